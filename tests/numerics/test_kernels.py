@@ -13,7 +13,7 @@ from systems import gaussian
 
 from taskcomm_jax.numerics import bhattacharyya, linalg
 from taskcomm_jax.numerics.ball import ball_minimiser
-from taskcomm_jax.numerics.blocked_sweep import blocked_sweep
+from taskcomm_jax.numerics.blocked_inversion import invert_in_blocks
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.numerics.jacobi import refine_eigenvectors
 from taskcomm_jax.numerics.split import Split
@@ -51,7 +51,7 @@ def test_a_tiny_log_determinant_keeps_its_digits_and_an_indefinite_one_is_not_fi
 
 
 @pytest.mark.parametrize(("size", "real"), [(8, True), (10, False)])
-def test_the_blocked_sweep_inverts(size, real):
+def test_the_blocked_kernel_inverts(size, real):
     matrices = semidefinite(np.random.default_rng(0), 8 * 32, size, 30, real).reshape(
         8, 32, size, size
     )
@@ -59,7 +59,7 @@ def test_the_blocked_sweep_inverts(size, real):
     def packed(matrices):
         return np.moveaxis(matrices.real + matrices.imag, 1, -1)
 
-    kernel = jit(functools.partial(blocked_sweep, hermitian=not real, plus_identity=real))
+    kernel = jit(functools.partial(invert_in_blocks, hermitian=not real, plus_identity=real))
     inverses, logdets = kernel(packed(matrices - real * np.eye(size)))
     np.testing.assert_allclose(inverses, packed(np.linalg.inv(matrices)), atol=1e-6)
     np.testing.assert_allclose(logdets, np.linalg.slogdet(matrices)[1], rtol=1e-6)
@@ -97,7 +97,7 @@ def test_the_bisection_finds_the_least_value_in_the_ball(seed, rank, pull, expon
 def test_jacobi_rotations_diagonalise():
     matrices = semidefinite(np.random.default_rng(0), 5, 6, 4)
     matrices[0] = np.eye(6)
-    refine = jit(functools.partial(refine_eigenvectors, sweeps=6))
+    refine = jit(functools.partial(refine_eigenvectors, cycles=6))
     values, vectors = refine(to_lanes(matrices), to_lanes(np.tile(np.eye(6), (5, 1, 1))))
     values, vectors = np.asarray(values).T, from_lanes(vectors)
     np.testing.assert_allclose(np.sort(values), np.linalg.eigvalsh(matrices), atol=1e-4)

@@ -1,6 +1,6 @@
 """Bhattacharyya distances between all pairs of Gaussians.
 
-Layout: (n, n, pairs). The pairs are the lanes of `sweep`, a cache-sized group at a time.
+Layout: (n, n, pairs). The pairs are the lanes of `invert`, a cache-sized group at a time.
 """
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.batching import in_blocks
-from taskcomm_jax.numerics.blocked_sweep import blocked_sweep
+from taskcomm_jax.numerics.blocked_inversion import invert_in_blocks
 from taskcomm_jax.numerics.sums import once, summed, total
 
 _PAIRS_A_GROUP = 64
@@ -74,7 +74,7 @@ def _mahalanobis_and_logdet_jvp(primals: tuple[Array, ...], tangents: tuple[Arra
 
 
 def _solved(matrices: Array, gaps: Array) -> tuple[tuple[Array, Array], Array, Array]:
-    swept = blocked_sweep(matrices[None], hermitian=False, plus_identity=True)
-    inverses, logdets = (x[0] for x in swept)
+    inverted = invert_in_blocks(matrices[None], hermitian=False, plus_identity=True)
+    inverses, logdets = (x[0] for x in inverted)
     pulls = once(summed(lambda i: inverses[i] * gaps[i][None], len(gaps)))
     return (total(pulls * gaps), logdets), inverses, pulls

@@ -10,11 +10,11 @@ from taskcomm_jax.numerics.sums import total
 
 
 def refine_eigenvectors(
-    matrix: Split, vectors: Split, sweeps: int
+    matrix: Split, vectors: Split, cycles: int
 ) -> tuple[Float[Array, "n lanes"], Split]:
     """Turn orthonormal columns towards the eigenvectors of M: their Rayleigh quotients, and them.
 
-    n must be even. A sweep turns every pair once, and convergence is quadratic.
+    n must be even. A cycle turns every pair once, and convergence is quadratic.
     """
     size = matrix.shape[0]
     half = size // 2
@@ -36,7 +36,7 @@ def refine_eigenvectors(
         return (left * cosine).map(_next_pairs, right * cosine)
 
     stack = vectors.map(lambda *parts: jnp.concatenate(parts), matrix @ vectors)
-    stack = jax.lax.fori_loop(0, sweeps * (size - 1), rotate, stack)
+    stack = jax.lax.fori_loop(0, cycles * (size - 1), rotate, stack)
     return products(stack, stack).real, stack[:size]
 
 

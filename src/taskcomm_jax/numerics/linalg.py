@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Inexact
 
 from taskcomm_jax.numerics.batching import on_lanes
 from taskcomm_jax.numerics.compile import full_precision
-from taskcomm_jax.numerics.sweep import sweep
+from taskcomm_jax.numerics.inversion import invert
 
 
 def adjoint(matrix: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"]:
@@ -66,7 +66,7 @@ def inverse_and_logdet(
 def _inverse_and_logdet(matrices: Array, plus_identity: bool) -> tuple[Array, Array]:
     hermitian = jnp.iscomplexobj(matrices)
     packed = matrices.real + matrices.imag if hermitian else matrices
-    kernel = on_lanes(functools.partial(sweep, hermitian=hermitian, plus_identity=plus_identity))
+    kernel = on_lanes(functools.partial(invert, hermitian=hermitian, plus_identity=plus_identity))
     inverse, logdet = kernel(packed.reshape(-1, *packed.shape[-2:]))
     inverse, logdet = inverse.reshape(packed.shape), logdet.reshape(packed.shape[:-2])
     if hermitian:

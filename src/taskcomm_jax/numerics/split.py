@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from taskcomm_jax.numerics.inversion import invert
 from taskcomm_jax.numerics.sums import once, summed
-from taskcomm_jax.numerics.sweep import sweep
 
 
 @jax.tree_util.register_dataclass
@@ -84,6 +84,6 @@ def shifted_inverse(
     packed = (matrices.real + matrices.imag) * (1 + (2 + size**0.5) * eps * eye)
     if shift is not None:
         packed += eye * shift[None, None, None]
-    inverse, logdet = sweep(packed, hermitian=True, plus_identity=shift is None)
+    inverse, logdet = invert(packed, hermitian=True, plus_identity=shift is None)
     mirrored = inverse.swapaxes(1, 2)
     return Split((inverse + mirrored) / 2, (inverse - mirrored) / 2), logdet

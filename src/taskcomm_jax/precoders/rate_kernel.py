@@ -1,13 +1,13 @@
 """ΔR and its gradient in the form that is cheapest to iterate.
 
 With A = XᴴHᴴHX, log det(I + HXΣXᴴHᴴ) = log det(Σ⁻¹ + A) − log det Σ⁻¹, whose derivative in A is
-(Σ⁻¹ + A)⁻¹. So one evaluation is a sweep of 1 + J matrices of size D/2, with no product per class,
+(Σ⁻¹ + A)⁻¹. So one evaluation is an inversion of 1 + J matrices of size D/2, with no product per class,
 and its cost does not depend on the receive antennas.
 
 Σ_j may be singular, so a floor is added to every covariance, far enough under the noise to leave
 the maximiser where it is. The SNR is held to the range that the floating-point type resolves.
 
-Layout: that of `Layout`, lanes last. Hermitian matrices are packed as `sweep` wants them, and
+Layout: that of `Layout`, lanes last. Hermitian matrices are packed as `invert` wants them, and
 their symbols are in the padded order, less the padding.
 """
 
@@ -19,10 +19,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from taskcomm_jax.numerics.batching import on_lanes
-from taskcomm_jax.numerics.blocked_sweep import blocked_sweep
+from taskcomm_jax.numerics.blocked_inversion import invert_in_blocks
+from taskcomm_jax.numerics.inversion import invert
 from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.numerics.sums import once, summed, total
-from taskcomm_jax.numerics.sweep import sweep
 from taskcomm_jax.precoders.layout import Layout
 
 # By the type's size: the least SNR of the best device and the most of any, each summed over its
@@ -72,7 +72,7 @@ def _prepare(layout: Layout, products: Array, covariances: Array) -> tuple[Array
     per_symbol = snr * gains**2 / (2 * np.array(layout.widths, snr.dtype))[:, None]
     floors = floor / (1 + per_symbol)
     diagonal = np.eye(len(owner), dtype=snr.dtype)[:, :, None] * floors[owner][None]
-    precisions, logdets = sweep(covariances + diagonal[None], hermitian=True)
+    precisions, logdets = invert(covariances + diagonal[None], hermitian=True)
     return gram, precisions, -logdets
 
 
@@ -95,7 +95,7 @@ def evaluate(layout: Layout, problem: RateProblem, points: Array) -> tuple[Array
     packed = summed(lambda n: (xr[n] - xi[n]) * br[n] + (xr[n] + xi[n]) * bi[n], slots * antennas)
     packed = _without_padding(layout, once(packed).reshape(size, size, lanes))
 
-    inverses, logdets = blocked_sweep(problem.precisions + packed[None], hermitian=True)
+    inverses, logdets = invert_in_blocks(problem.precisions + packed[None], hermitian=True)
     value = total(problem.weights * (logdets - problem.offsets))
     weights = problem.weights[:, None, None]
     pull = _with_padding(layout, summed(lambda j: weights[j] * inverses[j], len(weights)))

@@ -20,7 +20,7 @@ from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 
 # Each step starts from the last one's eigenvectors, so that they converge together.
-_JACOBI_SWEEPS = 2
+_JACOBI_CYCLES = 2
 
 
 def _pour(gains: Float[Array, "modes lanes"], streams: Array, symbols: int) -> Array:
@@ -51,7 +51,7 @@ def _step(problem: tuple[Split, Array], state: State) -> tuple[State, Array]:
         k, own, own_modes = device
         others = blockwise.with_device(gain, k, devices)
         quadratic = own.adjoint() @ (inverse_and_rate(others)[0][0] @ own)
-        gains, own_modes = refine_eigenvectors(quadratic, own_modes, _JACOBI_SWEEPS)
+        gains, own_modes = refine_eigenvectors(quadratic, own_modes, _JACOBI_CYCLES)
         block = own_modes @ Split.of(_pour(gains, streams[k], symbols))
         return blockwise.with_device(gain, k, devices, own @ block), (block, own_modes)
 

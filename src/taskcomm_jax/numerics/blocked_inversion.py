@@ -1,7 +1,7 @@
-"""`sweep` with four pivots to a pass over memory: faster to run, slower to compile. Same layout.
+"""`invert` with four pivots to a pass over memory: faster to run, slower to compile. Same layout.
 
-Sweeping pivot k of M clears row and column k, and subtracts v·vᴴ, where v is column k with −1 for
-the pivot, over √pivot. Sweeping every pivot leaves −M⁻¹, so the loop holds −M and ends at M⁻¹.
+Eliminating pivot k of M clears row and column k, and subtracts v·vᴴ, where v is column k with −1 for
+the pivot, over √pivot. Eliminating every pivot leaves −M⁻¹, so the loop holds −M and ends at M⁻¹.
 """
 
 import jax
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from taskcomm_jax.numerics.inversion import invert
 from taskcomm_jax.numerics.sums import once, total
-from taskcomm_jax.numerics.sweep import sweep
 
 _PIVOTS = 4
 _LEAST_ENTRIES = 2**13
@@ -19,13 +19,13 @@ _LEAST_ENTRIES = 2**13
 _Column = list[Array]
 
 
-def blocked_sweep(
+def invert_in_blocks(
     packed: Float[Array, "count n n lanes"], *, hermitian: bool, plus_identity: bool = False
 ) -> tuple[Float[Array, "count n n lanes"], Float[Array, "count lanes"]]:
-    """The result of `sweep`, which is itself the faster for what fits the first-level cache."""
+    """The result of `invert`, which is itself the faster for what fits the first-level cache."""
     count, size, _, lanes = packed.shape
     if packed.size < _LEAST_ENTRIES or size <= _PIVOTS:
-        return sweep(packed, hermitian=hermitian, plus_identity=plus_identity)
+        return invert(packed, hermitian=hermitian, plus_identity=plus_identity)
 
     def one_pass(negated: Array, width: int) -> tuple[Array, Array]:
         # The pivots are always first, and move to the end: the last pass restores the order.
@@ -54,7 +54,7 @@ def blocked_sweep(
 def _leading_columns(
     negated: Array, width: int, hermitian: bool, plus_identity: bool
 ) -> tuple[list[_Column], list[Array]]:
-    """v and the diagonal entry of each of the first pivots, once those before it are swept."""
+    """v and the diagonal entry of each of the first pivots, once those before it are inverted."""
     index = np.arange(negated.shape[1])[None, :, None]
 
     def without(part: Array, first: int, last: int) -> Array:

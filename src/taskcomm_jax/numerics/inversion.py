@@ -1,4 +1,4 @@
-"""Inverses and log-determinants of many small positive definite matrices, by the sweep operator.
+"""Inverses and log-determinants of many small positive definite matrices, by Gauss–Jordan steps.
 
 Layout: (count, n, n, lanes), real, so that the pivot's row and column of one matrix stay in the
 first-level cache while it is updated. A Hermitian matrix is packed as Re + Im, which loses nothing
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from taskcomm_jax.numerics.sums import total
 
 
-def sweep(
+def invert(
     packed: Float[Array, "count n n lanes"], *, hermitian: bool, plus_identity: bool = False
 ) -> tuple[Float[Array, "count n n lanes"], Float[Array, "count lanes"]]:
     """The packed inverse and the log-determinant of M or, with `plus_identity`, of I + M.
@@ -36,6 +36,6 @@ def sweep(
             matrix = rest - column[:, :, None] * (column / pivot)[:, None]
         return matrix, -corner[:, 0]
 
-    # Sweeping negates the inverse. A sign on the input is free, since it fuses with its source.
+    # Elimination negates the inverse. A sign on the input is free, since it fuses with its source.
     inverse, corners = jax.lax.scan(eliminate, -packed, length=packed.shape[1])
     return inverse, total(jnp.log1p(corners) if plus_identity else jnp.log(corners))
