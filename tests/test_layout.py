@@ -11,7 +11,7 @@ import pytest
 import taskcomm_jax as tc
 
 SOURCE = Path(tc.__file__).parent
-LAYERS = """errors numerics system objectives precoders|receivers
+LAYERS = """errors numerics runtime system channels objectives precoders|receivers
     learning montecarlo io plots study paper cli"""
 RANKS = {name: rank for rank, row in enumerate(LAYERS.split()) for name in row.split("|")}
 

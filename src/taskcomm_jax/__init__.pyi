@@ -13,9 +13,9 @@ from .io.images import load_images as load_images
 from .io.precoders import load_precoders as load_precoders
 from .io.precoders import save_precoders as save_precoders
 from .io.weights import load_weights as load_weights
-from .montecarlo import Method as Method
-from .montecarlo import use_all_cores as use_all_cores
+from .montecarlo.methods import Method as Method
 from .objectives import delta_r as delta_r
+from .runtime.hardware import use_all_cores as use_all_cores
 from .study.designs import Design as Design
 from .study.designs import design as design
 from .study.latency import latency_tradeoff as latency_tradeoff

@@ -8,8 +8,8 @@ from sweep_cases import DATA, LINK
 
 from taskcomm_jax import precoders
 from taskcomm_jax.montecarlo import programs
-from taskcomm_jax.montecarlo.callables import as_argument
 from taskcomm_jax.receivers import map_classifier
+from taskcomm_jax.runtime.callables import as_argument
 from taskcomm_jax.system.channels import rician
 from taskcomm_jax.system.stats import fit_stats
 

@@ -21,7 +21,8 @@ from sweep_cases import (
 )
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo import Method, programs
+from taskcomm_jax.montecarlo import programs
+from taskcomm_jax.montecarlo.methods import Method
 
 
 def diagonal_matrix(powers_dbm=(-5, -5)):

@@ -47,8 +47,8 @@ def started(*, x64: bool = False, cluster: Cluster | None = None) -> Iterator[No
     import jax
 
     from taskcomm_jax.io.provenance import versions
-    from taskcomm_jax.montecarlo.devices import claim_cores
-    from taskcomm_jax.montecarlo.traces import traces_kept_in
+    from taskcomm_jax.runtime.hardware import claim_cores
+    from taskcomm_jax.runtime.traces import traces_kept_in
 
     folder = None
     if claim_cores():

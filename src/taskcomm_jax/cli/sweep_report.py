@@ -12,8 +12,8 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.io import results as files
 from taskcomm_jax.io.containers.stored import printable
 from taskcomm_jax.montecarlo.comparisons import check_target, paired_differences, powers_needed
-from taskcomm_jax.montecarlo.devices import is_writer
 from taskcomm_jax.montecarlo.records import AXES, Records, describe_setting
+from taskcomm_jax.runtime.hardware import is_writer
 
 _PLOTS = ("accuracy.png", "accuracy.pdf")
 _COLUMNS_A_TABLE = 8

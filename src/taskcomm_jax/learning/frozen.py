@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from taskcomm_jax.learning.loop import map_batches
-from taskcomm_jax.learning.progress import progress_bar
 from taskcomm_jax.learning.views import Split
+from taskcomm_jax.runtime.progress import progress_bar
 
 _CHUNK_SAMPLES = 256
 
@@ -41,7 +41,7 @@ def embed_once(
                     path.parent.mkdir(parents=True, exist_ok=True)
                     np.save(path.with_suffix(".part.npy"), chunks[-1])
                     path.with_suffix(".part.npy").replace(path)
-            advance(len(views[0]), None)
+            advance(len(views[0]), "")
     joined = np.concatenate(chunks)
     return [joined[device] for device in joined.dtype.names or ()]
 

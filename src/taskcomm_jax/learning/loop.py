@@ -15,9 +15,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.progress import progress_bar
 from taskcomm_jax.learning.snapshots import Snapshots
 from taskcomm_jax.numerics.compile import jit
+from taskcomm_jax.runtime.progress import progress_bar
 
 # loss(model, batch, key) -> (the scalar to minimise, named scalars to report)
 Loss = Callable[[Any, PyTree, PRNGKeyArray], tuple[Array, Mapping[str, Array]]]
@@ -137,11 +137,11 @@ def fit(
                 state, reported = step(state, batch, key, epoch * steps + index)
                 jax.block_until_ready(reports[-1:])  # Read one batch ahead, and no further.
                 reports.append(reported)
-                advance(1, history[-1] if history else None)
+                advance(1, _summary(history[-1]) if history else "")
             nnx.update(model, *state[:2])
             history.append(_means(reports) | dict(validate(model) if validate else {}))
             snapshots.save_if_due(state, history, last=len(history) == schedule.epochs)
-        advance(0, history[-1])
+        advance(0, _summary(history[-1]))
     nnx.update(model, *jax.device_put(jax.device_get(state[:2])))
     return history
 
@@ -164,3 +164,9 @@ def map_batches(
         padded = np.pad(chosen, (0, batch_size - len(chosen)), mode="edge")
         parts.append(jax.device_get(function(read(padded))))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(samples)], *parts)
+
+
+def _summary(figures: dict[str, float]) -> str:
+    symbols = {"rate": "R", "class_rate": "R_c", "delta_r": "ΔR"}
+    shown = symbols if "delta_r" in figures else {"loss": "loss"}
+    return "  ".join(f"{shown[name]} {figures[name]:.3f}" for name in shown if name in figures)

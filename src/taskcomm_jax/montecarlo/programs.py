@@ -13,9 +13,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.devices import sharded
 from taskcomm_jax.montecarlo.keys import Stream, draw_key
-from taskcomm_jax.montecarlo.mapping import over_draws
 from taskcomm_jax.montecarlo.records import (
     FIRST_FAILURE,
     FOREIGN_FEATURES,
@@ -25,6 +23,8 @@ from taskcomm_jax.montecarlo.records import (
 from taskcomm_jax.numerics.batching import pool_size
 from taskcomm_jax.objectives import delta_r
 from taskcomm_jax.receivers import lmmse_detector
+from taskcomm_jax.runtime.hardware import sharded
+from taskcomm_jax.runtime.mapping import over_draws
 from taskcomm_jax.system.channels import device_gains, estimate
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats

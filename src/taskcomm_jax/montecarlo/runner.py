@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taskcomm_jax.learning.progress import progress_bar
 from taskcomm_jax.montecarlo.experiment import Experiment
 from taskcomm_jax.montecarlo.intervals import stopping_count
 from taskcomm_jax.montecarlo.records import RECORD, Point, Records
+from taskcomm_jax.runtime.progress import progress_bar
 
 _SAVE_INTERVAL_S = 2.0
 _WORK_PER_SAVE = 10
@@ -41,7 +41,7 @@ def run_points(
     with progress_bar(title, total, total - sum(wanted.values())) as advance:
         for point in filter(wanted.get, points):
             for progress in _extend(experiment, point, effort, records):
-                advance(progress, None)
+                advance(progress, "")
                 if (started := time.monotonic()) > next_save:
                     save()
                     spent = time.monotonic() - started

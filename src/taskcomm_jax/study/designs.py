@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.progress import Advance, progress_bar
 from taskcomm_jax.montecarlo import programs, recorded
 from taskcomm_jax.montecarlo.blocks import block_size, check_count, check_link
-from taskcomm_jax.montecarlo.callables import as_argument
-from taskcomm_jax.montecarlo.devices import gather, is_writer, replicate, scatter
 from taskcomm_jax.montecarlo.keys import seed_word
 from taskcomm_jax.montecarlo.methods import MethodLike, as_method, reports_rate
 from taskcomm_jax.montecarlo.records import FIRST_FAILURE, failure_summary
 from taskcomm_jax.montecarlo.scaling import rescaled
+from taskcomm_jax.runtime.callables import as_argument
+from taskcomm_jax.runtime.hardware import gather, is_writer, replicate, scatter
+from taskcomm_jax.runtime.progress import Advance, progress_bar
 from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats, fit_stats
@@ -135,7 +135,7 @@ def _collect(blocks: Iterator[Any], draws: int, size: int, advance: Advance) -> 
         kept = places[: draws - first]
         for whole, part in zip(wholes, parts, strict=True):
             whole[first : first + size] = part[kept]
-        advance(len(kept), None)
+        advance(len(kept), "")
     return wholes
 
 

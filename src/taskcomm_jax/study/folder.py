@@ -11,8 +11,8 @@ import jax
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io import results as files
-from taskcomm_jax.montecarlo.devices import from_writer, is_writer
 from taskcomm_jax.montecarlo.records import Records
+from taskcomm_jax.runtime.hardware import from_writer, is_writer
 
 _LOCK_NAME = ".sweep.lock"
 _LEFTOVER_AGE_S = 600

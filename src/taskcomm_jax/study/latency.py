@@ -15,11 +15,11 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.vddib.scores import VddibScores
 from taskcomm_jax.montecarlo import recorded
 from taskcomm_jax.montecarlo.blocks import index_blocks
-from taskcomm_jax.montecarlo.callables import as_argument
 from taskcomm_jax.montecarlo.intervals import mean_and_margin
 from taskcomm_jax.montecarlo.keys import Stream, draw_key, seed_word
 from taskcomm_jax.montecarlo.methods import Methods
 from taskcomm_jax.numerics.compile import full_precision, jit
+from taskcomm_jax.runtime.callables import as_argument
 from taskcomm_jax.study.sweeps import sweep
 from taskcomm_jax.study.tradeoff import Row, Tradeoff
 from taskcomm_jax.system.channels import ChannelModel, rician

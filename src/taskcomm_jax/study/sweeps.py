@@ -15,13 +15,13 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.provenance import versions
 from taskcomm_jax.montecarlo import recorded
 from taskcomm_jax.montecarlo.blocks import block_size, check_count
-from taskcomm_jax.montecarlo.devices import all_agree, is_writer
 from taskcomm_jax.montecarlo.experiment import Experiment
 from taskcomm_jax.montecarlo.keys import seed_word
 from taskcomm_jax.montecarlo.methods import Methods, named_methods
 from taskcomm_jax.montecarlo.records import AXES, Point, Records, describe_setting, failure_summary
 from taskcomm_jax.montecarlo.runner import Effort, run_points
 from taskcomm_jax.montecarlo.scaling import rescaled
+from taskcomm_jax.runtime.hardware import all_agree, is_writer
 from taskcomm_jax.study.folder import kept_in
 from taskcomm_jax.study.results import Results
 from taskcomm_jax.system.channels import ChannelModel, rician

@@ -8,8 +8,8 @@ import pytest
 
 from taskcomm_jax import precoders
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.callables import as_argument, describe
-from taskcomm_jax.montecarlo.traces import Program, traces_kept_in
+from taskcomm_jax.runtime.callables import as_argument, describe
+from taskcomm_jax.runtime.traces import Program, traces_kept_in
 
 
 def power(x, exponent=2):

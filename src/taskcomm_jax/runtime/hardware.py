@@ -1,4 +1,4 @@
-"""Spreading blocks of draws over every device of every process."""
+"""Spreading blocks of draws over every JAX device of every process."""
 
 import functools
 import hashlib
@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from taskcomm_jax.montecarlo.traces import Program
 from taskcomm_jax.numerics.compile import full_precision
+from taskcomm_jax.runtime.traces import Program
 
 _BY_DRAW = PartitionSpec("draws")
 _EVERYWHERE = PartitionSpec()
@@ -51,7 +51,7 @@ def _mesh() -> Mesh:
 
 
 def sharded(function: Callable[[Any, Any], Any]) -> Program:
-    """Compile `function(shared, draws)` so that each device takes a slice of the draws.
+    """Compile `function(shared, draws)` so that each JAX device takes a slice of the draws.
 
     Every array in `draws`, and in the result, has the draws on its first axis.
     """
@@ -70,12 +70,12 @@ def sharded(function: Callable[[Any, Any], Any]) -> Program:
 
 
 def replicate(tree: Any) -> Any:
-    """Copy arrays to every device."""
+    """Copy arrays to every JAX device."""
     return _place(tree, _EVERYWHERE)
 
 
 def scatter(tree: Any) -> Any:
-    """Deal the first axis of some arrays out to the devices."""
+    """Deal the first axis of some arrays out to the JAX devices."""
     return _place(tree, _BY_DRAW)
 
 

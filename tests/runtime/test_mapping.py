@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from taskcomm_jax.montecarlo.mapping import over_draws
+from taskcomm_jax.runtime.mapping import over_draws
 
 MATRICES = np.random.default_rng(0).normal(size=(12, 3, 3)).astype(np.float32) + 4 * np.eye(3)
 

@@ -1,29 +1,28 @@
-"""Progress of a training run, for a terminal, a notebook or a log file."""
+"""Progress of a long run, for a terminal, a notebook or a log file."""
 
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
-_SYMBOLS = {"loss": "loss", "rate": "R", "class_rate": "R_c", "delta_r": "ΔR"}
 _LOG_INTERVAL_S = 15.0
 _NOTEBOOK_INTERVAL_S = 0.5
 
-Advance = Callable[[int, Mapping[str, float] | None], None]
+Advance = Callable[[int, str], None]
 
 
 @contextlib.contextmanager
 def progress_bar(title: str | None, total: int, done: int = 0) -> Iterator[Advance]:
-    """Yields advance(steps, latest figures). Silent without a title.
+    """Yields advance(steps, a remark). Silent without a title.
 
     Where no bar can move, as in a log file, a line appears every few seconds.
     """
     if title is None:
-        yield lambda _steps, _figures: None
+        yield lambda _steps, _remark: None
         return
     console = Console(stderr=True)
     if done:
@@ -33,19 +32,19 @@ def progress_bar(title: str | None, total: int, done: int = 0) -> Iterator[Advan
         BarColumn(bar_width=20),
         TaskProgressColumn(),
         TimeRemainingColumn(elapsed_when_finished=True),
-        TextColumn("{task.fields[figures]}", markup=False),
+        TextColumn("{task.fields[remark]}", markup=False),
     )
     # In a notebook, Rich's own live display needs ipywidgets.
     with Progress(
         *columns, console=console, refresh_per_second=2, disable=console.is_jupyter
     ) as bar:
-        task = bar.add_task(title, total=total, completed=done, figures="")
+        task = bar.add_task(title, total=total, completed=done, remark="")
         show, interval_s = _display(bar)
         shown = time.monotonic()
 
-        def advance(steps: int, figures: Mapping[str, float] | None) -> None:
+        def advance(steps: int, remark: str) -> None:
             nonlocal shown
-            bar.update(task, advance=steps, figures=_summary(figures or {}))
+            bar.update(task, advance=steps, remark=remark)
             if time.monotonic() - shown > interval_s or (console.is_jupyter and bar.finished):
                 show(bar.make_tasks_table(bar.tasks))
                 shown = time.monotonic()
@@ -60,8 +59,3 @@ def _display(bar: Progress) -> tuple[Callable[[Table], None], float]:
     from IPython.display import display
 
     return display(bar.make_tasks_table(bar.tasks), display_id=True).update, _NOTEBOOK_INTERVAL_S
-
-
-def _summary(figures: Mapping[str, float]) -> str:
-    names = ("rate", "class_rate", "delta_r") if "delta_r" in figures else ("loss",)
-    return "  ".join(f"{_SYMBOLS[name]} {figures[name]:.3f}" for name in names if name in figures)

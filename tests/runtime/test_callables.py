@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from taskcomm_jax.montecarlo.callables import as_argument, describe
+from taskcomm_jax.runtime.callables import as_argument, describe
 from taskcomm_jax.system.channels import rician
 
 

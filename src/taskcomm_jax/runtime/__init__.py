@@ -1,0 +1,1 @@
+"""Running a function over many draws, on every JAX device. It knows nothing of radios."""
