@@ -1,3 +1,4 @@
+from . import channels as channels
 from . import learning as learning
 from . import objectives as objectives
 from . import plots as plots
@@ -24,7 +25,6 @@ from .study.results import load_results as load_results
 from .study.sweeps import sweep as sweep
 from .study.tradeoff import Tradeoff as Tradeoff
 from .study.tradeoff import load_tradeoff as load_tradeoff
-from .system import channels as channels
 from .system.features import Features as Features
 from .system.features import pack as pack
 from .system.features import unpack as unpack

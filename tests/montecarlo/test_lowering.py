@@ -7,10 +7,10 @@ from lowering import assert_fit_for_accelerators
 from sweep_cases import DATA, LINK
 
 from taskcomm_jax import precoders
+from taskcomm_jax.channels import rician
 from taskcomm_jax.montecarlo import programs
 from taskcomm_jax.receivers import map_classifier
 from taskcomm_jax.runtime.callables import as_argument
-from taskcomm_jax.system.channels import rician
 from taskcomm_jax.system.stats import fit_stats
 
 

@@ -5,8 +5,8 @@ import functools
 import jax
 import numpy as np
 
+from taskcomm_jax.channels import rician
 from taskcomm_jax.runtime.callables import as_argument, describe
-from taskcomm_jax.system.channels import rician
 
 
 def cell(source, **names):

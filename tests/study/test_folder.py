@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 from sweep_cases import LINK, choosy, diagonal, draws_of, features, small_sweep
 
+from taskcomm_jax.channels import rician
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.montecarlo import runner
 from taskcomm_jax.montecarlo.experiment import Experiment
 from taskcomm_jax.study import load_results
-from taskcomm_jax.system.channels import rician
 
 
 @pytest.fixture

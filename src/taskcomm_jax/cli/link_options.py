@@ -11,7 +11,7 @@ from taskcomm_jax.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
-    from taskcomm_jax.system.channels import ChannelModel
+    from taskcomm_jax.channels.shared import ChannelModel
     from taskcomm_jax.system.features import Features
     from taskcomm_jax.system.link import Link
 
@@ -103,7 +103,7 @@ def per_device(flag: str, text: str, data: "Features", kind: type = float) -> li
 
 def channel_model(name: str, fading: Fading) -> "ChannelModel":
     """The named model with its options set."""
-    from taskcomm_jax.system import channels
+    from taskcomm_jax import channels
 
     if name not in MODELS:
         raise InputError(f"--channel must be {' or '.join(MODELS)}, not {name!r}.")

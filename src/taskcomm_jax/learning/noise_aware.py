@@ -11,13 +11,13 @@ from flax import nnx
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from taskcomm_jax.channels.shared import ChannelModel
 from taskcomm_jax.learning.loop import Schedule
 from taskcomm_jax.learning.perceptron import Perceptron, cross_entropy
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.numerics.gaussian import gaussian
 from taskcomm_jax.precoders import lmmse
 from taskcomm_jax.receivers import lmmse_detector
-from taskcomm_jax.system.channels import ChannelModel
 from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from taskcomm_jax.montecarlo import programs, recorded
+from taskcomm_jax.channels import recorded
+from taskcomm_jax.channels.shared import ChannelModel
+from taskcomm_jax.montecarlo import programs
 from taskcomm_jax.montecarlo.blocks import check_link, index_blocks
 from taskcomm_jax.montecarlo.keys import Stream, draw_key, seed_word
 from taskcomm_jax.montecarlo.methods import Method, reports_rate
@@ -16,7 +18,6 @@ from taskcomm_jax.receivers import error_free_accuracy
 from taskcomm_jax.runtime.callables import as_argument, describe
 from taskcomm_jax.runtime.hardware import gather, replicate, scatter
 from taskcomm_jax.runtime.traces import Program
-from taskcomm_jax.system.channels import ChannelModel
 from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats, fit_stats

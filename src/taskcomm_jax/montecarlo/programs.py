@@ -12,6 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
+from taskcomm_jax.channels.estimation import device_gains, estimate
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.montecarlo.keys import Stream, draw_key
 from taskcomm_jax.montecarlo.records import (
@@ -25,7 +26,6 @@ from taskcomm_jax.objectives import delta_r
 from taskcomm_jax.receivers import lmmse_detector
 from taskcomm_jax.runtime.hardware import sharded
 from taskcomm_jax.runtime.mapping import over_draws
-from taskcomm_jax.system.channels import device_gains, estimate
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import check_precoder, check_system, transmit, transmit_power

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from taskcomm_jax.channels import recorded
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo import programs, recorded
+from taskcomm_jax.montecarlo import programs
 from taskcomm_jax.montecarlo.blocks import block_size, check_count, check_link
 from taskcomm_jax.montecarlo.keys import seed_word
 from taskcomm_jax.montecarlo.methods import MethodLike, as_method, reports_rate

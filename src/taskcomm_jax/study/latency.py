@@ -11,9 +11,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from taskcomm_jax.channels import recorded, rician
+from taskcomm_jax.channels.shared import ChannelModel
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.vddib.scores import VddibScores
-from taskcomm_jax.montecarlo import recorded
 from taskcomm_jax.montecarlo.blocks import index_blocks
 from taskcomm_jax.montecarlo.intervals import mean_and_margin
 from taskcomm_jax.montecarlo.keys import Stream, draw_key, seed_word
@@ -22,7 +23,6 @@ from taskcomm_jax.numerics.compile import full_precision, jit
 from taskcomm_jax.runtime.callables import as_argument
 from taskcomm_jax.study.sweeps import sweep
 from taskcomm_jax.study.tradeoff import Row, Tradeoff
-from taskcomm_jax.system.channels import ChannelModel, rician
 from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.latency import (
     TABLE_I_BANDWIDTH_HZ,

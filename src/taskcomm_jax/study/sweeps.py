@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
+from taskcomm_jax.channels import recorded, rician
+from taskcomm_jax.channels.shared import ChannelModel
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.provenance import versions
-from taskcomm_jax.montecarlo import recorded
 from taskcomm_jax.montecarlo.blocks import block_size, check_count
 from taskcomm_jax.montecarlo.experiment import Experiment
 from taskcomm_jax.montecarlo.keys import seed_word
@@ -24,7 +25,6 @@ from taskcomm_jax.montecarlo.scaling import rescaled
 from taskcomm_jax.runtime.hardware import all_agree, is_writer
 from taskcomm_jax.study.folder import kept_in
 from taskcomm_jax.study.results import Results
-from taskcomm_jax.system.channels import ChannelModel, rician
 from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link
 

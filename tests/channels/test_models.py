@@ -8,8 +8,8 @@ import pytest
 from scipy.linalg import block_diag, toeplitz
 from scipy.special import j0
 
+from taskcomm_jax.channels import estimate, rayleigh, rician
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.system.channels import estimate, rayleigh, rician
 from taskcomm_jax.system.link import Link
 
 DRAWS = 2**14

@@ -1,0 +1,83 @@
+"""Rician fading, the paper's channel."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, PRNGKeyArray
+
+from taskcomm_jax.channels.shared import (
+    Channel,
+    amplitudes,
+    check_range,
+    correlation_root,
+    is_zero,
+    owners,
+    places,
+)
+from taskcomm_jax.numerics.gaussian import angles, gaussian
+from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link
+
+
+def rician(
+    key: PRNGKeyArray,
+    link: Link,
+    *,
+    factor: float = 1.0,
+    scale: str = "unit-norm",
+    rx_correlation: float = 0.0,
+    tx_correlation: float = 0.0,
+    per_slot: bool = False,
+    distance_m: float | Sequence[float] = REFERENCE_DISTANCE_M,
+) -> Channel:
+    """Independent Rician fading for each device, H_k ∝ √κ·a_r a_tᴴ + R_r^½ W R_t^½.
+
+    The line of sight joins two half-wavelength steering vectors at uniform angles, and W is
+    standard Gaussian. A real link gets √2·Re(e^{jφ}H_k) at a uniform phase φ, of the same power.
+
+    Args:
+        factor: κ, the power of the line of sight over that of the scattering (not in dB).
+        scale: "unit-norm" makes E‖H_k‖²_F = 1, as in the paper's results. "unit-entries" makes
+            E|h|² = 1 for each entry, so that more antennas collect more power.
+        rx_correlation, tx_correlation: ρ in [0, 1], where R has the entries ρ^|i−j|.
+        per_slot: whether every slot has an independent channel, on a leading axis.
+        distance_m: one distance, or one for each device. The gain is relative to 240 m, whose
+            path loss the default noise already holds, and falls by 36.7 dB a decade.
+
+    >>> rician(jax.random.key(0), Link(tx=(2, 4), rx=8)).shape
+    (8, 6)
+    """
+    check_range("The Rician factor", factor, np.inf)
+    check_range("rx_correlation", rx_correlation, 1)
+    check_range("tx_correlation", tx_correlation, 1)
+    levels = amplitudes(link, scale, distance_m)
+    slots = link.slots if per_slot else 1
+    scatter_key, angle_key = jax.random.split(key)
+
+    scattered = gaussian(
+        scatter_key, (slots, link.rx, sum(link.tx)), float if link.real else complex
+    )
+    if not is_zero(rx_correlation):
+        root = correlation_root(rx_correlation, (link.rx,)).astype(scattered.dtype)
+        scattered = jnp.einsum("ab,sbt->sat", root, scattered, precision="highest")
+    if not is_zero(tx_correlation):
+        root = correlation_root(tx_correlation, link.tx).astype(scattered.dtype)
+        scattered = jnp.einsum("ab,srb->sra", root, scattered, precision="highest")
+
+    scattered_share = 1 / (1 + factor)
+    direct = _line_of_sight(angle_key, link, slots)
+    channel = (1 - scattered_share) ** 0.5 * direct + scattered_share**0.5 * scattered
+    channel = channel * levels[None, None]
+    return channel if per_slot else channel[0]
+
+
+def _line_of_sight(key: PRNGKeyArray, link: Link, slots: int) -> Inexact[Array, "slots rx tx"]:
+    drawn = angles(key, (slots, 3, 1, len(link.tx)))
+    arrival, departure, offset = jnp.unstack(drawn[..., owners(link.tx)], axis=1)
+    rx_places = jnp.arange(link.rx, dtype=float)[None, :, None]
+    tx_places = jnp.asarray(places(link.tx), float)[None, None]
+    phase = np.pi * (tx_places * jnp.sin(departure) - rx_places * jnp.sin(arrival))
+    if link.real:
+        return 2**0.5 * jnp.cos(phase + offset)
+    return jax.lax.complex(jnp.cos(phase), jnp.sin(phase))

@@ -1,0 +1,67 @@
+"""What channel models share: antenna arrays, their correlation, and the gain over a distance."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.system.link import PATH_LOSS_DB_PER_DECADE, REFERENCE_DISTANCE_M, Link
+
+Channel = Inexact[Array, "*slots rx tx"]
+ChannelModel = Callable[[PRNGKeyArray, Link], Channel]
+
+SCALES = ("unit-norm", "unit-entries")
+
+
+def owners(sizes: Sequence[int]) -> np.ndarray:
+    """The device that each antenna belongs to."""
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def places(sizes: Sequence[int]) -> np.ndarray:
+    """Each antenna's place in its own array."""
+    return np.concatenate([np.arange(size) for size in sizes])
+
+
+def correlation_root(correlation: float, sizes: Sequence[int]) -> Float[Array, "n n"]:
+    """The Cholesky factor of the block-diagonal matrix whose blocks are ρ^|i−j|."""
+    owner, place = owners(sizes), places(sizes)
+    lags = place[:, None] - place[None]
+    inside = (owner[:, None] == owner[None]) & (lags >= 0)
+    innovation = jnp.where(place[None] == 0, 1.0, jnp.sqrt(1.0 - correlation**2))
+    return jnp.where(inside, correlation ** jnp.asarray(abs(lags), float) * innovation, 0)
+
+
+def amplitudes(link: Link, scale: str, distance_m: Any) -> Float[Array, " tx"]:
+    """The root mean square of the entries in each column."""
+    if scale not in SCALES:
+        raise InputError(f"The channel scale must be {' or '.join(SCALES)}, not {scale!r}.")
+    if not _is_traced(distance_m) and not all(0 < d < np.inf for d in np.ravel(distance_m)):
+        raise InputError(f"distance_m must be positive and finite, not {distance_m}.")
+    distances = jnp.atleast_1d(jnp.asarray(distance_m, float))
+    if distances.shape not in ((1,), (len(link.tx),)):
+        raise InputError(
+            f"distance_m must be one value or {len(link.tx)}, one for each device, "
+            f"but has {distances.size}."
+        )
+    gains = (REFERENCE_DISTANCE_M / distances) ** (PATH_LOSS_DB_PER_DECADE / 10)
+    entries = [link.rx * antennas if scale == "unit-norm" else 1 for antennas in link.tx]
+    return jnp.sqrt(gains / jnp.asarray(entries, float))[owners(link.tx)]
+
+
+def _is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def is_zero(value: float) -> bool:
+    return not _is_traced(value) and value == 0
+
+
+def check_range(name: str, value: Any, highest: float) -> None:
+    if not _is_traced(value) and not 0 <= value <= highest:
+        bounds = "at least 0" if highest == np.inf else f"from 0 to {highest}"
+        raise InputError(f"{name} must be {bounds}, not {value}.")
