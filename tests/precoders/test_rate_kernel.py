@@ -8,9 +8,9 @@ from systems import one_draw, small
 
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.objectives.coding_rate import signed_weights
-from taskcomm_jax.precoders.layout import Layout
-from taskcomm_jax.precoders.rate_kernel import evaluate, rate_problem
-from taskcomm_jax.precoders.whitening import unit_channel, whiten
+from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.rate_kernel import evaluate, rate_problem
+from taskcomm_jax.precoders.machinery.whitening import unit_channel, whiten
 
 
 def test_it_gives_delta_r_and_its_gradient_for_unequal_devices(x64):

@@ -16,7 +16,7 @@ from taskcomm_jax.learning.loop import Schedule
 from taskcomm_jax.learning.perceptron import Perceptron, cross_entropy
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.numerics.gaussian import gaussian
-from taskcomm_jax.precoders import lmmse
+from taskcomm_jax.precoders.lmmse import lmmse
 from taskcomm_jax.receivers import lmmse_detector
 from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link

@@ -1,7 +1,7 @@
 """`invert` with four pivots to a pass over memory: faster to run, slower to compile. Same layout.
 
-Eliminating pivot k of M clears row and column k, and subtracts v·vᴴ, where v is column k with −1 for
-the pivot, over √pivot. Eliminating every pivot leaves −M⁻¹, so the loop holds −M and ends at M⁻¹.
+Eliminating pivot k of M clears row and column k, and subtracts v·vᴴ, where v is column k with −1
+for the pivot, over √pivot. Eliminating all leaves −M⁻¹, so the loop holds −M and ends at M⁻¹.
 """
 
 import jax

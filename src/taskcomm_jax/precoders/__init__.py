@@ -3,15 +3,17 @@
 from collections.abc import Callable
 
 from taskcomm_jax.numerics.driver import Status
-from taskcomm_jax.precoders.ascent import maximise
-from taskcomm_jax.precoders.bca import mcr2_bca, mcr2_bca_unrolled
-from taskcomm_jax.precoders.bca_updates import update_u, update_v, update_w
-from taskcomm_jax.precoders.blind import none, random
-from taskcomm_jax.precoders.fast_mcr2 import mcr2, mcr2_unrolled
-from taskcomm_jax.precoders.least_mse import lmmse
-from taskcomm_jax.precoders.separating import discriminant_gain, min_error, min_error_linear
-from taskcomm_jax.precoders.solution import Solution
-from taskcomm_jax.precoders.water_filling import iwf
+from taskcomm_jax.precoders.discriminant_gain import discriminant_gain
+from taskcomm_jax.precoders.iwf import iwf
+from taskcomm_jax.precoders.lmmse import lmmse
+from taskcomm_jax.precoders.machinery.ascent import maximise
+from taskcomm_jax.precoders.machinery.bca_updates import update_u, update_v, update_w
+from taskcomm_jax.precoders.machinery.solution import Solution
+from taskcomm_jax.precoders.mcr2 import mcr2, mcr2_unrolled
+from taskcomm_jax.precoders.mcr2_bca import mcr2_bca, mcr2_bca_unrolled
+from taskcomm_jax.precoders.min_error import min_error, min_error_linear
+from taskcomm_jax.precoders.none import none
+from taskcomm_jax.precoders.random import random
 
 # The names that `sweep`, `design` and the command line know.
 METHODS: dict[str, Callable[..., Solution]] = {

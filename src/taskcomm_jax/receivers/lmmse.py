@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import inverse_and_logdet, lifted
-from taskcomm_jax.receivers.observation import observe, sufficient
+from taskcomm_jax.receivers.machinery.observation import observe, sufficient
 from taskcomm_jax.system.features import unpack
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import real_covariance, real_vectors

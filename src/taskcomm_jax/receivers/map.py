@@ -11,7 +11,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.batching import in_blocks
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import congruences, inverse_and_logdet, lifted
-from taskcomm_jax.receivers.observation import observe, sufficient
+from taskcomm_jax.receivers.machinery.observation import observe, sufficient
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING, real_mixture
 from taskcomm_jax.system.stats import Stats

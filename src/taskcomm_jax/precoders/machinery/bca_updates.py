@@ -4,14 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from taskcomm_jax.numerics.ball import ball_minimiser
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import adjoint, hermitian_power, inverse_and_logdet, lifted
 from taskcomm_jax.numerics.split import Split
+from taskcomm_jax.numerics.sums import once, summed
 from taskcomm_jax.objectives import compressing_operators, expanding_operator
-from taskcomm_jax.precoders import blockwise
-from taskcomm_jax.precoders.bca import minimise_device
-from taskcomm_jax.precoders.layout import Layout
-from taskcomm_jax.precoders.whitening import point_of, unit_channel, whiten
+from taskcomm_jax.precoders.machinery import blockwise
+from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.whitening import point_of, unit_channel, whiten
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import check_precoder, effective_channel
@@ -70,3 +71,13 @@ def update_v(
     gain = blockwise.gain_of(blocks, point)
     point = blockwise.update_devices(blocks, gain, pulled, weighting, covariances, minimise_device)
     return white.precoder(blockwise.point_matrix(layout, point[..., 0]))
+
+
+def minimise_device(quadratics: Split, covariances: Split, target: Split) -> Split:
+    """(P6), with M̃_k = Σ_j Ψ_j ⊗ C_jᵀ."""
+    left, right = quadratics[:, :, None, :, None], covariances.conj()[:, None, :, None]
+    size, lanes = target.shape[0] * target.shape[1], target.shape[2]
+    matrix = (
+        summed(lambda j: left[j] * right[j], left.shape[0]).map(once).reshape(size, size, lanes)
+    )
+    return ball_minimiser(matrix, target.reshape(size, 1, lanes)).reshape(*target.shape)

@@ -9,11 +9,11 @@ from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.linalg import adjoint
 from taskcomm_jax.numerics.split import Split, shifted_inverse
 from taskcomm_jax.numerics.sums import total
-from taskcomm_jax.precoders import blockwise
-from taskcomm_jax.precoders.iterative import Inputs, Plan, solve
-from taskcomm_jax.precoders.layout import Layout
-from taskcomm_jax.precoders.solution import Solution
-from taskcomm_jax.precoders.whitening import starting_point, unit_channel, whiten
+from taskcomm_jax.precoders.machinery import blockwise
+from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
+from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.solution import Solution
+from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 

@@ -13,9 +13,9 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics import lbfgs
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.driver import State
-from taskcomm_jax.precoders.coordinates import Coordinates, linear, widely_linear
-from taskcomm_jax.precoders.iterative import Inputs, Plan, solve
-from taskcomm_jax.precoders.solution import Objective, Solution
+from taskcomm_jax.precoders.machinery.coordinates import Coordinates, linear, widely_linear
+from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
+from taskcomm_jax.precoders.machinery.solution import Objective, Solution
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import check_system

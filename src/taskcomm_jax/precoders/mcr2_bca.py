@@ -10,31 +10,21 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from taskcomm_jax.numerics.ball import ball_minimiser
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.split import Split, shifted_inverse
-from taskcomm_jax.numerics.sums import once, summed, total
+from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.objectives.coding_rate import (
     signed_weights,
 )
-from taskcomm_jax.precoders import blockwise
-from taskcomm_jax.precoders.iterative import Inputs, Plan, solve, solve_unrolled
-from taskcomm_jax.precoders.layout import Layout
-from taskcomm_jax.precoders.solution import Solution
-from taskcomm_jax.precoders.whitening import starting_point, unit_channel, whiten
+from taskcomm_jax.precoders.machinery import blockwise
+from taskcomm_jax.precoders.machinery.bca_updates import minimise_device
+from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve, solve_unrolled
+from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.solution import Solution
+from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
-
-
-def minimise_device(quadratics: Split, covariances: Split, target: Split) -> Split:
-    """(P6), with M̃_k = Σ_j Ψ_j ⊗ C_jᵀ."""
-    left, right = quadratics[:, :, None, :, None], covariances.conj()[:, None, :, None]
-    size, lanes = target.shape[0] * target.shape[1], target.shape[2]
-    matrix = (
-        summed(lambda j: left[j] * right[j], left.shape[0]).map(once).reshape(size, size, lanes)
-    )
-    return ball_minimiser(matrix, target.reshape(size, 1, lanes)).reshape(*target.shape)
 
 
 def _step(problem: tuple[Split, Split, Array], state: State) -> tuple[State, Array]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.batching import in_blocks, lane_count, pool_size
 from taskcomm_jax.numerics.driver import Run, State, Step, iterate, unroll
-from taskcomm_jax.precoders.solution import Solution, conclude
+from taskcomm_jax.precoders.machinery.solution import Solution, conclude
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import check_system

@@ -1,7 +1,7 @@
-"""Precoders that push the received classes apart. None is the paper's; all come from `maximise`."""
+"""Our precoder, which minimises an estimate of the error."""
 
 from taskcomm_jax import objectives
-from taskcomm_jax.precoders.ascent import maximise
+from taskcomm_jax.precoders.machinery.ascent import maximise
 
 min_error = maximise(objectives.error_exponent, conjugate=True, rtol=3e-4, name="min_error")
 min_error.__doc__ = """Minimise an estimate of the MAP error, with a widely linear precoder.
@@ -12,6 +12,3 @@ The objective is `objectives.error_exponent`. The keywords are those of `mcr2`.
 
 min_error_linear = maximise(objectives.error_exponent, rtol=3e-4, name="min_error_linear")
 min_error_linear.__doc__ = """`min_error` with V_conj = 0, which is the paper's structure."""
-
-discriminant_gain = maximise(objectives.discriminant_gain)
-discriminant_gain.__doc__ = """The linear precoder that maximises `objectives.discriminant_gain`."""

@@ -1,7 +1,7 @@
 """ΔR and its gradient in the form that is cheapest to iterate.
 
 With A = XᴴHᴴHX, log det(I + HXΣXᴴHᴴ) = log det(Σ⁻¹ + A) − log det Σ⁻¹, whose derivative in A is
-(Σ⁻¹ + A)⁻¹. So one evaluation is an inversion of 1 + J matrices of size D/2, with no product per class,
+(Σ⁻¹ + A)⁻¹. So one evaluation inverts 1 + J matrices of size D/2, with no product per class,
 and its cost does not depend on the receive antennas.
 
 Σ_j may be singular, so a floor is added to every covariance, far enough under the noise to leave
@@ -23,7 +23,7 @@ from taskcomm_jax.numerics.blocked_inversion import invert_in_blocks
 from taskcomm_jax.numerics.inversion import invert
 from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.numerics.sums import once, summed, total
-from taskcomm_jax.precoders.layout import Layout
+from taskcomm_jax.precoders.machinery.layout import Layout
 
 # By the type's size: the least SNR of the best device and the most of any, each summed over its
 # antennas, and the floor as a share of the noise or the signal, whichever is less.

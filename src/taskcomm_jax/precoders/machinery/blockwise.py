@@ -15,7 +15,7 @@ from jaxtyping import Array, Inexact
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.split import Split
 from taskcomm_jax.numerics.sums import summed
-from taskcomm_jax.precoders.layout import Layout
+from taskcomm_jax.precoders.machinery.layout import Layout
 
 
 def channel_blocks(layout: Layout, channel: Inexact[Array, "1_or_slots rows tx"]) -> Split:

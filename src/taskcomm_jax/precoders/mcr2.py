@@ -9,13 +9,13 @@ from taskcomm_jax.numerics.batching import in_blocks, lane_count
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.objectives.coding_rate import delta_r, signed_weights
-from taskcomm_jax.precoders.ascent import autodiff_plan
-from taskcomm_jax.precoders.coordinates import linear
-from taskcomm_jax.precoders.iterative import Inputs, Plan, solve, solve_unrolled
-from taskcomm_jax.precoders.layout import Layout
-from taskcomm_jax.precoders.rate_kernel import evaluate, rate_problem
-from taskcomm_jax.precoders.solution import Solution
-from taskcomm_jax.precoders.whitening import unit_channel, whiten
+from taskcomm_jax.precoders.machinery.ascent import autodiff_plan
+from taskcomm_jax.precoders.machinery.coordinates import linear
+from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve, solve_unrolled
+from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.rate_kernel import evaluate, rate_problem
+from taskcomm_jax.precoders.machinery.solution import Solution
+from taskcomm_jax.precoders.machinery.whitening import unit_channel, whiten
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 

@@ -10,9 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.linalg import lifted, safe_rsqrt
-from taskcomm_jax.precoders.iterative import Inputs
-from taskcomm_jax.precoders.layout import Layout
-from taskcomm_jax.precoders.whitening import amplitudes, owners, point_of, whiten, whitener
+from taskcomm_jax.precoders.machinery.iterative import Inputs
+from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.whitening import (
+    amplitudes,
+    owners,
+    point_of,
+    whiten,
+    whitener,
+)
 from taskcomm_jax.system.features import part_columns
 from taskcomm_jax.system.realform import real_covariance
 from taskcomm_jax.system.transmission import check_precoder

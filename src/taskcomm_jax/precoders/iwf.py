@@ -11,11 +11,11 @@ from taskcomm_jax.numerics.jacobi import refine_eigenvectors
 from taskcomm_jax.numerics.linalg import hermitian_power, safe_rsqrt
 from taskcomm_jax.numerics.split import Split, shifted_inverse
 from taskcomm_jax.numerics.sums import total
-from taskcomm_jax.precoders import blockwise
-from taskcomm_jax.precoders.iterative import Inputs, Plan, solve
-from taskcomm_jax.precoders.layout import Layout
-from taskcomm_jax.precoders.solution import Solution
-from taskcomm_jax.precoders.whitening import at_full_power, owners, unit_channel
+from taskcomm_jax.precoders.machinery import blockwise
+from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
+from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.solution import Solution
+from taskcomm_jax.precoders.machinery.whitening import at_full_power, owners, unit_channel
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 

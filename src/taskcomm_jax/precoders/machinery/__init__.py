@@ -1,0 +1,1 @@
+"""What the precoders share: coordinates, kernels, the iteration and its result."""

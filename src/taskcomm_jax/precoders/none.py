@@ -1,0 +1,30 @@
+"""No precoding."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from taskcomm_jax.numerics.compile import pure
+from taskcomm_jax.precoders.machinery.blind import unoptimised
+from taskcomm_jax.precoders.machinery.solution import Solution
+from taskcomm_jax.precoders.machinery.whitening import own_entries
+from taskcomm_jax.system.features import spans
+from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.stats import Stats
+from taskcomm_jax.system.transmission import check_system, device_rows
+
+
+@pure
+def none(key: PRNGKeyArray, stats: Stats, link: Link, channel: Array) -> Solution:
+    """No precoding: V_k is the identity, scaled to the budget. The objective is ΔR.
+
+    Spare antennas and slots repeat the symbols in turn, and symbols for which there is no room
+    are not sent. `key` is unused.
+    """
+    check_system(stats, link, channel)
+    pattern = np.zeros(own_entries(stats, link).shape)
+    for rows, columns, width in zip(
+        device_rows(link), spans(stats.widths), stats.widths, strict=True
+    ):
+        pattern[rows, columns] = np.eye(width)[np.arange(rows.stop - rows.start) % width]
+    return unoptimised(jnp.asarray(pattern, stats.covariance.dtype), stats, link, channel)

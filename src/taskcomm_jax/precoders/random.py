@@ -1,0 +1,22 @@
+"""A random precoder."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from taskcomm_jax.numerics.compile import pure
+from taskcomm_jax.numerics.gaussian import gaussian
+from taskcomm_jax.precoders.machinery.blind import unoptimised
+from taskcomm_jax.precoders.machinery.solution import Solution
+from taskcomm_jax.precoders.machinery.whitening import own_entries
+from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.stats import Stats
+from taskcomm_jax.system.transmission import check_system
+
+
+@pure
+def random(key: PRNGKeyArray, stats: Stats, link: Link, channel: Array) -> Solution:
+    """Independent Gaussian entries, scaled to each device's budget. The objective is ΔR."""
+    check_system(stats, link, channel)
+    own = own_entries(stats, link)
+    entries = gaussian(key, own.shape, stats.covariance.dtype)
+    return unoptimised(jnp.where(own, entries, 0), stats, link, channel)
