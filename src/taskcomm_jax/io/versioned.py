@@ -10,7 +10,12 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.atomic import atomic_write, check_writable
-from taskcomm_jax.io.containers.opening import FORMAT_VERSION, check_version, open_container
+from taskcomm_jax.io.containers.opening import (
+    FORMAT_VERSION,
+    LATER_VERSIONS,
+    check_version,
+    open_container,
+)
 from taskcomm_jax.io.containers.stored import Stored, printable, reading
 from taskcomm_jax.io.provenance import versions
 
@@ -42,7 +47,7 @@ def save_arrays(
     contents: dict[str, Any] = {name: _storable(array) for name, array in arrays.items()}
     stamp = {
         "format": np.asarray(kind),
-        "format_version": np.asarray(FORMAT_VERSION),
+        "format_version": np.asarray(LATER_VERSIONS.get(kind, FORMAT_VERSION)),
         "settings": np.asarray(json.dumps(dict(settings or {}), default=_plain)),
         "versions": np.asarray(json.dumps(versions())),
     }

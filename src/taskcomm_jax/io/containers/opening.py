@@ -15,6 +15,8 @@ from taskcomm_jax.io.containers.numpy_files import PICKLED, list_npy, list_npz
 from taskcomm_jax.io.containers.stored import Stored, check_count, damaged, reading
 
 FORMAT_VERSION = 1
+# The kinds of file that have moved on from it.
+LATER_VERSIONS: dict[str, int] = {}
 
 _BINARY_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".hdf", ".safetensors")
 _SUFFIXES = (*_BINARY_SUFFIXES, ".csv", ".tsv")
@@ -62,7 +64,7 @@ def open_container(
         ]
 
 
-def check_version(found: object, path: str | os.PathLike[str]) -> None:
+def check_version(found: object, path: str | os.PathLike[str], kind: str = "") -> None:
     """Refuse a file from a later release, whose contents may mean something else."""
     try:
         version = float(np.asarray(found).item())
@@ -70,10 +72,10 @@ def check_version(found: object, path: str | os.PathLike[str]) -> None:
         version = np.nan
     if not 1 <= version < np.inf:
         raise InputError(f"{path} has a format_version that is not a number from 1.")
-    if version > FORMAT_VERSION:
+    if version > (latest := LATER_VERSIONS.get(kind, FORMAT_VERSION)):
         raise InputError(
             f"{path} has format version {version:g}, but this release reads up to version "
-            f"{FORMAT_VERSION}: upgrade taskcomm-jax."
+            f"{latest}: upgrade taskcomm-jax."
         )
 
 
@@ -90,9 +92,10 @@ def _list_file(
 
             table = read_table(path, encoding, decimal)
             return [Stored(path.stem, path, table.cells.shape, table.values, table=table)]
-    for stored in variables:
-        if stored.name == "format_version":
-            check_version(stored.load(), path)
+    stamp = {stored.name: stored for stored in variables}
+    if "format_version" in stamp:
+        kind = "".join(stamp["format"].load().astype(str).flat) if "format" in stamp else ""
+        check_version(stamp["format_version"].load(), path, kind)
     return _with_parts_joined(variables)
 
 
