@@ -25,7 +25,7 @@ ENERGY = np.mean(np.sum(TRAIN**2, axis=1))
 
 
 def map_scores():
-    loading = 0.05 * ENERGY / 4 * np.eye(4)
+    loading = 0.05 * np.diag(TRAIN.var(0))
     return [
         multivariate_normal(z.mean(0), np.cov(z.T, bias=True) + loading).logpdf(TEST)
         + np.log(len(z))

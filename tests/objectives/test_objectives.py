@@ -24,7 +24,7 @@ def received_mixture(precoder, stats, link, channel, loading=0.0):
         return np.hstack([signal.real, signal.imag])
 
     clean, units = arriving(FEATURES), arriving(np.vstack([np.eye(6), -np.eye(6)]))[:6]
-    floor = loading * (FEATURES**2).sum(1).mean() / 6 * units.T @ units
+    floor = loading * units.T @ np.diag(FEATURES.var(0)) @ units
     floor += plain.watts(link.noise_dbm) / 2 * np.eye(len(floor))
     classes = [clean[label == LABELS] for label in range(3)]
     covariances = [np.cov(rows.T, bias=True) + floor for rows in classes]

@@ -6,7 +6,8 @@ import pytest
 from scipy.stats import multivariate_normal
 from sweep_cases import DATA, LINK, fading, packed
 
-from taskcomm_jax.receivers import map_classifier
+from taskcomm_jax.objectives import error_exponent
+from taskcomm_jax.receivers import error_free_accuracy, log_likelihoods, map_classifier
 from taskcomm_jax.system.stats import fit_stats
 from taskcomm_jax.system.transmission import transmit
 
@@ -25,9 +26,35 @@ def test_decisions_have_the_highest_posterior(classes, rank, amplitude):
     a, noise = np.vstack([gain.real, gain.imag]), 10 ** (LINK.noise_dbm / 10 - 3) / 2
     scores = []
     for members in (train[labels == label] for label in range(classes)):
-        spread = np.cov(members.T, bias=True) + 0.05 * np.mean(train**2) * np.eye(8)
+        spread = np.cov(members.T, bias=True) + 0.05 * np.diag(train.var(0))
         centre = a @ (members.mean(0) - train.mean(0))
         law = multivariate_normal(centre, a @ spread @ a.T + noise * np.eye(8))
         scores.append(law.logpdf(np.hstack([received.real, received.imag])) + np.log(len(members)))
     chosen = np.take_along_axis(np.array(scores), decided[None], 0)[0]
     np.testing.assert_allclose(chosen, np.max(scores, 0), atol=1e-3)
+
+
+def test_a_constant_column_does_no_harm_whatever_it_holds_in_the_test():
+    varies = np.arange(8) != 1
+    train, labels = np.where(varies, DATA.train_features, 0.3), DATA.train_labels
+    same, other = (np.where(varies, DATA.test_features, value) for value in (0.3, 1e3))
+    stats, key = fit_stats(train, labels, DATA.dims), jax.random.key(0)
+    system = np.eye(4, dtype=np.complex64), stats, LINK, fading(1)[0].astype(np.complex64)
+    np.testing.assert_array_equal(transmit(key, other, *system), transmit(key, same, *system))
+
+    without = fit_stats(train[:, varies], labels, (7,), real=True)
+    for loading in (0.0, 0.05):
+        right = error_free_accuracy(same[:, varies], DATA.test_labels, without, loading=loading)
+        assert error_free_accuracy(other, DATA.test_labels, stats, loading=loading) == right > 0.5
+
+
+@pytest.mark.parametrize("loading", [-1e-3, np.inf, np.nan])
+def test_a_loading_that_is_no_share_gives_no_number(loading):
+    stats = fit_stats(DATA.train_features, DATA.train_labels, DATA.dims)
+    system = np.eye(4, dtype=np.complex64), stats, LINK, fading(1)[0].astype(np.complex64)
+    received = np.ones((2, LINK.rx), np.complex64)
+    assert (map_classifier(received, *system, loading=loading) == -1).all()
+    assert np.isnan(log_likelihoods(received, *system, loading=loading)).all()
+    assert np.isnan(error_exponent(*system, loading=loading))
+    test = DATA.test_features, DATA.test_labels
+    assert np.isnan(error_free_accuracy(*test, stats, loading=loading))

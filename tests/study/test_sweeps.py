@@ -40,7 +40,7 @@ def simulate(gain, rng):
     received = (test - mean) @ a.T + rng.normal(size=(len(test), 8))
     scores = []
     for members in (train[DATA.train_labels == label] for label in range(3)):
-        spread = np.cov(members.T, bias=True) + 0.05 * np.mean(train**2) * np.eye(8)
+        spread = np.cov(members.T, bias=True) + 0.05 * np.diag(train.var(0))
         law = multivariate_normal(a @ (members.mean(0) - mean), a @ spread @ a.T + np.eye(8))
         scores.append(law.logpdf(received) + np.log(len(members)))
     cross = a @ np.cov(train.T, bias=True)

@@ -16,11 +16,12 @@ from taskcomm_jax.learning.loop import Schedule
 from taskcomm_jax.learning.perceptron import Perceptron, cross_entropy
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.numerics.gaussian import gaussian
+from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.precoders.lmmse import lmmse
 from taskcomm_jax.receivers import lmmse_detector
 from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.realform import DEFAULT_LOADING
+from taskcomm_jax.system.realform import DEFAULT_LOADING, check_loading
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import transmit
 
@@ -31,29 +32,38 @@ _SCHEDULE = Schedule(epochs=2, batch_size=256, learning_rate=5e-3)
 
 
 class _Classifier(NamedTuple):
-    """The network, and the standardisation of its input."""
+    """The network, and the standardisation of each column of its input."""
 
     network: Perceptron
     centre: Float[Array, "1 dim"]
-    spread: Float[Array, ""]
+    scales: Float[Array, "1 dim"]
 
 
 def fit_noise_aware(
-    key: PRNGKeyArray, data: Features, stats: Stats, link: Link, channel_model: ChannelModel
+    key: PRNGKeyArray,
+    data: Features,
+    stats: Stats,
+    link: Link,
+    channel_model: ChannelModel,
+    *,
+    loading: float = DEFAULT_LOADING,
 ) -> Partial:
     """Train a receiver for this link's power and slots: the LMMSE detector, then an MLP.
 
     Training features go through the LMMSE precoder, fresh channel draws and noise, and the
-    detector. They are first jittered by as much as the MAP classifier loads its covariances,
-    because test features scatter more than training ones. The test split is never read.
+    detector. Each column is first jittered by `loading` times its variance, as the MAP classifier
+    loads its covariances, because test features scatter more. The test split is never read.
 
     Returns:
         `receiver(received, precoder, stats, link, channel)`, which gives a label for each row,
         or −1 for one that is not finite. Another power or seed compiles nothing.
     """
+    check_loading(loading)
     channel_key, network_key = jax.random.split(key)
     model = channel_model if isinstance(channel_model, Partial) else Partial(channel_model)
-    samples = (np.asarray(data.train_features, float), np.asarray(data.train_labels, np.int32))
+    features = np.asarray(data.train_features, float)
+    jitter = loading**0.5 * features.std(0, keepdims=True)
+    samples = features, np.asarray(data.train_labels, np.int32), jitter
     recovered, labels, sound = _recover(channel_key, samples, stats, link, model)
     return Partial(_receive, _train(network_key, recovered, labels, sound, data.classes))
 
@@ -67,7 +77,7 @@ def _receive(
     channel: Array,
 ) -> Int[Array, " samples"]:
     recovered = lmmse_detector(received, precoder, stats, link, channel)
-    logits = classifier.network((recovered - classifier.centre) / classifier.spread)
+    logits = classifier.network((recovered - classifier.centre) * classifier.scales)
     return jnp.where(jnp.isfinite(logits).all(1), logits.argmax(1), -1)
 
 
@@ -76,8 +86,7 @@ def _recover(
     key: PRNGKeyArray, samples: PyTree, stats: Stats, link: Link, channel_model: Partial
 ) -> tuple[Float[Array, "draws samples dim"], Int[Array, "draws samples"], Array]:
     """What the detector makes of random training features, their labels, and the sound draws."""
-    features, labels = samples
-    jitter = jnp.sqrt(DEFAULT_LOADING * jnp.mean(features**2))
+    features, labels, jitter = samples
 
     def one_draw(key: PRNGKeyArray) -> PyTree:
         keys = jax.random.split(key, 5)
@@ -100,9 +109,10 @@ def _train(
     # Sound draws stand in for failed ones.
     draws = jnp.flatnonzero(sound, size=_DRAWS)[jnp.arange(_DRAWS) % jnp.maximum(sound.sum(), 1)]
     inputs, labels = recovered[draws].reshape(labels.size, -1), labels[draws].ravel()
-    centre = inputs.mean(0, keepdims=True)
-    spread = jnp.sqrt(jnp.mean((inputs - centre) ** 2) + jnp.finfo(inputs.dtype).tiny)
-    inputs = (inputs - centre) / spread
+    # Measured from one row, an offset costs the mean no digits and a constant has no spread.
+    centre = inputs[:1] + (inputs - inputs[:1]).mean(0, keepdims=True)
+    scales = safe_rsqrt(jnp.mean((inputs - centre) ** 2, 0, keepdims=True))
+    inputs = (inputs - centre) * scales
 
     weight_key, order_key = jax.random.split(key)
     network = Perceptron(inputs.shape[1], _WIDTH, classes, nnx.Rngs(weight_key))
@@ -117,4 +127,4 @@ def _train(
 
     batches = jax.random.randint(order_key, (steps, _SCHEDULE.batch_size), 0, len(labels))
     (network, _), _ = jax.lax.scan(step, (network, optimiser.init(network)), batches)
-    return _Classifier(network, centre, spread)
+    return _Classifier(network, centre, scales)

@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.batching import in_blocks
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.numerics.linalg import congruences, inverse_and_logdet, lifted
+from taskcomm_jax.numerics.linalg import congruences, inverse_and_logdet, lifted, safe_rsqrt
 from taskcomm_jax.receivers.machinery.observation import observe, sufficient
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.realform import DEFAULT_LOADING, real_mixture
+from taskcomm_jax.system.realform import DEFAULT_LOADING, column_variances, real_mixture
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import centred_features, noise_deviation
 
@@ -76,8 +76,9 @@ def log_likelihoods(
 ) -> Float[Array, "samples classes"]:
     """log p(y | j) = log CN(y; HV(μ_j − μ), HVΣ_jVᴴHᴴ + δ₀²I, HVΓ_jVᵀHᵀ), without the prior.
 
-    `loading`·E‖z‖²/D is added to the diagonal of each real class covariance, because unseen
-    features spread wider than the training features did.
+    In every class, each real column's variance gains `loading` times that column's variance over
+    all classes, because unseen features spread wider than the training features did. A `loading`
+    that is negative or not finite gives NaN.
     """
     signals, gain = observe(received, precoder, stats, link, channel)
     constant = len(gain) * (jnp.log(2 * jnp.pi) / 2 + jnp.log(noise_deviation(link)))
@@ -107,12 +108,17 @@ def error_free_accuracy(
 ) -> Float[Array, ""]:
     """The share of real `features` that the MAP classifier gets right with no channel at all.
 
-    It is NaN if a class covariance is singular, which `loading` prevents.
+    It is NaN if a class covariance is singular, which `loading` prevents. Columns that were
+    constant in training are ignored.
     """
     if jnp.shape(labels) != jnp.shape(features)[:1]:
         raise InputError(f"Labels of shape {jnp.shape(labels)} are not one for each sample.")
     means, covariances = real_mixture(stats, loading)
     points = centred_features(jnp.asarray(features), stats).T
-    mixture = _Mixture(means, *inverse_and_logdet(covariances))
-    decisions = _decide(_log_densities(points, mixture), stats)
+    scales = safe_rsqrt(column_variances(stats))
+    # A constant column becomes the same standard normal in every class.
+    standard = covariances * scales[None, None] * scales[None, :, None]
+    standard += jnp.diag(scales == 0).astype(scales.dtype)[None]
+    mixture = _Mixture(means * scales[None], *inverse_and_logdet(standard))
+    decisions = _decide(_log_densities(points * scales[:, None], mixture), stats)
     return jnp.where((decisions < 0).any(), jnp.nan, (decisions == jnp.asarray(labels)).mean())

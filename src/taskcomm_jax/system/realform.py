@@ -4,12 +4,21 @@ A complex vector becomes all its real parts, then all its imaginary parts. A rea
 is already in this form.
 """
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from taskcomm_jax.errors import InputError
 from taskcomm_jax.system.stats import Stats
 
 DEFAULT_LOADING = 0.05
+
+
+def check_loading(loading: float) -> None:
+    """Refuse what is no share of a variance. Under `jit`, `real_mixture` gives NaN instead."""
+    if not 0 <= loading < math.inf:
+        raise InputError(f"loading must be finite and at least 0, not {loading}.")
 
 
 def real_vectors(vectors: Inexact[Array, "*batch size"], stats: Stats) -> Float[Array, "..."]:
@@ -28,18 +37,30 @@ def real_map(matrix: Inexact[Array, "rows columns"], stats: Stats) -> Float[Arra
     return jnp.block([[plus.real, -minus.imag], [plus.imag, minus.real]])
 
 
+def column_variances(stats: Stats) -> Float[Array, " dim"]:
+    """Each real coordinate's variance over all classes. That of a constant one is exactly 0."""
+    within = jnp.diagonal(stats.class_covariances, axis1=1, axis2=2).real
+    if not stats.real:
+        excess = jnp.diagonal(stats.class_relations, axis1=1, axis2=2).real
+        within = jnp.concatenate([within + excess, within - excess], axis=1) / 2
+    between = real_vectors(stats.class_means - stats.mean[None], stats) ** 2
+    return (stats.priors[:, None] * (within + between)).sum(0)
+
+
 def real_mixture(
     stats: Stats, loading: float | Array = 0.0
 ) -> tuple[Float[Array, "classes dim"], Float[Array, "classes dim dim"]]:
-    """Class means less the overall mean, and class covariances plus loading·E‖z‖²/D·I."""
+    """Class means less the overall mean, and class covariances with a loaded diagonal.
+
+    Each diagonal entry gains `loading` times its own column's variance.
+    """
     covariances = stats.class_covariances
     if not stats.real:
         plus = (covariances + stats.class_relations) / 2
         minus = (covariances - stats.class_relations) / 2
         covariances = jnp.block([[plus.real, -minus.imag], [plus.imag, minus.real]])
-    dim = sum(stats.dims)
-    energy = jnp.trace(stats.covariance).real + jnp.sum(jnp.abs(stats.mean) ** 2)
-    floor = loading * energy / dim * jnp.eye(dim, dtype=covariances.dtype)
+    share = jnp.where((loading >= 0) & (loading < jnp.inf), loading, jnp.nan)
+    floor = jnp.diag(share * column_variances(stats)).astype(covariances.dtype)
     return real_vectors(stats.class_means - stats.mean[None], stats), covariances + floor[None]
 
 

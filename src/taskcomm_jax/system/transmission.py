@@ -14,7 +14,12 @@ from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.system.features import part_columns, spans
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.noise import white_noise
-from taskcomm_jax.system.realform import real_map, real_vectors, symbol_covariances
+from taskcomm_jax.system.realform import (
+    column_variances,
+    real_map,
+    real_vectors,
+    symbol_covariances,
+)
 from taskcomm_jax.system.stats import Stats
 
 
@@ -83,14 +88,15 @@ def real_gain(precoder: Array, stats: Stats, link: Link, channel: Array) -> Floa
 
 
 def centred_features(features: Array, stats: Stats) -> Float[Array, "samples dim"]:
-    """ż − μ in real coordinates."""
+    """ż − μ in real coordinates, with zeros for the columns that were constant in training."""
     if features.ndim != 2 or features.shape[1] != sum(stats.dims) or jnp.iscomplexobj(features):
         raise InputError(
             f"Features must be real, of shape (samples, {sum(stats.dims)}), "
             f"not {features.dtype} of shape {features.shape}."
         )
     ordered = features if stats.real else features[:, np.concatenate(part_columns(stats.dims))]
-    return ordered - real_vectors(stats.mean, stats)[None]
+    varies = (column_variances(stats) != 0).astype(stats.priors.dtype)
+    return (ordered - real_vectors(stats.mean, stats)[None]) * varies[None]
 
 
 @pure
@@ -105,6 +111,7 @@ def transmit(
     """y = HV(ż − μ) + n for each row of real `features`, with n ~ CN(0, δ₀²I).
 
     The mean is left out because it tells the server nothing and the budget does not count it.
+    So is a column that was constant in training, whatever it holds now.
     """
     gain = real_gain(precoder, stats, link, channel)
     # Samples lie last until the end, and receivers put them back there: XLA drops both moves.
