@@ -90,7 +90,7 @@ def test_vddib_takes_over_the_views_and_backbone_of_the_features(requests):
     ("flags", "message"),
     [
         ("--bits 2,0", "--bits must be whole numbers from 1"),
-        ("--bits two", "--bits must be whole numbers"),
+        ("--bits two", "--bits takes whole numbers"),
         ("--backbone cnn", "--backbone needs --images"),
         ("--vddib out --epochs 3", "drop --epochs"),
         ("--vddib features.npz", "holds features, not latency"),

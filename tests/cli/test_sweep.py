@@ -105,7 +105,7 @@ def test_design_writes_precoders_that_spend_each_budget():
 def test_run_trains_once_and_never_replaces_the_features_of_a_sweep(folder, monkeypatch):
     trained, real = [], sweeps.sweep
 
-    def train(dataset, out, *, data, seed):
+    def train(dataset, out, **flags):
         trained.append(dataset)
         save_features(out / "features.npz", DATA)
 
@@ -113,7 +113,7 @@ def test_run_trains_once_and_never_replaces_the_features_of_a_sweep(folder, monk
         assert {"min-error", "mcr2", "lmmse"} <= set(methods)
         return real(data, LINK, "none", block=BLOCK, **options)
 
-    monkeypatch.setattr(run, "train_with_defaults", train)
+    monkeypatch.setattr(run, "train", train)
     monkeypatch.setattr(sweeps, "sweep", small)
     monkeypatch.setattr(style, "save_figure", lambda *_: None)
     assert "Power for 90% accuracy" in taskcomm("run --draws 16")
@@ -127,7 +127,7 @@ def test_run_trains_once_and_never_replaces_the_features_of_a_sweep(folder, monk
 def test_info_names_versions_and_devices():
     printed = taskcomm("info")
     assert jax.__version__ in printed
-    assert f"{jax.device_count()} × {jax.devices()[0].device_kind}" in printed
+    assert f"JAX devices    {jax.device_count()} × {jax.devices()[0].device_kind}" in printed
 
 
 def test_a_cluster_is_probed_for_only_on_request(monkeypatch):

@@ -6,9 +6,8 @@ from typing import Any
 
 import typer
 
-from taskcomm_jax.cli import design, info, latency, paper, run, sweep
-from taskcomm_jax.cli.encode import encode
-from taskcomm_jax.cli.train import train
+from taskcomm_jax.cli import design, encode, info, latency, paper, run, sweep, train
+from taskcomm_jax.cli.flags import expanded
 from taskcomm_jax.errors import InputError
 
 app = typer.Typer(
@@ -19,15 +18,12 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-# One line a command, in the order of the help page.
-app.command()(run.run)
-app.command()(train)
-app.command()(encode)
-app.command()(sweep.sweep)
-app.command()(design.design)
-app.command()(latency.latency)
-app.command()(paper.paper)
-app.command()(info.info)
+# In the order of the help page.
+for command in (
+    run.run, train.train, encode.encode, sweep.sweep, design.design, latency.latency, paper.paper,
+    info.info,
+):  # fmt: skip
+    app.command()(expanded(command))
 
 
 def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:

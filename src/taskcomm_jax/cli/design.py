@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from taskcomm_jax.cli import file_options as files
-from taskcomm_jax.cli import link_options as links
 from taskcomm_jax.cli import runtime
+from taskcomm_jax.cli.file_options import ChannelForm, FeatureForm, FeaturesPath
+from taskcomm_jax.cli.flags import Seed
+from taskcomm_jax.cli.link_options import LinkFlags, Real, per_device
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,35 +17,28 @@ if TYPE_CHECKING:
 
 
 def design(
-    features: files.FeaturesPath,
+    features: FeaturesPath,
     channels: Annotated[Path, typer.Argument(metavar="CHANNELS", help="A file of channels H.")],
     out: Annotated[Path, typer.Option(help="The .npz or .mat file for the precoders.")],
+    *,
     method: Annotated[str, typer.Option(metavar="NAME", help="The precoder to design.")] = "mcr2",
-    tx: links.Tx = None,
     slots: Annotated[int | None, typer.Option(help="T.  [default: 1, or the file's]")] = None,
     power_dbm: Annotated[
         str, typer.Option(metavar="P1,P2", help="The budget: one value, or one a device.")
     ] = "0",
-    noise_dbm: links.NoiseDbm = None,
-    epsilon: links.Epsilon = 0.0,
-    real: links.Real = False,
+    link_flags: LinkFlags,
+    real: Real = False,
     init: Annotated[Path | None, typer.Option(help="Start from the V in this file.")] = None,
     max_steps: Annotated[int | None, typer.Option(help="The most steps of a solve.")] = None,
     rtol: Annotated[
         float | None, typer.Option(help="Stop at this relative change; 0 takes every step.")
     ] = None,
-    seed: links.Seed = 0,
+    seed: Seed = 0,
     x64: runtime.X64 = False,
-    dims: files.Dims = None,
-    variables: files.Variables = None,
-    samples_in: files.SamplesIn = None,
-    encoding: files.Encoding = None,
-    decimal: files.Decimal = None,
-    layout: files.Layout = None,
-    channel_variable: files.ChannelVariable = None,
+    feature_form: FeatureForm,
+    channel_form: ChannelForm,
 ) -> None:
     """Design a precoder for each channel in a file."""
-    from taskcomm_jax.io.channels import warn_if_absurd_snr
     from taskcomm_jax.io.precoders import load_precoders, save_precoders
     from taskcomm_jax.io.versioned import check_output
     from taskcomm_jax.study import designs
@@ -52,17 +46,10 @@ def design(
     check_output(out)
     if out.exists() and any(path.exists() and out.samefile(path) for path in (features, channels)):
         raise InputError(f"--out would overwrite the input {out}: choose another name.")
-    data = files.read_features(features, dims, variables, samples_in, encoding, decimal)
-    form = links.ChannelFile(layout, channel_variable, encoding, decimal)
-    stack = links.read_channels(channels, data, tx, form)
-    link = links.build_link(data, tx, noise_dbm, stack)
-    link = link.replace(
-        slots=link.slots if slots is None else slots,
-        power_dbm=links.per_device("--power-dbm", power_dbm, data),
-        epsilon=epsilon,
-        real=real,
-    )
-    warn_if_absurd_snr(stack, link)
+    data = feature_form.read(features)
+    stack = channel_form.read(channels, link_flags.antennas(data))
+    powers = per_device("--power-dbm", power_dbm, data)
+    link = link_flags.build(data, stack, slots=slots, power_dbm=powers, real=real)
     start = None if init is None else load_precoders(init)
     with runtime.started(x64=x64):
         found = designs.design(

@@ -1,4 +1,4 @@
-"""`taskcomm info`: versions and devices."""
+"""`taskcomm info`: versions and JAX devices."""
 
 from collections import Counter
 
@@ -8,7 +8,7 @@ from taskcomm_jax.cli import runtime
 
 
 def info() -> None:
-    """Print the versions, the devices that a sweep would use, and the methods."""
+    """Print the versions, the JAX devices that a sweep would use, and the methods."""
     import jax
 
     from taskcomm_jax.io.provenance import versions
@@ -18,7 +18,7 @@ def info() -> None:
         kinds = Counter(device.device_kind for device in jax.devices())
         facts = versions() | {
             "platform": jax.default_backend(),
-            "devices": ", ".join(f"{count} × {kind}" for kind, count in kinds.items()),
+            "JAX devices": ", ".join(f"{count} × {kind}" for kind, count in kinds.items()),
             "program cache": str(runtime.cache_folder() or "off"),
             "methods": ", ".join(method_names()),
         }

@@ -4,87 +4,78 @@ import contextlib
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
-import numpy as np
+from typer import Option
 
-from taskcomm_jax.cli.training_options import Sources, whole_numbers
+from taskcomm_jax.cli.flags import given, numbers, refuse
+from taskcomm_jax.cli.training_options import StepFlags, TrainingFlags, snapshots_in
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.versioned import load_arrays
-from taskcomm_jax.learning.vddib.scores import PAPER_BITS, VddibScores, checked_bits
-from taskcomm_jax.study.latency import check_comparable
-from taskcomm_jax.study.tradeoff import load_tradeoff
-from taskcomm_jax.system.features import Features
 
-_SNAPSHOTS = "unfinished"
+if TYPE_CHECKING:
+    from taskcomm_jax.learning.vddib.scores import VddibScores
+    from taskcomm_jax.system.features import Features
+
+_WITHOUT_IMAGES = ("bits", "epochs", "batch_size", "learning_rate", "shards")
 
 
 class Baseline(NamedTuple):
-    """VDDIB's flags, as they were typed. Those before `bits` are for images alone."""
+    """VDDIB's flags."""
 
-    images: str | None
-    data: Path | None
-    views: str | None
-    size: int | None
-    backbone: str | None
-    pretrained: bool
-    weights: Path | None
-    freeze: bool
-    shift_pixels: int | None
-    flip: bool
-    bits: str | None
-    epochs: int | None
-    batch_size: int | None
-    learning_rate: float | None
-    shards: int | None
+    vddib: Annotated[
+        Path | None, Option(metavar="DIR", help="Take VDDIB's accuracies from this earlier --out.")
+    ] = None
+    images: Annotated[
+        str | None,
+        Option(metavar="DATASET", help="Train VDDIB on these images, as train names them."),
+    ] = None
+    bits: Annotated[
+        str | None, Option(metavar="A,B", help="VDDIB's bits a device.  [default: 2,4,8,16,32]")
+    ] = None
+    training: TrainingFlags = TrainingFlags()
+    steps: StepFlags = StepFlags()
 
+    def source(
+        self, path: Path, features: "Features", out: Path, seed: int
+    ) -> "VddibScores | Callable[[], VddibScores]":
+        """Saved scores, or a function that trains for them. Flags and images are checked now."""
+        import numpy as np
 
-def vddib_source(
-    flags: Baseline, earlier: Path | None, path: Path, features: Features, out: Path, seed: int
-) -> VddibScores | Callable[[], VddibScores]:
-    """Saved scores, or a function that trains for them. Its flags and images are checked now."""
-    given = [name for name, v in flags._asdict().items() if v is not None and v is not False]
-    first = f"--{given[0].replace('_', '-')}" if given else None
-    if earlier is not None:
-        if first:
-            raise InputError(f"--vddib takes a VDDIB that is already trained, so drop {first}.")
-        return load_tradeoff(earlier).vddib
-    if flags.images is None and set(given) & set(flags._fields[: flags._fields.index("bits")]):
-        raise InputError(f"{first} needs --images.")
-    bits = checked_bits(PAPER_BITS if flags.bits is None else whole_numbers("--bits", flags.bits))
-    from taskcomm_jax.learning import Recipe, train_vddib
+        from taskcomm_jax.learning.vddib.scores import PAPER_BITS, checked_bits
+        from taskcomm_jax.study.latency import check_comparable
+        from taskcomm_jax.study.tradeoff import load_tradeoff
 
-    recorded = _training_settings(path) if flags.images else {}
-    flags = _inherited(flags, recorded) if recorded else flags
-    recipe = Recipe(
-        backbone=flags.backbone, freeze=flags.freeze, epochs=flags.epochs,
-        batch_size=flags.batch_size, learning_rate=flags.learning_rate,
-        shift_pixels=flags.shift_pixels, flip=flags.flip, shards=flags.shards, seed=seed,
-        validation=0 if flags.images is None else Recipe.validation,
-    )  # fmt: skip
-    if flags.images is None:
-        return functools.partial(train_vddib, features, recipe, bits=bits)
-    sources = Sources(
-        flags.images, flags.data, len(features.dims), flags.views, flags.size, flags.pretrained,
-        flags.weights, recorded["images"]["seed"] if recorded else seed,
-    )  # fmt: skip
-    weights, images = sources.load_weights(flags.backbone), sources.load_images()
-    check_comparable(
-        images.devices, np.bincount(images.test.labels, minlength=images.classes), features
-    )
+        if self.vddib is not None:
+            others = given(self._replace(vddib=None))
+            refuse(others, "--vddib takes a VDDIB that is already trained, so drop {}.")
+            return load_tradeoff(self.vddib).vddib
+        if self.images is None:
+            refuse((f for f in given(self) if f not in _WITHOUT_IMAGES), "{} needs --images.")
+        bits = checked_bits(PAPER_BITS if self.bits is None else numbers("--bits", self.bits, int))
+        from taskcomm_jax.learning import train_vddib
 
-    def train() -> VddibScores:
-        folder = out / _SNAPSHOTS
-        scores = train_vddib(images, recipe, bits=bits, weights=weights, resume_folder=folder)
-        with contextlib.suppress(OSError):  # It stays if it holds the snapshots of another run.
-            folder.rmdir()
-        return scores
+        if self.images is None:
+            recipe = self.training.recipe(validation=0, seed=seed, **self.steps._asdict())
+            return functools.partial(train_vddib, features, recipe, bits=bits)
+        recorded = _training_settings(path)
+        training = _inherited(self.training, recorded) if recorded else self.training
+        recipe = training.recipe(seed=seed, **self.steps._asdict())
+        split_seed = recorded["images"]["seed"] if recorded else seed
+        images, weights, _ = training.load(self.images, len(features.dims), split_seed)
+        counts = np.bincount(images.test.labels, minlength=images.classes)
+        check_comparable(images.devices, counts, features)
 
-    return train
+        def train() -> "VddibScores":
+            with snapshots_in(out) as folder:
+                return train_vddib(images, recipe, bits=bits, weights=weights, resume_folder=folder)
+
+        return train
 
 
 def _training_settings(path: Path) -> dict[str, Any]:
     """What `taskcomm train` recorded in a feature file, or nothing for any other file."""
+    from taskcomm_jax.io.versioned import load_arrays
+
     path = path / "features.npz" if path.is_dir() else path
     if path.suffix.lower() == ".npz" and path.is_file():
         with contextlib.suppress(InputError):
@@ -94,7 +85,7 @@ def _training_settings(path: Path) -> dict[str, Any]:
     return {}
 
 
-def _inherited(flags: Baseline, recorded: dict[str, Any]) -> Baseline:
+def _inherited(flags: TrainingFlags, recorded: dict[str, Any]) -> TrainingFlags:
     """The features' own views and size where none are given, and their network unless one is."""
     from taskcomm_jax.io.weights import HUB_MODEL
 

@@ -1,94 +1,126 @@
-"""The flags that describe the link and its channel, shared by the commands."""
+"""The flags that describe the link and its channel."""
 
 import functools
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
-import typer
+from typer import Option
 
+from taskcomm_jax.cli.file_options import ChannelForm
+from taskcomm_jax.cli.flags import given, numbers, refuse
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from taskcomm_jax.channels.shared import ChannelModel
     from taskcomm_jax.system.features import Features
     from taskcomm_jax.system.link import Link
 
 MODELS = ("rician", "rayleigh")
 _TABLE_I_ANTENNAS = 4
+_TX = (
+    "Transmit antennas: one count, or one a device.  "
+    "[default: 4, or an equal share of a channel file's]"
+)
+_NOISE = (
+    "Noise per antenna, in the channel's units.  "
+    "[default: -10.05, which is Table I's with the path loss folded in]"
+)
 
-Tx = Annotated[
-    str | None,
-    typer.Option(
-        metavar="N1,N2",
-        help="Transmit antennas: one count, or one a device.  "
-        "[default: 4, or an equal share of a channel file's]",
-    ),
-]
-NoiseDbm = Annotated[
-    float | None,
-    typer.Option(
-        help="Noise per antenna, in the channel's units.  [default: -10.05, which is Table I's "
-        "with the path loss folded in]"
-    ),
-]
-Epsilon = Annotated[float, typer.Option(help="The coding precision ε of ΔR.")]
-Real = Annotated[bool, typer.Option("--real", help="Real-valued signals, channel and noise.")]
-Seed = Annotated[int, typer.Option(help="Seed of every random choice.")]
+Real = Annotated[bool, Option("--real", help="Real-valued signals, channel and noise.")]
 Draws = Annotated[
-    int | None,
-    typer.Option(help="Channel draws a point.  [default: 1000, or as many as a file holds]"),
+    int | None, Option(help="Channel draws a point.  [default: 1000, or as many as a file holds]")
 ]
-Channel = Annotated[
-    str, typer.Option(metavar="NAME|FILE", help="rician, rayleigh, or a file of channels.")
-]
-RicianFactor = Annotated[
-    float | None, typer.Option(help="Line-of-sight over scattered power, not in dB.  [default: 1]")
-]
-ChannelScale = Annotated[
-    str | None,
-    typer.Option(metavar="NAME", help="unit-norm (E‖H_k‖² = 1, the default) or unit-entries."),
-]
-RxCorrelation = Annotated[float | None, typer.Option(help="Between neighbouring server antennas.")]
-TxCorrelation = Annotated[float | None, typer.Option(help="Between neighbouring device antennas.")]
-PerSlot = Annotated[bool, typer.Option("--per-slot", help="A fresh channel in every slot.")]
-DistanceM = Annotated[
-    str | None, typer.Option(metavar="D1,D2", help="One distance, or one a device.  [default: 240]")
-]
+
+
+class LinkFlags(NamedTuple):
+    """Where the link differs from Table I."""
+
+    tx: Annotated[str | None, Option(metavar="N1,N2", help=_TX)] = None
+    noise_dbm: Annotated[float | None, Option(help=_NOISE)] = None
+    epsilon: Annotated[float, Option(help="The coding precision ε of ΔR.")] = 0.0
+
+    def antennas(self, data: "Features") -> list[int] | None:
+        """Those of each device, if --tx gives them."""
+        return None if self.tx is None else per_device("--tx", self.tx, data, int)
+
+    def build(self, data: "Features", channel: Any = None, **changes: Any) -> "Link":
+        """The link of these features' devices, sized to `channel` if that is a stack.
+
+        `changes` are further fields of the link. One that is None changes nothing.
+        """
+        from taskcomm_jax.io.channels import warn_if_absurd_snr
+        from taskcomm_jax.system.link import Link
+
+        devices, antennas = len(data.dims), self.antennas(data)
+        each, sizes = _TABLE_I_ANTENNAS, {}
+        if stacked := channel is not None and not callable(channel):
+            each, left_over = divmod(channel.shape[-1], devices)
+            if left_over and antennas is None:
+                raise InputError(
+                    f"{devices} devices cannot share the channels' {channel.shape[-1]} transmit "
+                    f"antennas equally: give --tx."
+                )
+            sizes = {"rx": channel.shape[-2], "slots": channel.shape[1] if channel.ndim == 4 else 1}
+        changes = {"noise_dbm": self.noise_dbm, "epsilon": self.epsilon} | changes
+        link = Link(tx=tuple(antennas or [each] * devices), **sizes)
+        link = link.replace(**{name: value for name, value in changes.items() if value is not None})
+        if stacked:
+            warn_if_absurd_snr(channel, link)
+        return link
 
 
 class Fading(NamedTuple):
-    """The flags of a channel model, as they were typed."""
+    """The options of a channel model."""
 
-    rician_factor: float | None = None
-    channel_scale: str | None = None
-    rx_correlation: float | None = None
-    tx_correlation: float | None = None
-    per_slot: bool = False
-    distance_m: str | None = None
+    rician_factor: Annotated[
+        float | None, Option(help="Line-of-sight over scattered power, not in dB.  [default: 1]")
+    ] = None
+    channel_scale: Annotated[
+        str | None,
+        Option(metavar="NAME", help="unit-norm (E‖H_k‖² = 1, the default) or unit-entries."),
+    ] = None
+    rx_correlation: Annotated[float | None, Option(help="Between adjacent server antennas.")] = None
+    tx_correlation: Annotated[float | None, Option(help="Between adjacent device antennas.")] = None
+    per_slot: Annotated[bool, Option("--per-slot", help="A fresh channel in every slot.")] = False
+    distance_m: Annotated[
+        str | None, Option(metavar="D1,D2", help="One distance, or one a device.  [default: 240]")
+    ] = None
 
-    def given(self) -> dict[str, Any]:
-        """Those that the user set."""
-        return {k: v for k, v in self._asdict().items() if v is not None and v is not False}
+    def model(self, name: str) -> "ChannelModel":
+        """The named model with these options set."""
+        from taskcomm_jax import channels
+
+        if name == "rayleigh" and self.rician_factor is not None:
+            raise InputError("--rician-factor needs --channel rician.")
+        keywords = {"rician_factor": "factor", "channel_scale": "scale"}
+        options = {keywords.get(flag, flag): value for flag, value in given(self).items()}
+        if self.distance_m is not None:
+            options["distance_m"] = tuple(numbers("--distance-m", self.distance_m))
+        model = getattr(channels, name)
+        return functools.partial(model, **options) if options else model
 
 
-class ChannelFile(NamedTuple):
-    """The flags that settle an ambiguous channel file."""
+class ChannelFlags(NamedTuple):
+    """Where channels come from: a model with its options, or a file with its form."""
 
-    layout: str | None = None
-    variable: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
+    channel: Annotated[
+        str, Option(metavar="NAME|FILE", help="rician, rayleigh, or a file of channels.")
+    ] = "rician"
+    fading: Fading = Fading()
+    form: ChannelForm = ChannelForm()
 
-
-def numbers(flag: str, text: str, kind: type = float) -> list[Any]:
-    """A flag's comma-separated values."""
-    try:
-        return [kind(part.replace("−", "-")) for part in text.split(",")]
-    except ValueError:
-        wanted = "whole numbers" if kind is int else "numbers"
-        raise InputError(f"{flag} takes {wanted} with commas between, not {text!r}.") from None
+    def source(self, tx: list[int] | None) -> Any:
+        """The channel model, or the stack in the file for devices with these antennas."""
+        if self.channel in MODELS:
+            if self.form.layout or self.form.channel_variable:
+                raise InputError("--layout and --channel-variable need a file in --channel.")
+            return self.fading.model(self.channel)
+        if not Path(self.channel).exists():
+            raise InputError(
+                f"--channel takes rician, rayleigh or a file, and {self.channel!r} is none."
+            )
+        refuse(given(self.fading), "{} sets a model, but --channel names a file.")
+        return self.form.read(Path(self.channel), tx)
 
 
 def per_device(flag: str, text: str, data: "Features", kind: type = float) -> list[Any]:
@@ -99,70 +131,3 @@ def per_device(flag: str, text: str, data: "Features", kind: type = float) -> li
             f"The features come from {devices} devices, but {flag} lists {len(values)} values."
         )
     return values * (devices // len(values))
-
-
-def channel_model(name: str, fading: Fading) -> "ChannelModel":
-    """The named model with its options set."""
-    from taskcomm_jax import channels
-
-    if name not in MODELS:
-        raise InputError(f"--channel must be {' or '.join(MODELS)}, not {name!r}.")
-    if name == "rayleigh" and fading.rician_factor is not None:
-        raise InputError("--rician-factor needs --channel rician.")
-    keywords = {"rician_factor": "factor", "channel_scale": "scale"}
-    options = {keywords.get(flag, flag): value for flag, value in fading.given().items()}
-    if fading.distance_m is not None:
-        options["distance_m"] = tuple(numbers("--distance-m", fading.distance_m))
-    model = getattr(channels, name)
-    return functools.partial(model, **options) if options else model
-
-
-def read_channels(path: Path, data: "Features", tx: str | None, form: ChannelFile) -> "np.ndarray":
-    """`load_channels`, from the flags as they were typed."""
-    from taskcomm_jax.io.channels import load_channels
-
-    antennas = None if tx is None else per_device("--tx", tx, data, int)
-    return load_channels(path, tx=antennas, **form._asdict())
-
-
-def channel_source(
-    channel: str,
-    fading: Fading,
-    data: "Features",
-    tx: str | None,
-    form: ChannelFile,
-) -> Any:
-    """The channel model, or the stack of channels in a file."""
-    if channel in MODELS:
-        if form.layout or form.variable:
-            raise InputError("--layout and --channel-variable need a file in --channel.")
-        return channel_model(channel, fading)
-    if not Path(channel).exists():
-        raise InputError(f"--channel takes rician, rayleigh or a file, and {channel!r} is none.")
-    for flag in fading.given():
-        raise InputError(f"--{flag.replace('_', '-')} sets a model, but --channel names a file.")
-    return read_channels(Path(channel), data, tx, form)
-
-
-def build_link(
-    data: "Features", tx: str | None, noise_dbm: float | None, stack: "np.ndarray | None" = None
-) -> "Link":
-    """Table I for these features' devices, sized to a stack of channels if there is one."""
-    from taskcomm_jax.system.link import Link
-
-    devices = len(data.dims)
-    if tx is not None:
-        antennas = per_device("--tx", tx, data, int)
-    elif stack is None:
-        antennas = [_TABLE_I_ANTENNAS] * devices
-    elif stack.shape[-1] % devices:
-        raise InputError(
-            f"{devices} devices cannot share the channels' {stack.shape[-1]} transmit antennas "
-            f"equally: give --tx."
-        )
-    else:
-        antennas = [stack.shape[-1] // devices] * devices
-    link = Link(tx=tuple(antennas))
-    if stack is not None:
-        link = link.replace(rx=stack.shape[-2], slots=stack.shape[1] if stack.ndim == 4 else 1)
-    return link if noise_dbm is None else link.replace(noise_dbm=noise_dbm)

@@ -1,6 +1,5 @@
 """`taskcomm paper`: the figures of the paper, each as a PNG, a PDF and a CSV of its numbers."""
 
-import contextlib
 import functools
 import json
 from pathlib import Path
@@ -9,14 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
-from taskcomm_jax.cli import file_options as files
-from taskcomm_jax.cli import link_options as links
 from taskcomm_jax.cli import runtime
-from taskcomm_jax.cli import training_options as flags
+from taskcomm_jax.cli.file_options import FeatureForm
+from taskcomm_jax.cli.flags import Seed, check_out_folder, given, refuse
+from taskcomm_jax.cli.training_options import Devices, TrainingFlags, snapshots_in
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from taskcomm_jax.learning.recipe import Recipe
     from taskcomm_jax.paper.figures import Material
     from taskcomm_jax.paper.plate import Plate
     from taskcomm_jax.system.features import Features
@@ -34,7 +32,6 @@ _SUBJECTS = {
 _ON_IMAGES = {12, 14}
 _SUFFIXES = ("csv", "png", "pdf")
 _TRAINED = "trained-features.npz"
-_SNAPSHOTS = "unfinished"
 
 Figures = Annotated[
     list[str] | None,
@@ -54,25 +51,15 @@ Draws = Annotated[int, Option(min=2, max=1_000_000, help="Channel draws a point.
 def paper(
     out: Annotated[Path, Option(help="Folder for each figure's PNG, PDF and CSV.")],
     figures: Figures = None,
+    *,
     features: FeaturesPath = None,
     images: Images = None,
     min_error: MinError = False,
     draws: Draws = 500,
-    seed: links.Seed = 0,
-    data: flags.Data = None,
-    devices: flags.Devices = None,
-    views: flags.Views = None,
-    size: flags.Size = None,
-    backbone: flags.Backbone = None,
-    pretrained: flags.Pretrained = False,
-    weights: flags.WeightsFile = None,
-    freeze: flags.Freeze = False,
-    epochs: flags.Epochs = None,
-    dims: files.Dims = None,
-    variables: files.Variables = None,
-    samples_in: files.SamplesIn = None,
-    encoding: files.Encoding = None,
-    decimal: files.Decimal = None,
+    seed: Seed = 0,
+    devices: Devices = None,
+    training: TrainingFlags,
+    feature_form: FeatureForm,
 ) -> None:
     """Reproduce the figures of the paper's Section VI.
 
@@ -81,15 +68,11 @@ def paper(
     trained on the digits.
     """
     numbers = _numbers(figures)
-    _check_folder(out, numbers)
-    form = (dims, variables, samples_in, encoding, decimal)
+    check_out_folder(out, (name for number in numbers for name in _names(number)))
     if features is None:
-        _refuse("--features", "dims variables samples-in encoding decimal", form)
+        refuse(given(feature_form), "{} needs --features.")
     elif images is None:
-        typed = (data, devices, views, size, backbone, pretrained, weights, freeze, epochs)
-        _refuse(
-            "--images", "data devices views size backbone pretrained weights freeze epochs", typed
-        )
+        refuse([*given(training), *["devices"] * (devices is not None)], "{} needs --images.")
     elif not _ON_IMAGES & set(numbers):
         raise InputError("Beside --features, only figures 12 and 14 use --images: drop one flag.")
     from taskcomm_jax.montecarlo.keys import seed_word
@@ -97,22 +80,16 @@ def paper(
     from taskcomm_jax.paper.plate import Options
 
     seed_word(seed)
-    given = None if features is None else files.read_features(features, *form)
-    with runtime.started():
-        if given is not None and images is None:
-            material = Material(lambda: given, lambda: given)
+    loaded = None if features is None else feature_form.read(features)
+    with runtime.started(), snapshots_in(out) as snapshots:
+        if loaded is not None and images is None:
+            material = Material(lambda: loaded, lambda: loaded)
         else:
-            from taskcomm_jax.learning import Recipe
-
             dataset = "digits" if images is None else images
-            sources = flags.Sources(dataset, data, devices, views, size, pretrained, weights, seed)
-            recipe = Recipe(backbone=backbone, freeze=freeze, epochs=epochs, seed=seed)
-            material = _from_images(sources, recipe, given, out)
+            material = _from_images(training, dataset, devices, seed, loaded, snapshots)
         plates = reproduce(numbers, material, Options(draws, seed, min_error))
         for number, plate in zip(numbers, plates, strict=True):
             _write(number, plate, out)
-    with contextlib.suppress(OSError):  # It stays if it holds the snapshots of another run.
-        (out / _SNAPSHOTS).rmdir()
 
 
 def _numbers(figures: list[str] | None) -> list[int]:
@@ -123,50 +100,34 @@ def _numbers(figures: list[str] | None) -> list[int]:
     return list(dict.fromkeys(known[part] for part in asked))
 
 
-def _paths(out: Path, number: int) -> list[Path]:
-    return [out / f"figure-{number:02}.{suffix}" for suffix in _SUFFIXES]
-
-
-def _check_folder(out: Path, numbers: list[int]) -> None:
-    from taskcomm_jax.io.atomic import check_writable
-
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file, but --out is a folder.")
-    for number in numbers:
-        for path in _paths(out, number):
-            check_writable(path)
-
-
-def _refuse(needed: str, names: str, values: tuple[Any, ...]) -> None:
-    """Flags that would have no effect without `needed`."""
-    for name, value in zip(names.split(), values, strict=True):
-        if value is not None and value is not False:
-            raise InputError(f"--{name} needs {needed}.")
+def _names(number: int) -> list[str]:
+    return [f"figure-{number:02}.{suffix}" for suffix in _SUFFIXES]
 
 
 def _from_images(
-    sources: flags.Sources, recipe: "Recipe", given: "Features | None", out: Path
-) -> "Material":
+    training: TrainingFlags, dataset: str, devices: int | None, seed: int,
+    loaded: "Features | None", snapshots: Path,
+) -> "Material":  # fmt: skip
     """The images and the recipe are checked now, and trained on when a figure first needs that."""
     from taskcomm_jax.io.features import save_features
     from taskcomm_jax.learning import train_encoders, train_vddib
     from taskcomm_jax.learning.recipe import complete
     from taskcomm_jax.paper.figures import Material
 
-    weights, images = sources.load_weights(recipe.backbone), sources.load_images()
+    recipe, path = training.recipe(seed=seed), snapshots.with_name(_TRAINED)
+    images, weights, settings = training.load(dataset, devices, seed)
     filled = complete(recipe, images, pretrained=weights is not None)
-    options: dict[str, Any] = {"weights": weights, "resume_folder": out / _SNAPSHOTS}
+    options: dict[str, Any] = {"weights": weights, "resume_folder": snapshots}
 
     @functools.cache
     def trained() -> "Features":
         features = train_encoders(images, recipe, **options).features
-        settings = {"dataset": images.name, **sources.settings(), "recipe": vars(filled)}
-        save_features(out / _TRAINED, features, settings=settings)
-        typer.echo(f"Features of {features.name!r}, to reuse with --features: {out / _TRAINED}")
+        save_features(path, features, settings=settings | {"recipe": vars(filled)})
+        typer.echo(f"Features of {features.name!r}, to reuse with --features: {path}")
         return features
 
     vddib = functools.partial(train_vddib, images, recipe, **options)
-    return Material(trained if given is None else lambda: given, trained, vddib)
+    return Material(trained if loaded is None else lambda: loaded, trained, vddib)
 
 
 def _write(number: int, plate: "Plate", out: Path) -> None:
@@ -179,7 +140,7 @@ def _write(number: int, plate: "Plate", out: Path) -> None:
     table = plate.table.assign(figure=number, data=plate.data, format_version=FORMAT_VERSION)
     rows = table.astype(object).where(table.notna(), "").to_numpy().tolist()
     stamps = [[json.dumps(plate.settings), json.dumps(versions())]] + [["", ""]] * (len(rows) - 1)
-    numbers, *pictures = _paths(out, number)
+    numbers, *pictures = (out / name for name in _names(number))
     columns = [*table.columns, "settings", "versions"]
     write_csv(numbers, columns, (row + stamp for row, stamp in zip(rows, stamps, strict=True)))
     for path in pictures:

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from taskcomm_jax.cli import link_options as links
 from taskcomm_jax.cli import runtime
+from taskcomm_jax.cli.flags import Seed, numbers
+from taskcomm_jax.cli.link_options import LinkFlags
 from taskcomm_jax.cli.sweep import DEFAULT_POWERS_DBM, resumable
-from taskcomm_jax.cli.train import train_with_defaults
-from taskcomm_jax.cli.training_options import Data, Dataset
+from taskcomm_jax.cli.train import train
+from taskcomm_jax.cli.training_options import Data, Dataset, StepFlags, TrainingFlags
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ def run(
     ] = None,
     data: Data = None,
     draws: Annotated[int, typer.Option(min=1, help="Channel draws a point.")] = 512,
-    seed: links.Seed = 0,
+    seed: Seed = 0,
 ) -> None:
     """Train encoders, sweep the transmit power, print a table and save a plot.
 
@@ -42,8 +43,8 @@ def run(
     out = out or Path("runs", re.sub(r"[^\w-]+", "-", Path(dataset).stem) or "images")
     with runtime.started(), resumable():
         features = _features(dataset, out, data, seed)
-        link = links.build_link(features, None, None)
-        powers = links.numbers("--power-dbm", DEFAULT_POWERS_DBM)
+        link = LinkFlags().build(features)
+        powers = numbers("--power-dbm", DEFAULT_POWERS_DBM)
         typer.echo()
         results = sweep(features, link, _METHODS, power_dbm=powers, draws=draws, seed=seed, out=out)
         # Harder data gets a target that its curves can reach.
@@ -68,7 +69,7 @@ def _features(dataset: str, out: Path, data: Path | None, seed: int) -> "Feature
             f"{out} holds a sweep of other data or another seed: choose another --out."
         )
     else:
-        train_with_defaults(dataset, out, data=data, seed=seed)
+        train(dataset, out, training=TrainingFlags(data), steps=StepFlags(), seed=seed)
         record = {"format_version": FORMAT_VERSION, "settings": settings, "versions": versions()}
         with atomic_write(note) as temporary:
             temporary.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")

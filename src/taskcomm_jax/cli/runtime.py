@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
-import typer
+from typer import Option
 
 from taskcomm_jax.errors import InputError
 
@@ -19,26 +19,20 @@ _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _UNREADABLE = "Error reading persistent compilation cache entry for '"
 _LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
 
-X64 = Annotated[bool, typer.Option("--x64", help="Compute in float64, not float32.")]
-Distributed = Annotated[
-    bool,
-    typer.Option("--distributed", help="Join the other processes of a Slurm, Open MPI or TPU job."),
-]
-Coordinator = Annotated[
-    str | None,
-    typer.Option(metavar="HOST:PORT", help="Or join them by hand: the address of process 0."),
-]
-Processes = Annotated[int | None, typer.Option(help="With --coordinator: how many there are.")]
-ProcessId = Annotated[int | None, typer.Option(help="With --coordinator: this one, from 0.")]
+X64 = Annotated[bool, Option("--x64", help="Compute in float64, not float32.")]
 
 
 class Cluster(NamedTuple):
     """The flags that tell a process how to find the others. By default it is alone."""
 
-    detect: bool = False
-    coordinator: str | None = None
-    processes: int | None = None
-    process_id: int | None = None
+    distributed: Annotated[
+        bool, Option("--distributed", help="Join the processes of a Slurm, Open MPI or TPU job.")
+    ] = False
+    coordinator: Annotated[
+        str | None, Option(metavar="HOST:PORT", help="Or join by hand: the address of process 0.")
+    ] = None
+    processes: Annotated[int | None, Option(help="With --coordinator: how many there are.")] = None
+    process_id: Annotated[int | None, Option(help="With --coordinator: this one, from 0.")] = None
 
 
 @contextlib.contextmanager
@@ -133,7 +127,7 @@ def _join(cluster: Cluster) -> bool:
     import jax
 
     options = _by_hand(cluster)
-    if not options and not cluster.detect:
+    if not options and not cluster.distributed:
         return False
     # That service swallows SIGTERM, with which a scheduler asks a job to end.
     jax.config.update("jax_enable_preemption_service", False)

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from taskcomm_jax.cli import file_options as files
-from taskcomm_jax.cli import link_options as links
 from taskcomm_jax.cli import runtime
+from taskcomm_jax.cli.file_options import FeatureForm, FeaturesPath
+from taskcomm_jax.cli.flags import Seed, numbers
+from taskcomm_jax.cli.link_options import ChannelFlags, Draws, LinkFlags, Real, per_device
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,31 +24,24 @@ def _axis(help_text: str) -> Any:
 
 
 def sweep(
-    features: files.FeaturesPath,
+    features: FeaturesPath,
     out: Annotated[Path, typer.Option(help="Folder for results.csv, the draws and a plot.")],
+    *,
     methods: Annotated[str, _axis("The methods to compare.")] = "mcr2,lmmse,iwf,random",
     power_dbm: Annotated[str, _axis("Each device's power budget.")] = DEFAULT_POWERS_DBM,
     slots: Annotated[str | None, _axis("Time slots T.  [default: 1, or a file's]")] = None,
     rx: Annotated[str | None, _axis("Receive antennas.  [default: 8, or a file's]")] = None,
     csi_error: Annotated[str, _axis("Relative error variance of the channel estimate.")] = "0",
     csi_aware: Annotated[bool, typer.Option(help="Receivers count that error as noise.")] = True,
-    tx: links.Tx = None,
     backoff_db: Annotated[str, _axis("How far each device stays below --power-dbm.")] = "0",
-    noise_dbm: links.NoiseDbm = None,
-    epsilon: links.Epsilon = 0.0,
-    real: links.Real = False,
-    channel: links.Channel = "rician",
-    rician_factor: links.RicianFactor = None,
-    channel_scale: links.ChannelScale = None,
-    rx_correlation: links.RxCorrelation = None,
-    tx_correlation: links.TxCorrelation = None,
-    per_slot: links.PerSlot = False,
-    distance_m: links.DistanceM = None,
-    draws: links.Draws = None,
+    link_flags: LinkFlags,
+    real: Real = False,
+    channel_flags: ChannelFlags,
+    draws: Draws = None,
     margin: Annotated[
         float | None, typer.Option(help="Stop a point once its accuracy is known to ± this.")
     ] = None,
-    seed: links.Seed = 0,
+    seed: Seed = 0,
     baseline: Annotated[
         str | None, typer.Option(metavar="NAME", help="Print paired differences from this method.")
     ] = None,
@@ -57,48 +51,30 @@ def sweep(
     mat: Annotated[bool, typer.Option("--mat", help="Also write results.mat.")] = False,
     block: Annotated[int | None, typer.Option(help="Draws that a core takes at a time.")] = None,
     x64: runtime.X64 = False,
-    distributed: runtime.Distributed = False,
-    coordinator: runtime.Coordinator = None,
-    processes: runtime.Processes = None,
-    process_id: runtime.ProcessId = None,
-    dims: files.Dims = None,
-    variables: files.Variables = None,
-    samples_in: files.SamplesIn = None,
-    encoding: files.Encoding = None,
-    decimal: files.Decimal = None,
-    layout: files.Layout = None,
-    channel_variable: files.ChannelVariable = None,
+    cluster: runtime.Cluster,
+    feature_form: FeatureForm,
 ) -> None:
     """Measure accuracy over random channels, for several methods.
 
     After an interruption the same command carries on, and a larger --draws extends a sweep.
     """
     from taskcomm_jax.cli.sweep_report import Extras, report
-    from taskcomm_jax.io.channels import warn_if_absurd_snr
     from taskcomm_jax.study import sweeps
 
     names = [name.strip() for name in methods.split(",")]
-    powers = links.numbers("--power-dbm", power_dbm)
+    powers = numbers("--power-dbm", power_dbm)
     extras = Extras(baseline, target_accuracy, mat)
     extras.check(names, powers)
-    data = files.read_features(features, dims, variables, samples_in, encoding, decimal)
-    fading = links.Fading(
-        rician_factor, channel_scale, rx_correlation, tx_correlation, per_slot, distance_m
-    )
-    form = links.ChannelFile(layout, channel_variable, encoding, decimal)
-    source = links.channel_source(channel, fading, data, tx, form)
-    link = links.build_link(data, tx, noise_dbm, None if callable(source) else source)
+    data = feature_form.read(features)
+    source = channel_flags.source(link_flags.antennas(data))
     levels = [max(powers) - backoff for backoff in _backoffs(backoff_db, data)]
-    link = link.replace(power_dbm=levels, epsilon=epsilon, real=real)
-    if not callable(source):
-        warn_if_absurd_snr(source, link)
-    cluster = runtime.Cluster(distributed, coordinator, processes, process_id)
+    link = link_flags.build(data, source, power_dbm=levels, real=real)
     with runtime.started(x64=x64, cluster=cluster), resumable():
         sweeps.sweep(
             data, link, names, power_dbm=powers,
-            slots=None if slots is None else links.numbers("--slots", slots, int),
-            rx=None if rx is None else links.numbers("--rx", rx, int),
-            csi_error=links.numbers("--csi-error", csi_error), csi_aware=csi_aware,
+            slots=None if slots is None else numbers("--slots", slots, int),
+            rx=None if rx is None else numbers("--rx", rx, int),
+            csi_error=numbers("--csi-error", csi_error), csi_aware=csi_aware,
             channel=source, draws=draws, margin=margin, seed=seed, block=block, out=out,
         )  # fmt: skip
         report(out, extras)
@@ -115,7 +91,7 @@ def resumable() -> Iterator[None]:
 
 
 def _backoffs(text: str, data: "Features") -> list[float]:
-    backoffs = links.per_device("--backoff-db", text, data)
+    backoffs = per_device("--backoff-db", text, data)
     if min(backoffs) != 0:
         raise InputError(f"--backoff-db takes 0 for the strongest device and no less, not {text}.")
     return backoffs

@@ -1,93 +1,95 @@
 """The flags that choose images, first weights and a recipe, for every command that trains."""
 
 import contextlib
-import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
+from taskcomm_jax.cli.flags import numbers
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
     from taskcomm_jax.learning.backbones.porting import Weights
+    from taskcomm_jax.learning.recipe import Recipe
     from taskcomm_jax.learning.views import ViewSet
 
-DATASET_HELP = (
+_DATASETS = (
     "digits, fashion-mnist, cifar10, modelnet10, tfds:NAME, a folder of class folders, or an .npz."
 )
 _MOST_CPU_SHARDS = 256
 
-Dataset = Annotated[str, Argument(help=DATASET_HELP)]
+Dataset = Annotated[str, Argument(help=_DATASETS)]
 Data = Annotated[Path | None, Option(help="Where a named data set's files are.")]
 Devices = Annotated[int | None, Option(help="How many devices share a sample.")]
-Views = Annotated[str | None, Option(help="The view of each device, such as 0,4,8.")]
-Size = Annotated[int | None, Option(help="Scale images to this many pixels a side.")]
-Backbone = Annotated[str | None, Option(help="mlp, cnn, resnet18 or vgg11.")]
-Pretrained = Annotated[bool, Option("--pretrained", help="Start from timm/resnet18.a1_in1k.")]
-WeightsFile = Annotated[Path | None, Option(help="Start from a safetensors file.")]
-Freeze = Annotated[bool, Option("--freeze", help="Train only the heads.")]
-Epochs = Annotated[int | None, Option(help="Epochs of each phase.")]
-BatchSize = Annotated[int | None, Option(help="Samples in a step.")]
-LearningRate = Annotated[float | None, Option(help="Peak rate of AdamW.")]
-ShiftPixels = Annotated[int | None, Option(help="Largest random shift of a view.")]
-Flip = Annotated[bool, Option("--flip", help="Mirror views at random.")]
-Shards = Annotated[int | None, Option(help="Local JAX devices that share a batch.")]
 
 
-@dataclasses.dataclass(frozen=True)
-class Sources:
-    """Where a run's images and first weights come from, as the flags of these names give it."""
+class TrainingFlags(NamedTuple):
+    """Which images and which network, and for how long."""
 
-    dataset: str
-    data: Path | None = None
-    devices: int | None = None
-    views: str | None = None
-    size: int | None = None
-    pretrained: bool = False
-    weights: Path | None = None
-    seed: int = 0
+    data: Data = None
+    views: Annotated[str | None, Option(help="The view of each device, such as 0,4,8.")] = None
+    size: Annotated[int | None, Option(help="Scale images to this many pixels a side.")] = None
+    backbone: Annotated[str | None, Option(help="mlp, cnn, resnet18 or vgg11.")] = None
+    pretrained: Annotated[
+        bool, Option("--pretrained", help="Start from timm/resnet18.a1_in1k.")
+    ] = False
+    weights: Annotated[Path | None, Option(help="Start from a safetensors file.")] = None
+    freeze: Annotated[bool, Option("--freeze", help="Train only the heads.")] = False
+    epochs: Annotated[int | None, Option(help="Epochs of a phase; for VDDIB, of its first.")] = None
 
-    def load_images(self) -> "ViewSet":
-        """The checked images."""
+    def recipe(self, **more: Any) -> "Recipe":
+        """The checked recipe, with `more` of its fields."""
+        from taskcomm_jax.learning.recipe import Recipe
+
+        return Recipe(backbone=self.backbone, freeze=self.freeze, epochs=self.epochs, **more)
+
+    def load(
+        self, dataset: str, devices: int | None, seed: int
+    ) -> tuple["ViewSet", "Weights | None", dict[str, Any]]:
+        """The images, any first weights, and what an output file records of them (no folder)."""
         from taskcomm_jax.io.images import load_images
+        from taskcomm_jax.io.weights import HUB_MODEL, load_weights
 
-        return load_images(self.dataset, data=self.data, **self._image_options())
-
-    def load_weights(self, backbone: str | None) -> "Weights | None":
-        """The first weights for this --backbone, if any were asked for."""
-        from taskcomm_jax.io.weights import load_weights
-
-        if self.pretrained and self.weights is None and backbone not in (None, "resnet18"):
+        if self.pretrained and self.weights is None and self.backbone not in (None, "resnet18"):
             raise InputError(
-                f"--pretrained fetches resnet18, not {backbone}; --weights takes a file."
+                f"--pretrained fetches resnet18, not {self.backbone}; --weights takes a file."
             )
-        return load_weights(self.weights) if self.pretrained or self.weights else None
-
-    def settings(self) -> dict[str, Any]:
-        """What an output file records of these flags. It names no folder."""
-        from taskcomm_jax.io.weights import HUB_MODEL
-
+        views = None if self.views is None else tuple(numbers("--views", self.views, int))
+        chosen: dict[str, Any] = {
+            "devices": devices,
+            "views": views,
+            "size": self.size,
+            "seed": seed,
+        }
         origin = self.weights.name if self.weights else HUB_MODEL if self.pretrained else None
-        return {"images": self._image_options(), "weights": origin}
-
-    def _image_options(self) -> dict[str, Any]:
-        views = None if self.views is None else whole_numbers("--views", self.views)
-        return {"devices": self.devices, "views": views, "size": self.size, "seed": self.seed}
+        weights = load_weights(self.weights) if self.pretrained or self.weights else None
+        images = load_images(dataset, data=self.data, **chosen)
+        return images, weights, {"dataset": images.name, "images": chosen, "weights": origin}
 
 
-def whole_numbers(flag: str, text: str) -> tuple[int, ...]:
-    """The numbers in a flag's value."""
-    try:
-        return tuple(int(part) for part in text.split(","))
-    except ValueError:
-        raise InputError(f"{flag} must be whole numbers with commas, not {text!r}.") from None
+class StepFlags(NamedTuple):
+    """How each training step is taken. These are fields of the recipe."""
+
+    batch_size: Annotated[int | None, Option(help="Samples in a step.")] = None
+    learning_rate: Annotated[float | None, Option(help="Peak rate of AdamW.")] = None
+    shift_pixels: Annotated[int | None, Option(help="Largest random shift of a view.")] = None
+    flip: Annotated[bool, Option("--flip", help="Mirror views at random.")] = False
+    shards: Annotated[int | None, Option(help="Local JAX devices that share a batch.")] = None
+
+    def provide_shards(self) -> None:
+        """Show the CPU as that many JAX devices, unless the backend already runs."""
+        if self.shards is not None and 1 < self.shards <= _MOST_CPU_SHARDS:
+            import jax
+
+            with contextlib.suppress(RuntimeError):
+                jax.config.update("jax_num_cpu_devices", self.shards)
 
 
-def provide_shards(shards: int | None) -> None:
-    """Let JAX show the CPU as this many devices, unless its backend already runs."""
-    if shards is not None and 1 < shards <= _MOST_CPU_SHARDS:
-        import jax
-
-        with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", shards)
+@contextlib.contextmanager
+def snapshots_in(out: Path) -> Iterator[Path]:
+    """The folder from which a killed training resumes. It goes once the work is done."""
+    yield (folder := out / "unfinished")
+    with contextlib.suppress(OSError):  # It stays if it holds the snapshots of another run.
+        folder.rmdir()

@@ -1,0 +1,83 @@
+"""Groups of flags, and the values that flags take.
+
+A group is a NamedTuple. Its fields carry Typer's annotations and the defaults, or are groups
+themselves. A command names a group as one parameter, and `expanded` shows Typer the flags in it.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from taskcomm_jax.errors import InputError
+
+Seed = Annotated[int, Option(help="Seed of every random choice.")]
+
+
+def expanded(command: Callable[..., None]) -> Callable[..., None]:
+    """`command`, with flags in place of its groups. A flag that two groups hold appears once."""
+    flags: dict[str, inspect.Parameter] = {}
+    for flag in _flags(command):
+        if flags.setdefault(flag.name, flag) != flag:
+            raise TypeError(f"{command.__name__} declares {flag.name} in two ways.")
+
+    @functools.wraps(command)
+    def with_flags(**values: Any) -> None:
+        _call(command, values)
+
+    with_flags.__signature__ = inspect.Signature(list(flags.values()))  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {name: flag.annotation for name, flag in flags.items()}
+    return with_flags
+
+
+def _flags(taker: Callable[..., Any]) -> Iterator[inspect.Parameter]:
+    for field in inspect.signature(taker).parameters.values():
+        if hasattr(field.annotation, "_fields"):
+            yield from _flags(field.annotation)
+        else:
+            yield field.replace(kind=field.KEYWORD_ONLY)
+
+
+def _call(taker: Callable[..., Any], values: dict[str, Any]) -> Any:
+    kinds = {name: field.annotation for name, field in inspect.signature(taker).parameters.items()}
+    built = {name: _call(kind, values) for name, kind in kinds.items() if hasattr(kind, "_fields")}
+    return taker(**{name: built[name] if name in built else values[name] for name in kinds})
+
+
+def given(group: Any) -> dict[str, Any]:
+    """The fields of a group, and of the groups in it, that differ from their defaults."""
+    found: dict[str, Any] = {}
+    for name, value in group._asdict().items():
+        if hasattr(value, "_fields"):
+            found |= given(value)
+        elif value != group._field_defaults[name]:
+            found[name] = value
+    return found
+
+
+def refuse(names: Iterable[str], message: str) -> None:
+    """Refuse flags that would have no effect. The first takes the place of {} in the message."""
+    for name in names:
+        raise InputError(message.format(f"--{name.replace('_', '-')}"))
+
+
+def numbers(flag: str, text: str, kind: type = float) -> list[Any]:
+    """A flag's comma-separated values."""
+    try:
+        return [kind(part.replace("−", "-")) for part in text.split(",")]
+    except ValueError:
+        wanted = "whole numbers" if kind is int else "numbers"
+        raise InputError(f"{flag} takes {wanted} with commas between, not {text!r}.") from None
+
+
+def check_out_folder(out: Path, names: Iterable[str]) -> None:
+    """Refuse, before any work, an --out that could not take these files."""
+    from taskcomm_jax.io.atomic import check_writable
+
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file, but --out is a folder.")
+    for name in names:
+        check_writable(out / name)
