@@ -1,4 +1,4 @@
-"""Channel files: containers, layouts, refusals and units."""
+"""Channel files: containers, layouts and refusals."""
 
 import itertools
 
@@ -9,8 +9,7 @@ import safetensors.numpy
 import scipy.io
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.channels import load_channels, warn_if_absurd_snr
-from taskcomm_jax.system.link import Link
+from taskcomm_jax.io.channels import load_channels
 
 TX = (2, 2, 2)
 
@@ -153,21 +152,3 @@ HOLED = np.where(np.arange(7)[:, None, None] == 4, np.nan, H)
 def test_refusals(saved, array, options, cause):
     with pytest.raises(InputError, match=cause):
         load_channels(saved(array), **options)
-
-
-@pytest.mark.parametrize(
-    ("scale", "noise_dbm", "snr_db"), [(1e-6, -10, -102), (1, -130, 138), (1e-200, 0, -3992)]
-)
-def test_absurd_snr_warns(scale, noise_dbm, snr_db):
-    """Three devices at 0 dBm, each with a gain of two, give 7.8 dBm."""
-    channels = np.full((4, 5, 6), scale * (1 + 1j))
-    with pytest.warns(UserWarning, match=f"is {snr_db} dB.*--noise-dbm"):
-        warn_if_absurd_snr(channels, Link(tx=TX, rx=5, noise_dbm=noise_dbm))
-
-
-@pytest.mark.parametrize("power_dbm", [-40, 40, (-100, 0, 10)])
-def test_matching_units_do_not_warn(recwarn, power_dbm):
-    silent_device = H * [0, 0, 1, 1, 1, 1]
-    warn_if_absurd_snr(silent_device, Link(tx=TX, rx=5, power_dbm=power_dbm))
-    warn_if_absurd_snr(1e-6 * H, Link(tx=TX, rx=5, power_dbm=power_dbm, noise_dbm=-130))
-    assert not recwarn

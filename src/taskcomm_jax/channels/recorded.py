@@ -1,5 +1,7 @@
-"""Channels that a user measured or ray-traced, in place of a model."""
+"""Channels that a user measured or ray-traced: the checks that files and arrays pass alike."""
 
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -7,53 +9,155 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
+from taskcomm_jax.channels.tagged import Recorded
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.system.link import Link
 
+MOST_ANTENNAS = 8192
+PLAUSIBLE_SNR_DB = (-60.0, 70.0)
 
-def as_stack(channels: Any, link: Link) -> np.ndarray:
-    """Channels as (draws, rx, Σtx) or (draws, slots, rx, Σtx). One matrix is one draw."""
-    stack = np.asarray(channels)
-    stack = stack[None] if stack.ndim == 2 else stack
-    if stack.ndim not in (3, 4) or stack.dtype.kind not in "iufc" or not stack.size:
-        raise InputError(
-            f"Channels must be numbers of shape (draws, rx, sum(tx)) or (draws, slots, rx, "
-            f"sum(tx)), not {stack.dtype} of shape {stack.shape}."
-        )
-    if stack.shape[-1] != sum(link.tx):
-        raise InputError(
-            f"The channels have {stack.shape[-1]} transmit antennas in all, "
-            f"but tx (--tx) {','.join(map(str, link.tx))} makes {sum(link.tx)}."
-        )
-    if len(bad := np.flatnonzero(~np.isfinite(stack).reshape(len(stack), -1).all(1))):
-        raise InputError(f"Channel {bad[0]} holds NaN or infinity.")
+_DRAWS_JUDGED = 1024
+
+
+def as_stack(channels: Any, link: Link, groups: Any = None) -> Recorded:
+    """Checked channels for this link's devices, with `tx` and with `groups` numbered from 0.
+
+    Args:
+        channels: (draws, rx, Σtx) or (draws, slots, rx, Σtx). One matrix is one draw.
+        groups: a label for each draw, in place of the stack's own. If there are none, each draw
+            is a group, but for consecutive exact copies.
+    """
+    stack = checked(channels, link.tx)
     if link.real and np.iscomplexobj(stack):
         if stack.imag.any():
             raise InputError("A real-valued link (--real) needs real channels.")
-        return stack.real
+        stack = stack.real
+    if groups is None and isinstance(channels, Recorded):
+        groups = channels.groups
+        if channels.groups_lost:
+            warnings.warn(
+                "These channels were rearranged in a way that their groups could not follow, so "
+                "intervals take the draws as independent and may be too narrow: pass groups.",
+                stacklevel=3,
+            )
+    if groups is None:
+        groups = np.cumsum([0, *(stack[1:] != stack[:-1]).any(tuple(range(1, stack.ndim)))])
+    return Recorded(stack, groups, link.tx)
+
+
+def checked(channels: Any, tx: Sequence[int] | None, source: str = "The stack") -> np.ndarray:
+    """The conversions and refusals that need no link. `source` names the channels in a message."""
+    stack = _numbers(channels)
+    rx, antennas = stack.shape[-2:]
+    own = channels.tx if isinstance(channels, Recorded) else None
+    if tx is not None and own is not None and own != tuple(tx):
+        each = own[0] if len(set(own)) == 1 else commas(own)
+        raise InputError(
+            f"{source} has {len(own)} transmitters of {each} antennas, but --tx is {commas(tx)}, "
+            f"for {len(tx)} devices: each transmitter is one device."
+        )
+    if tx is not None and antennas != sum(tx):
+        raise InputError(
+            f"{source} has {antennas} transmit antennas, but --tx adds up to {sum(tx)}."
+        )
+    if max(rx, antennas) > MOST_ANTENNAS:
+        raise InputError(
+            f"{source} has {rx} × {antennas} antennas, past the limit of {MOST_ANTENNAS:,} a side."
+        )
+    if len(bad := np.flatnonzero(~np.isfinite(stack).all(tuple(range(1, stack.ndim))))):
+        raise InputError(f"{source} holds NaN or infinity in draw {bad[0]} (counting from 0).")
+    if not stack.any():
+        raise InputError(f"{source} is zero throughout, so nothing reaches the server.")
     return stack
 
 
 def cropped(stack: np.ndarray, link: Link) -> np.ndarray:
-    """The first receive antennas and the first slots of each channel, as many as the link has."""
-    if link.rx > stack.shape[-2]:
+    """The first devices, antennas and slots of each channel, as many as the link has."""
+    assert isinstance(stack, Recorded) and stack.tx, "The stack must come from as_stack."
+    array, tx = np.asarray(stack), stack.tx
+    if link.rx > array.shape[-2]:
         raise InputError(
-            f"The channels have {stack.shape[-2]} receive antennas, so rx (--rx) cannot be "
+            f"The channels have {array.shape[-2]} receive antennas, so rx (--rx) cannot be "
             f"{link.rx}."
         )
-    if stack.ndim == 3:
-        return stack[:, : link.rx]
-    if link.slots > stack.shape[1]:
+    if array.ndim == 4 and link.slots > array.shape[1]:
         raise InputError(
-            f"The channels cover {stack.shape[1]} slots, so slots (--slots) cannot be {link.slots}."
+            f"The channels cover {array.shape[1]} slots, so slots (--slots) cannot be {link.slots}."
         )
-    return stack[:, : link.slots, : link.rx]
+    if len(link.tx) > len(tx) or np.greater(link.tx, tx[: len(link.tx)]).any():
+        raise InputError(
+            f"The channels have {len(tx)} devices with {commas(tx)} transmit antennas, so tx "
+            f"(--tx) cannot be {commas(link.tx)}."
+        )
+    array = array[:, : link.rx] if array.ndim == 3 else array[:, : link.slots, : link.rx]
+    columns = [sum(tx[:k]) + i for k, count in enumerate(link.tx) for i in range(count)]
+    return array[..., : len(columns)] if columns[-1] < len(columns) else array[..., columns]
+
+
+def warn_if_unsuited(stack: Recorded, links: Iterable[Link]) -> None:
+    """Warn if a run over these links never uses part of the stack, or has an SNR of no radio."""
+    links = list(links)
+    sizes = [("receive antennas (--rx)", stack.shape[-2], max(link.rx for link in links))]
+    if stack.ndim == 4:
+        sizes.append(("slots (--slots)", stack.shape[1], max(link.slots for link in links)))
+    if cuts := [f"{used} of the {held} {what}" for what, held, used in sizes if used < held]:
+        warnings.warn(
+            f"Only the first {' and '.join(cuts)} in the channels are used.", stacklevel=3
+        )
+
+    link = max(links, key=lambda link: np.max(link.power_dbm) - float(link.noise_dbm))
+    power_dbm, noise_dbm = float(np.max(link.power_dbm)), float(link.noise_dbm)
+    gain_db = _gain_db(cropped(stack[:: len(stack) // _DRAWS_JUDGED + 1], link), link)
+    snr_db = gain_db + power_dbm - noise_dbm
+    if np.isfinite(snr_db) and not PLAUSIBLE_SNR_DB[0] <= snr_db <= PLAUSIBLE_SNR_DB[1]:
+        warnings.warn(
+            f"The SNR at a receive antenna is {snr_db:.0f} dB, which is nearly always a mistake of "
+            f"units: the channels' gain is {gain_db:.0f} dB and the power {power_dbm:g} dBm, "
+            f"and the noise (--noise-dbm, now {noise_dbm:.4g}) must be in the channels' units.",
+            stacklevel=3,
+        )
 
 
 def as_model(stack: np.ndarray) -> Partial:
     """A channel model that picks one of these channels at random."""
-    return Partial(_pick, jax.device_put(stack))
+    return Partial(_pick, jax.device_put(np.asarray(stack)))
+
+
+def commas(tx: Iterable[int]) -> str:
+    """Antenna counts as `--tx` takes them."""
+    return ",".join(map(str, tx))
 
 
 def _pick(stack: Array, key: PRNGKeyArray, _link: Link) -> Array:
     return stack[jax.random.randint(key, (), 0, len(stack))]
+
+
+def _numbers(channels: Any) -> np.ndarray:
+    """A plain floating-point array with an axis of draws."""
+    wanted = "Channels must be numbers of shape (draws, rx, sum(tx)) or (draws, slots, rx, sum(tx))"
+    if np.ma.is_masked(channels):
+        raise InputError("The channels have masked entries: fill them, or drop those draws.")
+    try:
+        stack = np.asarray(channels)
+    except ValueError as error:
+        raise InputError(f"{wanted}, but these differ in shape.") from error
+    if stack.ndim not in (2, 3, 4) or stack.dtype.kind not in "biufc" or not stack.size:
+        raise InputError(f"{wanted}, not {stack.dtype} of shape {stack.shape}.")
+    if isinstance(channels, tuple) and len(stack) == 2 and stack.ndim == 4 and np.isrealobj(stack):
+        raise InputError(
+            "The channels are a pair of real arrays: pass real + 1j * imaginary if they are those "
+            "parts, or one array if they are two draws."
+        )
+    stack = stack.astype(np.promote_types(stack.dtype, np.float32), copy=False)
+    return stack[None] if stack.ndim == 2 else stack
+
+
+def _gain_db(channels: np.ndarray, link: Link) -> float:
+    """The mean power at a receive antenna before precoding, over the strongest device's budget."""
+    sizes = np.abs(channels).astype(np.float64)
+    power_dbm = np.broadcast_to(link.power_dbm, len(link.tx)).astype(np.float64)
+    shares = np.repeat(10 ** ((power_dbm - power_dbm.max()) / 10) / link.tx, link.tx)
+    with np.errstate(all="ignore"):
+        # Relative to the peak, since the squares of tiny gains underflow.
+        received = np.mean((sizes / sizes.max()) ** 2 @ shares)
+        return float(10 * np.log10(received) + 20 * np.log10(sizes.max()))

@@ -1,27 +1,22 @@
-"""Channel files, and the check that their units suit the noise."""
+"""Channel files: finding the array, and telling its layout."""
 
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from taskcomm_jax.channels.recorded import Recorded, as_stack, checked, warn_if_unsuited
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.channel_layouts import LAYOUTS, Tx
 from taskcomm_jax.io.containers import Stored, open_container
 from taskcomm_jax.io.containers.stored import listing, named, printable
 from taskcomm_jax.io.versioned import is_stamped
-from taskcomm_jax.system.features import spans
 from taskcomm_jax.system.link import Link
-
-MOST_ANTENNAS = 8192
-PLAUSIBLE_SNR_DB = (-60.0, 70.0)
 
 _USUAL_NAMES = ("H", "h", r"(?i)h_?freq|channels?")
 _MANY_ANTENNAS = 32
-_DRAWS_JUDGED = 1024
 
 
 def load_channels(
@@ -32,7 +27,7 @@ def load_channels(
     tx: Sequence[int] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> np.ndarray:
+) -> Recorded:
     """Read and check channels as (draws, rx, Σtx) or (draws, slots, rx, Σtx), in their own units.
 
     Args:
@@ -59,31 +54,15 @@ def load_channels(
     noun = "draw" if array.ndim > 2 and layout.startswith("draws") else noun
     stored.check_finite(np.moveaxis(array, -1, 0) if draws_last else array, noun)
     channels = LAYOUTS[layout].arrange(array, antennas, str(stored))
-    _check_sizes(channels, antennas, stored, layout)
-    return np.ascontiguousarray(channels, np.promote_types(channels.dtype, np.float32))
+    source = f"{stored}, read as --layout {layout},"
+    return Recorded(np.ascontiguousarray(checked(channels, antennas, source)))
 
 
 def warn_if_absurd_snr(channels: np.ndarray, link: Link) -> None:
     """Warn when the mean SNR at a receive antenna, before precoding, is one that no radio has."""
-    channels = np.asarray(channels)
-    stack = channels[None] if channels.ndim == 2 else channels
-    sizes = np.abs(stack[:: len(stack) // _DRAWS_JUDGED + 1]).astype(np.float64)
-    peak = sizes.max()
-    if not 0 < peak < np.inf or sizes.shape[-1] != sum(link.tx):
-        return
-    gains = np.array([np.mean((sizes[..., span] / peak) ** 2) for span in spans(link.tx)])
-    power_dbm = np.asarray(link.power_dbm, np.float64)
-    received = (gains * 10 ** ((power_dbm - power_dbm.max()) / 10)).sum()
-    gain_db = 10 * np.log10(max(received, 1e-300)) + 20 * np.log10(peak)
-    noise_dbm = float(link.noise_dbm)
-    snr_db = gain_db + power_dbm.max() - noise_dbm
-    if not PLAUSIBLE_SNR_DB[0] <= snr_db <= PLAUSIBLE_SNR_DB[1]:
-        warnings.warn(
-            f"The SNR at a receive antenna is {snr_db:.0f} dB, which is nearly always a mistake of "
-            f"units: the channels' gain is {gain_db:.0f} dB and the power {power_dbm.max():g} dBm, "
-            f"and the noise (--noise-dbm, now {noise_dbm:.4g}) must be in the channels' units.",
-            stacklevel=2,
-        )
+    stack = as_stack(channels, link)
+    whole = link.replace(rx=stack.shape[-2], slots=stack.shape[1] if stack.ndim == 4 else 1)
+    warn_if_unsuited(stack, [whole])
 
 
 def _find(held: Sequence[Stored], name: str | None, path: Path) -> Stored:
@@ -149,18 +128,3 @@ def _with_all_axes(stored: Stored, layout: str) -> np.ndarray:
         raise InputError(f"{stored} has shape {shape}, but --layout {layout} is ({axes}).")
     array = stored.numbers()
     return array if stored.table else array.reshape(shape)
-
-
-def _check_sizes(channels: np.ndarray, tx: Tx, stored: Stored, layout: str) -> None:
-    rx, antennas = channels.shape[-2:]
-    read_as = f"{stored}, read as --layout {layout},"
-    if tx is not None and antennas != sum(tx):
-        raise InputError(
-            f"{read_as} has {antennas} transmit antennas, but --tx adds up to {sum(tx)}."
-        )
-    if max(rx, antennas) > MOST_ANTENNAS:
-        raise InputError(
-            f"{read_as} has {rx} × {antennas} antennas, past the limit of {MOST_ANTENNAS:,} a side."
-        )
-    if not channels.any():
-        raise InputError(f"{stored} is zero throughout, so nothing reaches the server.")
