@@ -62,8 +62,15 @@ class _Tuned:
 def _compiler_options() -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
+    if _accepts(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _accepts({name: value})}
+
+
+def _accepts(options: dict[str, Any]) -> bool:
+    """XLA drops options from one release to the next, and then refuses any set that has one."""
     try:
-        jax.jit(lambda: (), compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:  # This XLA has dropped one of them.
-        return None
-    return _CPU_OPTIONS
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
