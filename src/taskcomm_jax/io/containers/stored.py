@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.system.text import listing, printable
 
 if TYPE_CHECKING:
     from taskcomm_jax.io.containers.table import Table
@@ -18,7 +19,6 @@ MOST_BYTES = 4 * 10**9
 MOST_VARIABLES = 10_000
 # What a file may hold as HDF5 attributes or as safetensors metadata, too.
 NOTES = ("dims", "class_names", "format_version")
-_NAMES_SHOWN = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,16 +153,3 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} cannot be read: permission denied.") from error
     except Exception as error:
         raise damaged(path) from error
-
-
-def printable(text: str) -> str:
-    """A user's text, cut short and with nothing that a terminal would act on."""
-    shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:80])
-    return shown + "..." * (len(text) > 80)
-
-
-def listing(names: Iterable[str]) -> str:
-    """Some names, for a message."""
-    shown = [printable(name) for name in names]
-    more = f" and {len(shown) - _NAMES_SHOWN} more" if len(shown) > _NAMES_SHOWN else ""
-    return (", ".join(shown[:_NAMES_SHOWN]) or "nothing") + more

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.containers.numerals import looks_numeric
+from taskcomm_jax.system.numerals import looks_numeric
 
 MOST_TEXT_BYTES = 10**9
 

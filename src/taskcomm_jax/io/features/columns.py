@@ -11,10 +11,10 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers.headers import LABEL_HEADING, SPLIT_HEADING
-from taskcomm_jax.io.containers.numerals import looks_numeric, whole
 from taskcomm_jax.io.containers.stored import Stored, listing, printable
 from taskcomm_jax.io.containers.table import Table
 from taskcomm_jax.io.features.roles import SPLIT_WORDS
+from taskcomm_jax.system.numerals import looks_numeric, whole
 
 _INDEX_HEADING = re.compile(r"|unnamed: 0|(?:sample|row)?[_ ]?(?:id|idx|index)?", re.IGNORECASE)
 _ROWS_JUDGED = 2000

@@ -10,14 +10,14 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import Stored, open_container
-from taskcomm_jax.io.containers.numerals import whole
 from taskcomm_jax.io.containers.stored import MOST_BYTES, damaged, listing
-from taskcomm_jax.io.features.labels import number_classes
 from taskcomm_jax.io.features.roles import Cast, assign_roles
 from taskcomm_jax.io.features.samples import MOST_FEATURE_SIZE, Samples, Source, read_labels
 from taskcomm_jax.io.features.splits import marked_split, seeded_split
 from taskcomm_jax.io.versioned import is_stamped, save_arrays
 from taskcomm_jax.system.features import Features
+from taskcomm_jax.system.labels import number_classes
+from taskcomm_jax.system.numerals import whole
 
 _ARRAYS = ("train_features", "train_labels", "test_features", "test_labels", "dims")
 # The published ModelNet10 features do not state their three devices.

@@ -10,8 +10,8 @@ from taskcomm_jax.io.containers.headers import names_labels
 from taskcomm_jax.io.containers.stored import Stored
 from taskcomm_jax.io.containers.table import Table
 from taskcomm_jax.io.features.columns import Grid, Matrix, find_columns, label_columns
-from taskcomm_jax.io.features.labels import Labels, readings
 from taskcomm_jax.system.features import part_columns
+from taskcomm_jax.system.labels import Labels, readings
 
 MOST_FEATURE_SIZE = 8192
 

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.features.labels import Labels, number_classes
 from taskcomm_jax.io.features.roles import SPLIT_WORDS
 from taskcomm_jax.io.features.samples import Samples
+from taskcomm_jax.system.labels import Labels, number_classes
 
 _SEED = 0
 

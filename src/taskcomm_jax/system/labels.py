@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.containers.numerals import MISSING, looks_numeric, parse, whole
-from taskcomm_jax.io.containers.stored import listing, printable
+from taskcomm_jax.system.numerals import MISSING, looks_numeric, parse, whole
+from taskcomm_jax.system.text import listing, printable
 
 MOST_CLASSES = 10_000
 
