@@ -1,6 +1,6 @@
 """The noise-aware classifier, on a channel whose best accuracy has a closed form."""
 
-import dataclasses
+import copy
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ def swept():
     fit, trained = noise_aware.fit_noise_aware, []
 
     def blindly(key, data, stats, link, model):
-        blind = dataclasses.replace(data, test_features=None, test_labels=None)
+        vars(blind := copy.copy(data)).update(test_features=None, test_labels=None)
         trained.append((fit(key, blind, stats, link, model), stats, link))
         return trained[-1][0]
 

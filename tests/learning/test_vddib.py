@@ -105,7 +105,6 @@ def test_features_of_any_scale_give_the_same_inputs():
         (FEATURES, {}, [2.5], "--bits"),
         (FEATURES, {}, [], "--bits"),
         (FEATURES, {"backbone": "cnn"}, 4, "need images"),
-        (dataclasses.replace(FEATURES, test_features=np.full((12, 16), np.nan)), {}, 4, "finite"),
         (IMAGES, {"freeze": True}, 4, "--pretrained or --weights"),
         (IMAGES, {"two_phase": True}, 4, "own three stages"),
     ],
@@ -113,3 +112,8 @@ def test_features_of_any_scale_give_the_same_inputs():
 def test_bad_settings_are_named(data, recipe, bits, message):
     with pytest.raises(InputError, match=message):
         train_vddib(data, Recipe(**recipe), bits=bits)
+
+
+def test_features_that_are_not_finite_are_refused():
+    with pytest.raises(InputError, match="test_features holds NaN"):
+        train_vddib(dataclasses.replace(FEATURES, test_features=np.full((12, 16), np.nan)))

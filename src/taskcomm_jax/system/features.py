@@ -1,27 +1,45 @@
 """Labelled feature sets, and the packing of real features into complex symbols."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.system.feature_matrices import (
+    MOST_BYTES,
+    check_matrix,
+    check_width,
+    device_sizes,
+    in_one_order,
+)
+from taskcomm_jax.system.labels import number_classes, one_for_each, readings
+from taskcomm_jax.system.rows import Rows, as_numbers, as_rows, counted
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
     """What the encoders produce: a row a sample, with the devices side by side.
 
+    It converts and checks what it is given, from a file or from memory alike. Features may be any
+    array, list or data frame, real or complex. Labels may be whole numbers from any start, text,
+    categories or one-hot. Data frames are matched by their headings.
+
     Attributes:
-        train_features, test_features: real, (samples, sum(dims)). Within a device the first
-            half of the columns become real parts and the second half imaginary parts.
+        train_features, test_features: float64 in the units given, (samples, sum(dims)). Within a
+            device the first half of the columns become real parts and the second half imaginary.
         train_labels, test_labels: integers from 0, with every class present in training.
-        dims: each device's feature size D_k.
-        class_names: a name for each label, or empty.
+        dims: each device's real feature size D_k.
+        class_names: a name for each label. Empty if none were given and labels counted from 0.
         name: what tables and plots call this data.
+
+    >>> data = Features([[1, 0], [0, 1]], ["dog", "cat"], [[1, 1]], ["dog"], dims=[2])
+    >>> data.train_labels.tolist(), data.class_names
+    ([1, 0], ('cat', 'dog'))
     """
 
     train_features: np.ndarray
@@ -32,10 +50,66 @@ class Features:
     class_names: tuple[str, ...] = ()
     name: str = ""
 
+    def __init__(
+        self,
+        train_features: Any,
+        train_labels: Any,
+        test_features: Any,
+        test_labels: Any,
+        dims: Any,
+        class_names: Any = (),
+        name: str = "",
+    ) -> None:
+        dims = device_sizes(dims, "dims")
+        taught, asked = as_rows(train_labels, "train_labels"), as_rows(test_labels, "test_labels")
+        like = taught.values.shape
+        train, taught = _samples(as_rows(train_features, "train_features"), readings(taught), dims)
+        test, asked = _samples(as_rows(test_features, "test_features"), readings(asked, like), dims)
+        labels, class_names = number_classes([taught, asked], class_names)
+        train, test = (_real(split, dims) for split in in_one_order(train, test))
+        _check_usable(train, int(labels[0].max()) + 1)
+        values = train.values, labels[0], test.values, labels[1], dims, class_names, name
+        vars(self).update(zip(self.__dataclass_fields__, values, strict=True))
+
     @property
     def classes(self) -> int:
         """The number of classes, J."""
         return int(self.train_labels.max()) + 1
+
+
+def _samples(features: Rows, labels: Sequence[Rows], dims: Sequence[int]) -> tuple[Rows, Rows]:
+    """Numbers with a row for each sample, and the reading of the labels that fits them."""
+    check_matrix(features.values.shape, features.source)
+    values = as_numbers(features.values, features.source)
+    features = replace(features, values=values.reshape(len(values), -1))
+    counts = [len(reading) for reading in labels]
+    if len(features) not in counts and features.values.shape[1] in counts:
+        features = Rows(features.values.T, features.source, counted("column"))
+    fitting = one_for_each(features, labels)
+    check_width(features, dims)
+    return features, fitting
+
+
+def _real(features: Rows, dims: Sequence[int]) -> Rows:
+    """Finite features in float64. Complex ones are unpacked: the inverse of equation 1."""
+    values = features.values
+    if np.iscomplexobj(values):
+        values = np.hstack([values.real, values.imag])[:, _unpacking(dims)]
+    features = replace(features, values=np.ascontiguousarray(values, np.float64))
+    features.check_finite()
+    return features
+
+
+def _check_usable(train: Rows, classes: int) -> None:
+    size = train.values.shape[1]
+    if 8 * classes * size**2 > MOST_BYTES:
+        raise InputError(
+            f"The covariances of {classes} classes of {size} features in {train.source} are "
+            f"past the limit of {MOST_BYTES // 10**9} GB for one array."
+        )
+    if (train.values == train.values[0]).all():
+        same = "the same for every sample" if train.values[0].any() else "all zero"
+        raise InputError(f"The training features ({train.source}) are {same}.")
 
 
 def spans(sizes: Sequence[int]) -> list[slice]:
@@ -53,6 +127,11 @@ def part_columns(dims: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     halves = [np.arange(span.start, span.stop).reshape(2, -1) for span in spans(dims)]
     real, imaginary = np.hstack(halves)
     return real, imaginary
+
+
+def _unpacking(dims: Sequence[int]) -> np.ndarray:
+    """Where each real column lies among all the real parts, then all the imaginary ones."""
+    return np.argsort(np.concatenate(part_columns(dims)))
 
 
 def pack(features: ArrayLike, dims: Sequence[int]) -> Complex[Array, "*samples width"]:
@@ -73,7 +152,7 @@ def pack(features: ArrayLike, dims: Sequence[int]) -> Complex[Array, "*samples w
 def unpack(symbols: ArrayLike, dims: Sequence[int]) -> Float[Array, "*samples dim"]:
     """The inverse of `pack`."""
     symbols = jnp.asarray(symbols)
-    order = np.argsort(np.concatenate(part_columns(dims)))
+    order = _unpacking(dims)
     if 2 * symbols.shape[-1] != sum(dims):
         raise InputError(f"Symbols have {symbols.shape[-1]} columns, not half of {sum(dims)}.")
     return jnp.concatenate([symbols.real, symbols.imag], axis=-1)[..., order]

@@ -3,48 +3,45 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.system.numerals import MISSING, looks_numeric, parse, whole
-from taskcomm_jax.system.text import listing, printable
+from taskcomm_jax.system.rows import Rows, as_array
+from taskcomm_jax.system.text import listing, printable, trimmed
 
 MOST_CLASSES = 10_000
 
 _NEVER_NAMES = ("", "nan", "NaN", "#N/A", "<NA>")
 
 
-class Labels(NamedTuple):
-    """One value for each sample, and how a message refers to them and to one of them."""
-
-    values: np.ndarray
-    source: str
-    position: Callable[[int], str]
-
-    def select(self, rows: np.ndarray) -> "Labels":
-        """The labels of some samples, still pointing at their places in the file."""
-        return Labels(self.values[rows], self.source, lambda row: self.position(int(rows[row])))
-
-    def refuse(self, bad: np.ndarray, fault: str) -> InputError:
-        """The refusal of the first label that is `bad`."""
-        row = int(bad.argmax())
-        label = printable(str(self.values[row]))
-        return InputError(f"The label '{label}' in {self.position(row)} of {self.source} {fault}.")
+def refusal(labels: Rows, bad: np.ndarray, fault: str) -> InputError:
+    """The refusal of the first label that is `bad`."""
+    row = int(bad.argmax())
+    label = printable(str(labels.values[row]))
+    return InputError(f"The label '{label}' in {labels.position(row)} of {labels.source} {fault}.")
 
 
-def readings(array: np.ndarray, source: str) -> list[np.ndarray]:
-    """The vectors that `array` may stand for: itself, or its rows or columns as one-hot codes."""
+def readings(labels: Rows, like: tuple[int, ...] = ()) -> list[Rows]:
+    """The vectors that `labels` may stand for: itself, or its rows or columns as one-hot codes.
+
+    Codes in columns come first if the training labels, of shape `like`, are wider than tall.
+    """
+    array, source = labels.values, labels.source
     if not array.size:
         raise InputError(f"{source} is empty.")
     found = [array.ravel()] if array.size == max(array.shape, default=1) else []
     if array.ndim == 2 and array.dtype.kind != "U" and ((array == 0) | (array == 1)).all():
-        codes = [c for c in (array != 0, array.T != 0) if c.shape[1] > 1]
-        found += [code.argmax(1) for code in codes if (code.sum(1) == 1).all()]
+        hot = [c for c in (array != 0, array.T != 0) if c.shape[1] > 1 and (c.sum(1) == 1).all()]
+        for code in hot:
+            named = len(labels.names) == code.shape[1]
+            found.append(np.take(labels.names, code.argmax(1)) if named else code.argmax(1))
     if found:
-        return found
+        return [replace(labels, values=v) for v in found[:: -1 if like[:1] < like[1:] else 1]]
     detail = ""
     if array.ndim == 2 and array.dtype.kind != "U":
         code = array if len(array) >= array.shape[1] else array.T
@@ -56,13 +53,35 @@ def readings(array: np.ndarray, source: str) -> list[np.ndarray]:
     )
 
 
+def one_for_each(features: Rows, candidates: Sequence[Rows]) -> Rows:
+    """The first reading of the labels that has one for each row of `features`."""
+    for labels in candidates:
+        if len(labels) == len(features):
+            return labels
+    raise InputError(
+        f"{features.source} has shape {features.values.shape}, but {candidates[0].source} has "
+        f"{len(candidates[0])} labels: there must be one for each sample."
+    )
+
+
+def check_numbered(labels: Any, classes: int) -> None:
+    """Refuse all but the numbers 0 to `classes` − 1, for functions that renumber nothing."""
+    values = as_array(labels, "labels").ravel()
+    if (bad := ~np.isin(values, np.arange(classes)) | (values.dtype.kind == "U")).any():
+        fault = f"does not fit {classes} classes, which are numbered from 0"
+        raise refusal(Rows(values, "labels"), bad, fault)
+
+
 def number_classes(
-    splits: Sequence[Labels], names: Sequence[str]
+    splits: Sequence[Rows], class_names: Any = ()
 ) -> tuple[list[np.ndarray], tuple[str, ...]]:
     """Each split's labels from 0, and the class names. The first split defines the classes.
 
-    Numbers keep their order. Names take the order of `names`, else the natural one: 9 before 10.
+    Numbers keep their order. Names take the order of `class_names` or of their categories, else
+    the natural one: 9 before 10.
     """
+    given = as_array(() if class_names is None else class_names, "class_names")
+    names = [str(name) for name in given.ravel().tolist()]
     distinct = [np.unique(labels.values, return_inverse=True) for labels in splits]
     if len(distinct[0][0]) > MOST_CLASSES:
         raise InputError(
@@ -70,43 +89,45 @@ def number_classes(
             f"past the limit of {MOST_CLASSES:,} classes."
         )
     spelled = [[_spelling(value) for value in values.tolist()] for values, _ in distinct]
-    numeric = all(not text or looks_numeric(text) for texts in spelled for text in texts)
+    numeric = all(not text or looks_numeric(text) for text in spelled[0])
     for labels, texts, (_, inverse) in zip(splits, spelled, distinct, strict=True):
         _check_spellings(labels, texts, inverse, numeric=numeric)
-    listed = {_spelling(name): index for index, name in enumerate(names)}
     classes = sorted(set(spelled[0]), key=int if numeric else _natural)
     if not numeric:
-        classes.sort(key=lambda name: listed.get(name, len(names)))
+        listed = {_spelling(name): index for index, name in enumerate(names or splits[0].names)}
+        classes.sort(key=lambda name: listed.get(name, np.inf))
         _warn_of_doubtful_names(classes, splits[0].source)
     if len(classes) < 2:
         raise InputError(f"{splits[0].source} has one class only, and at least two are needed.")
-    numbers, numbered = {name: index for index, name in enumerate(classes)}, []
+    named = _names(classes, names, splits[0].source) if numeric else tuple(classes)
+    # Test labels may be the names of classes that training has as numbers.
+    numbers = {_spelling(name): i for i, name in enumerate(named) if not looks_numeric(name)}
+    numbers |= {name: index for index, name in enumerate(classes)}
+    numbered = []
     for labels, texts, (_, inverse) in zip(splits, spelled, distinct, strict=True):
         numbered.append(np.array([numbers.get(text, -1) for text in texts], np.int64)[inverse])
         if (unseen := numbered[-1] < 0).any():
-            raise labels.refuse(unseen, f"never occurs in training, which has {listing(classes)}")
-    return numbered, _names(classes, names, splits[0].source) if numeric else tuple(classes)
+            raise refusal(labels, unseen, f"never occurs in training, which has {listing(classes)}")
+    return numbered, named
 
 
 def _spelling(value: object) -> str:
-    """One text for 3, 3.0, "3" and 3+0i, and for the two ways to write an accent."""
+    """One text for 3, 3.0, "3" and 3+0i, for both ways to write an accent, and for any space."""
     text = unicodedata.normalize("NFC", str(int(value) if isinstance(value, bool) else value))
-    number = whole(text := text.strip())
-    return text if number is None else str(number)
+    text = "".join(" " if unicodedata.category(c) == "Zs" else c for c in trimmed(text))
+    return text if (number := whole(text)) is None else str(number)
 
 
-def _check_spellings(
-    labels: Labels, texts: list[str], inverse: np.ndarray, *, numeric: bool
-) -> None:
+def _check_spellings(labels: Rows, texts: list[str], inverse: np.ndarray, *, numeric: bool) -> None:
     def missing(text: str) -> bool:
         value = parse(text, ".")
         infinite = value is not None and not np.isfinite(value)
         return text in _NEVER_NAMES or (numeric and (infinite or text.lower() in MISSING))
 
     if (bad := np.array([missing(text) for text in texts])).any():
-        raise labels.refuse(bad[inverse], "is missing, NaN or infinite")
-    if numeric and (bad := np.array([whole(text) is None for text in texts])).any():
-        raise labels.refuse(bad[inverse], "is not a whole number")
+        raise refusal(labels, bad[inverse], "is missing, NaN or infinite")
+    if numeric and (bad := np.array([looks_numeric(t) and whole(t) is None for t in texts])).any():
+        raise refusal(labels, bad[inverse], "is not a whole number")
 
 
 def _natural(name: str) -> tuple[list[str | int], str]:
@@ -143,6 +164,11 @@ def _names(classes: list[str], names: Sequence[str], source: str) -> tuple[str, 
         return tuple(names[number] for number in numbers)
     if numbers[0] > 0 and numbers[-1] == len(names):
         return tuple(names[number - 1] for number in numbers)
-    if numbers[0] > 0 and numbers[-1] < len(names):  # they could count from 0 or from 1
+    if numbers[0] > 0 and numbers[-1] < len(names):
+        warnings.warn(
+            f"The labels of {source} could count class_names from 0 or from 1, "
+            f"so their numbers name the classes.",
+            stacklevel=2,
+        )
         return tuple(classes)
     raise InputError(f"There are {len(names)} class_names for {len(numbers)} classes in {source}.")

@@ -131,10 +131,17 @@ def test_a_table_for_each_split(tmp_path, saver):
         lambda path, y: pd.Series(y).to_csv(path),
         lambda path, y: pd.Series(y, name="digit").to_csv(path, index=False),
         lambda path, y: pd.Series(ff.NAMES[y], name="Label").to_csv(path, index=False),
+        lambda path, y: pd.Series(y).to_csv(path, index=False),
+        lambda path, y: pd.Series(y + 1.0).to_csv(path, index=False),
+        lambda path, y: pd.Series(ff.NAMES[y]).to_csv(path, index=False),
+        lambda path, y: pd.Series(ff.NAMES[y], index=np.arange(len(y))[::-1] ** 2).to_csv(path),
+        lambda path, y: pd.Series(y).rename_axis("id").to_csv(path),
+        lambda path, y: pd.Series(ff.NAMES[y], name="furniture").to_csv(path, index=False),
+        lambda path, y: pd.DataFrame(np.eye(3, dtype=int)[y]).to_csv(path, index=False),
         lambda path, y: path.write_text("\n".join(ff.NAMES[y]), "utf-8"),
         lambda path, y: path.write_text(",".join(ff.NAMES[y]), "utf-8"),
     ],
-    ids=range(8),
+    ids=range(15),
 )
 def test_a_file_for_each_array(tmp_path, save_labels):
     contents = ff.arrays()
@@ -143,6 +150,18 @@ def test_a_file_for_each_array(tmp_path, save_labels):
         np.savetxt(tmp_path / f"X_{split}.tsv", contents[f"{split}_features"], delimiter="\t")
         save_labels(tmp_path / f"y_{split}.csv", contents[f"{split}_labels"])
     ff.assert_reads(tmp_path)
+
+
+@pytest.mark.parametrize(("index", "size"), [(True, 2), (False, 4)])
+def test_no_header_of_pandas_is_a_sample_a_name_or_a_size(tmp_path, index, size):
+    """Features that are whole numbers look just like the 0, 1, 2 above them."""
+    contents = ff.changed(features=lambda z: (64 * z[:, :size]).astype(int))
+    for name, array in (contents | {"dims": [size], "class_names": ff.NAMES}).items():
+        pd.DataFrame(array).to_csv(tmp_path / f"{name}.csv", index=index)
+    data = load_features(tmp_path)
+    assert (data.dims, data.class_names) == ((size,), tuple(ff.NAMES))
+    np.testing.assert_array_equal(data.train_features, contents["train_features"])
+    np.testing.assert_array_equal(data.train_labels, contents["train_labels"])
 
 
 def test_columns_by_name_pattern_and_number(written):

@@ -14,6 +14,7 @@ LABEL_HEADING = re.compile(
     r"(?:labels?|class(?:es)?|class[_ ]?(?:names?|ids?|labels?)|targets?|category|y)",
     re.IGNORECASE,
 )
+INDEX_HEADING = re.compile(r"|unnamed: 0|(?:sample|row)?[_ ]?(?:id|idx|index)?", re.IGNORECASE)
 SPLIT_HEADING = re.compile(r"split|set|subset|partition", re.IGNORECASE)
 
 _CELLS_JUDGED = 500
@@ -59,7 +60,9 @@ def is_header(row: list[str], data: list[str]) -> bool:
         return names_labels(words) or count_numbers(data) > 0
     counting = numbers in (list(range(len(numbers))), list(range(1, len(numbers) + 1)))
     fractions = sum(looks_numeric(cell) and whole(cell) is None for cell in data[:_CELLS_JUDGED])
-    telling = fractions > 1 or not row[0] or names_labels(words)
+    named = bool(INDEX_HEADING.fullmatch(row[0])) or names_labels(words)
+    # Over features that are whole numbers, a short count may as well be a sample.
+    telling = fractions > 1 or named or row[:4] == ["0", "1", "2", "3"]
     return counting and telling and len(set(words)) == len(words)
 
 

@@ -13,6 +13,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers.matlab import list_mat
 from taskcomm_jax.io.containers.numpy_files import PICKLED, list_npy, list_npz
 from taskcomm_jax.io.containers.stored import Stored, check_count, damaged, reading
+from taskcomm_jax.io.containers.table import read_table
 
 FORMAT_VERSION = 1
 # The kinds of file that have moved on from it.
@@ -88,8 +89,6 @@ def _list_file(
         if lister := _lister(path):
             variables = lister(path, files)
         else:
-            from taskcomm_jax.io.containers.table import read_table
-
             table = read_table(path, encoding, decimal)
             return [Stored(path.stem, path, table.cells.shape, table.values, table=table)]
     stamp = {stored.name: stored for stored in variables}

@@ -5,17 +5,15 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.io.containers.table import Table
+from taskcomm_jax.system.feature_matrices import MOST_BYTES
+from taskcomm_jax.system.rows import Rows, as_array, as_numbers, counted
 from taskcomm_jax.system.text import listing, printable
 
-if TYPE_CHECKING:
-    from taskcomm_jax.io.containers.table import Table
-
-MOST_BYTES = 4 * 10**9
 MOST_VARIABLES = 10_000
 # What a file may hold as HDF5 attributes or as safetensors metadata, too.
 NOTES = ("dims", "class_names", "format_version")
@@ -42,7 +40,7 @@ class Stored:
     itemsize: int = 8
     matlab: bool = False
     refusal: str = ""
-    table: "Table | None" = None
+    table: Table | None = None
     folder: bool = False
 
     def __str__(self) -> str:
@@ -73,34 +71,19 @@ class Stored:
         """Numbers in native byte order, or Unicode text."""
         self.check()
         with reading(self.path):
-            array = np.asarray(self.read())
-            if array.dtype.kind == "S":
-                array = np.strings.decode(array, "utf-8", "backslashreplace")
-        if array.dtype.kind not in "biufcU":
-            raise InputError(f"{self} holds {array.dtype}, which is neither numbers nor text.")
-        return array.astype(array.dtype.newbyteorder("="), copy=False)
+            return as_array(self.read(), str(self))
 
     def numbers(self) -> np.ndarray:
         """The array as floating-point numbers, real or complex."""
-        array = self.table.numbers() if self.table else self.load()
-        if array.dtype.kind == "U":
-            raise InputError(f"{self} holds text where numbers are needed.")
-        if not array.size:
-            raise InputError(f"{self} is empty: its shape is {array.shape}.")
-        return array if array.dtype.kind in "fc" else array.astype(np.float64)
+        return as_numbers(self.table.numbers() if self.table else self.load(), str(self))
 
-    def position(self, noun: str, index: int) -> str:
-        """Names a row, column or draw the way that the file's own program counts."""
-        first = int(self.matlab or self.table is not None)
-        return f"{noun} {index + first} (counting from {first})"
+    def rows(self, array: np.ndarray, noun: str) -> Rows:
+        """`array` with its first axis called a `noun`, and counted as the file's program does."""
+        return Rows(array, str(self), counted(noun, int(self.matlab or self.table is not None)))
 
     def check_finite(self, array: np.ndarray, noun: str) -> None:
         """Refuse NaN and infinity, naming the place on the first axis, which is a `noun`."""
-        finite = np.isfinite(array)
-        if not finite.all():
-            first = np.unravel_index(finite.argmin(), finite.shape)
-            what = "NaN" if np.isnan(array[first]) else "infinity"
-            raise InputError(f"{self} holds {what} in {self.position(noun, int(first[0]))}.")
+        self.rows(array, noun).check_finite()
 
 
 def named(variables: Sequence[Stored], name: str, flag: str) -> Stored | None:

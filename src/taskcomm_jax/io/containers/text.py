@@ -12,6 +12,7 @@ from pathlib import Path
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.system.numerals import looks_numeric
+from taskcomm_jax.system.text import trimmed
 
 MOST_TEXT_BYTES = 10**9
 
@@ -117,7 +118,7 @@ def _rows(lines: Iterable[str], delimiter: str, path: Path) -> Iterator[Row]:
     line = 1
     try:
         for row in reader:
-            cells = [cell.strip() for cell in row]
+            cells = [trimmed(cell) for cell in row]
             if any(cells):
                 yield line, cells
             line = reader.line_num + 1  # type: ignore[attr-defined]

@@ -3,20 +3,18 @@
 import dataclasses
 import fnmatch
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.containers.headers import LABEL_HEADING, SPLIT_HEADING
+from taskcomm_jax.io.containers.headers import INDEX_HEADING, LABEL_HEADING, SPLIT_HEADING
 from taskcomm_jax.io.containers.stored import Stored, listing, printable
 from taskcomm_jax.io.containers.table import Table
 from taskcomm_jax.io.features.roles import SPLIT_WORDS
 from taskcomm_jax.system.numerals import looks_numeric, whole
 
-_INDEX_HEADING = re.compile(r"|unnamed: 0|(?:sample|row)?[_ ]?(?:id|idx|index)?", re.IGNORECASE)
 _ROWS_JUDGED = 2000
 
 
@@ -66,33 +64,16 @@ def find_columns(
     if labelled and not labels:
         labels = _unnamed_labels(stored, rest, kinds)
     numeric = [c for c in rest if c not in labels and kinds.get(c) not in ("text", "names")]
-    return Columns(_by_number(grid, stored, picked.get("features", numeric)), labels, split)
+    return Columns(picked.get("features", numeric), labels, split)
 
 
 def label_columns(table: Table, stored: Stored) -> list[int]:
     """The columns of a file that holds labels alone, maybe beside row names."""
     columns = list(range(table.cells.shape[1]))
-    if len(table.cells) == 1 or len(columns) == 1:
+    if len(columns) == 1:
         return columns
     rest = [c for c in columns if c or _kind(table, c) not in ("index", "names")]
     return _named_labels(table, stored, rest) or rest
-
-
-def _by_number(grid: Grid, stored: Stored, columns: list[int]) -> list[int]:
-    """Order decides each feature's device, so z1, z10, z2 are put back as z1, z2, z10."""
-    names = [grid.header[c] for c in columns] if grid.header else []
-    matches = [m for name in names if (m := re.fullmatch(r"(\D*)([0-9]{1,9})", name))]
-    if len(matches) < len(columns) or len({match[1].lower() for match in matches}) != 1:
-        return columns
-    numbers = [int(match[2]) for match in matches]
-    if numbers == sorted(numbers) or len(set(numbers)) < len(numbers):
-        return columns
-    warnings.warn(
-        f"The features of {stored} are out of order ({listing(names)}), "
-        f"and are read in the order of their numbers.",
-        stacklevel=2,
-    )
-    return [column for _, column in sorted(zip(numbers, columns, strict=True))]
 
 
 def _pick(grid: Grid, stored: Stored, name: str) -> list[int]:
@@ -135,7 +116,7 @@ def _kind(grid: Grid, column: int) -> str:
     if 2 * sum(whole(cell) is not None for cell in some) <= len(some):
         return "numbers"
     numbers = [whole(cell) for cell in distinct if cell.lower() != "nan"]
-    if heading is not None and _INDEX_HEADING.fullmatch(heading) and (heading or not column):
+    if heading is not None and INDEX_HEADING.fullmatch(heading) and (heading or not column):
         return "index"
     if None in numbers:
         return "numbers"

@@ -6,18 +6,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import Stored, open_container
-from taskcomm_jax.io.containers.stored import MOST_BYTES, damaged, listing
+from taskcomm_jax.io.containers.stored import damaged
 from taskcomm_jax.io.features.roles import Cast, assign_roles
-from taskcomm_jax.io.features.samples import MOST_FEATURE_SIZE, Samples, Source, read_labels
+from taskcomm_jax.io.features.samples import Samples, Source, read_labels
 from taskcomm_jax.io.features.splits import marked_split, seeded_split
 from taskcomm_jax.io.versioned import is_stamped, save_arrays
+from taskcomm_jax.system.feature_matrices import device_sizes
 from taskcomm_jax.system.features import Features
-from taskcomm_jax.system.labels import number_classes
-from taskcomm_jax.system.numerals import whole
+from taskcomm_jax.system.labels import readings
 
 _ARRAYS = ("train_features", "train_labels", "test_features", "test_labels", "dims")
 # The published ModelNet10 features do not state their three devices.
@@ -50,7 +48,7 @@ def load_features(
     path = _product_file(Path(path))
     if samples_in not in (None, "rows", "columns"):
         raise InputError(f"--samples-in is rows or columns, not {samples_in!r}.")
-    sizes = None if dims is None else _sizes(np.asarray(dims), "--dims")
+    sizes = device_sizes(dims, "--dims")
     with contextlib.ExitStack() as files:
 
         def opened(place: Path) -> list[Stored]:
@@ -69,12 +67,7 @@ def load_features(
         train, test = _read_splits(cast, sizes, "rows" if own else samples_in)
         names = _texts(cast.variables.get("class_names"))
         name = "".join(_texts(own.get("name"))) or _title(path)
-    (train_labels, test_labels), class_names = number_classes([train.labels, test.labels], names)
-    assert sizes is not None
-    _check_usable(train.features, int(train_labels.max()) + 1, path)
-    return Features(
-        train.features, train_labels, test.features, test_labels, sizes, class_names, name
-    )
+    return Features(train.features, train.labels, test.features, test.labels, sizes, names, name)
 
 
 def save_features(
@@ -103,47 +96,31 @@ def _title(path: Path) -> str:
 def _texts(stored: Stored | None) -> list[str]:
     if stored is None:
         return []
-    if stored.table:
-        return [str(text) for text in read_labels(stored)[0].values.tolist()]
-    texts = [str(text) for text in stored.load().ravel().tolist()]
+    values = read_labels(stored).values if stored.table else stored.load()
+    texts = [str(text) for text in values.ravel().tolist()]
+    if stored.table and texts[:1] == ["0"] and texts[1:2] != ["1"]:  # pandas' heading
+        return texts[1:]
     return [text.rstrip(" ") for text in texts] if stored.matlab else texts
 
 
-def _sizes(values: np.ndarray, source: str) -> tuple[int, ...]:
-    if values.size > MOST_FEATURE_SIZE:
-        raise InputError(f"{source} has {values.size} entries, not one for each device.")
-    sizes = [whole(str(value)) or 0 for value in values.ravel().tolist()]
-    if not sizes or min(sizes) < 1:
-        raise InputError(
-            f"{source} must give a whole number from 1 for each device, "
-            f"not {listing(map(str, values.ravel().tolist()))}."
-        )
-    if sum(sizes) > MOST_FEATURE_SIZE:
-        raise InputError(
-            f"{source} add up to {sum(sizes)}, past the limit of {MOST_FEATURE_SIZE:,} "
-            f"features a sample."
-        )
-    return tuple(sizes)
-
-
-def _stored_sizes(cast: Cast) -> tuple[int, ...] | None:
+def _stored_sizes(cast: Cast) -> tuple[int, ...]:
     if stored := cast.variables.get("dims"):
-        return _sizes(stored.load(), str(stored))
+        by_pandas = stored.table and "0" in stored.table.cells  # its heading, or its index
+        return device_sizes(_texts(stored) if by_pandas else stored.load(), str(stored))
     train = cast.variables["train_features"]
-    return _MODELNET_DIMS if (train.name, train.shape) == _MODELNET else None
+    return _MODELNET_DIMS if (train.name, train.shape) == _MODELNET else ()
 
 
 def _read_splits(
-    cast: Cast, dims: tuple[int, ...] | None, samples_in: str | None
+    cast: Cast, dims: tuple[int, ...], samples_in: str | None
 ) -> tuple[Samples, Samples]:
     found = cast.variables
+    like = found["train_labels"].shape if "train_labels" in found else ()
     sources = [
-        Source(found[f"{split}_features"], found.get(f"{split}_labels"))
+        Source(found[f"{split}_features"], found.get(f"{split}_labels"), like)
         for split in ("train", "test")
         if f"{split}_features" in found
     ]
-    if (labels := found.get("train_labels")) and labels.shape[:1] < labels.shape[1:]:
-        sources[-1].labels.reverse()  # square one-hot codes lie in columns if training's do
     ways = [[samples_in] if samples_in else source.orientations(dims) for source in sources]
     # A square matrix lies as the other split does.
     clear = next((way for way in ways if len(way) == 1), None)
@@ -158,15 +135,7 @@ def _read_splits(
         splits.append(source.samples(settled[0], dims, cast.columns))
     if len(splits) == 2:
         return splits[0], splits[1]
-    marks = read_labels(found["split"])[0] if "split" in found else splits[0].split
+    marks = splits[0].split
+    if "split" in found:
+        marks = readings(read_labels(found["split"], [len(splits[0].labels)]))[0]
     return marked_split(splits[0], marks) if marks else seeded_split(splits[0])
-
-
-def _check_usable(train: np.ndarray, classes: int, path: Path) -> None:
-    if 8 * classes * train.shape[1] ** 2 > MOST_BYTES:
-        raise InputError(
-            f"The covariances of {classes} classes of {train.shape[1]} features in {path} are "
-            f"past the limit of {MOST_BYTES // 10**9} GB for one array."
-        )
-    if (train == train[0]).all():
-        raise InputError(f"The training features of {path} are the same for every sample.")

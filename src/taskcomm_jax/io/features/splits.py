@@ -7,20 +7,22 @@ import numpy as np
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.features.roles import SPLIT_WORDS
 from taskcomm_jax.io.features.samples import Samples
-from taskcomm_jax.system.labels import Labels, number_classes
+from taskcomm_jax.system.labels import number_classes, refusal
+from taskcomm_jax.system.rows import Rows
+from taskcomm_jax.system.text import trimmed
 
 _SEED = 0
 
 
-def marked_split(samples: Samples, marks: Labels) -> tuple[Samples, Samples]:
+def marked_split(samples: Samples, marks: Rows) -> tuple[Samples, Samples]:
     """The split that the file gives with a word for each sample."""
-    if len(marks.values) != len(samples.features):
+    if len(marks) != len(samples.features):
         raise InputError(
-            f"{marks.source} has {len(marks.values)} entries for {len(samples.features)} samples."
+            f"{marks.source} has {len(marks)} entries for {len(samples.features)} samples."
         )
-    words = np.array([SPLIT_WORDS.get(str(m).strip().lower(), "") for m in marks.values.tolist()])
+    words = np.array([SPLIT_WORDS.get(trimmed(str(m)).lower(), "") for m in marks.values.tolist()])
     if (unknown := words == "").any():
-        raise marks.refuse(unknown, "is not train, test or validation, as a split must be")
+        raise refusal(marks, unknown, "is not train, test or validation, as a split must be")
     if "train" not in words:
         raise InputError(f"{marks.source} marks no sample as train.")
     if (words == "train").all():
@@ -34,7 +36,7 @@ def marked_split(samples: Samples, marks: Labels) -> tuple[Samples, Samples]:
 
 def seeded_split(samples: Samples) -> tuple[Samples, Samples]:
     """Hold out a fifth of each class. The choice does not depend on how classes are spelled."""
-    (labels,), _ = number_classes([samples.labels], ())
+    (labels,), _ = number_classes([samples.labels])
     # RandomState's stream is frozen, so a later NumPy makes the same split.
     order = np.random.RandomState(_SEED).permutation(len(labels))
     order = order[np.argsort(labels[order], kind="stable")]
