@@ -2,9 +2,11 @@
 
 import ast
 import dataclasses
+import json
 import types
 from pathlib import Path
 
+import numpy as np
 import pandas
 import pytest
 from matplotlib.figure import Figure
@@ -14,6 +16,8 @@ from typer.testing import CliRunner
 import taskcomm_jax as tc
 from taskcomm_jax import paper as package
 from taskcomm_jax.cli.app import app
+from taskcomm_jax.io.versioned import load_arrays
+from taskcomm_jax.learning import train_encoders as real_training
 from taskcomm_jax.paper import comparisons, convergence
 from taskcomm_jax.paper.plate import Options, Plate
 
@@ -32,7 +36,7 @@ def calls(tmp_path, monkeypatch):
         return Plate(Figure((1, 1)), pandas.DataFrame({"value": [1]}), data.name, {})
 
     def train_encoders(images, recipe, **_options):
-        log.append(("encoders", images.devices, recipe.epochs))
+        log.append(("encoders", images.devices, recipe.epochs, recipe.epsilon_squared))
         return types.SimpleNamespace(features=dataclasses.replace(DATA, name=images.name))
 
     def train_vddib(images, recipe, **_options):
@@ -68,8 +72,21 @@ def test_each_figure_gets_its_data(flags, names):
 def test_encoders_train_once_and_vddib_gets_the_same_images_and_recipe(calls):
     paper("14,12 13 14 --devices 4 --epochs 3 --draws 9 --seed 2 --min-error")
     swept = ("digits", Options(draws=9, seed=2, min_error=True))
-    assert calls == [("encoders", 4, 3), swept, ("vddib", 4, 3), swept]
+    assert calls == [("encoders", 4, 3, 0.5), swept, ("vddib", 4, 3), swept]
     assert tc.load_features("out/trained-features.npz").name == "digits"
+
+
+def test_encoders_train_by_the_papers_recipe_and_the_files_say_so(monkeypatch):
+    monkeypatch.setattr(tc.learning, "train_encoders", real_training)
+    paper("13 14 --features features.npz --images digits --epochs 1")
+    squares = tc.load_features("out/trained-features.npz").test_features ** 2
+    np.testing.assert_allclose(squares.sum(1), 1, rtol=1e-5)
+    assert squares[:, :8].sum(1).std() > 0.01  # A device that scaled its own would hold ½.
+    given, trained = (pandas.read_csv(f"out/figure-{n}.csv")["settings"][0] for n in (13, 14))
+    record = json.loads(trained)["training"]
+    assert record["recipe"]["epsilon_squared"] == 0.5 and record["recipe"]["joint_norm"]
+    assert record["recipe"] == load_arrays("out/trained-features.npz", "features")[1]["recipe"]
+    assert "training" not in json.loads(given)
 
 
 def test_synthetic_figures_train_nothing(calls):

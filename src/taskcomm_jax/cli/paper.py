@@ -29,7 +29,7 @@ _SUBJECTS = {
     13: "precoders against receive antennas",
     14: "precoders against receive antennas",
 }
-_ON_IMAGES = {12, 14}
+_ON_FEATURES, _ON_IMAGES = {10, 11, 13}, {12, 14}
 _SUFFIXES = ("csv", "png", "pdf")
 _TRAINED = "trained-features.npz"
 
@@ -65,7 +65,7 @@ def paper(
 
     Figures 7 to 9 use synthetic samples. Figures 12 and 14 use --images, and 10, 11 and 13 use
     --features. Either of the two serves for all if it is given alone. With neither, encoders are
-    trained on the digits.
+    trained on the digits. Training follows the paper: ε² = 0.5, and the joint norm.
     """
     numbers = _numbers(figures)
     check_out_folder(out, (name for number in numbers for name in _names(number)))
@@ -83,13 +83,14 @@ def paper(
     loaded = None if features is None else feature_form.read(features)
     with runtime.started(), snapshots_in(out) as snapshots:
         if loaded is not None and images is None:
-            material = Material(lambda: loaded, lambda: loaded)
+            material, record = Material(lambda: loaded, lambda: loaded), {}
         else:
             dataset = "digits" if images is None else images
-            material = _from_images(training, dataset, devices, seed, loaded, snapshots)
+            material, record = _from_images(training, dataset, devices, seed, loaded, snapshots)
         plates = reproduce(numbers, material, Options(draws, seed, min_error))
         for number, plate in zip(numbers, plates, strict=True):
-            _write(number, plate, out)
+            trained = number in _ON_IMAGES or (loaded is None and number in _ON_FEATURES)
+            _write(number, plate, out, record if trained else {})
 
 
 def _numbers(figures: list[str] | None) -> list[int]:
@@ -107,30 +108,30 @@ def _names(number: int) -> list[str]:
 def _from_images(
     training: TrainingFlags, dataset: str, devices: int | None, seed: int,
     loaded: "Features | None", snapshots: Path,
-) -> "Material":  # fmt: skip
-    """The images and the recipe are checked now, and trained on when a figure first needs that."""
+) -> tuple["Material", dict[str, Any]]:  # fmt: skip
+    """With a record of the training, which is checked now and runs when a figure needs it."""
     from taskcomm_jax.io.features import save_features
     from taskcomm_jax.learning import train_encoders, train_vddib
     from taskcomm_jax.learning.recipe import complete
-    from taskcomm_jax.paper.figures import Material
+    from taskcomm_jax.paper.figures import RECIPE, Material
 
-    recipe, path = training.recipe(seed=seed), snapshots.with_name(_TRAINED)
+    recipe, path = training.recipe(seed=seed, **RECIPE), snapshots.with_name(_TRAINED)
     images, weights, settings = training.load(dataset, devices, seed)
-    filled = complete(recipe, images, pretrained=weights is not None)
+    record = settings | {"recipe": vars(complete(recipe, images, pretrained=weights is not None))}
     options: dict[str, Any] = {"weights": weights, "resume_folder": snapshots}
 
     @functools.cache
     def trained() -> "Features":
         features = train_encoders(images, recipe, **options).features
-        save_features(path, features, settings=settings | {"recipe": vars(filled)})
+        save_features(path, features, settings=record)
         typer.echo(f"Features of {features.name!r}, to reuse with --features: {path}")
         return features
 
     vddib = functools.partial(train_vddib, images, recipe, **options)
-    return Material(trained if loaded is None else lambda: loaded, trained, vddib)
+    return Material(trained if loaded is None else lambda: loaded, trained, vddib), record
 
 
-def _write(number: int, plate: "Plate", out: Path) -> None:
+def _write(number: int, plate: "Plate", out: Path, training: dict[str, Any]) -> None:
     """The settings and versions are JSON, in the first row alone."""
     from taskcomm_jax.io.provenance import versions
     from taskcomm_jax.io.spreadsheet import write_csv
@@ -139,7 +140,8 @@ def _write(number: int, plate: "Plate", out: Path) -> None:
 
     table = plate.table.assign(figure=number, data=plate.data, format_version=FORMAT_VERSION)
     rows = table.astype(object).where(table.notna(), "").to_numpy().tolist()
-    stamps = [[json.dumps(plate.settings), json.dumps(versions())]] + [["", ""]] * (len(rows) - 1)
+    settings = plate.settings | ({"training": training} if training else {})
+    stamps = [[json.dumps(settings), json.dumps(versions())]] + [["", ""]] * (len(rows) - 1)
     numbers, *pictures = (out / name for name in _names(number))
     columns = [*table.columns, "settings", "versions"]
     write_csv(numbers, columns, (row + stamp for row, stamp in zip(rows, stamps, strict=True)))

@@ -2,11 +2,14 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import taskcomm_jax as tc
 from taskcomm_jax.paper import comparisons, convergence, synthetic
 from taskcomm_jax.paper.plate import Options, Plate
+
+# Where the authors' recipe is not our default: the ε² of their code, and the paper's ‖z‖² = 1.
+RECIPE: dict[str, Any] = {"epsilon_squared": 0.5, "joint_norm": True}
 
 
 class Material(NamedTuple):
