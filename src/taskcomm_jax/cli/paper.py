@@ -81,9 +81,10 @@ def paper(
 
     seed_word(seed)
     loaded = None if features is None else feature_form.read(features)
+    record: dict[str, Any] = {}
     with runtime.started(), snapshots_in(out) as snapshots:
         if loaded is not None and images is None:
-            material, record = Material(lambda: loaded, lambda: loaded), {}
+            material = Material(lambda: loaded, lambda: loaded)
         else:
             dataset = "digits" if images is None else images
             material, record = _from_images(training, dataset, devices, seed, loaded, snapshots)
