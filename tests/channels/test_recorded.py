@@ -121,7 +121,7 @@ def test_groups_by_default():
 @pytest.mark.parametrize(
     ("channels", "groups", "cause"),
     [
-        (Recorded(H, tx=(1,) * 6), None, "6 transmitters of 1 antennas, but --tx is 2,2,2"),
+        (Recorded(H, tx=(1,) * 6), None, "6 transmitters of 1 antenna, but --tx is 2,2,2"),
         (H[..., :4], None, "4 transmit antennas"),
         (0 * H, None, "zero throughout"),
         (H * np.where(GROUPS, np.nan, 1)[:, None, None], None, "NaN or infinity in draw 4"),

@@ -100,6 +100,7 @@ def test_sionna(saved):
         load_channels(saved(h), layout="sionna", tx=(3, 3))
 
 
+@pytest.mark.filterwarnings("ignore:DeepMIMO divides")
 def test_deepmimo_is_transposed_into_an_uplink(saved):
     h = random(8, 2, 5, 4)
     h[1] = 0
@@ -128,6 +129,113 @@ def test_quadriga(saved):
         np.testing.assert_array_equal(read, expected)
     one_snapshot = saved(np.concatenate(links, 1)[..., :1], "v73.mat")
     np.testing.assert_array_equal(load_channels(one_snapshot, layout="quadriga"), expected[:4])
+
+
+@pytest.mark.filterwarnings("ignore:.*receivers", "ignore:DeepMIMO divides")
+@pytest.mark.parametrize(
+    ("layout", "shape", "placements", "tx"),
+    [
+        ("sionna", (4, 1, 5, 3, 2, 2, 3), 4, TX),
+        ("sionna", (4, 5, 3, 2, 2, 3), 4, TX),
+        ("deepmimo", (12, 2, 5, 3, 2), 4, TX),
+        ("quadriga", (5, 2, 6, 4, 3), 4, TX),
+        ("quadriga", (5, 6, 6, 4), 4, None),
+    ],
+)
+def test_subcarriers_and_times_of_a_placement_are_a_group(saved, layout, shape, placements, tx):
+    read = load_channels(saved(random(*shape)), layout=layout, tx=TX)
+    assert (read.groups.tolist(), read.tx) == (np.arange(placements).repeat(6).tolist(), tx)
+
+
+def test_snapshots_along_a_track_are_a_group(saved):
+    """Three tracks among 40 scatterers, sampled every fifth of a wavelength."""
+    angles = np.random.default_rng(1).uniform(0, 2 * np.pi, (3, 40, 1))
+    turns = np.exp(2j * np.pi * np.cos(angles) * np.arange(30) / 5)
+    h = np.einsum("rtckp,kps->rtcks", random(5, 6, 8, 3, 40), turns).reshape(5, 6, 8, 90)
+    with pytest.warns(UserWarning, match="90 snapshots count as 3 track"):
+        read = load_channels(saved(h), layout="quadriga")
+    np.testing.assert_array_equal(read.groups, np.arange(3).repeat(30 * 8))
+
+
+@pytest.mark.parametrize("save", [ff.save_npz, scipy.io.savemat, ff.save_v73, ff.save_hdf5])
+def test_a_variable_names_the_groups(tmp_path, save):
+    save(path := tmp_path / "h.npz", {"H": H})
+    plain = load_channels(path, tx=TX)
+    assert (plain.groups, plain.tx) == (None, None)
+    save(path, {"uplink": H, "groups": np.array([5, 5, 9, 9, 9, 1, 5])})
+    assert load_channels(path, tx=TX).groups.tolist() == [0, 0, 1, 1, 1, 2, 0]
+    save(path, {"H": random(5, 6, 2, 3), "groups": np.array([4, 4, 2])})
+    assert load_channels(path, layout="quadriga").groups.tolist() == [0, 0, 0, 0, 1, 1]
+    save(path, {"H": H, "groups": np.arange(3)})
+    with pytest.warns(UserWarning, match="groups in .* is ignored"):
+        assert load_channels(path, tx=TX).groups is None
+
+
+def test_groups_of_other_channels_are_not_taken(tmp_path):
+    names = np.array(list("aaabbbc"), object)
+    scipy.io.savemat(tmp_path / "h.mat", {"near": {"H": H, "groups": names}, "far": {"H": H}})
+    near, far = (
+        load_channels(tmp_path / "h.mat", variable=f"{v}/H", tx=TX) for v in ("near", "far")
+    )
+    assert (near.groups.tolist(), far.groups) == ([0, 0, 0, 1, 1, 1, 2], None)
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda file, pair: np.save(file, pair),
+        lambda file, pair: np.save(file, [pair]),
+        lambda file, pair: np.savez(file, pair),
+        lambda file, pair: np.savez(file, *pair),
+        lambda file, pair: np.savez(file, real=pair[0], imag=pair[1]),
+        lambda file, pair: np.savez(file, cfr_real=pair[0], cfr_imag=pair[1]),
+        lambda file, pair: scipy.io.savemat(file, {"H": pair}),
+    ],
+)
+def test_sionnas_real_and_imaginary_parts_are_joined(saved, tmp_path, save):
+    h = random(1, 5, 3, 2, 2, 4)
+    with (tmp_path / "pair").open("wb") as file:
+        save(file, (h.real, h.imag))
+    read = load_channels(tmp_path / "pair", layout="sionna")
+    np.testing.assert_array_equal(read, load_channels(saved(h), layout="sionna"), strict=True)
+    assert not read.groups.any()
+
+
+def test_what_may_be_a_pair_or_a_downlink_is_not_passed_over(saved):
+    with pytest.raises(InputError, match="no single axis"):
+        load_channels(saved(random(2, 2, 1, 5, 3, 2, 1, 4).real), layout="sionna")
+    with pytest.warns(UserWarning, match="imaginary part lost"):
+        load_channels(saved(random(1, 5, 3, 2, 1, 4).real), layout="sionna")
+    with pytest.warns(UserWarning, match="two real draws of 7 slots"):
+        load_channels(saved(np.array([H.real, H.imag])))
+    one = saved(random(1, 5, 1, 6, 1, 4))
+    assert load_channels(one, layout="sionna").tx == (6,)
+    with pytest.warns(UserWarning, match="one transmitter .* is split"):
+        assert load_channels(one, layout="sionna", tx=TX).tx == TX
+
+
+def test_sionna_rts_own_output(outside_data):
+    whole, pair, six = (
+        load_channels(outside_data(f"ray_traced/{name}.npy"), layout="sionna")
+        for name in ("cfr", "cfr_real_imag", "six_transmitters")
+    )
+    np.testing.assert_allclose(pair, whole, atol=1e-5 * abs(whole).max())
+    assert (pair.tx, six.tx, set(pair.groups)) == ((4, 4, 4), (2,) * 6, {0})
+
+
+def test_deepmimos_division_by_all_subcarriers_is_undone_if_their_number_is_saved(saved, tmp_path):
+    """One path of −60 dB, on two subcarriers of 512."""
+    h = np.full((3, 2, 5, 2), np.sqrt(1e-6 / 512), np.complex64)
+    with pytest.warns(UserWarning, match="too weak: by 27 dB"):
+        load_channels(saved(h), layout="deepmimo", tx=TX)
+    for note in ({"total_subcarriers": 512}, {"params": {"OFDM": {"subcarriers": 512}}}):
+        scipy.io.savemat(tmp_path / "noted.mat", {"H": h} | note)
+        with pytest.warns(UserWarning, match=r"raised by 27\.1 dB"):
+            read = load_channels(tmp_path / "noted.mat", layout="deepmimo", tx=TX)
+        np.testing.assert_allclose(read, 1e-3, rtol=1e-6)
+    np.savez(tmp_path / "few.npz", H=h, total_subcarriers=1)
+    with pytest.raises(InputError, match="at least the 2 saved"):
+        load_channels(tmp_path / "few.npz", layout="deepmimo", tx=TX)
 
 
 HOLED = np.where(np.arange(7)[:, None, None] == 4, np.nan, H)

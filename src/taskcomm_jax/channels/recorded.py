@@ -52,9 +52,12 @@ def checked(channels: Any, tx: Sequence[int] | None, source: str = "The stack") 
     own = channels.tx if isinstance(channels, Recorded) else None
     if tx is not None and own is not None and own != tuple(tx):
         each = own[0] if len(set(own)) == 1 else commas(own)
+        senders = (
+            f"{len(own)} transmitter{'s' * (len(own) > 1)} of {each} antenna{'s' * (each != 1)}"
+        )
         raise InputError(
-            f"{source} has {len(own)} transmitters of {each} antennas, but --tx is {commas(tx)}, "
-            f"for {len(tx)} devices: each transmitter is one device."
+            f"{source} has {senders}, but --tx is {commas(tx)}, for {len(tx)} devices: "
+            f"each transmitter is one device."
         )
     if tx is not None and antennas != sum(tx):
         raise InputError(

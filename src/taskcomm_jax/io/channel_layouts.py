@@ -1,4 +1,4 @@
-"""The axis orders of channel files, each turned into (draws, [slots,] rx, Σtx)."""
+"""The axis orders and habits of channel files, each turned into (draws, [slots,] rx, Σtx)."""
 
 import warnings
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taskcomm_jax.channels.recorded import Recorded, commas
 from taskcomm_jax.errors import InputError
 
 Tx = tuple[int, ...] | None
@@ -16,34 +17,53 @@ class Layout(NamedTuple):
 
     axes: str
     ranks: tuple[int, ...]
-    arrange: Callable[[np.ndarray, Tx, str], np.ndarray]
+    arrange: Callable[[np.ndarray, Tx, str], Recorded]
 
 
-def _draws_first(array: np.ndarray, _tx: Tx, _source: str) -> np.ndarray:
-    return array[None] if array.ndim == 2 else array
+def _draws_first(array: np.ndarray, _tx: Tx, _source: str) -> Recorded:
+    return Recorded(array[None] if array.ndim == 2 else array)
 
 
-def _draws_last(array: np.ndarray, _tx: Tx, _source: str) -> np.ndarray:
-    return np.moveaxis(array, (0, 1), (-2, -1)).swapaxes(0, -3) if array.ndim > 2 else array[None]
+def _draws_last(array: np.ndarray, _tx: Tx, _source: str) -> Recorded:
+    array = _padded(array, max(array.ndim, 3))
+    return Recorded(np.moveaxis(array, (0, 1), (-2, -1)).swapaxes(0, -3))
 
 
-def _sionna(array: np.ndarray, tx: Tx, source: str) -> np.ndarray:
+def _sionna(array: np.ndarray, tx: Tx, source: str) -> Recorded:
     """Transmitters are the devices. The ray tracer's `cfr` has no batch axis."""
+    array = _sionna_parts_joined(array, source)
     array = array[None] if array.ndim == 6 else array
-    _, receivers, rx, devices, antennas, _, _ = array.shape
-    _check_devices(devices, antennas, tx, source)
+    _, receivers, _, devices, antennas, _, _ = array.shape
     if receivers > 1:
-        warnings.warn(
-            f"{source} has {receivers} receivers: each counts as the server in draws of its own.",
-            stacklevel=2,
+        _warn(f"{source} has {receivers} receivers: each is the server of a placement of its own.")
+    split = devices == 1 and tx is not None and len(tx) > 1
+    if split:
+        _warn(f"The one transmitter in {source} is split into devices by --tx: is it a downlink?")
+    placed = array.transpose(0, 1, 5, 6, 2, 3, 4)
+    return _grouped(placed, len(array) * receivers, tx if split else (antennas,) * devices)
+
+
+def _sionna_parts_joined(array: np.ndarray, source: str) -> np.ndarray:
+    """The ray tracer returns (real, imaginary) by default, which saving makes an axis of two."""
+    is_real = np.isrealobj(array)
+    pairs = [axis for axis in range(array.ndim - 6) if is_real and array.shape[axis] == 2]
+    if len(pairs) == 1:
+        real, imaginary = np.moveaxis(array, pairs[0], 0)
+        return real + 1j * imaginary
+    if array.ndim == 8:
+        raise InputError(
+            f"{source} has shape {array.shape}, and no single axis of it is a (real, imaginary) "
+            f'pair: save complex numbers, as from cfr(..., out_type="numpy").'
         )
-    return array.transpose(0, 1, 5, 6, 2, 3, 4).reshape(-1, rx, devices * antennas)
+    if is_real:
+        _warn(f"{source} is real, but Sionna's channels are complex: is its imaginary part lost?")
+    return array
 
 
-def _deepmimo(array: np.ndarray, tx: Tx, source: str) -> np.ndarray:
+def _deepmimo(array: np.ndarray, tx: Tx, source: str) -> Recorded:
     """A downlink for each user. By reciprocity its transpose, not conjugated, is the uplink."""
     array = _padded(array, 5)
-    users, antennas, rx, _, _ = array.shape
+    users, antennas, _, _, _ = array.shape
     if tx is None:
         raise InputError(
             f"{source} holds {users} users of {antennas} antennas: say how many of them send "
@@ -51,50 +71,83 @@ def _deepmimo(array: np.ndarray, tx: Tx, source: str) -> np.ndarray:
         )
     if set(tx) != {antennas}:
         raise InputError(
-            f"Each user in {source} has {antennas} antennas, but --tx is {_commas(tx)}."
+            f"Each user in {source} has {antennas} antennas, but --tx is {commas(tx)}."
         )
     reached = np.flatnonzero(array.any((1, 2, 3, 4)))
     groups = len(reached) // len(tx)
     if not groups:
         raise InputError(f"{source} has {len(reached)} users with a path, for {len(tx)} devices.")
     if groups * len(tx) < users:
-        warnings.warn(
+        _warn(
             f"Of the {users} users in {source}, {users - len(reached)} with no path and "
-            f"{len(reached) % len(tx)} past the last full group of {len(tx)} are left out.",
-            stacklevel=2,
+            f"{len(reached) % len(tx)} past the last full group of {len(tx)} are left out."
         )
-    grouped = array[reached[: groups * len(tx)].reshape(groups, len(tx))]
-    return grouped.transpose(0, 5, 4, 3, 1, 2).reshape(-1, rx, sum(tx))
+    together = array[reached[: groups * len(tx)].reshape(groups, len(tx))]
+    return _grouped(together.transpose(0, 5, 4, 3, 1, 2), groups, tx)
 
 
-def _quadriga(array: np.ndarray, tx: Tx, source: str) -> np.ndarray:
+def deepmimo_gain(subcarriers: int | None, source: str) -> float:
+    """What undoes DeepMIMO's division of the power by all its subcarriers, saved or not."""
+    habit = "DeepMIMO divides the power by its number of subcarriers"
+    if subcarriers is None:
+        _warn(
+            f"{habit}, which {source} does not tell, so these channels are too weak: by 27 dB at "
+            f"its default of 512. Save that number beside them as total_subcarriers, or lower "
+            f"--noise-dbm by as much."
+        )
+        return 1.0
+    _warn(
+        f"{habit}, {subcarriers}: {source} is raised by {10 * np.log10(subcarriers):.1f} dB to "
+        f"undo that. Give the power and the noise of one subcarrier."
+    )
+    return float(np.sqrt(subcarriers))
+
+
+def _quadriga(array: np.ndarray, _tx: Tx, _source: str) -> Recorded:
     """`fr` gives one link. Several devices are joined along the second axis or along a fifth."""
     array = _padded(array, 5)
-    rx, antennas, _, _, devices = array.shape
-    _check_devices(devices, antennas, tx, source)
-    return array.transpose(3, 2, 0, 4, 1).reshape(-1, rx, devices * antennas)
+    _, antennas, _, snapshots, devices = array.shape
+    tx = (antennas,) * devices if devices > 1 else None
+    return _grouped(array.transpose(3, 2, 0, 4, 1), snapshots, tx)
+
+
+def quadriga_tracks(channels: np.ndarray, snapshots: int, source: str) -> np.ndarray:
+    """A group for each snapshot: its own if they are separate drops, else its track's."""
+    flat = np.asarray(channels, complex).reshape(snapshots, -1)
+    flat = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), np.finfo(float).tiny)
+    near, far = (abs(np.vecdot(flat[:-lag], flat[lag:])) ** 2 for lag in (1, snapshots // 2 or 1))
+    # Squared correlations. Snapshots that are far apart show what chance alone gives.
+    alike = near > np.clip(4 * np.median(far), 0.1, 0.5) if snapshots > 1 else near > 0
+    if 2 * alike.sum() < snapshots:
+        return np.arange(snapshots)
+    tracks = np.cumsum([0, *~alike])
+    _warn(
+        f"Neighbouring snapshots in {source} are alike, so its {snapshots} snapshots count as "
+        f"{tracks[-1] + 1} track(s) in intervals. A variable named groups overrides that."
+    )
+    return tracks
+
+
+def _grouped(array: np.ndarray, placements: int, tx: Tx) -> Recorded:
+    """From (placement..., time, subcarrier, rx, device, antenna)."""
+    *_, rx, devices, antennas = array.shape
+    draws = array.reshape(-1, rx, devices * antennas)
+    groups = np.arange(placements).repeat(len(draws) // placements)
+    return Recorded(draws, groups, tx if tx and sum(tx) == devices * antennas else None)
 
 
 def _padded(array: np.ndarray, rank: int) -> np.ndarray:
     return array.reshape(array.shape + (1,) * (rank - array.ndim))
 
 
-def _commas(tx: tuple[int, ...]) -> str:
-    return ",".join(map(str, tx))
-
-
-def _check_devices(devices: int, antennas: int, tx: Tx, source: str) -> None:
-    if devices > 1 and tx is not None and tx != (antennas,) * devices:
-        raise InputError(
-            f"{source} has {devices} transmitters of {antennas} antennas, "
-            f"but --tx is {_commas(tx)}."
-        )
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=2)
 
 
 LAYOUTS = {
     "draws-first": Layout("[draws, [slots,]] rx, tx", (2, 3, 4), _draws_first),
     "draws-last": Layout("rx, tx[, [slots,] draws]", (2, 3, 4), _draws_last),
-    "sionna": Layout("[batch,] rx, rx_ant, tx, tx_ant, time, subcarrier", (6, 7), _sionna),
+    "sionna": Layout("[batch,] rx, rx_ant, tx, tx_ant, time, subcarrier", (6, 7, 8), _sionna),
     "deepmimo": Layout("user, user_ant, bs_ant[, subcarrier[, time]]", (3, 4, 5), _deepmimo),
     "quadriga": Layout("rx_ant, tx_ant[, carrier[, snapshot[, device]]]", (2, 3, 4, 5), _quadriga),
 }

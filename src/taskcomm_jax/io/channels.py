@@ -1,7 +1,9 @@
 """Channel files: finding the array, and telling its layout."""
 
+import dataclasses
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,13 +11,15 @@ import numpy as np
 
 from taskcomm_jax.channels.recorded import Recorded, as_stack, checked, warn_if_unsuited
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.channel_layouts import LAYOUTS, Tx
+from taskcomm_jax.io.channel_layouts import LAYOUTS, Tx, deepmimo_gain, quadriga_tracks
 from taskcomm_jax.io.containers import Stored, open_container
 from taskcomm_jax.io.containers.stored import listing, named, printable
 from taskcomm_jax.io.versioned import is_stamped
 from taskcomm_jax.system.link import Link
 
-_USUAL_NAMES = ("H", "h", r"(?i)h_?freq|channels?")
+_USUAL_NAMES = ("H", "h", r"(?i)h_?freq|channels?", "cfr")
+_PAIRS = (("arr_0", "arr_1"), ("real", "imag"), ("re", "im"))
+_SUBCARRIERS = r"total_subcarriers|(.*/)?ofdm/subcarriers"
 _MANY_ANTENNAS = 32
 
 
@@ -29,6 +33,9 @@ def load_channels(
     decimal: str | None = None,
 ) -> Recorded:
     """Read and check channels as (draws, rx, Σtx) or (draws, slots, rx, Σtx), in their own units.
+
+    The array has the attributes `groups`, which is the same integer for the subcarriers and times
+    of one placement, and `tx`, each device's antennas. Each is None if the file does not tell.
 
     Args:
         path: an .npz, .npy, .mat, HDF5 or safetensors file, or one matrix as CSV or TSV.
@@ -44,18 +51,16 @@ def load_channels(
     antennas = None if tx is None else tuple(int(count) for count in tx)
     with open_container(path, encoding=encoding, decimal=decimal) as held:
         is_stamped(held, "channels")
-        stored = _find(held, variable, Path(path))
+        pair = _pair(held, layout) if variable is None else None
+        stored = pair or _find(held, variable, Path(path))
         stored.check()
-        layout = layout or _plain_layout(stored, antennas)
-        array = _with_all_axes(stored, layout)
-    # Before the draws are regrouped, so that the message points into the file.
-    draws_last = layout in ("draws-last", "quadriga") and array.ndim > 2
-    noun = "row" if array.ndim == 2 else "last-axis entry" if draws_last else "first-axis entry"
-    noun = "draw" if array.ndim > 2 and layout.startswith("draws") else noun
-    stored.check_finite(np.moveaxis(array, -1, 0) if draws_last else array, noun)
-    channels = LAYOUTS[layout].arrange(array, antennas, str(stored))
-    source = f"{stored}, read as --layout {layout},"
-    return Recorded(np.ascontiguousarray(checked(channels, antennas, source)))
+        array, layout = _read(stored, layout, antennas)
+        arranged = LAYOUTS[layout].arrange(array, antennas, str(stored))
+        channels = checked(arranged, antennas, f"{stored}, read as --layout {layout},")
+        if layout == "deepmimo":
+            channels = channels * deepmimo_gain(_subcarriers(held, stored), str(stored))
+        groups = _groups(arranged, _beside(held, stored, "groups"), layout, str(stored))
+    return Recorded(np.ascontiguousarray(channels), groups, arranged.tx)
 
 
 def warn_if_absurd_snr(channels: np.ndarray, link: Link) -> None:
@@ -63,6 +68,22 @@ def warn_if_absurd_snr(channels: np.ndarray, link: Link) -> None:
     stack = as_stack(channels, link)
     whole = link.replace(rx=stack.shape[-2], slots=stack.shape[1] if stack.ndim == 4 else 1)
     warn_if_unsuited(stack, [whole])
+
+
+def _pair(held: Sequence[Stored], layout: str | None) -> Stored | None:
+    """The one array that a file's real and imaginary parts make. Unnamed ones must be Sionna's."""
+    by_name = {stored.name.lower(): stored for stored in held}
+    if any(re.fullmatch(usual, stored.name) for usual in _USUAL_NAMES for stored in held):
+        return None
+    for names in _PAIRS[layout != "sionna" :]:
+        real, imaginary = map(by_name.get, names)
+        if real and imaginary and real.shape == imaginary.shape:
+            parts = real.numbers(), imaginary.numbers()
+            if all(map(np.isrealobj, parts)):
+                with np.errstate(invalid="ignore"):
+                    array = parts[0] + 1j * parts[1]
+                return dataclasses.replace(real, name="/".join(names), read=array.copy, table=None)
+    return None
 
 
 def _find(held: Sequence[Stored], name: str | None, path: Path) -> Stored:
@@ -75,6 +96,7 @@ def _find(held: Sequence[Stored], name: str | None, path: Path) -> Stored:
         )
     guesses = [[v for v in held if re.fullmatch(p, v.name.split("/")[-1])] for p in _USUAL_NAMES]
     matrices = [v for v in held if sum(size > 1 for size in v.shape) > 1 or v.refusal]
+    matrices = [v for v in matrices if v.name != "groups"]
     found = next((guess for guess in (*guesses, matrices, held) if guess), [])
     if len(found) != 1:
         raise InputError(
@@ -82,6 +104,64 @@ def _find(held: Sequence[Stored], name: str | None, path: Path) -> Stored:
             f"choose with --channel-variable NAME."
         )
     return found[0]
+
+
+def _beside(held: Sequence[Stored], channels: Stored, pattern: str) -> Stored | None:
+    """The nearest variable of such a name in the channels' own struct or file, or above it."""
+    found = [
+        (len(match[1]), stored.path == channels.path, stored)
+        for stored in held
+        if (match := re.fullmatch(f"(?i)(|.*?/)({pattern})", stored.name))
+        and channels.name.startswith(match[1])
+        and (stored.path == channels.path or stored.is_file)
+        and stored is not channels
+    ]
+    return max(found, key=lambda entry: entry[:2])[2] if found else None
+
+
+def _subcarriers(held: Sequence[Stored], channels: Stored) -> int | None:
+    if not (stored := _beside(held, channels, _SUBCARRIERS)):
+        return None
+    count, saved = stored.numbers().real, max((1, *channels.shape[3:4]))
+    if count.size != 1 or not count.item() >= saved or count.item() % 1:
+        raise InputError(f"{stored} must be one whole number, and at least the {saved} saved.")
+    return int(count.item())
+
+
+def _groups(
+    channels: Recorded, stored: Stored | None, layout: str, source: str
+) -> np.ndarray | None:
+    """The file's own labels, one for each draw or for each placement, or else the layout's."""
+    own = channels.groups
+    placements = len(channels) if own is None else int(own[-1]) + 1
+    if stored and not stored.refusal:
+        labels = stored.load()
+        if labels.size in (len(channels), placements) and labels.size in (1, *labels.shape):
+            return labels.ravel().repeat(len(channels) // labels.size)
+    if stored:
+        cause = stored.refusal or f"is not one label for each of {placements} placements or draws"
+        warnings.warn(f"{stored} is ignored, since it {cause}.", stacklevel=3)
+    if layout == "quadriga":
+        return quadriga_tracks(channels, placements, source)[own]
+    return own
+
+
+def _read(stored: Stored, layout: str | None, tx: Tx) -> tuple[np.ndarray, str]:
+    """The finite array, with the axes that the file has, and its layout."""
+    guessed, layout = layout is None, layout or _plain_layout(stored, tx)
+    array = _with_all_axes(stored, layout)
+    if guessed and array.ndim == 4 and len(array) == 2 and np.isrealobj(array):
+        warnings.warn(
+            f"{stored} is read as two real draws of {array.shape[1]} slots. If it is a (real, "
+            f"imaginary) pair, save complex numbers; if not, pass --layout draws-first.",
+            stacklevel=3,
+        )
+    # Before the draws are regrouped, so that the message points into the file.
+    draws_last = layout in ("draws-last", "quadriga") and array.ndim > 2
+    noun = "row" if array.ndim == 2 else "last-axis entry" if draws_last else "first-axis entry"
+    noun = "draw" if array.ndim > 2 and layout.startswith("draws") else noun
+    stored.check_finite(np.moveaxis(array, -1, 0) if draws_last else array, noun)
+    return array, layout
 
 
 def _plain_layout(stored: Stored, tx: Tx) -> str:
@@ -117,7 +197,7 @@ def _plain_layout(stored: Stored, tx: Tx) -> str:
 def _with_all_axes(stored: Stored, layout: str) -> np.ndarray:
     axes, ranks, _ = LAYOUTS[layout]
     shape = stored.shape
-    if stored.matlab and layout == "sionna" and len(shape) < max(ranks) - 1:
+    if stored.matlab and layout == "sionna" and len(shape) < min(ranks):
         raise InputError(
             f"{stored} has shape {shape}, as MATLAB drops trailing axes of length one, which hides "
             f"whether Sionna's batch axis is there: save it as .npy."
