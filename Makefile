@@ -1,30 +1,33 @@
-# Each target makes the environment that it needs in .venv, from Python 3.11 or later.
+# Each target makes the environment that it needs in VENV, from a PYTHON of 3.11 or later.
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+# pip then prints errors alone.
+INSTALL := $(BIN)/pip install --quiet --quiet --editable
 
 .PHONY: run test lint benchmark
 
-run: .venv/product
+run: $(VENV)/product
 	$(BIN)/taskcomm run
 
-test: .venv/tools
+test: $(VENV)/tools
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-lint: .venv/tools
+lint: $(VENV)/tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmark: .venv/tools
+benchmark: $(VENV)/tools
 	$(BIN)/pytest --benchmark
 
 $(BIN)/pip:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/product: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+$(VENV)/product: pyproject.toml | $(BIN)/pip
+	$(INSTALL) .
 	touch $@
 
-.venv/tools: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+$(VENV)/tools: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[dev]'
 	touch $@
