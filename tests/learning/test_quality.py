@@ -61,7 +61,7 @@ TWINS = {
 }
 
 
-@pytest.mark.parametrize("scale", [1, 1e-6])
+@pytest.mark.parametrize("scale", [1, 1e-6, 1e-200, 1e200])
 def test_each_accuracy_is_that_of_its_twin_in_any_units(scale):
     expected = {name: np.mean(np.argmax(twin(), axis=0) == TRUTH) for name, twin in TWINS.items()}
     assert len(set(expected.values())) == 4  # So no classifier can stand in for another.

@@ -77,3 +77,14 @@ def test_measured_power_and_noise_are_the_stated_ones(real, conjugate):
 def test_bad_input_is_refused_by_name(make, cause):
     with pytest.raises(tc.InputError, match=cause):
         make()
+
+
+@pytest.mark.parametrize("labels", [LABELS + 1, LABELS - 1, LABELS / 2])
+def test_a_label_out_of_range_is_refused_or_if_traced_gives_nan(labels):
+    def fit(features, labels):
+        return tc.fit_stats(features, labels, (4, 2), classes=3)
+
+    for run in (fit, lambda features, labels: jax.jit(lambda z: fit(z, labels))(features)):
+        with pytest.raises(tc.InputError, match=r"from 0"):
+            run(FEATURES, labels)
+    assert all(np.isnan(leaf).all() for leaf in jax.tree.leaves(jax.jit(fit)(FEATURES, labels)))

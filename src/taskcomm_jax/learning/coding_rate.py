@@ -1,6 +1,6 @@
 """The MCR² objective on a batch of real features (Section III)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -9,6 +9,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.linalg import inverse_and_logdet
+from taskcomm_jax.system.labels import check_numbered
+from taskcomm_jax.system.rows import Rows, as_array, as_numbers
+
+# How far rounding may reach, as a share of the 1 in I + D·S/ε² and of a pivot of its square root.
+_ROUNDING_OF_MOMENTS, _ROUNDING_OF_PIVOTS = 1e-3, 3e-2
 
 
 class CodingRates(NamedTuple):
@@ -28,24 +33,109 @@ def coding_rates(
     the classes by their shares of the batch, so an absent class adds nothing. The cost is linear
     in the samples: no membership matrix is formed. Differentiable, and safe under `jit`.
 
+    A label out of range is refused, and so are features too large for their precision to tell
+    whether they span a direction. Under `jit` or `grad`, what is traced gives NaN instead.
+
     >>> rates = coding_rates(jnp.eye(2), jnp.arange(2), classes=2, epsilon_squared=1.0)
     >>> round(float(rates.reduction), 4)  # log 2 − ½ log 3
     0.1438
     """
+    if not _traced(features):
+        features = as_numbers(as_array(features, "features"), "features")
+    if not _traced(labels):
+        check_numbered(labels := as_array(labels, "labels"), classes)
     features, labels = jnp.asarray(features), jnp.asarray(labels)
+    if jnp.iscomplexobj(features):
+        raise InputError("coding_rates takes real features: call unpack on complex ones.")
     chex.assert_shape(
         [features, labels],
         [(labels.size, None), (None,)],
         custom_message="Features must be (samples, D), with one label a sample",
         exception_type=InputError,
     )
-    samples, dim = features.shape
-    members = jax.nn.one_hot(labels, classes, dtype=features.dtype)
-    members = jnp.concatenate([jnp.ones_like(members[:, :1]), members], axis=1)
-    counts = members.sum(axis=0)
-    sums = jnp.einsum("mj,md,me->jde", members, features, features, precision="highest")
+    rates = _rates(features, labels, classes, epsilon_squared)
+    if not _traced(rates) and not jnp.isfinite(rates.reduction):
+        Rows(as_array(features, "features"), "features").check_finite()
+        if not epsilon_squared > 0:
+            raise InputError(f"epsilon_squared must be positive, not {epsilon_squared}.")
+        raise InputError(
+            f"Features of size {abs(features).max():.1e} are too large beside ε for "
+            f"{rates.whole.dtype}: rescale them, or raise epsilon_squared or the precision."
+        )
+    return rates
+
+
+def unit_rates(features: Array, labels: Array, classes: int, epsilon_squared: float) -> CodingRates:
+    """`coding_rates` of an encoder's normalised features. At any usual ε no QR is compiled."""
+    quick = _moments_suffice(features, 1.0, epsilon_squared)
+    return _rates(features, labels, classes, epsilon_squared, quick=quick)
+
+
+def _moments_suffice(features: Array, energy: Any, epsilon_squared: float) -> Any:
+    rounding = float(jnp.finfo(features.dtype).eps) * features.shape[1] * energy
+    return rounding < _ROUNDING_OF_MOMENTS * epsilon_squared
+
+
+@jax.jit(static_argnames=("classes", "quick"))
+def _rates(
+    features: Array, labels: Array, classes: int, epsilon_squared: float, quick: bool = False
+) -> CodingRates:
+    dtype = features.dtype if features.dtype == jnp.float64 else jnp.float32
+    features, (samples, dim) = features.astype(dtype), features.shape
+    members = labels.astype(dtype)[None] == jnp.arange(classes, dtype=dtype)[:, None]
+    sound = members.any(axis=0).all() & (epsilon_squared > 0)
+    members = jnp.concatenate([jnp.ones_like(members[:1]), members]).astype(dtype)
+    counts = members.sum(axis=1)
     scales = dim / (epsilon_squared * jnp.maximum(counts, 1))
-    identity = jnp.eye(dim, dtype=features.dtype)[None]
-    rates = inverse_and_logdet(identity + scales[:, None, None] * sums)[1] / 2
+    if quick:
+        rates = _by_moments(features, members, scales)
+    else:
+        suffice = _moments_suffice(features, (features**2).sum(axis=1).max(), epsilon_squared)
+        rates = jax.lax.cond(suffice, _by_moments, _by_roots, features, members, scales)
+    rates *= jnp.where(sound, 1, jnp.nan)  # a product, so that the gradient is NaN too
     by_class = jnp.sum(counts[1:] / samples * rates[1:])
     return CodingRates(rates[0], by_class, rates[0] - by_class)
+
+
+def _by_moments(features: Array, members: Array, scales: Array) -> Float[Array, " sets"]:
+    """½ log det(I + scale·ZᵀZ) for each set of samples Z."""
+    sums = jnp.einsum("jm,md,me->jde", members, features, features, precision="highest")
+    identity = jnp.eye(features.shape[1], dtype=features.dtype)[None]
+    return inverse_and_logdet(identity + scales[:, None, None] * sums)[1] / 2
+
+
+@jax.checkpoint
+def _by_roots(features: Array, members: Array, scales: Array) -> Float[Array, " sets"]:
+    """The same without forming ZᵀZ, whose rounding would swamp the I."""
+    weights = jnp.sqrt(scales)[:, None] * members
+    return jax.lax.map(lambda weight: _root_rate(weight[:, None] * features), weights)
+
+
+@jax.custom_jvp
+def _root_rate(rows: Array) -> Array:
+    return _rate_and_slope(rows)[0]
+
+
+@_root_rate.defjvp
+def _root_rate_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    rate, slope = _rate_and_slope(*primals)
+    return rate, jnp.sum(slope * tangents[0])
+
+
+def _rate_and_slope(rows: Float[Array, "samples dim"]) -> tuple[Array, Array]:
+    """½ log det(I + AᵀA) and its gradient, from the QR factors of [A; I]. NaN if rounding rules."""
+    (samples, dim), sizes = rows.shape, abs(rows)
+    # With its large rows and columns first, QR keeps the accuracy of the small ones.
+    down, across = jnp.argsort(-sizes.max(axis=1)), jnp.argsort(-sizes.max(axis=0))
+    q, r = jnp.linalg.qr(jnp.vstack([rows[down][:, across], jnp.eye(dim, dtype=rows.dtype)]))
+    pivots, count = abs(jnp.diagonal(r)), rows.any(axis=1).sum(dtype=rows.dtype)
+    rounding = jnp.finfo(rows.dtype).eps * jnp.sqrt(count) * sizes.max(axis=0)[across]
+    # Once each sample has had its pivot, what is left comes from I and is not rounded away.
+    exempt = jnp.arange(dim, dtype=rows.dtype) >= count
+    resolved = jnp.where((exempt | (rounding < _ROUNDING_OF_PIVOTS * pivots)).all(), 1, jnp.nan)
+    slope = jnp.matmul(q[:samples], q[samples:].T, precision="highest")
+    return resolved * jnp.log(pivots).sum(), resolved * slope[down.argsort()][:, across.argsort()]
+
+
+def _traced(values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))

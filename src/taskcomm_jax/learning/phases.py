@@ -12,7 +12,7 @@ from flax import nnx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from taskcomm_jax.learning.augment import augment
-from taskcomm_jax.learning.coding_rate import coding_rates
+from taskcomm_jax.learning.coding_rate import unit_rates
 from taskcomm_jax.learning.encoders import Encoders, embed, inference_batch, project
 from taskcomm_jax.learning.frozen import embed_once
 from taskcomm_jax.learning.loop import History, Loss, Reader, fit, map_batches
@@ -59,7 +59,7 @@ def mcr2_loss(forward: Forward, classes: int, epsilon_squared: float) -> Loss:
 
 @jax.jit(static_argnums=(2, 3))
 def _named_rates(features: Array, labels: Array, classes: int, epsilon_squared: float) -> PyTree:
-    rates = coding_rates(features, labels, classes, epsilon_squared=epsilon_squared)
+    rates = unit_rates(features, labels, classes, epsilon_squared)
     return dict(zip(("rate", "class_rate", "delta_r"), rates, strict=True))
 
 

@@ -24,7 +24,8 @@ def feature_quality(features: Features) -> dict[str, float]:
     from sklearn.preprocessing import normalize
     from sklearn.svm import LinearSVC
 
-    scale = np.sqrt(np.mean(np.sum(np.square(features.train_features, dtype=float), axis=1)))
+    peak = np.abs(features.train_features).max()  # so that no square overflows or vanishes
+    scale = peak * np.sqrt(np.mean(np.sum((features.train_features / peak) ** 2, axis=1)))
     train, test = features.train_features / scale, features.test_features / scale
     labels, truth = features.train_labels, features.test_labels
     stats = fit_stats(train, labels, features.dims, real=True)

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from taskcomm_jax.system.labels import number_classes, readings
+from taskcomm_jax.system.rows import Rows, as_array
+
 Views = tuple[np.ndarray, ...]
 
 
@@ -14,13 +17,16 @@ class Split:
     """Labelled samples whose pixels stay on disk until a batch is asked for.
 
     Attributes:
-        labels: integers from 0, one for each sample.
+        labels: one for each sample. Those of a `ViewSet`'s splits are integers from 0.
         read: maps an integer array of sample numbers to one uint8 array for each device, of
             shape (batch, height, width, channels).
     """
 
     labels: np.ndarray
     read: Callable[[np.ndarray], Views]
+
+    def __post_init__(self) -> None:
+        vars(self).update(labels=as_array(self.labels, "labels"))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -47,7 +53,7 @@ class Split:
 
 @dataclass(frozen=True, eq=False)
 class ViewSet:
-    """An image data set as the devices see it.
+    """An image data set as the devices see it. Its labels are numbered as those of `Features`.
 
     Attributes:
         train, test: the two splits. Every class is present in `train`.
@@ -62,6 +68,14 @@ class ViewSet:
     class_names: tuple[str, ...]
     name: str = ""
     image_shape: tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        splits = {"train": self.train, "test": self.test}
+        given = [readings(Rows(split.labels, f"{key}.labels"))[0] for key, split in splits.items()]
+        numbered, names = number_classes(given, self.class_names)
+        for (key, split), labels in zip(splits.items(), numbered, strict=True):
+            vars(self)[key] = Split(labels.astype(np.int32), split.read)
+        vars(self)["class_names"] = names or tuple(map(str, range(numbered[0].max() + 1)))
 
     @property
     def view_shapes(self) -> tuple[tuple[int, ...], ...]:

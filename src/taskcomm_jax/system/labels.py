@@ -67,7 +67,8 @@ def one_for_each(features: Rows, candidates: Sequence[Rows]) -> Rows:
 def check_numbered(labels: Any, classes: int) -> None:
     """Refuse all but the numbers 0 to `classes` − 1, for functions that renumber nothing."""
     values = as_array(labels, "labels").ravel()
-    if (bad := ~np.isin(values, np.arange(classes)) | (values.dtype.kind == "U")).any():
+    numbers = values if values.dtype.kind in "biuf" else np.full(len(values), -1)
+    if (bad := ~((numbers >= 0) & (numbers < classes) & (numbers == np.floor(numbers)))).any():
         fault = f"does not fit {classes} classes, which are numbered from 0"
         raise refusal(Rows(values, "labels"), bad, fault)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.system.features import part_columns
+from taskcomm_jax.system.labels import check_numbered
 
 _FLOAT32_SCALES = (1e-12, 1e12)
 
@@ -62,7 +63,7 @@ def fit_stats(
         classes: J. Needed only when the labels are traced. A class with no sample gets prior 0.
         real: keep the features real, for a `Link(real=True)`.
 
-    It can be jitted, and differentiated in `features`.
+    It can be jitted, and differentiated in `features`. A traced label out of range gives NaN.
 
     >>> fit_stats([[1.0, 0.0], [-1.0, 0.0]], [0, 1], dims=(2,)).covariance.tolist()
     [[(1+0j)]]
@@ -75,6 +76,14 @@ def fit_stats(
         )
     if np.iscomplexobj(features):  # type: ignore[arg-type]
         raise InputError("fit_stats takes real features: call unpack on complex ones.")
+    if not isinstance(labels, jax.core.Tracer):
+        labels = np.asarray(labels)
+        if not len(labels) or labels.dtype.kind not in "biuf" or not labels.min() >= 0:
+            raise InputError("Labels must be integers from 0: Features numbers any others.")
+        classes = int(min(labels.max(), 2**31)) + 1 if classes is None else classes
+        check_numbered(labels, classes)
+    elif classes is None:
+        raise InputError("Pass classes= to fit_stats when the labels are traced.")
     traced = any(isinstance(array, jax.core.Tracer) for array in (features, labels))
     moments = _traced_moments if traced else _host_moments
     # Means are taken from the first sample, so that a constant entry has no variance at all.
@@ -94,20 +103,16 @@ def fit_stats(
     return jax.device_put(stats)
 
 
-def _host_moments(features: Any, labels: Any, classes: int | None) -> tuple[Any, ...]:
+def _host_moments(features: Any, labels: Any, classes: int) -> tuple[Any, ...]:
     """Concrete data is checked, and summed in float64 with nothing to compile."""
     features, labels = np.asarray(features, np.float64), np.asarray(labels)
-    if not len(labels) or labels.dtype.kind not in "iu" or labels.min() < 0:
-        raise InputError("Labels must be integers from 0, and there must be at least one.")
-    if classes is not None and labels.max() >= classes:
-        raise InputError(f"Label {labels.max()} does not fit {classes} classes.")
     if len(rows := np.flatnonzero(~np.isfinite(features).all(1))):
         raise InputError(f"Row {rows[0]} of the features holds NaN or infinity.")
     scale = np.abs(features).max()
     single = jax.dtypes.canonicalize_dtype(float) == np.float32
     if single and not _FLOAT32_SCALES[0] < scale < _FLOAT32_SCALES[1]:
         raise InputError(f"Features of size {scale:.1e} are out of float32's reach: rescale them.")
-    counts = np.bincount(labels.astype(int), minlength=classes or 0)
+    counts = np.bincount(labels.astype(int), minlength=classes)
     means = np.zeros((len(counts), features.shape[1]))
     covariances = np.zeros((*means.shape, features.shape[1]))
     for label in np.flatnonzero(counts):
@@ -118,11 +123,7 @@ def _host_moments(features: Any, labels: Any, classes: int | None) -> tuple[Any,
     return features[0], counts / len(labels), means, covariances
 
 
-def _traced_moments(features: Any, labels: Any, classes: int | None) -> tuple[Any, ...]:
-    if classes is None:
-        if isinstance(labels, jax.core.Tracer):
-            raise InputError("Pass classes= to fit_stats when the labels are traced.")
-        classes = int(np.asarray(labels).max()) + 1
+def _traced_moments(features: Any, labels: Any, classes: int) -> tuple[Any, ...]:
     features, labels = jnp.asarray(features), jnp.asarray(labels)
     origin, features = features[0], features - features[:1]
 
@@ -133,4 +134,5 @@ def _traced_moments(features: Any, labels: Any, classes: int | None) -> tuple[An
         centred = features - mean[None]
         return member.mean(), mean, jnp.matmul((weights * centred).T, centred, precision="highest")
 
-    return origin, *jax.lax.map(moments, jnp.arange(classes))
+    sound = jnp.where(jnp.isin(labels, jnp.arange(classes)).all(), 1, jnp.nan)
+    return origin, *(sound * moment for moment in jax.lax.map(moments, jnp.arange(classes)))
