@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from taskcomm_jax.channels.tagged import Recorded
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.rows import as_array
 
 MOST_ANTENNAS = 8192
 PLAUSIBLE_SNR_DB = (-60.0, 70.0)
@@ -137,15 +138,12 @@ def _pick(stack: Array, key: PRNGKeyArray, _link: Link) -> Array:
 
 def _numbers(channels: Any) -> np.ndarray:
     """A plain floating-point array with an axis of draws."""
-    wanted = "Channels must be numbers of shape (draws, rx, sum(tx)) or (draws, slots, rx, sum(tx))"
-    if np.ma.is_masked(channels):
-        raise InputError("The channels have masked entries: fill them, or drop those draws.")
-    try:
-        stack = np.asarray(channels)
-    except ValueError as error:
-        raise InputError(f"{wanted}, but these differ in shape.") from error
-    if stack.ndim not in (2, 3, 4) or stack.dtype.kind not in "biufc" or not stack.size:
-        raise InputError(f"{wanted}, not {stack.dtype} of shape {stack.shape}.")
+    stack = as_array(channels, "The stack of channels")
+    if stack.ndim not in (2, 3, 4) or stack.dtype.kind == "U" or not stack.size:
+        raise InputError(
+            f"Channels must be numbers of shape (draws, rx, sum(tx)) or (draws, slots, rx, "
+            f"sum(tx)), not {stack.dtype} of shape {stack.shape}."
+        )
     if isinstance(channels, tuple) and len(stack) == 2 and stack.ndim == 4 and np.isrealobj(stack):
         raise InputError(
             "The channels are a pair of real arrays: pass real + 1j * imaginary if they are those "
