@@ -43,12 +43,15 @@ def list_npz(path: Path, files: ExitStack) -> list[Stored]:
     ]
 
 
+def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether it is column-major, and the type. The stream is left at the data."""
+    first = npy.read_magic(stream) == (1, 0)
+    return (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(stream)
+
+
 def _variables(name: str, path: Path, opener: Callable[[], IO[bytes]], size: int) -> list[Stored]:
     with opener() as stream:
-        first = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-            stream
-        )
+        shape, _, dtype = read_header(stream)
         if dtype.hasobject:
             return [unreadable(name, path, PICKLED)]
         spare = size - stream.tell() - math.prod(shape) * dtype.itemsize

@@ -10,7 +10,6 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.images.cifar import read_cifar10
-from taskcomm_jax.io.images.digits import read_digits
 from taskcomm_jax.io.images.download import fetch
 from taskcomm_jax.io.images.folders import read_folders
 from taskcomm_jax.io.images.idx import read_fashion_mnist
@@ -92,10 +91,20 @@ def _read(
     if data is not None:
         raise InputError(f"{name} takes no --data.")
     if name == "digits":
-        return read_digits()
+        return _digits()
     if path.suffix.lower() == ".npz":
         return read_npz(path, devices, views)
     return read_folders(path, devices, views, size, modelnet=False)
+
+
+def _digits() -> Source:
+    """scikit-learn's 1,797 digits of 8 × 8, with their 17 grey levels spread over 0 to 255."""
+    from sklearn.datasets import load_digits
+
+    digits = load_digits()
+    images = np.rint(digits.images[..., None] * (255 / 16)).astype(np.uint8)
+    everything = Split(digits.target.astype(np.int32), lambda rows: (images[rows],))
+    return Source(everything, None, tuple("0123456789"))
 
 
 def _both_splits(source: Source, name: str, seed: int) -> list[Split]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.images.source import Source, spooled
-from taskcomm_jax.io.images.spool import CHUNK_BYTES, Spool
+from taskcomm_jax.io.images.spool import CHUNK_BYTES, Spool, chunks_of
 
 CLASS_NAMES = (
     "airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck",
@@ -24,16 +24,27 @@ _BATCH_FILE = re.compile(r"(data_batch_\d+|test_batch)\.bin")
 
 def read_cifar10(path: Path) -> Source:
     """Whichever batch files `path` holds, in the order of their names."""
-    spool = Spool((32, 32, 3))
     labels: list[int] = []
     rows: dict[str, range] = {}
-    try:
+
+    def images() -> Iterator[np.ndarray]:
         for name, stream in _batch_files(path):
             start = len(labels)
-            labels += _copy_records(stream, spool, f"{name} in {path}")
+            for records in chunks_of(stream, [_RECORD_BYTES], np.uint8):
+                if (label := records[:, 0].max()) >= len(CLASS_NAMES):
+                    raise InputError(f"{name} in {path} is not CIFAR-10: it has a label {label}.")
+                labels.extend(records[:, 0].tolist())
+                yield records[:, 1:].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1)
+            if len(labels) == start:
+                raise InputError(f"{name} in {path} is empty.")
             rows[name] = range(start, len(labels))
+
+    try:
+        spool = Spool(images())
     except (tarfile.TarError, EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path} is not a complete tar archive of CIFAR-10.") from error
+        raise InputError(
+            f"{path} is not a complete tar archive of CIFAR-10, or a batch file in it is cut short."
+        ) from error
     test = rows.pop("test_batch.bin", None)
     if not rows:
         raise InputError(
@@ -64,19 +75,3 @@ def _batch_files(path: Path) -> Iterator[tuple[str, IO[bytes]]]:
             yield name, stream
     if not files and (archives := sorted(path.glob("cifar-10-binary*.tar*"))):
         yield from _batch_files(archives[0])
-
-
-def _copy_records(stream: IO[bytes], spool: Spool, place: str) -> list[int]:
-    """Spool the images of one batch file, and return their labels."""
-    labels = []
-    while chunk := stream.read(CHUNK_BYTES // _RECORD_BYTES * _RECORD_BYTES):
-        if len(chunk) % _RECORD_BYTES:
-            raise InputError(f"{place} is cut short: it ends in the middle of an image.")
-        records = np.frombuffer(chunk, np.uint8).reshape(-1, _RECORD_BYTES)
-        if records[:, 0].max() >= len(CLASS_NAMES):
-            raise InputError(f"{place} is not CIFAR-10: it holds the label {records[:, 0].max()}.")
-        labels += records[:, 0].tolist()
-        spool.append(records[:, 1:].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1))
-    if not labels:
-        raise InputError(f"{place} is empty.")
-    return labels

@@ -7,12 +7,13 @@ import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.images.source import Source, spooled
-from taskcomm_jax.io.images.spool import CHUNK_BYTES, Spool
+from taskcomm_jax.io.images.spool import CHUNK_BYTES, Spool, chunks_of
 from taskcomm_jax.learning.views import Split
 
 CLASS_NAMES = (
@@ -34,13 +35,10 @@ def _read_split(folder: Path, prefix: str) -> Split:
     labels = np.concatenate(list(_chunks(label_file, axes=1)))
     if labels.max() >= len(CLASS_NAMES):
         raise InputError(f"{label_file} is not Fashion-MNIST: it holds the label {labels.max()}.")
-    spool, count = None, 0
-    for images in _chunks(image_file, axes=3):
-        spool = spool or Spool((*images.shape[1:], 1))
-        spool.append(images[..., None])
-        count += len(images)
-    if spool is None or count != len(labels):
-        raise InputError(f"{image_file} has {count} images, but there are {len(labels)} labels.")
+    spool = Spool(images[..., None] for images in _chunks(image_file, axes=3))
+    if spool.count != len(labels):
+        counts = f"{spool.count} images, but there are {len(labels)} labels"
+        raise InputError(f"{image_file} has {counts}.")
     return spooled(labels, [spool])
 
 
@@ -57,20 +55,16 @@ def _find(folder: Path, name: str) -> Path:
 def _chunks(file: Path, axes: int) -> Iterator[np.ndarray]:
     """The file's array, some rows at a time. Its first bytes, not its name, say if it is zipped."""
     with file.open("rb") as raw:
-        stream = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+        stream: Any = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
         try:
             magic, rows, *shape = struct.unpack(f">{axes + 1}I", stream.read(4 * axes + 4))
-            row_bytes = math.prod(shape)
-            if magic != 0x800 + axes or not rows or not 0 < row_bytes <= CHUNK_BYTES:
+            if magic != 0x800 + axes or not rows or not 0 < math.prod(shape) <= CHUNK_BYTES:
                 raise InputError(f"{file} is not an IDX file of bytes with {axes} axes.")
-            step = CHUNK_BYTES // row_bytes
-            for start in range(0, rows, step):
-                count = min(step, rows - start)
-                chunk = stream.read(count * row_bytes)
-                if len(chunk) < count * row_bytes:
-                    raise EOFError
-                yield np.frombuffer(chunk, np.uint8).reshape(count, *shape)
-            if stream.read(1):
-                raise InputError(f"{file} is damaged: it is longer than its header says.")
+            for chunk in chunks_of(stream, shape, np.uint8):
+                if (rows := rows - len(chunk)) < 0:
+                    raise InputError(f"{file} is damaged: it is longer than its header says.")
+                yield chunk
+            if rows:
+                raise EOFError
         except (EOFError, struct.error, zlib.error, gzip.BadGzipFile) as error:
             raise InputError(f"{file} is cut short or damaged.") from error

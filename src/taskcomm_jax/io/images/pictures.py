@@ -15,19 +15,7 @@ from taskcomm_jax.io.images.spool import Spool
 
 # Naming the formats keeps Pillow from handing a disguised EPS file to Ghostscript.
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
-SUFFIXES = (
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".jfif",
-    ".bmp",
-    ".gif",
-    ".tif",
-    ".tiff",
-    ".webp",
-    ".ppm",
-    ".pgm",
-)
+SUFFIXES = tuple(end for end, kind in Image.registered_extensions().items() if kind in FORMATS)
 LARGEST_KEPT_SIDE = 256
 SCALED_SIDE = 128
 _TWELVE_BIT_WHITE = 16
@@ -68,14 +56,17 @@ def common_shape(pictures: Iterable[Picture], size: int | None) -> tuple[int, in
 
 def spool_pictures(pictures: Iterable[Picture], shape: tuple[int, int, int]) -> Spool:
     """Decode every picture once, which also finds the unreadable ones."""
-    spool, brightest_deep = Spool(shape), -1
-    for picture in pictures:
+    deep_peaks = set()
+
+    def decoded(picture: Picture) -> np.ndarray:
         with _opened(picture) as image:
             pixels = _pixels(image, shape)
             if image.mode.startswith("I"):
-                brightest_deep = max(brightest_deep, int(pixels.max()))
-        spool.append(pixels[None])
-    if 0 <= brightest_deep <= _TWELVE_BIT_WHITE:
+                deep_peaks.add(pixels.max())
+        return pixels[None]
+
+    spool = Spool(map(decoded, pictures))
+    if deep_peaks and max(deep_peaks) <= _TWELVE_BIT_WHITE:
         warnings.warn(
             "The 16-bit images use only their lowest 12 bits, so they are read as nearly black: "
             "scale them to reach 65535, or give them as an .npz.",

@@ -1,7 +1,7 @@
 """What a reader returns, and how that becomes one view for each device."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -11,8 +11,7 @@ from taskcomm_jax.io.images.spool import Spool
 from taskcomm_jax.learning.views import Split, Views
 
 
-@dataclass(frozen=True)
-class Source:
+class Source(NamedTuple):
     """A data set as its files hold it.
 
     Attributes:

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -30,14 +30,11 @@ def read_tfds(name: str, data_dir: Path | None, size: int | None) -> Source:
             yield Picture(f"image {index} in the {split} split of tfds:{name}", content)
 
     first = "train" if "train" in splits else splits[0]
-    used = {first: labels(first)}
-    if min(used[first], default=-1) < 0:
+    # Sets from competitions mark their hidden test labels with -1.
+    found = ((s, labels(s)) for s in dict.fromkeys((first, *_TEST_SPLITS)) if s in splits)
+    used = dict(islice(((s, y) for s, y in found if min(y, default=-1) >= 0), 2))
+    if first not in used:
         raise InputError(f"The {first} split of tfds:{name} lacks labels.")
-    for split in _TEST_SPLITS:
-        # Sets from competitions mark their hidden test labels with -1.
-        if split in splits and split != first and min(found := labels(split), default=-1) >= 0:
-            used[split] = found
-            break
     shape = common_shape(chain.from_iterable(map(pictures, used)), size)
     train, *test = (spooled(used[s], [spool_pictures(pictures(s), shape)]) for s in used)
     return Source(train, test[0] if test else None, tuple(builder.info.features[label_key].names))
