@@ -11,7 +11,7 @@ from pytorch_cases import HUB_NAME, OUTPUTS, photographs, seeded_weights
 from safetensors.numpy import save_file
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.weights import load_weights
+from taskcomm_jax.io.weights import HUB_REVISION, load_weights
 from taskcomm_jax.learning.backbones import load_pretrained, make_backbone
 from taskcomm_jax.learning.backbones.layers import ConvNorm, initialised
 
@@ -88,10 +88,11 @@ def test_without_the_extra_the_message_says_how_to_install_it(monkeypatch):
 
 
 def test_offline_the_message_says_what_to_fetch(monkeypatch):
-    def offline(*_names):
+    def offline(*_names, revision):
+        assert revision == HUB_REVISION
         raise ConnectionError
 
     hub = types.SimpleNamespace(hf_hub_download=offline)
     monkeypatch.setitem(sys.modules, "huggingface_hub", hub)
-    with pytest.raises(InputError, match=r"main/model\.safetensors and pass it as --weights"):
+    with pytest.raises(InputError, match=f"ConnectionError.*/{HUB_REVISION}/model.* as --weights"):
         load_weights()

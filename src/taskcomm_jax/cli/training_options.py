@@ -50,7 +50,7 @@ class TrainingFlags(NamedTuple):
     ) -> tuple["ViewSet", "Weights | None", dict[str, Any]]:
         """The images, any first weights, and what an output file records of them (no folder)."""
         from taskcomm_jax.io.images import load_images
-        from taskcomm_jax.io.weights import HUB_MODEL, load_weights
+        from taskcomm_jax.io.weights import HUB_MODEL, HUB_REVISION, load_weights
 
         if self.pretrained and self.weights is None and self.backbone not in (None, "resnet18"):
             raise InputError(
@@ -66,7 +66,8 @@ class TrainingFlags(NamedTuple):
         origin = self.weights.name if self.weights else HUB_MODEL if self.pretrained else None
         weights = load_weights(self.weights) if self.pretrained or self.weights else None
         images = load_images(dataset, data=self.data, **chosen)
-        return images, weights, {"dataset": images.name, "images": chosen, "weights": origin}
+        pinned = {"weights_revision": HUB_REVISION} if origin == HUB_MODEL else {}
+        return images, weights, dict(dataset=images.name, images=chosen, weights=origin, **pinned)
 
 
 class StepFlags(NamedTuple):

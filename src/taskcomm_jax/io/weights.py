@@ -8,6 +8,7 @@ import numpy as np
 from taskcomm_jax.errors import InputError
 
 HUB_MODEL = "timm/resnet18.a1_in1k"
+HUB_REVISION = "491b427b45c94c7fb0e78b5474cc919aff584bbf"
 _HUB_FILE = "model.safetensors"
 
 
@@ -16,8 +17,8 @@ def load_weights(path: str | os.PathLike[str] | None = None) -> dict[str, np.nda
 
     Args:
         path: a safetensors file of a timm or torchvision resnet18, vgg11 or vgg11_bn. Without
-            it, timm/resnet18.a1_in1k is fetched once from the hub, which needs the extra
-            `pretrained`.
+            it, a fixed revision of timm/resnet18.a1_in1k is fetched once from the hub, which
+            needs the extra `pretrained`.
     """
     import jax  # noqa: F401  It teaches NumPy the bfloat16 that such files may hold.
     from safetensors import SafetensorError
@@ -45,9 +46,10 @@ def _fetch() -> Path:
             '--pretrained needs an extra: pip install ".[pretrained]" in a clone.'
         ) from error
     try:
-        return Path(hf_hub_download(HUB_MODEL, _HUB_FILE))
+        return Path(hf_hub_download(HUB_MODEL, _HUB_FILE, revision=HUB_REVISION))
     except Exception as error:  # Its failures come from several HTTP libraries.
         raise InputError(
             f"Could not fetch {HUB_MODEL} ({type(error).__name__}): download "
-            f"https://huggingface.co/{HUB_MODEL}/resolve/main/{_HUB_FILE} and pass it as --weights."
+            f"https://huggingface.co/{HUB_MODEL}/resolve/{HUB_REVISION}/{_HUB_FILE} "
+            f"and pass it as --weights."
         ) from error
