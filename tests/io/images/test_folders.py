@@ -1,5 +1,8 @@
 """Folders of pictures, with one image or several views a sample."""
 
+import itertools
+import warnings
+
 import numpy as np
 import pytest
 from image_files import everything, pixels, write_picture
@@ -125,7 +128,7 @@ def test_a_missing_view_is_named_only_if_it_is_needed(tmp_path):
     with pytest.raises(InputError, match=r"View 3 of the object .*sofa_0002"):
         load_images(tmp_path)
     with pytest.raises(InputError, match="the views are 1,2,3,4,5,6"):
-        load_images(tmp_path, views=[0, 1])
+        load_images(tmp_path, views=[0, 6])
     assert load_images(tmp_path, views=[1, 2]).devices == 2
 
 
@@ -133,6 +136,26 @@ def test_modelnet10_takes_its_ten_classes_from_modelnet40(tmp_path):
     write_views(tmp_path, names=("airplane", *MODELNET10))
     with pytest.warns(UserWarning, match="ten ModelNet10 classes"):
         assert load_images("modelnet10", data=tmp_path).class_names == MODELNET10
+
+
+def test_views_count_from_zero_in_a_folder_that_numbers_them_from_one(tmp_path):
+    write_views(tmp_path)
+    with pytest.warns(UserWarning, match="views numbered 1,3,6"):
+        data = load_images("modelnet10", data=tmp_path, views=[0, 2, 5])
+    assert [view[0, 0, 0, 0] for view in data.train.batch([0])] == [1, 3, 6]
+
+
+@pytest.mark.parametrize("layout", ["{name}/{split}", "{split}/{name}"])
+@pytest.mark.parametrize("unused", ["test", "train", "other"])
+def test_a_class_outside_modelnet10_may_be_broken(tmp_path, layout, unused):
+    for name, split, view in itertools.product(MODELNET10, ("train", "test"), (1, 2)):
+        write_picture(
+            tmp_path / layout.format(name=name, split=split) / f"a_{view}.png", pixels(2, 2)
+        )
+    (tmp_path / layout.format(name="xbox", split=unused)).mkdir(parents=True)
+    with warnings.catch_warnings(action="ignore"):
+        data = load_images("modelnet10", data=tmp_path)
+    assert (data.class_names, len(data.train), len(data.test)) == (MODELNET10, 10, 10)
 
 
 def test_real_rendered_views(outside_data):

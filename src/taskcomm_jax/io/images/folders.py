@@ -33,10 +33,7 @@ def read_folders(
     Files count as numbered views for ModelNet, when `views` is given, or when every name ends
     like `_v003`, in two or more numbers.
     """
-    folders = _class_folders(root)
-    if modelnet and set(MODELNET10) < set(folders["train"]):
-        warnings.warn(f"Only the ten ModelNet10 classes in {root} are read.", stacklevel=2)
-        folders = {s: {c: f[c] for c in MODELNET10 if c in f} for s, f in folders.items()}
+    folders = _class_folders(root, modelnet)
     names = tuple(_in_order(folders["train"]))
     files = _labelled_files(folders, names)
     stems = [file.stem for split in files for _, file in split]
@@ -54,24 +51,27 @@ def read_folders(
     return Source(train, test if len(test) else None, names, whole=not multi_view)
 
 
-def _class_folders(root: Path) -> dict[str, dict[str, Path]]:
+def _class_folders(root: Path, modelnet: bool) -> dict[str, dict[str, Path]]:
     """For train and test, the folder of each class."""
     if not root.is_dir():
         raise InputError(f"{root} is neither a folder of class folders nor an .npz of views.")
-    below = _subfolders(root)
-    if splits := _split_folders(root, of_classes=True):
-        found = {split: _subfolders(folder) for split, folder in splits.items()}
-    elif len(below) == 1 and _holds_data_set(inner := next(iter(below.values()))):
-        return _class_folders(inner)  # Unpacking an archive often adds a folder around its own.
-    elif any(map(_split_folders, below.values())):
+    splits = _split_folders(root, of_classes=True)
+    found = {split: _subfolders(folder) for split, folder in (splits or {"train": root}).items()}
+    if modelnet and set(MODELNET10) <= set(found["train"]):
+        if any(set(classes) - set(MODELNET10) for classes in found.values()):
+            warnings.warn(f"Only the ten ModelNet10 classes in {root} are read.", stacklevel=2)
+        found = {s: {c: f[c] for c in MODELNET10 if c in f} for s, f in found.items()}
+    below = {} if splits else found["train"]
+    if len(below) == 1 and _holds_data_set(inner := next(iter(below.values()))):
+        # Unpacking an archive often adds a folder around its own.
+        return _class_folders(inner, modelnet)
+    if any(map(_split_folders, below.values())):
         found = {"train": {}, "test": {}}
         for name in below:
             if not (splits := _split_folders(below[name])):
                 raise InputError(f"Class '{name}' has no training images in {below[name]}/train.")
             for split, folder in splits.items():
                 found[split][name] = folder
-    else:
-        found = {"train": below}
     if len(found["train"]) < 2:
         raise InputError(
             f"{root} needs a folder for each of two or more classes, but has {len(found['train'])}."

@@ -1,5 +1,6 @@
 """What a reader returns, and how that becomes one view for each device."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -76,6 +77,13 @@ def choose_views(
         return [available[device * len(available) // devices] for device in range(devices)]
     if devices not in (None, len(views)):
         raise InputError(f"--views names {len(views)} views, but --devices is {devices}.")
+    if 0 in views and 0 not in available and all(0 <= view < len(available) for view in views):
+        views = [available[view] for view in views]
+        warnings.warn(
+            f"No view has the number 0, so --views counts from the first, and takes the views "
+            f"numbered {','.join(map(str, views))}.",
+            stacklevel=2,
+        )
     for view in views:
         if view not in available:
             numbers = ",".join(map(str, available))

@@ -2,9 +2,12 @@
 
 import struct
 from collections.abc import Iterator
+from importlib.util import find_spec
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.images.pictures import Picture, common_shape, spool_pictures
@@ -36,8 +39,14 @@ def read_tfds(name: str, data_dir: Path | None, size: int | None) -> Source:
     if first not in used:
         raise InputError(f"The {first} split of tfds:{name} lacks labels.")
     shape = common_shape(chain.from_iterable(map(pictures, used)), size)
-    train, *test = (spooled(used[s], [spool_pictures(pictures(s), shape)]) for s in used)
-    return Source(train, test[0] if test else None, tuple(builder.info.features[label_key].names))
+    # Some sets declare classes that they never use, as emnist/letters does.
+    classes = np.unique(np.concatenate(list(used.values())))
+    train, *test = (
+        spooled(np.searchsorted(classes, used[s]), [spool_pictures(pictures(s), shape)])
+        for s in used
+    )
+    names = builder.info.features[label_key].names
+    return Source(train, test[0] if test else None, tuple(names[label] for label in classes))
 
 
 def _prepared_builder(name: str, data_dir: Path | None) -> Any:
@@ -47,10 +56,11 @@ def _prepared_builder(name: str, data_dir: Path | None) -> Any:
         from tensorflow_datasets.core.read_only_builder import builder_from_files
     except ImportError as error:
         raise InputError('tfds: data sets need pip install ".[tfds]" in a clone.') from error
+    family = name.replace(":", "/").split("/")[0]
     try:
         if data_dir is not None and (data_dir / "dataset_info.json").exists():
             builder = tfds.builder_from_directory(data_dir)
-            if builder.name != name.replace(":", "/").split("/")[0]:
+            if builder.name != family:
                 raise ValueError(f"{data_dir} holds {builder.name}")
             return builder
         return builder_from_files(name, data_dir=data_dir)
@@ -59,23 +69,32 @@ def _prepared_builder(name: str, data_dir: Path | None) -> Any:
             raise InputError(f"{data_dir} holds no prepared TFDS data set {name}.") from error
     except ValueError as error:
         raise InputError(f"Cannot open tfds:{name}: {_first_line(error)}.") from error
-    if name.replace(":", "/").split("/")[0] not in tfds.list_builders(
-        with_community_datasets=False
-    ):
+    if family not in tfds.list_builders(with_community_datasets=False):
         raise InputError(f"tensorflow-datasets has no data set named {name}.")
+    tensorflow = find_spec("tensorflow") is not None
     # Preparing runs each data set's own code, which may fail in any way.
     try:
-        builder = tfds.builder(name, file_format="array_record")
+        builder = tfds.builder(name, file_format="tfrecord" if tensorflow else "array_record")
         _keys(builder.info, name)
+        if not tensorflow and (_is_the_librarys(builder) or not find_spec("array_record")):
+            raise ImportError("that needs TensorFlow")
         builder.download_and_prepare()
     except InputError:
         raise
     except Exception as error:
         raise InputError(
-            f"Cannot prepare tfds:{name} ({_first_line(error)}): run `tfds build {name}` where "
-            f"TensorFlow and the network are at hand, and give its data folder with --data."
+            f"Cannot prepare tfds:{name} ({_first_line(error)}): "
+            f"{'' if tensorflow else 'pip install tensorflow, or '}run "
+            f"tfds.builder({name!r}).download_and_prepare() where TensorFlow and the network are "
+            f"at hand, and give its data folder with --data."
         ) from error
     return builder
+
+
+def _is_the_librarys(builder: Any) -> bool:
+    """The library's own sets unpack and encode with TensorFlow, but only after the download."""
+    modules = (kind.__module__.split(".") for kind in type(builder).__mro__)
+    return any(parts[0] == "tensorflow_datasets" and parts[1] != "core" for parts in modules)
 
 
 def _first_line(error: BaseException) -> str:
@@ -122,6 +141,11 @@ def _examples(builder: Any, split: str) -> Iterator[Any]:
 def _records(builder: Any, split: str) -> Iterator[bytes]:
     from tensorflow_datasets import core, decode
 
+    if builder.info.file_format == core.FileFormat.ARRAY_RECORD and not find_spec("array_record"):
+        raise InputError(
+            f"{builder.data_dir} is in ArrayRecord files, whose reader comes with the tfds extra "
+            f'on Linux only: pip install array-record, or prepare it with file_format="tfrecord".'
+        )
     if builder.info.file_format not in (None, core.FileFormat.TFRECORD):
         raw = decode.DeserializeMethod.RAW_BYTES
         yield from builder.as_data_source(split=split, deserialize_method=raw)
