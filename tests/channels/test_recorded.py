@@ -75,6 +75,9 @@ def shuffled(h):
         lambda h: np.roll(h, 1, 0),
         lambda h: np.fft.fft(h, axis=0),
         lambda h: h + h[::-1],
+        lambda h: np.add(h, h[::-1], out=h),
+        lambda h: np.sort(h, axis=0),
+        lambda h: h.sort(axis=0) or h,
         lambda h: h[2:7].swapaxes(0, 1),
         lambda h: h.reshape(4, 3, 5, 6),
     ],
@@ -85,7 +88,7 @@ def test_groups_that_cannot_follow_are_dropped_aloud(change):
     with pytest.warns(UserWarning, match="pass groups"):
         as_stack(h, LINK)
     h.groups = np.arange(len(h)) // 2
-    assert as_stack(h, LINK).groups[:3].tolist() == [0, 0, 1]
+    assert as_stack(h[:3], LINK).groups.tolist() == [0, 0, 1]
 
 
 def test_devices_follow_the_columns():

@@ -139,6 +139,9 @@ class Recorded(np.ndarray):
         outs = kwargs.get("out", ())
         kwargs = {name: _plain(value) for name, value in kwargs.items()}
         result = getattr(ufunc, method)(*_plain(inputs), **kwargs)
+        for out, values in itertools.product(outs, inputs):
+            if isinstance(out, Recorded) and np.shape(values) == out.shape:
+                out._note_moved(..., values)
         if outs:
             return outs[0] if len(outs) == 1 else outs
         if method != "__call__" or not _could_be_channels(result):
@@ -167,18 +170,26 @@ class Recorded(np.ndarray):
         return result
 
     def __setitem__(self, key: Any, values: Any) -> None:
-        """Draws that are moved in place, as by a shuffle, void the groups of every view."""
-        if isinstance(values, Recorded) and "groups" in self._tags and "groups" in values._tags:
-            old = np.broadcast_to(self._valid_tags()["groups"], self.shape)[key]
-            if (old != values._valid_tags()["groups"]).any():
-                self._owner()._shuffles += 1
+        self._note_moved(key, values)
         np.asarray(self)[key] = values
+
+    def sort(self, *args: Any, **kwargs: Any) -> None:
+        """Sort in place, which voids the groups."""
+        self._owner()._shuffles += 1
+        super().sort(*args, **kwargs)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return Recorded, (np.asarray(self),), self._valid_tags()
 
     def __setstate__(self, tags: Any) -> None:
         self._tags = tags
+
+    def _note_moved(self, key: Any, values: Any) -> None:
+        """Draws that are moved in place, as by a shuffle, void the groups of every view."""
+        if isinstance(values, Recorded) and "groups" in self._tags and "groups" in values._tags:
+            old = np.broadcast_to(self._valid_tags()["groups"], self.shape)[key]
+            if (old != values._valid_tags()["groups"]).any():
+                self._owner()._shuffles += 1
 
     def _owner(self) -> "Recorded":
         return self.base._owner() if isinstance(self.base, Recorded) else self
