@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from flax import nnx
 
+from taskcomm_jax import sweep
 from taskcomm_jax.io.features import load_features
 from taskcomm_jax.io.images import load_images
 from taskcomm_jax.learning import Recipe, train_vddib
@@ -23,7 +24,6 @@ from taskcomm_jax.learning.phases import labelled_reader
 from taskcomm_jax.learning.recipe import schedule_of
 from taskcomm_jax.learning.vddib.inputs import from_images
 from taskcomm_jax.learning.views import stratify
-from taskcomm_jax.study import sweep
 from taskcomm_jax.system.link import Link
 
 DEBIAN_FASHION = Path("/usr/share/datasets/fashion-mnist")

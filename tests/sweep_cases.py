@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from taskcomm_jax.study import sweep
+from taskcomm_jax import sweep
+from taskcomm_jax.montecarlo.records import RECORD, Point, Records, Run
 from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link
 
@@ -39,6 +40,34 @@ def choosy(key, stats, link, channel):
 
 def small_sweep(methods=diagonal, *, data=DATA, link=LINK, **options):
     return sweep(data, link, methods, **{"draws": 48, "block": BLOCK, "progress": False} | options)
+
+
+def records_of(accuracies, names=("method", "power_dbm"), bound=1.0, **fields):
+    """Records with these accuracies: {the values of the named settings: an array of draws}."""
+    base = Point(
+        data="blobs", channel="rician", power_dbm=0.0, slots=1, rx=8, csi_error=0.0, seed=0
+    )
+    records = Records(**fields)
+    for values, scores in accuracies.items():
+        point, draws = (
+            base.but(**dict(zip(names, values, strict=True))),
+            np.zeros(len(scores), RECORD),
+        )
+        draws["accuracy"], draws["radiated_power"], draws["group"] = scores, 1, -1
+        right = np.sum(scores) * np.eye(2)
+        records.runs[point] = Run(
+            draws, right + (len(scores) - right[::-1]) * (1 - np.eye(2)), bound
+        )
+        about = {
+            "title": point["data"],
+            "dims": [4, 4],
+            "class_names": ["0", "1"],
+            "test_counts": [1, 1],
+        }
+        records.datasets.setdefault(point["data"], about)
+        for axis in ("data", "method", "channel"):
+            records.identities.setdefault(axis, {})[point[axis]] = {axis: point[axis]}
+    return records
 
 
 def draws_of(results, name="nmse"):

@@ -19,9 +19,9 @@ RANKS = {name: rank for rank, row in enumerate(LAYERS.split()) for name in row.s
 PUBLIC = {
     "": """Design Features InputError Link Method Results Stats Tradeoff channels delta_r design
         effective_channel fit_stats latency_tradeoff learning load_channels load_encoders
-        load_features load_images load_precoders load_results load_tradeoff load_weights objectives
-        pack plots precoders receivers save_encoders save_features save_precoders sweep transmit
-        transmit_power unpack use_all_cores""",
+        load_features load_images load_precoders load_results load_tradeoff load_weights
+        merge_results objectives pack plots precoders receivers save_encoders save_features
+        save_precoders sweep transmit transmit_power unpack use_all_cores""",
     "channels": "estimate rayleigh rician",
     "objectives": """bhattacharyya_distances compressing_operators delta_r delta_r_gradient
         discriminant_gain error_exponent expanding_operator mse""",

@@ -9,10 +9,10 @@ from latency_cases import CHANNELS, FEATURES, SCORES, TEST_LABELS, TRAIN_LABELS,
 from PIL import Image
 from typer.testing import CliRunner
 
+from taskcomm_jax import load_tradeoff
 from taskcomm_jax.cli.app import app
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.features import save_features
-from taskcomm_jax.study import load_tradeoff
 
 RECORDED = {
     "images": {"devices": None, "views": [1, 0], "size": None, "seed": 0},

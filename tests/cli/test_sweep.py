@@ -8,12 +8,13 @@ import pytest
 from sweep_cases import BLOCK, DATA, LINK, draws_of, fading, packed, plain_delta_r, small_sweep
 from typer.testing import CliRunner
 
+from taskcomm_jax import load_results
 from taskcomm_jax.cli import run, runtime
 from taskcomm_jax.cli.app import app
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.features import save_features
 from taskcomm_jax.plots import style
-from taskcomm_jax.study import designs, load_results, sweeps
+from taskcomm_jax.study import designs, sweeps
 
 SMALL = f"--methods none --tx 2 --rx 4 --draws 48 --block {BLOCK}"
 
@@ -33,6 +34,7 @@ def taskcomm(words):
     return result.stdout
 
 
+@pytest.mark.filterwarnings("ignore:The grid of powers is too coarse")
 def test_sweep_prints_and_saves_what_the_python_call_gives(folder):
     printed = taskcomm(
         f"sweep z.npz --out o {SMALL} --power-dbm=-10,10 --target-accuracy 0.8 --mat"
@@ -58,12 +60,12 @@ def test_the_channel_and_link_flags_reach_the_sweep(monkeypatch):
     with pytest.raises(InputError) as stopped:
         taskcomm(f"sweep z.npz --out o {flags}")
     link, options = stopped.value.args
-    assert (link.tx, link.power_dbm.tolist(), link.noise_dbm) == ((1, 3), [5, 2], -7)
-    assert options["channel"].keywords == {
+    assert (link.tx, link.power_dbm.tolist(), link.noise_dbm) == ((1, 3), [0, -3], -7)
+    assert options["channel"]["rician"].keywords == {
         "factor": 3, "scale": "unit-entries", "rx_correlation": 0.5, "tx_correlation": 0.2,
         "per_slot": True, "distance_m": (100, 300),
     }  # fmt: skip
-    assert (options["slots"], options["csi_error"]) == ([1, 2], [0, 0.1])
+    assert options["vary"] == {"power_dbm": [5], "slots": [1, 2], "csi_error": [0, 0.1]}
     assert (options["csi_aware"], options["margin"]) == (False, 0.01)
 
 
@@ -79,7 +81,7 @@ def test_a_channel_file_sets_the_sizes_and_the_draws(monkeypatch):
 )
 def test_a_channel_file_is_read_with_the_encoding_and_decimal_flags(folder, monkeypatch, command):
     def stop(data, link, *given, channel=None, **options):
-        raise InputError(given[0] if channel is None else channel)
+        raise InputError(given[0] if channel is None else channel["h"])
 
     monkeypatch.setattr(sweeps, "sweep", stop)
     monkeypatch.setattr(designs, "design", stop)

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from sweep_cases import BLOCK, DATA, small_sweep
 
+from taskcomm_jax import load_results
 from taskcomm_jax.io.features import load_features, save_features
-from taskcomm_jax.study import load_results
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux signals and limits")
 

@@ -8,8 +8,8 @@ import pytest
 from latency_cases import FEATURES, LINK, NOISE_DBM, SCATTER
 from scipy.stats import norm
 
+from taskcomm_jax import sweep
 from taskcomm_jax.learning import noise_aware
-from taskcomm_jax.study import sweep
 
 # The columns are orthonormal, so that the devices do not interfere whatever phases they pick.
 ONE_CHANNEL = np.repeat([[[1, 1j], [1j, 1]]], 32, axis=0) / np.sqrt(2)

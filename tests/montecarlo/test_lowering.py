@@ -10,7 +10,7 @@ from taskcomm_jax import precoders
 from taskcomm_jax.channels import rician
 from taskcomm_jax.montecarlo import programs
 from taskcomm_jax.receivers import map_classifier
-from taskcomm_jax.runtime.callables import as_argument
+from taskcomm_jax.runtime.callables import Trace, by_name
 from taskcomm_jax.system.stats import fit_stats
 
 
@@ -20,12 +20,13 @@ def traced_steps():
     system = programs.System(np.uint32(0), stats, LINK.replace(rx=5))
     indices, error = np.arange(512, dtype=np.uint32), np.float32(0.1)
     channels, matrices = np.zeros((512, 5, 4), np.complex64), np.zeros((512, 4, 4), np.complex64)
-    test = programs.in_pieces(DATA.test_features, DATA.test_labels)
-    receiving = (system, as_argument(map_classifier), test, error)
+    test = programs.in_pieces(DATA.test_features, DATA.test_labels, np.eye(8))
+    receiving = (system, by_name(map_classifier), test, programs.Rules(error, True))
+    model = Trace(rician, jax.random.key(0), system.link).function
     return [
-        programs.draw_channels.trace((system, as_argument(rician)), indices),
-        programs.estimate_channels.trace((system, error), (indices, channels)),
-        programs.solve.trace((system, as_argument(precoders.mcr2)), (indices, channels, {})),
+        programs.draw_channels.trace((system.seed, system.link, model), indices),
+        programs.estimate_channels.trace((system.seed, system.link, error), (indices, channels)),
+        programs.solve.trace((system, by_name(precoders.mcr2)), (indices, channels, {})),
         programs.rate.trace(system, (matrices, channels)),
         programs.score.trace(receiving, (indices, matrices, channels, channels)),
     ]

@@ -4,20 +4,20 @@ import itertools
 
 import numpy as np
 import pytest
+import sweep_cases
 
+from taskcomm_jax import Results
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.records import RECORD, Point, Records
 from taskcomm_jax.plots.style import method_style, new_figure
 from taskcomm_jax.plots.sweep import overview
-from taskcomm_jax.study import Results
 
 
 def records_of(methods, powers=(5, -5, 0), slots=(1,)):
-    records = Records("data $1 $2", {}, {}, 0.95)
-    for method, power, count in itertools.product(methods, powers, slots):
-        draws = records.draws[Point(method, power, count, 8, 0.0)] = np.zeros(4, RECORD)
-        draws["accuracy"] = 0.5 + power / 100 + count / 10 + np.array([-0.01, 0.01] * 2)
-    return records
+    points = {
+        (method, power, count): 0.5 + power / 100 + count / 10 + np.array([-0.01, 0.01] * 2)
+        for method, power, count in itertools.product(methods, powers, slots)
+    }
+    return sweep_cases.records_of(points, ("method", "power_dbm", "slots"), 0.95)
 
 
 def test_a_curve_shows_the_table_in_percent_with_its_band_and_the_bound():

@@ -1,49 +1,104 @@
-"""A changed callable is never mistaken for the one that was compiled or saved."""
+"""A function is known by what it computes now, and its numbers are arguments."""
 
 import functools
+import subprocess
+import sys
+import types
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 
-from taskcomm_jax.channels import rician
-from taskcomm_jax.runtime.callables import as_argument, describe
+import taskcomm_jax as tc
+from taskcomm_jax.numerics.compile import anew
+from taskcomm_jax.runtime.callables import Trace, library_name
 
-
-def cell(source, **names):
-    """The function `f` of a notebook cell."""
-    exec(source, names)
-    return names["f"]
+X = np.ones(2000, np.float32)
 
 
-def test_running_a_cell_again_changes_nothing():
-    assert describe(cell("def f(x): return 2 * x")) == describe(cell("\n\ndef f(x): return 2 * x"))
+def traced(function):
+    with anew(object()):
+        return Trace(function, X)
 
 
-def test_code_defaults_globals_helpers_and_closures_all_count():
-    def scaled(gain):
-        return lambda x: gain * x
+def reader_of(box, kind):
+    """A function that reads `box.weights`, in one of the places where JAX keeps a trace."""
 
-    functions = [
-        *(cell(f"def f(x): return {body}") for body in ("2 * x", "3 * x", "2 + x")),
-        *(cell(f"def f(x, gain={gain}): return gain * x") for gain in (1, 2)),
-        *(cell("def f(x): return gain * x", gain=gain) for gain in (1, 2)),
-        *(cell(f"def g(x): return {gain} * x\ndef f(x): return g(x)") for gain in (1, 2)),
-        *(scaled(gain) for gain in (np.zeros(3), np.ones(3))),
-        *(functools.partial(rician, factor=factor) for factor in (1, 2)),
-    ]
-    assert len({describe(function) for function in functions}) == len(functions)
+    def scaled(x):
+        return x * box.weights
 
+    def body(_, x):
+        return scaled(x)
 
-def test_a_changed_global_is_compiled_anew():
-    call, function = jax.jit(lambda f: f(1)), cell("def f(x): return gain * x", gain=2)
-    assert call(as_argument(function)) == 2
-    function.__globals__["gain"] = 3
-    assert call(as_argument(function)) == 3
+    jitted, remat = jax.jit(scaled), jax.checkpoint(scaled)
+    return {
+        "plain": scaled,
+        "jitted": jitted,
+        "inner jit": lambda x: jitted(x) + 0,
+        "loop": lambda x: jax.lax.fori_loop(0, 1, body, x),
+        "branch": lambda x: jax.lax.cond(x[0] > 0, scaled, jnp.sin, x),
+        "checkpoint": remat,
+    }[kind]
 
 
-def test_equal_options_share_a_program():
-    first, same, other = (
-        jax.tree.structure(as_argument(functools.partial(rician, factor=factor)))
-        for factor in (2.0, 2.0, 3.0)
-    )
-    assert first == same != other
+@pytest.mark.parametrize("kind", ["plain", "jitted", "inner jit", "loop", "branch", "checkpoint"])
+def test_one_weight_changed_in_place_is_seen(kind):
+    box = types.SimpleNamespace(weights=np.ones(2000, np.float32))
+    function, call = reader_of(box, kind), jax.jit(lambda f, x: f(x))
+    before = traced(function)
+    assert call(before.function, X).sum() == 2000
+    assert traced(function).identity == before.identity
+    box.weights[1000] = 3
+    after = traced(function)
+    assert after.identity != before.identity
+    assert call(after.function, X).sum() == 2002
+
+
+def test_other_numbers_are_the_same_program_and_other_operations_are_not():
+    def program(function):
+        return jax.tree.structure(traced(function).function)
+
+    assert program(lambda x: 2 * x + X) == program(lambda y: 3 * y + 2 * X)
+    others = [lambda x: 2 * x, lambda x: 2 + x, lambda x: x**2, lambda x: x**3, lambda x: x[:2]]
+    assert len({program(function) for function in others}) == len(others)
+
+
+def test_a_callback_is_never_shared_and_is_marked():
+    def calling(gain):
+        return traced(lambda x: jax.pure_callback(lambda x: gain * x, x, x))
+
+    call, traces = jax.jit(lambda f, x: f(x)), [calling(2), calling(3)]
+    assert [call(trace.function, X)[0] for trace in traces] == [2, 3]
+    assert traces[0].calls_back
+    assert not traced(lambda x: (jax.debug.print("{}", x), x)[1]).calls_back
+
+
+def test_an_argument_is_read_only_if_the_result_depends_on_it():
+    first = jax.jit(lambda a, b: (a, b))
+    trace = Trace(lambda a, b: first(a, jnp.sin(b))[0], X, X)
+    assert [trace.reads(0), trace.reads(1)] == [True, False]
+
+
+def test_only_our_own_functions_go_by_name():
+    names = [library_name(method) for method in tc.precoders.METHODS.values()]
+    assert names == [name.replace("-", "_") for name in tc.precoders.METHODS]
+    assert library_name(functools.partial(tc.channels.rician, factor=2)) == "rician"
+    wrapper = functools.wraps(tc.precoders.mcr2)(lambda *system: tc.precoders.mcr2(*system))
+    started = functools.partial(tc.precoders.mcr2, init=np.eye(4))
+    others = [wrapper, started, tc.precoders.maximise(tc.delta_r)]
+    assert [library_name(function) for function in others] == [None] * 3
+
+
+def test_an_identity_is_the_same_in_another_process():
+    program = """
+import jax, numpy as np
+from taskcomm_jax.runtime.callables import Trace
+key = jax.random.key(3)
+function = lambda x: jax.nn.relu(jax.numpy.linalg.solve(x, x) + jax.random.normal(key) + np.ones(2))
+identity = Trace(function, np.eye(2)).identity
+"""
+    here = {}
+    exec(program, here)
+    command = [sys.executable, "-c", program + "print(identity)"]
+    assert subprocess.check_output(command, text=True).strip() == here["identity"]

@@ -8,7 +8,7 @@ import pytest
 
 from taskcomm_jax import precoders
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.runtime.callables import as_argument, describe
+from taskcomm_jax.runtime.callables import Trace, by_name
 from taskcomm_jax.runtime.traces import Program, traces_kept_in
 
 
@@ -28,7 +28,7 @@ def run(tmp_path):
             return function(x)
 
         with traces_kept_in(tmp_path, versions):
-            result = Program(apply)(as_argument(function), np.asarray(x))
+            result = Program(apply)(Trace(function, np.asarray(x)).function, np.asarray(x))
         return result.tolist(), bool(traced)
 
     return call
@@ -51,16 +51,15 @@ def test_a_trace_that_was_cut_short_is_replaced(run, tmp_path):
     assert [run(), run()] == [(9, True), (9, False)]
 
 
-def test_a_refusal_passes_through_and_keeps_nothing(run, tmp_path):
+def test_a_refusal_passes_through_and_keeps_nothing(tmp_path):
     def refuse(x):
         raise InputError("No.")
 
-    with pytest.raises(InputError, match="No"):
-        run(function=refuse)
+    with pytest.raises(InputError, match="No"), traces_kept_in(tmp_path, "1"):
+        Program(refuse)(np.ones(1))
     assert not list(tmp_path.iterdir())
 
 
 def test_no_two_methods_could_share_a_trace():
-    assert len({describe(method) for method in precoders.METHODS.values()}) == len(
-        precoders.METHODS
-    )
+    structures = {str(jax.tree.structure(by_name(method))) for method in precoders.METHODS.values()}
+    assert len(structures) == len(precoders.METHODS)

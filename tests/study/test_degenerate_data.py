@@ -37,7 +37,9 @@ CASES = {
 
 @pytest.mark.parametrize("data", CASES.values(), ids=CASES)
 def test_no_draw_fails_and_ample_power_reaches_the_error_free_accuracy(data):
-    results = small_sweep(["mcr2", "random"], data=data, power_dbm=[-10, 40], draws=16)
+    results = small_sweep(
+        ["mcr2", "random"], data=data, power_dbm=[-10, 40], draws=16, equal_power=True
+    )
     table = results.table().set_index(["power_dbm", "method"])
     assert not table.failed.any()
     assert np.isfinite(table).all(axis=None)

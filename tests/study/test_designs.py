@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from sweep_cases import DATA, LINK, choosy, diagonal, fading, packed, plain_delta_r
 
+from taskcomm_jax import design
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.precoders import Solution
-from taskcomm_jax.study import design
 
 
 def tagged(key, stats, link, channel, *, init=None, max_steps=1):

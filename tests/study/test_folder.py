@@ -3,18 +3,22 @@
 import errno
 import functools
 import os
+import shutil
 import sys
+from pathlib import Path
 
 import filelock
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from sweep_cases import LINK, choosy, diagonal, draws_of, features, small_sweep
+from sweep_cases import DATA, LINK, choosy, diagonal, draws_of, fading, features, small_sweep
 
-from taskcomm_jax.channels import rician
+from taskcomm_jax import Method, load_results, merge_results
+from taskcomm_jax.channels import rayleigh, rician
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.montecarlo import runner
 from taskcomm_jax.montecarlo.experiment import Experiment
-from taskcomm_jax.study import load_results
 
 
 @pytest.fixture
@@ -30,7 +34,7 @@ def blocks(monkeypatch):
             if Counter.done >= Counter.limit:
                 Counter.limit = np.inf
                 raise Counter.error
-            Counter.done += len(block)
+            Counter.done += len(block.draws)
             yield block
 
     monkeypatch.setattr(Experiment, "blocks", counted)
@@ -52,7 +56,7 @@ def test_more_draws_extend_a_sweep_and_compute_only_what_is_new(tmp_path, blocks
 
 
 def test_early_stopping_ends_alike_after_an_interruption(tmp_path, blocks):
-    options = {"power_dbm": [20, -5], "draws": 4000, "margin": 0.008}
+    options = {"power_dbm": [20, -5], "draws": 4000, "margin": 0.005}
     blocks.limit = 270
     with pytest.raises(KeyboardInterrupt):
         small_sweep(out=tmp_path / "broken", **options)
@@ -88,32 +92,132 @@ def test_a_full_disk_keeps_the_last_save(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("change", "named"),
+    "change",
     [
-        ({"seed": 1}, "seed"),
-        ({"power_dbm": 0}, "power_dbm"),
-        ({"data": features(1)}, "features"),
-        ({"methods": {"diagonal": choosy}}, "methods"),
-        ({"methods": [diagonal, "none"]}, "methods"),
-        ({"channel": functools.partial(rician, factor=2)}, "channel"),
-        ({"link": LINK.replace(noise_dbm=0)}, "noise_dbm"),
-        ({"link": LINK.replace(power_dbm=(-5, -6))}, "backoff_db"),
-        ({"csi_aware": False}, "csi_aware"),
+        {"power_dbm": [-5, 0]},
+        {"methods": {"diagonal": diagonal, "again": diagonal}},
+        {"data": {"blobs": DATA, "others": features(1)}},
+        {"vary": {"rician_factor": [1, 2]}},
+        {"channel": [rician, rayleigh]},
+        {"vary": {"noise_dbm": [0, LINK.noise_dbm]}},
+        {"vary": {"backoff_db": [0, 1]}},
+        {"vary": {"csi_aware": [False, True]}},
+        {"loading": [0.05, 0.5]},
+    ],
+    ids=lambda change: next(iter(change.get("vary", change))),
+)
+def test_a_folder_grows_by_what_is_missing_and_ends_as_a_fresh_one(tmp_path, blocks, change):
+    small_sweep(out=tmp_path)
+    grown = small_sweep(out=tmp_path, **change)
+    assert blocks.done == 2 * 48
+    fresh = small_sweep(**change)
+    assert grown.table().equals(fresh.table())
+    assert grown.confusion().identical(fresh.confusion())
+    kept = load_results(tmp_path).per_draw()
+    assert kept.reindex_like(fresh.per_draw()).identical(fresh.per_draw())
+
+
+def test_points_that_are_not_asked_for_again_are_kept(tmp_path):
+    small_sweep(out=tmp_path, channel=functools.partial(rician, factor=3))
+    assert len(small_sweep({"other": diagonal}, power_dbm=3, out=tmp_path).table()) == 1
+    table = load_results(tmp_path).table()
+    assert table[["method", "rician_factor", "power_dbm"]].values.tolist() == [
+        ["diagonal", 3, -5],
+        ["other", 1, 3],
+    ]
+
+
+def test_the_same_features_under_another_name_are_not_swept_again(tmp_path, blocks):
+    other = features(1)
+    for data in [{"z": DATA}, {"a/z": DATA, "b/z": other}, {"z": other}, {"mine": DATA}]:
+        assert small_sweep(data=data, out=tmp_path).settings["data"] in (list(data), *data)
+    assert blocks.done == 2 * 48
+    assert load_results(tmp_path).table().data.tolist() == ["a/z", "b/z"]
+
+
+def test_another_seed_adds_draws_to_the_folder_and_says_so(tmp_path):
+    first = small_sweep(out=tmp_path)
+    with pytest.warns(UserWarning, match="another seed"):
+        second = small_sweep(out=tmp_path, seed=1)
+    assert second.table().equals(small_sweep(seed=1).table())
+    both = np.concatenate([draws_of(first), draws_of(second)])
+    np.testing.assert_array_equal(draws_of(load_results(tmp_path)), both)
+
+
+def quiet(key, stats, link, channel, gain=0.5):
+    return gain * jnp.eye(link.slots * sum(link.tx), 4) * jnp.array([1.0, 1, 0, 0])[None] / 100
+
+
+def guessing(label, received, *_):
+    return jnp.full(len(received), label)
+
+
+def fitting(label):
+    return Method(quiet, fit=lambda *_: functools.partial(guessing, label))
+
+
+def faded(gain):
+    return {"h": lambda key, link: gain * rician(key, link)}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "named"),
+    [
+        ({}, {"data": features(1)}, "other features under the name 'blobs'"),
+        ({}, {"methods": {"diagonal": choosy}}, "another method under the name 'diagonal'"),
+        ({}, {"methods": {"diagonal": "none"}}, "another method"),
+        ({"methods": {"a": "none"}}, {"methods": {"a": "random"}}, "another method"),
+        ({"methods": quiet}, {"methods": functools.partial(quiet, gain=1)}, "another method"),
+        ({"methods": quiet}, {"methods": {"quiet": diagonal}, "rx": 3}, "another method"),
+        ({"methods": quiet}, {"methods": fitting(0)}, "another method"),
+        ({"methods": fitting(0)}, {"methods": fitting(1)}, "another method"),
+        ({"channel": faded(1)}, {"channel": faded(2), "rx": 3}, "another channel"),
+        ({"channel": fading(48)}, {"channel": fading(48, 1)}, "another channel"),
     ],
 )
-def test_another_sweep_in_the_same_folder_is_refused(tmp_path, change, named):
-    small_sweep(out=tmp_path)
+def test_a_name_that_changed_its_meaning_is_refused(tmp_path, first, second, named):
+    small_sweep(out=tmp_path, **first)
+    small_sweep(out=tmp_path, **first)
     before = contents(tmp_path)
-    with pytest.raises(InputError, match=f"differs in its {named}"):
-        small_sweep(out=tmp_path, **change)
+    with pytest.raises(InputError, match=named):
+        small_sweep(out=tmp_path, **second)
     assert contents(tmp_path) == before
+
+
+def test_a_users_keyword_and_other_sizes_grow_a_folder(tmp_path, blocks):
+    small_sweep(quiet, out=tmp_path)
+    small_sweep(quiet, out=tmp_path, rx=3)
+    small_sweep(quiet, out=tmp_path, vary={"gain": [0.5, 1.0]})
+    assert blocks.done == 3 * 48
+    assert load_results(tmp_path).table().gain.tolist() == [0.5, 0.5, 1]
+
+
+def test_code_that_no_trace_can_see_resumes_with_a_warning(tmp_path):
+    def calling(key, link):
+        return jax.pure_callback(np.conj, h := rician(key, link), h, vmap_method="expand_dims")
+
+    small_sweep(channel=calling, out=tmp_path)
+    with pytest.warns(UserWarning, match="'calling' runs Python code that cannot be compared"):
+        small_sweep(channel=calling, out=tmp_path)
 
 
 def test_a_method_that_never_ran_may_be_mended(tmp_path):
     with pytest.raises(ZeroDivisionError):
-        small_sweep({"good": diagonal, "new": lambda *_: 1 / 0}, out=tmp_path)
+        small_sweep({"good": diagonal, "new": Method(choosy, fit=lambda *_: 1 / 0)}, out=tmp_path)
     assert load_results(tmp_path).table().method.tolist() == ["good"]
     assert len(small_sweep({"good": diagonal, "new": diagonal}, out=tmp_path).table()) == 2
+
+
+def test_draws_of_version_1_are_set_aside_whole_and_never_mixed_in(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "samples" / "results-v1", tmp_path / "o")
+    old = (folder / "draws.npz").read_bytes()
+    with pytest.warns(UserWarning, match="format version 1.*draws-v1.npz"):
+        new = small_sweep(out=folder)
+    small_sweep(out=folder)
+    assert [path.read_bytes() for path in folder.glob("draws-v1*")] == [old]
+    assert load_results(folder).table().equals(new.table())
+    with pytest.raises(InputError, match="version 1 cannot join"):
+        merge_results(folder, folder / "draws-v1.npz")
 
 
 def test_a_second_writer_is_refused(tmp_path):

@@ -9,10 +9,10 @@ import pytest
 from latency_cases import CHANNELS, FEATURES, LINK, NOISE_DBM, SCORES
 from scipy import special
 
+from taskcomm_jax import latency_tradeoff, load_tradeoff, sweep
 from taskcomm_jax.channels import rayleigh
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.plots.style import new_figure
-from taskcomm_jax.study import latency_tradeoff, load_tradeoff, sweep
 from taskcomm_jax.study.latency import uses_per_bit
 
 SAMPLES = Path(__file__).parents[1] / "samples"

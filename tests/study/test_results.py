@@ -9,8 +9,8 @@ import pytest
 from scipy.io import loadmat
 from sweep_cases import diagonal, small_sweep
 
+from taskcomm_jax import load_results
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.study import load_results
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "results-v1"
 COLUMNS = "method,power_dbm,slots,rx,draws,accuracy,accuracy_low,accuracy_high,nmse,delta_r,failed"
@@ -29,6 +29,7 @@ def test_the_version_1_sample_still_gives_its_table_and_settings(tmp_path):
         read_csv(SAMPLE / "results.csv"), read_csv(tmp_path / "results.csv"), strict=True
     ):
         assert ",".join(new).startswith(COLUMNS)
+        assert (old.pop("format_version"), new["format_version"]) == ("1", "2")
         assert old.pop("method") == new["method"]
         assert {k: float(new[k]) for k in old} == pytest.approx({k: float(old[k]) for k in old})
     described = json.loads((SAMPLE / "settings.json").read_text())
@@ -52,7 +53,7 @@ def test_labelled_arrays_agree_with_the_table():
 
 
 def test_points_of_unequal_length_survive_saving(tmp_path):
-    results = small_sweep(power_dbm=[20, -5], draws=4000, margin=0.008)
+    results = small_sweep(power_dbm=[20, -5], draws=4000, margin=0.005)
     results.save(tmp_path / "all.npz")
     loaded = load_results(tmp_path / "all.npz")
     assert loaded.table().draws.nunique() == 2
@@ -62,9 +63,9 @@ def test_points_of_unequal_length_survive_saving(tmp_path):
 def test_matlab_gets_every_draw_and_the_table(tmp_path):
     results = load_results(SAMPLE)
     results.save(tmp_path / "results.mat")
-    for path in (tmp_path / "results.mat", SAMPLE / "results.mat"):
+    for version, path in [(2, tmp_path / "results.mat"), (1, SAMPLE / "results.mat")]:
         found = loadmat(path, squeeze_me=True)
-        assert (found["format_version"], found["method"].tolist()) == (1, ["random", "none"])
+        assert (found["format_version"], found["method"].tolist()) == (version, ["random", "none"])
         np.testing.assert_array_equal(found["accuracy"], results.per_draw().accuracy.squeeze())
         np.testing.assert_allclose(found["table_accuracy_low"], results.table().accuracy_low)
 
@@ -84,7 +85,7 @@ def test_names_stay_text_in_files_and_in_jupyter(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "version"),
+        ({"format_version": 3}, "version"),
         ({"format": "precoders"}, "not results"),
         ({"nmse": np.zeros(3)}, "damaged"),
     ],

@@ -64,7 +64,7 @@ def test_a_sweep_agrees_with_a_plain_simulation():
 
 def test_intervals_cover_about_95_percent():
     pooled = draws_of(small_sweep(draws=8000, seed=1000), "accuracy").mean()
-    rows = [small_sweep(draws=16, seed=seed)._records.rows()[0] for seed in range(400)]
+    rows = [small_sweep(draws=16, seed=seed).table().iloc[0] for seed in range(400)]
     covered = np.mean([row["accuracy_low"] <= pooled <= row["accuracy_high"] for row in rows])
     assert covered == pytest.approx(0.95, abs=0.03)
 
@@ -88,14 +88,14 @@ def test_new_powers_seeds_channels_and_draws_compile_nothing(caplog):
 
 
 def test_a_point_stops_once_its_interval_is_narrow_enough():
-    table = small_sweep(power_dbm=[-5, 20], draws=4000, margin=0.008).table()
-    assert (table.accuracy_high - table.accuracy <= 0.008).all()
-    assert 4000 > table.draws[0] > table.draws[1] == 128
+    table = small_sweep(power_dbm=[-5, 20], draws=4000, margin=0.005).table()
+    assert (table.accuracy_high - table.accuracy <= 0.005).all()
+    assert 4000 > table.draws[0] > table.draws[1] == 640
 
 
 def test_a_users_channel_model_and_a_fitted_receiver():
     def mirror(key, link):
-        return jnp.eye(link.rx, sum(link.tx))
+        return jnp.eye(link.rx, sum(link.tx)) * jnp.exp(1j * jax.random.uniform(key))
 
     def always(label, received, precoder, stats, link, channel):
         return jnp.full(len(received), label)
@@ -175,7 +175,7 @@ def test_too_few_channels_repeat_with_fresh_noise_and_a_warning():
         ({"methods": lambda *_: jnp.eye(3)}, "precoder of shape"),
         ({"methods": lambda *_: None}, "Solution or a matrix"),
         ({"methods": Method(diagonal, lambda y, *_: y.real)}, "one integer label"),
-        ({"channel": lambda *_: jnp.eye(3)}, "channel of shape"),
+        ({"channel": lambda key, _: jax.random.normal(key, (3, 3))}, "channel of shape"),
         ({"channel": fading(48), "rx": [4, 5]}, "4 receive antennas"),
         ({"channel": fading(48)[..., :3]}, "3 transmit antennas"),
         ({"channel": fading(48) * np.nan}, "NaN"),

@@ -8,7 +8,7 @@ import typer
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import ChannelForm, FeatureForm, FeaturesPath
 from taskcomm_jax.cli.flags import Seed
-from taskcomm_jax.cli.link_options import LinkFlags, Real, per_device
+from taskcomm_jax.cli.link_options import LinkFlags, Loading, Real, per_device
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,6 +33,7 @@ def design(
     rtol: Annotated[
         float | None, typer.Option(help="Stop at this relative change; 0 takes every step.")
     ] = None,
+    loading: Loading = None,
     seed: Seed = 0,
     x64: runtime.X64 = False,
     feature_form: FeatureForm,
@@ -53,7 +54,15 @@ def design(
     start = None if init is None else load_precoders(init)
     with runtime.started(x64=x64):
         found = designs.design(
-            data, link, stack, method, init=start, max_steps=max_steps, rtol=rtol, seed=seed
+            data,
+            link,
+            stack,
+            method,
+            init=start,
+            max_steps=max_steps,
+            rtol=rtol,
+            loading=loading,
+            seed=seed,
         )
     if found.failed.all():
         raise InputError(
@@ -61,7 +70,8 @@ def design(
         )
     settings = vars(link) | {
         "features": data.name, "dims": data.dims, "channels": channels.name, "method": method,
-        "init": init and init.name, "max_steps": max_steps, "rtol": rtol, "seed": seed, "x64": x64,
+        "init": init and init.name, "max_steps": max_steps, "rtol": rtol, "loading": loading,
+        "seed": seed, "x64": x64,
     }  # fmt: skip
     save_precoders(out, found, width=len(found.mean), mean=found.mean, settings=settings)
     typer.echo(f"{_summary(found, link)}\nWrote {out}")

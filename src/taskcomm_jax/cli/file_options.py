@@ -1,5 +1,8 @@
 """The flags that settle an ambiguous feature or channel file."""
 
+import os
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
@@ -78,3 +81,19 @@ def _role(pair: str) -> tuple[str, str]:
     if not role or not name:
         raise InputError(f"--variables takes ROLE=NAME, as in train_labels=y, not {pair!r}.")
     return role, name
+
+
+def short_names(paths: Sequence[Path], taken: Sequence[str] = ()) -> list[str]:
+    """Each file's stem, with as much more of its path as tells it from the others."""
+    whole = [Path(os.path.abspath(path)) for path in paths]  # noqa: PTH100 (links keep their names)
+    if twice := [path for path, full in zip(paths, whole, strict=True) if whole.count(full) > 1]:
+        raise InputError(f"{twice[0]} is listed twice.")
+
+    def choices(path: Path) -> list[str]:
+        ends = [path.name] if path.is_dir() else [path.stem, path.name]
+        folders = path.parent.parts
+        return ["/".join([*folders[n:], end]) for n in range(len(folders), -1, -1) for end in ends]
+
+    options = [choices(path) for path in whole]
+    counts = Counter([*taken, *(name for own in options for name in set(own))])
+    return [next(name for name in own if counts[name] == 1) for own in options]

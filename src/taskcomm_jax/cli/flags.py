@@ -7,12 +7,15 @@ themselves. A command names a group as one parameter, and `expanded` shows Typer
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Iterator
+from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Option, echo
 
 from taskcomm_jax.errors import InputError
+
+_LONGEST_RANGE = 100_000
 
 Seed = Annotated[int, Option(help="Seed of every random choice.")]
 
@@ -65,12 +68,31 @@ def refuse(names: Iterable[str], message: str) -> None:
 
 
 def numbers(flag: str, text: str, kind: type = float) -> list[Any]:
-    """A flag's comma-separated values."""
+    """A flag's comma-separated values. FIRST:LAST:STEP stands for a range, with both its ends."""
     try:
-        return [kind(part.replace("−", "-")) for part in text.split(",")]
-    except ValueError:
+        parts = text.replace("−", "-").split(",")
+        return [kind(x) for part in parts for x in (_range(flag, part) if ":" in part else [part])]
+    except InputError:
+        raise
+    except (ValueError, ArithmeticError):
         wanted = "whole numbers" if kind is int else "numbers"
-        raise InputError(f"{flag} takes {wanted} with commas between, not {text!r}.") from None
+        raise InputError(
+            f"{flag} takes {wanted} with commas between, or FIRST:LAST:STEP, not {text!r}."
+        ) from None
+
+
+def _range(flag: str, text: str) -> list[str]:
+    """In decimal arithmetic, so that 0:0.3:0.1 ends at the very number that 0.3 gives."""
+    first, last, step = map(Decimal, (text + ":1" * (text.count(":") == 1)).split(":"))
+    count = int((last - first) / step) + 1
+    if count < 2 and first != last:
+        raise InputError(f"{flag} takes FIRST:LAST:STEP, and in {text} the step passes the last.")
+    if count > _LONGEST_RANGE:
+        raise InputError(f"{flag} {text} has {count:,} values: that grid is too large to finish.")
+    values = [format((first + number * step).normalize(), "f") for number in range(count)]
+    if 0 < last < step:  # MATLAB would take the step from the middle.
+        echo(f"{flag} {text} is read as FIRST:LAST:STEP, which is {','.join(values)}.", err=True)
+    return values
 
 
 def check_out_folder(out: Path, names: Iterable[str]) -> None:

@@ -8,10 +8,11 @@ from taskcomm_jax.cli import runtime
 
 
 def info() -> None:
-    """Print the versions, the JAX devices that a sweep would use, and the methods."""
+    """Print the versions, the JAX devices that a sweep would use, the methods and the axes."""
     import jax
 
     from taskcomm_jax.io.provenance import versions
+    from taskcomm_jax.montecarlo.axes import settings_to_vary
     from taskcomm_jax.montecarlo.methods import method_names
 
     with runtime.started():
@@ -21,6 +22,7 @@ def info() -> None:
             "JAX devices": ", ".join(f"{count} × {kind}" for kind, count in kinds.items()),
             "program cache": str(runtime.cache_folder() or "off"),
             "methods": ", ".join(method_names()),
+            "axes": ", ".join(settings_to_vary()).replace("_", "-"),
         }
     for name, fact in facts.items():
         typer.echo(f"{name:<15}{fact}")

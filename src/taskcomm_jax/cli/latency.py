@@ -11,7 +11,7 @@ from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import FeatureForm, FeaturesPath
 from taskcomm_jax.cli.flags import Seed, check_out_folder, numbers
 from taskcomm_jax.cli.latency_baseline import Baseline
-from taskcomm_jax.cli.link_options import ChannelFlags, Draws, LinkFlags
+from taskcomm_jax.cli.link_options import ChannelFlags, Draws, EqualPower, LinkFlags, Loading
 
 if TYPE_CHECKING:
     from taskcomm_jax.study.tradeoff import Tradeoff
@@ -35,6 +35,8 @@ def latency(
     rx: Annotated[int | None, Option(help="Receive antennas.  [default: 8, or a file's]")] = None,
     link_flags: LinkFlags,
     channel_flags: ChannelFlags,
+    equal_power: EqualPower = False,
+    loading: Loading = None,
     draws: Draws = None,
     seed: Seed = 0,
     feature_form: FeatureForm,
@@ -64,7 +66,7 @@ def latency(
             loaded, link, [name.strip() for name in methods.split(",")],
             vddib=baseline.source(features, loaded, out, seed),
             power_dbm=powers, slots=slot_counts, bandwidth_hz=bandwidth_hz, channel=source,
-            draws=draws, seed=seed,
+            equal_power=equal_power, loading=loading, draws=draws, seed=seed,
         )  # fmt: skip
     _report(tradeoff, out)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Option
 
-from taskcomm_jax.cli.file_options import ChannelForm
+from taskcomm_jax.cli.file_options import ChannelForm, short_names
 from taskcomm_jax.cli.flags import given, numbers, refuse
 from taskcomm_jax.errors import InputError
 
@@ -27,6 +27,12 @@ _NOISE = (
 )
 
 Real = Annotated[bool, Option("--real", help="Real-valued signals, channel and noise.")]
+EqualPower = Annotated[
+    bool, Option("--equal-power", help="Scale each device to radiate its budget on the test set.")
+]
+Loading = Annotated[
+    float | None, Option(help="The MAP classifier's loading of each variance.  [default: 0.05]")
+]
 Draws = Annotated[
     int | None, Option(help="Channel draws a point.  [default: 1000, or as many as a file holds]")
 ]
@@ -48,12 +54,11 @@ class LinkFlags(NamedTuple):
 
         `changes` are further fields of the link. One that is None changes nothing.
         """
-        from taskcomm_jax.io.channels import warn_if_absurd_snr
         from taskcomm_jax.system.link import Link
 
         devices, antennas = len(data.dims), self.antennas(data)
         each, sizes = _TABLE_I_ANTENNAS, {}
-        if stacked := channel is not None and not callable(channel):
+        if channel is not None and not callable(channel):
             each, left_over = divmod(channel.shape[-1], devices)
             if left_over and antennas is None:
                 raise InputError(
@@ -63,10 +68,7 @@ class LinkFlags(NamedTuple):
             sizes = {"rx": channel.shape[-2], "slots": channel.shape[1] if channel.ndim == 4 else 1}
         changes = {"noise_dbm": self.noise_dbm, "epsilon": self.epsilon} | changes
         link = Link(tx=tuple(antennas or [each] * devices), **sizes)
-        link = link.replace(**{name: value for name, value in changes.items() if value is not None})
-        if stacked:
-            warn_if_absurd_snr(channel, link)
-        return link
+        return link.replace(**{name: value for name, value in changes.items() if value is not None})
 
 
 class Fading(NamedTuple):
@@ -90,10 +92,10 @@ class Fading(NamedTuple):
         """The named model with these options set."""
         from taskcomm_jax import channels
 
-        if name == "rayleigh" and self.rician_factor is not None:
-            raise InputError("--rician-factor needs --channel rician.")
         keywords = {"rician_factor": "factor", "channel_scale": "scale"}
         options = {keywords.get(flag, flag): value for flag, value in given(self).items()}
+        if name != "rician":
+            options.pop("factor", None)
         if self.distance_m is not None:
             options["distance_m"] = tuple(numbers("--distance-m", self.distance_m))
         model = getattr(channels, name)
@@ -104,23 +106,41 @@ class ChannelFlags(NamedTuple):
     """Where channels come from: a model with its options, or a file with its form."""
 
     channel: Annotated[
-        str, Option(metavar="NAME|FILE", help="rician, rayleigh, or a file of channels.")
+        str, Option(metavar="NAME|FILE", help="rician, rayleigh, or a file; in sweep, several.")
     ] = "rician"
     fading: Fading = Fading()
     form: ChannelForm = ChannelForm()
 
-    def source(self, tx: list[int] | None) -> Any:
-        """The channel model, or the stack in the file for devices with these antennas."""
-        if self.channel in MODELS:
-            if self.form.layout or self.form.channel_variable:
-                raise InputError("--layout and --channel-variable need a file in --channel.")
-            return self.fading.model(self.channel)
-        if not Path(self.channel).exists():
-            raise InputError(
-                f"--channel takes rician, rayleigh or a file, and {self.channel!r} is none."
+    def sources(self, tx: list[int] | None) -> dict[str, Any]:
+        """Each model, or the stack in each file for devices with these antennas, by name."""
+        whole = Path(self.channel).exists()
+        listed = [self.channel] if whole else [name.strip() for name in self.channel.split(",")]
+        paths = [Path(name) for name in listed if name not in MODELS]
+        for name in set(listed) - set(MODELS):
+            if not name or not Path(name).exists():
+                raise InputError(
+                    f"--channel takes rician, rayleigh or a file, and {name!r} is none."
+                )
+        if not paths and (self.form.layout or self.form.channel_variable):
+            raise InputError("--layout and --channel-variable need a file in --channel.")
+        if len(paths) == len(listed):
+            refuse(given(self.fading), "{} sets a model, but --channel names a file.")
+        if self.fading.rician_factor is not None and "rician" not in listed:
+            raise InputError("--rician-factor needs --channel rician.")
+        stems = dict(zip(paths, short_names(paths, taken=MODELS), strict=True))
+        return {
+            stems.get(Path(name), name): (
+                self.fading.model(name) if name in MODELS else self.form.read(Path(name), tx)
             )
-        refuse(given(self.fading), "{} sets a model, but --channel names a file.")
-        return self.form.read(Path(self.channel), tx)
+            for name in listed
+        }
+
+    def source(self, tx: list[int] | None) -> Any:
+        """The one model or stack, for a command that has no axis of channels."""
+        first, *others = self.sources(tx).values()
+        if others:
+            raise InputError("This command takes one --channel.")
+        return first
 
 
 def per_device(flag: str, text: str, data: "Features", kind: type = float) -> list[Any]:

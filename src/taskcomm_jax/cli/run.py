@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from taskcomm_jax.cli import runtime
+from taskcomm_jax.cli.axis_options import DEFAULT_POWERS_DBM
 from taskcomm_jax.cli.flags import Seed, numbers
 from taskcomm_jax.cli.link_options import LinkFlags
-from taskcomm_jax.cli.sweep import DEFAULT_POWERS_DBM, resumable
+from taskcomm_jax.cli.report_options import ReportFlags
+from taskcomm_jax.cli.sweep import resumable
 from taskcomm_jax.cli.train import train
 from taskcomm_jax.cli.training_options import Data, Dataset, StepFlags, TrainingFlags
 from taskcomm_jax.errors import InputError
@@ -35,7 +37,7 @@ def run(
 
     After an interruption the same command carries on.
     """
-    from taskcomm_jax.cli.sweep_report import Extras, report
+    from taskcomm_jax.cli.sweep_report import report
     from taskcomm_jax.montecarlo.keys import seed_word
     from taskcomm_jax.study.sweeps import sweep
 
@@ -46,10 +48,19 @@ def run(
         link = LinkFlags().build(features)
         powers = numbers("--power-dbm", DEFAULT_POWERS_DBM)
         typer.echo()
-        results = sweep(features, link, _METHODS, power_dbm=powers, draws=draws, seed=seed, out=out)
+        results = sweep(
+            features,
+            link,
+            _METHODS,
+            power_dbm=powers,
+            draws=draws,
+            seed=seed,
+            out=out,
+            equal_power=True,
+        )
         # Harder data gets a target that its curves can reach.
         target = round(min(_TARGET_ACCURACY, 0.95 * results.error_free_accuracy), 2)
-        report(out, Extras(target_accuracy=target or None))
+        report(out, ReportFlags(target_accuracy=target or None))
 
 
 def _features(dataset: str, out: Path, data: Path | None, seed: int) -> "Features":

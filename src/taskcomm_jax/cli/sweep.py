@@ -3,81 +3,89 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
+from typer import Option
 
 from taskcomm_jax.cli import runtime
-from taskcomm_jax.cli.file_options import FeatureForm, FeaturesPath
-from taskcomm_jax.cli.flags import Seed, numbers
-from taskcomm_jax.cli.link_options import ChannelFlags, Draws, LinkFlags, Real, per_device
+from taskcomm_jax.cli.axis_options import AxisFlags, say_how_read
+from taskcomm_jax.cli.file_options import FeatureForm, short_names
+from taskcomm_jax.cli.flags import Seed, given
+from taskcomm_jax.cli.link_options import (
+    ChannelFlags,
+    Draws,
+    EqualPower,
+    LinkFlags,
+    Real,
+    per_device,
+)
+from taskcomm_jax.cli.report_options import ReportFlags
 from taskcomm_jax.errors import InputError
 
-if TYPE_CHECKING:
-    from taskcomm_jax.system.features import Features
-
-DEFAULT_POWERS_DBM = "-10,-5,0,5,10,15"
-
-
-def _axis(help_text: str) -> Any:
-    return typer.Option(metavar="A,B", help=help_text)
+_FEATURES = "Files or folders of features. Several are the axis data."
 
 
 def sweep(
-    features: FeaturesPath,
-    out: Annotated[Path, typer.Option(help="Folder for results.csv, the draws and a plot.")],
+    features: Annotated[list[Path], typer.Argument(metavar="FEATURES...", help=_FEATURES)],
+    out: Annotated[Path, Option(help="Folder for results.csv, the draws and a plot.")],
     *,
-    methods: Annotated[str, _axis("The methods to compare.")] = "mcr2,lmmse,iwf,random",
-    power_dbm: Annotated[str, _axis("Each device's power budget.")] = DEFAULT_POWERS_DBM,
-    slots: Annotated[str | None, _axis("Time slots T.  [default: 1, or a file's]")] = None,
-    rx: Annotated[str | None, _axis("Receive antennas.  [default: 8, or a file's]")] = None,
-    csi_error: Annotated[str, _axis("Relative error variance of the channel estimate.")] = "0",
-    csi_aware: Annotated[bool, typer.Option(help="Receivers count that error as noise.")] = True,
-    backoff_db: Annotated[str, _axis("How far each device stays below --power-dbm.")] = "0",
+    methods: Annotated[
+        str, Option(metavar="A,B", help="The methods to compare.")
+    ] = "mcr2,lmmse,iwf,random",
+    axis_flags: AxisFlags,
+    equal_power: EqualPower = False,
+    csi_aware: Annotated[bool, Option(help="Receivers count the CSI error as noise.")] = True,
+    backoff_db: Annotated[
+        str, Option(metavar="B1,B2", help="How far each device stays below --power-dbm.")
+    ] = "0",
     link_flags: LinkFlags,
     real: Real = False,
     channel_flags: ChannelFlags,
     draws: Draws = None,
     margin: Annotated[
-        float | None, typer.Option(help="Stop a point once its accuracy is known to ± this.")
+        float | None, Option(help="Stop a point once its accuracy is known to ± this.")
     ] = None,
     seed: Seed = 0,
-    baseline: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Print paired differences from this method.")
-    ] = None,
-    target_accuracy: Annotated[
-        float | None, typer.Option(help="Print the power at which each method reaches this.")
-    ] = None,
-    mat: Annotated[bool, typer.Option("--mat", help="Also write results.mat.")] = False,
-    block: Annotated[int | None, typer.Option(help="Draws that a core takes at a time.")] = None,
+    report_flags: ReportFlags,
+    block: Annotated[int | None, Option(help="Draws that a core takes at a time.")] = None,
     x64: runtime.X64 = False,
     cluster: runtime.Cluster,
     feature_form: FeatureForm,
 ) -> None:
-    """Measure accuracy over random channels, for several methods.
+    """Measure accuracy over random channels, for several methods, along any axes.
 
-    After an interruption the same command carries on, and a larger --draws extends a sweep.
+    Only what --out lacks is computed: the same command carries on after an interruption, and more
+    methods, values, axes or draws grow the folder.
     """
-    from taskcomm_jax.cli.sweep_report import Extras, report
+    from taskcomm_jax.cli.sweep_report import report
     from taskcomm_jax.study import sweeps
 
     names = [name.strip() for name in methods.split(",")]
-    powers = numbers("--power-dbm", power_dbm)
-    extras = Extras(baseline, target_accuracy, mat)
-    extras.check(names, powers)
-    data = feature_form.read(features)
-    source = channel_flags.source(link_flags.antennas(data))
-    levels = [max(powers) - backoff for backoff in _backoffs(backoff_db, data)]
-    link = link_flags.build(data, source, power_dbm=levels, real=real)
+    fixed = given(link_flags) | given(channel_flags.fading)
+    fixed |= {"backoff_db": backoff_db} if backoff_db != "0" else {}
+    axes = axis_flags.values()
+    report_flags.check(names, axes)
+    data = dict(zip(short_names(features), map(feature_form.read, features), strict=True))
+    largest = max(data.values(), key=lambda one: len(one.dims))
+    say_how_read(fixed, len(largest.dims))
+    channels = channel_flags.sources(link_flags.antennas(largest))
+    stack = next((one for one in channels.values() if not callable(one)), None)
+    # Beside a file, --tx says which antennas are whose.
+    for name in fixed.keys() & axes.keys() - ({"tx"} if stack is not None else set()):
+        raise InputError(f"--{name.replace('_', '-')} is given twice: by itself, and in --vary.")
+    backoffs = per_device("--backoff-db", backoff_db, largest)
+    if min(backoffs) != 0:
+        raise InputError(
+            f"--backoff-db takes 0 for the strongest device and no less, not {backoff_db}."
+        )
+    link = link_flags.build(largest, stack, power_dbm=[0 - db for db in backoffs], real=real)
     with runtime.started(x64=x64, cluster=cluster), resumable():
         sweeps.sweep(
-            data, link, names, power_dbm=powers,
-            slots=None if slots is None else numbers("--slots", slots, int),
-            rx=None if rx is None else numbers("--rx", rx, int),
-            csi_error=numbers("--csi-error", csi_error), csi_aware=csi_aware,
-            channel=source, draws=draws, margin=margin, seed=seed, block=block, out=out,
+            data, link, names, vary=axes, csi_aware=csi_aware, equal_power=equal_power,
+            channel=channels, draws=draws, margin=margin, seed=seed, block=block, out=out,
         )  # fmt: skip
-        report(out, extras)
+        report(out, report_flags)
 
 
 @contextlib.contextmanager
@@ -88,10 +96,3 @@ def resumable() -> Iterator[None]:
     except KeyboardInterrupt:
         typer.echo("Interrupted. The same command carries on from here.", err=True)
         raise
-
-
-def _backoffs(text: str, data: "Features") -> list[float]:
-    backoffs = per_device("--backoff-db", text, data)
-    if min(backoffs) != 0:
-        raise InputError(f"--backoff-db takes 0 for the strongest device and no less, not {text}.")
-    return backoffs

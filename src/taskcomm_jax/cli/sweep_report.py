@@ -3,16 +3,19 @@
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import typer
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.cli.report_options import ReportFlags
 from taskcomm_jax.io import results as files
 from taskcomm_jax.io.containers.stored import printable
-from taskcomm_jax.montecarlo.comparisons import check_target, paired_differences, powers_needed
-from taskcomm_jax.montecarlo.records import AXES, Records, describe_setting
+from taskcomm_jax.montecarlo.axes import describe_setting
+from taskcomm_jax.montecarlo.comparisons import difference_rows
+from taskcomm_jax.montecarlo.power_needed import power_rows
+from taskcomm_jax.montecarlo.records import Records
+from taskcomm_jax.montecarlo.summaries import mean_rows
 from taskcomm_jax.runtime.hardware import is_writer
 
 _PLOTS = ("accuracy.png", "accuracy.pdf")
@@ -21,22 +24,7 @@ _COLUMNS_A_TABLE = 8
 Row = dict[str, Any]
 
 
-class Extras(NamedTuple):
-    """What to report besides the accuracies."""
-
-    baseline: str | None = None
-    target_accuracy: float | None = None
-    mat: bool = False
-
-    def check(self, methods: Sequence[str], powers_dbm: Sequence[float]) -> None:
-        """Refuse, before the sweep, what could not be reported after it."""
-        if self.baseline is not None and self.baseline not in methods:
-            raise InputError(f"--baseline must be one of --methods, not {self.baseline!r}.")
-        if self.target_accuracy is not None:
-            check_target(self.target_accuracy, powers_dbm)
-
-
-def report(out: Path, extras: Extras) -> None:
+def report(out: Path, extras: ReportFlags) -> None:
     """Print the tables of the sweep in `out`, and save its plot there."""
     if not is_writer():
         return
@@ -65,12 +53,12 @@ def _print_accuracies(records: Records) -> None:
         mark = "*" if row["failed"] else ""
         return mark + _percent(row, "accuracy", "accuracy_low", "accuracy_high", "")
 
-    rows = records.rows()
+    rows = mean_rows(records)
     counts = " to ".join(map(str, sorted({end(r["draws"] for r in rows) for end in (min, max)})))
     basis = "from one draw" if counts == "1" else f"with its 95% interval over {counts} draws"
     typer.echo(f"Accuracy in %, {basis}")
     _print_grids(records, rows, cell)
-    typer.echo(f"Error-free accuracy: {records.error_free_accuracy:.1%}")
+    typer.echo(f"Error-free accuracy: {rows[0]['error_free_accuracy']:.1%}")
     if failed := sum(row["failed"] for row in rows):
         typer.echo(f"* {failed} draws failed in all, and score as if nothing was sent.")
 
@@ -78,17 +66,17 @@ def _print_accuracies(records: Records) -> None:
 def _print_differences(records: Records, baseline: str) -> None:
     rows = [
         row | {"method": method}
-        for method in records.axis("method")
+        for method in records.values("method")
         if method != baseline
-        for row in paired_differences(records, method, baseline, "accuracy")
+        for row in difference_rows(records, method, baseline, "accuracy")
     ]
     typer.echo(f"\nPoints of accuracy over {printable(baseline)}, with paired 95% intervals")
     _print_grids(records, rows, lambda r: _percent(r, "difference", "low", "high", "+"))
 
 
 def _print_powers(records: Records, accuracy: float, baseline: str | None) -> None:
-    rows = powers_needed(records, accuracy, baseline)
-    others = records.varying(but="power_dbm")
+    rows = power_rows(records, accuracy, baseline)
+    others = [n for n in records.varying("power_dbm") if n not in ("method", "power_dbm")]
     lines = [["", "dBm", f"dB saved on {rows[0]['baseline']}"]]
     for row in rows:
         name = ", ".join(filter(None, [row["method"], describe_setting(row, others)]))
@@ -100,8 +88,8 @@ def _print_powers(records: Records, accuracy: float, baseline: str | None) -> No
 
 def _print_grids(records: Records, rows: Sequence[Row], cell: Callable[[Row], str]) -> None:
     """A line for each method and a column for each value of the longest axis."""
-    across = max(AXES, key=lambda axis: len(records.axis(axis)))
-    others = records.varying(but=across)
+    across = max(records.columns()[1:], key=lambda axis: len(records.values(axis)))
+    others = [n for n in records.varying(across) if n not in ("method", across)]
     grids: dict[str, dict[str, dict[str, str]]] = {}
     for row in rows:
         grid = grids.setdefault(describe_setting(row, others), {})

@@ -9,13 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from taskcomm_jax.channels.recorded import Recorded, as_stack, checked, warn_if_unsuited
+from taskcomm_jax.channels.recorded import Recorded, checked
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.channel_layouts import LAYOUTS, Tx, deepmimo_gain, quadriga_tracks
 from taskcomm_jax.io.containers import Stored, open_container
 from taskcomm_jax.io.containers.stored import listing, named, printable
 from taskcomm_jax.io.versioned import is_stamped
-from taskcomm_jax.system.link import Link
 
 _USUAL_NAMES = ("H", "h", r"(?i)h_?freq|channels?", "cfr")
 _PAIRS = (("arr_0", "arr_1"), ("real", "imag"), ("re", "im"))
@@ -61,13 +60,6 @@ def load_channels(
             channels = channels * deepmimo_gain(_subcarriers(held, stored), str(stored))
         groups = _groups(arranged, _beside(held, stored, "groups"), layout, str(stored))
     return Recorded(np.ascontiguousarray(channels), groups, arranged.tx)
-
-
-def warn_if_absurd_snr(channels: np.ndarray, link: Link) -> None:
-    """Warn when the mean SNR at a receive antenna, before precoding, is one that no radio has."""
-    stack = as_stack(channels, link)
-    whole = link.replace(rx=stack.shape[-2], slots=stack.shape[1] if stack.ndim == 4 else 1)
-    warn_if_unsuited(stack, [whole])
 
 
 def _pair(held: Sequence[Stored], layout: str | None) -> Stored | None:

@@ -1,6 +1,5 @@
-"""Blocks of draws: how large they are, and which draws each one holds."""
+"""How large a block of draws is, and the links that are too large for any."""
 
-from collections.abc import Iterator
 from numbers import Integral
 from typing import Any
 
@@ -13,17 +12,17 @@ from taskcomm_jax.system.stats import Stats
 
 # A solver refills finished lanes from its block, so it wants a large one. Many cores take less
 # each, or a sweep of a thousand draws would leave most of them idle.
-_CPU_DRAWS_IN_ALL, _CPU_DRAWS_A_DEVICE = 1024, (64, 256)
+_CPU_DRAWS_IN_ALL, _CPU_DRAWS_A_CORE = 1024, (64, 256)
 _DRAWS_AN_ACCELERATOR = 2048
-_FEWEST_DRAWS_A_DEVICE = 8
-# A draw's work grows about as classes × D². Up to this much, a device takes its most draws.
+_FEWEST_DRAWS_A_CORE = 8
+# A draw's work grows about as classes × D². Up to this much, a JAX device takes its most draws.
 _LIGHT_WORK = 16 * 48**2
 _LARGEST_BLOCK = 2**16
 _MOST_ANTENNA_SLOTS = 4096
 
 
 def block_size(stats: Stats, block: int | None = None) -> int:
-    """The draws in one block over all devices, given those for each device or else a default.
+    """The draws in one block over all JAX devices, given those for each, or else a default.
 
     The default depends on the size of the problem and not on the number of draws, so that more
     draws compile nothing. It shrinks for large problems, to keep a block short.
@@ -31,9 +30,9 @@ def block_size(stats: Stats, block: int | None = None) -> int:
     if block is None:
         share = _CPU_DRAWS_IN_ALL >> (jax.device_count() - 1).bit_length()
         on_cpu = jax.default_backend() == "cpu"
-        block = int(np.clip(share, *_CPU_DRAWS_A_DEVICE)) if on_cpu else _DRAWS_AN_ACCELERATOR
+        block = int(np.clip(share, *_CPU_DRAWS_A_CORE)) if on_cpu else _DRAWS_AN_ACCELERATOR
         work = len(stats.priors) * sum(stats.dims) ** 2
-        while work > _LIGHT_WORK and block > _FEWEST_DRAWS_A_DEVICE:
+        while work > _LIGHT_WORK and block > _FEWEST_DRAWS_A_CORE:
             work, block = work // 2, block // 2
     return check_count("block", block, _LARGEST_BLOCK) * jax.device_count()
 
@@ -57,13 +56,3 @@ def check_count(name: str, value: Any, most: int) -> int:
     if not isinstance(value, Integral) or not 1 <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from 1 to {most:,}, not {value!r}.")
     return int(value)
-
-
-def index_blocks(start: int, stop: int, size: int) -> Iterator[np.ndarray]:
-    """The whole blocks that cover draws `start` to `stop`.
-
-    Blocks begin at multiples of `size`, so a draw is computed in the same company whether or not
-    the sweep was interrupted.
-    """
-    for first in range(start - start % size, stop, size):
-        yield np.arange(first, first + size, dtype=np.uint32)

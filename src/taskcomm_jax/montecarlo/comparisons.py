@@ -1,77 +1,100 @@
-"""Methods against each other: paired differences, and the power that an accuracy costs."""
+"""Methods against each other: differences in a metric, and in the power that they radiate."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.intervals import mean_and_margin
-from taskcomm_jax.montecarlo.records import AXES, Records, check_metric
+from taskcomm_jax.montecarlo.axes import describe_setting
+from taskcomm_jax.montecarlo.intervals import error_and_freedom, mean_and_margin, student
+from taskcomm_jax.montecarlo.records import Point, Records, Run, check_metric
+from taskcomm_jax.montecarlo.statuses import FIRST_FAILURE
+from taskcomm_jax.montecarlo.summaries import Row, pooled
 
-_CURVE_AXES = ("slots", "rx", "csi_error")
+_FAIR_POWER_RATIO = 1.1
 
 
-def paired_differences(
-    records: Records, method: str, baseline: str, metric: str
-) -> list[dict[str, Any]]:
-    """For each setting, the mean of method − baseline over the draws that both have."""
+def counterparts(
+    records: Records, points: Iterable[Point], method: str, baseline: str
+) -> Iterator[tuple[Point, Point, Point]]:
+    """(setting, the method's point, the baseline's) wherever the two can be compared.
+
+    They must agree in everything but the keywords that one of them keeps at a value of its own.
+    """
+    points = list(points)
+    ours, theirs = ([p for p in points if p["method"] == name] for name in (method, baseline))
+    names = {name for point in ours + theirs for name in point} - {"method"}
+    private = {name for name in names if records.leaders(name) == ("method",)}
+
+    def swept(points: list[Point]) -> set[str]:
+        return {name for name in private if len({point[name] for point in points}) > 1}
+
+    shared = sorted(names - private | swept(ours) & swept(theirs))
+    only_theirs = swept(theirs) - swept(ours)
+    partners: dict[tuple[Any, ...], list[Point]] = {}
+    for point in theirs:
+        partners.setdefault(point.on(shared), []).append(point)
+    for point in ours:
+        for partner in partners.get(point.on(shared), ()):
+            yield point.but(**{name: partner[name] for name in only_theirs}), point, partner
+
+
+def difference_rows(records: Records, method: str, baseline: str, metric: str) -> list[Row]:
+    """For each setting that both have, method − baseline with its 95% interval."""
     check_metric(metric)
-    rows = []
-    for point, ours in records.select({"method": [method, baseline]}).draws.items():
-        theirs = records.draws.get(point._replace(method=baseline))
-        if point.method == method and theirs is not None:
-            count = min(len(ours), len(theirs))
-            gaps = ours[metric][:count].astype(float) - theirs[metric][:count]
-            mean, margin = mean_and_margin(gaps)
-            interval = {"difference": mean, "low": mean - margin, "high": mean + margin}
-            rows.append({axis: getattr(point, axis) for axis in AXES} | {"draws": count} | interval)
-    return rows
+    samples = records.select({"method": [method, baseline]}).samples()
+    return [
+        setting | _difference(samples[ours], samples[theirs], metric)
+        for setting, ours, theirs in counterparts(records, samples, method, baseline)
+    ]
 
 
-def powers_needed(records: Records, accuracy: float, baseline: str | None) -> list[dict[str, Any]]:
-    """For each curve, the power at which it reaches `accuracy` and its saving on the baseline."""
-    check_target(accuracy, records.axis("power_dbm"))
-    methods = records.axis("method")
-    baseline = baseline or ("mcr2" if "mcr2" in methods else methods[0])
-    records.select({"method": [baseline]})
-    curves: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
-    for row in sorted(records.rows(), key=lambda row: row["power_dbm"]):
-        curves.setdefault((row["method"], *(row[axis] for axis in _CURVE_AXES)), []).append(row)
-    rows = []
-    for (method, *setting), curve in curves.items():
-        needed = _crossing(curve, "accuracy", accuracy)
-        reference = _crossing(curves.get((baseline, *setting), []), "accuracy", accuracy)
-        rows.append(
-            {
-                "method": method,
-                **dict(zip(_CURVE_AXES, setting, strict=True)),
-                "power_dbm": needed,
-                "power_low_dbm": _crossing(curve, "accuracy_high", accuracy),
-                "power_high_dbm": _crossing(curve, "accuracy_low", accuracy),
-                "baseline": baseline,
-                "saved_db": reference - needed,
-            }
-        )
-    return rows
+def _difference(ours: Mapping[int, Run], theirs: Mapping[int, Run], metric: str) -> Row:
+    """Paired over the draws that both have. With no seed in common, Welch's interval."""
+    gaps, groups = [], []
+    for seed in sorted(ours.keys() & theirs.keys()):
+        first, second = ours[seed].draws, theirs[seed].draws
+        count = min(len(first), len(second))
+        gaps.append(first[metric][:count].astype(float) - second[metric][:count])
+        groups.append(first["group"][:count])
+    if gaps:
+        count = sum(map(len, gaps))
+        mean, margin = mean_and_margin(np.concatenate(gaps), np.concatenate(groups))
+    else:
+        both = pooled(ours), pooled(theirs)
+        count = min(map(len, both))
+        mean = both[0][metric].mean(dtype=float) - both[1][metric].mean(dtype=float)
+        errors = [error_and_freedom(draws[metric], draws["group"]) for draws in both]
+        margin = math.hypot(errors[0][0], errors[1][0])
+        if 0 < margin < math.inf:
+            margin *= student(1 / sum((error / margin) ** 4 / free for error, free in errors))
+    interval = {"difference": mean, "low": mean - margin, "high": mean + margin}
+    return {"draws": count} | interval | {"paired": bool(gaps)}
 
 
-def check_target(accuracy: float, powers_dbm: Sequence[float]) -> None:
-    """Refuse a target accuracy that these powers cannot place."""
-    if not 0 < accuracy < 1:
-        raise InputError(f"The target accuracy is a fraction between 0 and 1, not {accuracy}.")
-    if len(powers_dbm) < 2:
-        raise InputError(
-            "Finding the power for an accuracy takes two powers or more (--power-dbm)."
-        )
-
-
-def _crossing(curve: Sequence[dict[str, Any]], column: str, target: float) -> float:
-    """Where the curve first rises to the target, or NaN if its powers do not bracket that."""
-    values = np.array([row[column] for row in curve])
-    reached = np.flatnonzero(values >= target)
-    if not len(reached) or (reached[0] == 0 and values[0] > target):
-        return math.nan
-    segment = slice(max(reached[0] - 1, 0), reached[0] + 1)
-    return float(np.interp(target, values[segment], [row["power_dbm"] for row in curve[segment]]))
+def unequal_power_warning(records: Records) -> str:
+    """Where methods differ most in the power that they radiate, if by more than a tenth."""
+    powers = {}
+    for point, runs in records.samples().items():
+        draws = pooled(runs)
+        if not point["equal_power"] and (sound := draws["status"] < FIRST_FAILURE).any():
+            powers[point] = float(draws["radiated_power"][sound].mean())
+    methods = records.values("method")
+    pairs = [
+        (powers[loud] / max(powers[quiet], 1e-30), setting, loud, quiet)
+        for first in methods
+        for second in methods
+        if first != second
+        for setting, loud, quiet in counterparts(records, powers, first, second)
+        if powers[loud] > _FAIR_POWER_RATIO * powers[quiet]
+    ]
+    if not pairs:
+        return ""
+    _, setting, loud, quiet = max(pairs, key=lambda pair: pair[0])
+    where = describe_setting(setting, [name for name in records.varying() if name != "method"])
+    return (
+        f"The methods radiate unequal power on the test set: {loud['method']!r} {powers[loud]:.2f} "
+        f"of its budget and {quiet['method']!r} {powers[quiet]:.2f}{f' at {where}' * bool(where)}. "
+        f"For a fair comparison use --equal-power (equal_power=True)."
+    )

@@ -1,179 +1,214 @@
-"""A sweep's fixed ingredients, and the blocks of draws that they give at any point."""
+"""One point of a sweep, ready to run: what it is made of, and the blocks of draws that it gives."""
 
 import functools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+import json
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from taskcomm_jax.channels import recorded
-from taskcomm_jax.channels.shared import ChannelModel
 from taskcomm_jax.montecarlo import programs
-from taskcomm_jax.montecarlo.blocks import check_link, index_blocks
+from taskcomm_jax.montecarlo.blocks import block_size, check_link
 from taskcomm_jax.montecarlo.keys import Stream, draw_key, seed_word
-from taskcomm_jax.montecarlo.methods import Method, reports_rate
-from taskcomm_jax.montecarlo.records import FIRST_FAILURE, METRICS, NOT_FINITE, RECORD, Point
-from taskcomm_jax.receivers import error_free_accuracy
-from taskcomm_jax.runtime.callables import as_argument, describe
+from taskcomm_jax.montecarlo.material import Material, reduced
+from taskcomm_jax.montecarlo.methods import reports_rate
+from taskcomm_jax.montecarlo.plugins import Plugins, Probe, probe_of
+from taskcomm_jax.montecarlo.records import RECORD, Point
+from taskcomm_jax.montecarlo.setups import Setup
+from taskcomm_jax.montecarlo.statuses import FIRST_FAILURE, NOT_FINITE
+from taskcomm_jax.runtime.blocks import index_blocks
+from taskcomm_jax.runtime.callables import library_name
 from taskcomm_jax.runtime.hardware import gather, replicate, scatter
-from taskcomm_jax.runtime.traces import Program
-from taskcomm_jax.system.features import Features
-from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.stats import Stats, fit_stats
+from taskcomm_jax.system.realform import DEFAULT_LOADING
+from taskcomm_jax.system.transmission import check_precoder, check_system
 
 
-@dataclass(frozen=True, eq=False)
+class Block(NamedTuple):
+    """Consecutive draws: their records, and their counts of (true class, decided class)."""
+
+    draws: np.ndarray
+    confusions: np.ndarray
+
+
 class Experiment:
-    """Everything but the point that decides what a draw gives.
+    """A setup with its statistics and its functions. Use it within `material.precision()`.
 
     Attributes:
-        data: features of a scale that float32 can hold.
-        channel: a model, or a stack of channels that the draws take in turn.
-        csi_aware: whether receivers count the error of the channel estimate as noise.
+        stack: the recorded channels, or None for a model.
+        identities: for "method" and "channel", what stands behind their names.
     """
 
-    data: Features
-    link: Link
-    methods: dict[str, Method]
-    channel: ChannelModel | np.ndarray
-    seed: int
-    csi_aware: bool
+    def __init__(
+        self, setup: Setup, material: Material, plugins: Plugins, block: int | None
+    ) -> None:
+        self.setup, self.material, self._plugins = setup, material, plugins
+        self.link, self.stats = setup.active_link, material.stats
+        self.stack: Any = None if callable(setup.channel.value) else setup.channel.value
+        # Whatever could not run is refused here, so that no sweep fails halfway.
+        check_link(self.stats, self.link)
+        self.block_size = block_size(self.stats, block)
+        self._probes = self._probed()
+        self.identities: dict[str, dict[str, str]] = {"method": {}, "channel": {}}
+        for part, function in setup.functions.items():
+            found = {part: library_name(function) or "own", "receiver": "fitted"}
+            if part != "fit":
+                found = plugins.identity(function, self._probes[part])
+            self.identities["channel" if part == "channel" else "method"] |= found
+
+    def _probed(self) -> dict[str, Probe]:
+        functions, link = self.setup.functions, self.link
+        probes: dict[str, Probe] = {}
+
+        def probe(part: str, **sizes: Any) -> Probe:
+            probes[part] = probe_of(part, self.setup.keywords_for(part), link, **sizes)
+            return probes[part]
+
+        if self.stack is None:
+            with jax.enable_x64(self.setup.x64):
+                channel = self._plugins.trace(functions["channel"], probe("channel")).output
+        else:
+            channel = recorded.cropped(self.stack[:1], link)[0]
+        check_system(self.stats, link, channel)
+        sizes = {
+            "dims": self.stats.dims,
+            "classes": len(self.stats.priors),
+            "channel": channel.shape,
+        }
+        probe("precoder", **sizes)
+        if not library_name(functions["precoder"]) or not library_name(functions.get("receiver")):
+            matrix = self._plugins.trace(functions["precoder"], probes["precoder"]).output[0]
+            check_precoder(matrix, self.stats, link)
+            sizes |= {"precoder": matrix.shape, "samples": self.material.pieces.labels.shape[1]}
+        probe("receiver", **sizes)
+        return probes
+
+    def _argument(self, part: str) -> Any:
+        return self._plugins.argument(self.setup.functions[part], self._probes[part])
 
     @functools.cached_property
-    def stats(self) -> Stats:
-        data = self.data
-        return fit_stats(data.train_features, data.train_labels, data.dims, real=self.link.real)
-
-    def link_at(self, point: Point) -> Link:
-        """The point's power goes to the strongest device, and the others keep their offsets."""
-        powers = point.power_dbm - self._backoff_db
-        return self.link.replace(power_dbm=powers, slots=point.slots, rx=point.rx)
-
-    @property
-    def _backoff_db(self) -> np.ndarray:
-        """Rounded, so that the link's own level leaves no trace."""
-        levels = np.broadcast_to(np.asarray(self.link.power_dbm, float), len(self.link.tx))
-        return np.round(levels.max() - levels, 9)
-
-    def check(self, point: Point, size: int) -> None:
-        """Refuse a point that could not run, so that no sweep fails halfway."""
-        link = self.link_at(point)
-        check_link(self.stats, link)
-        if not callable(self.channel):
-            recorded.cropped(self.channel, link)
+    def _fitted(self) -> Callable[..., Any]:
+        """A user's `fit` gets the channel model itself, which it may call on any link."""
+        fit, keywords = self.setup.functions["fit"], self.setup.keywords_for("channel")
+        if self.stack is not None:
+            model: Any = recorded.as_model(recorded.cropped(self.stack, self.link))
+        elif library_name(fit):
+            probe = probe_of("channel", keywords, self.link)
+            model = self._plugins.argument(self.setup.channel.value, probe)
         else:
-            # The program keeps this trace, so it costs nothing more.
-            shared = replicate((self._system(link), as_argument(self.channel)))
-            programs.draw_channels.trace(shared, scatter(next(index_blocks(0, size, size))))
+            model = self.setup.channel.value
+            model = functools.partial(model, **keywords) if keywords else model
+        key = draw_key(seed_word(self.setup.seed), Stream.FIT, 0)
+        arguments = key, self.material.data, self.stats, self.link, model
+        return fit(*arguments, **self.setup.keywords_for("fit"))
 
-    def _system(self, link: Link) -> programs.System:
-        return programs.System(seed_word(self.seed), self.stats, link)
+    def fit_probe(self, point: Point) -> str | None:
+        """A user's `fit` cannot be traced, so it is known by the receiver that it gives a point."""
+        own = self.identities["method"].get("fit") == "own"
+        return f"fit {json.dumps(point, sort_keys=True)}" if own else None
 
-    def settings(self) -> dict[str, Any]:
-        """The ingredients as JSON values, with digests in place of arrays and code."""
-        data, link = self.data, self.link
-        features = [np.asarray(f, np.float64) for f in (data.train_features, data.test_features)]
-        labels = [np.asarray(y, np.int64) for y in (data.train_labels, data.test_labels)]
-        return {
-            "features": describe(features + labels),
-            "dims": [int(size) for size in data.dims],
-            "methods": {name: describe(vars(method)) for name, method in self.methods.items()},
-            "channel": describe(self.channel),
-            "tx": list(link.tx),
-            "backoff_db": self._backoff_db.tolist(),
-            "noise_dbm": float(link.noise_dbm),
-            "epsilon": float(link.epsilon),
-            "real": bool(link.real),
-            "csi_aware": bool(self.csi_aware),
-            "seed": int(self.seed),
-            "x64": self.stats.priors.dtype == np.float64,
-        }
+    def fit_identity(self) -> str:
+        """The digest of the fitted receiver. It fits one, unless that is done."""
+        return self._plugins.trace(self._fitted, self._probes["receiver"]).identity
 
     def error_free_accuracy(self) -> float:
         """The MAP classifier's accuracy on the test features themselves."""
-        features = np.asarray(self.data.test_features, float)
-        return float(_error_free(features, np.asarray(self.data.test_labels), self.stats))
+        return self.material.error_free_accuracy(
+            self.setup.keywords.get("loading", DEFAULT_LOADING)
+        )
 
-    def blocks(self, point: Point, start: int, stop: int, size: int) -> Iterator[np.ndarray]:
-        """The records of draws `start` to `stop`, from blocks of `size` draws."""
-        step = self._step(point)
+    def blocks(self, start: int, stop: int) -> Iterator[Block]:
+        """Draws `start` to `stop`, a block at a time."""
+        step, size = self._step(), self.block_size
         launched = (step(indices) for indices in index_blocks(start, stop, size))
         first = start - start % size
         for outcome in gather(launched):
-            yield self._records(*outcome)[max(start - first, 0) : stop - first]
+            kept = slice(max(start - first, 0), stop - first)
+            yield self._block(np.arange(first, first + size)[kept], *(x[kept] for x in outcome))
             first += size
 
-    def _step(self, point: Point) -> Callable[[np.ndarray], tuple[Any, ...]]:
-        """A function that starts one block on the devices, and returns before it ends."""
-        link, method = self.link_at(point), self.methods[point.method]
-        system = replicate(self._system(link))
-        stack = None if callable(self.channel) else recorded.cropped(self.channel, link)
-        model = as_argument(self.channel) if callable(self.channel) else None
-        error = np.asarray(point.csi_error, float)
-        doubt = error if self.csi_aware else np.zeros_like(error)
-        precoder, receiver = as_argument(method.precoder), self._receiver(method, link)
-        model, error, doubt, precoder, receiver = replicate(
-            (model, error, doubt, precoder, receiver)
+    def _channels(self) -> Callable[[np.ndarray, Any], tuple[Any, Any]]:
+        """A function from a block's indices to its channels and the server's estimates of them."""
+        setup, dtype = self.setup, self.stats.covariance.dtype
+        stack = None if self.stack is None else recorded.cropped(self.stack, self.link)
+        with jax.enable_x64(setup.x64):
+            model = self._argument("channel") if stack is None else None
+            seed, link, model, error = replicate(
+                (seed_word(setup.seed), self.link, model, np.asarray(setup.csi_error, float))
+            )
+
+        def draw(indices: np.ndarray, placed: Any) -> tuple[Any, Any]:
+            with jax.enable_x64(setup.x64):
+                if stack is None:
+                    channel = programs.draw_channels((seed, link, model), placed)
+                else:
+                    kind = jax.dtypes.canonicalize_dtype(dtype)
+                    channel = scatter(stack[indices % len(stack)].astype(kind))
+                known = channel
+                if setup.csi_error:
+                    known = programs.estimate_channels((seed, link, error), (placed, channel))
+            return channel.astype(dtype), known.astype(dtype)
+
+        return draw
+
+    def _step(self) -> Callable[[np.ndarray], tuple[Any, ...]]:
+        """A function that starts one block on the JAX devices, and returns before it ends."""
+        setup, draw = self.setup, self._channels()
+        if "fit" in setup.functions:
+            receiver = self._plugins.argument(self._fitted, self._probes["receiver"])
+        else:
+            receiver = self._argument("receiver")
+        doubt = np.asarray(setup.csi_error * setup.csi_aware, float)
+        rules = programs.Rules(doubt, np.asarray(setup.equal_power))
+        system = programs.System(seed_word(setup.seed), self.stats, self.link)
+        system, precoder, receiver, rules = replicate(
+            (system, self._argument("precoder"), receiver, rules)
         )
+        scoring = system, receiver, self.material.test_set, rules
+        knows_rate = reports_rate(setup.method.value.precoder)
 
         def step(indices: np.ndarray) -> tuple[Any, ...]:
             placed = scatter(indices)
-            if stack is None:
-                channel = programs.draw_channels((system, model), placed)
-            else:
-                channel = scatter(stack[indices % len(stack)].astype(self.stats.covariance.dtype))
-            known = channel
-            if point.csi_error:
-                known = programs.estimate_channels((system, error), (placed, channel))
+            channel, known = draw(indices, placed)
             matrices, rates, _, status = programs.solve((system, precoder), (placed, known, {}))
-            hits, squares = programs.score(
-                (system, receiver, self._test_set, doubt),
-                (placed, matrices, channel, known),
-            )
-            if point.csi_error or not reports_rate(method.precoder):
+            matrices, *scores = programs.score(scoring, (placed, matrices, channel, known))
+            if setup.csi_error or setup.equal_power or not knows_rate:
                 rates = programs.rate(system, (matrices, channel))
-            return hits, squares, rates, status
+            return *scores, rates, status
 
         return step
 
-    def _receiver(self, method: Method, link: Link) -> Any:
-        if method.fit is None:
-            return as_argument(method.receiver)
-        model = self.channel
-        if not callable(model):
-            model = recorded.as_model(recorded.cropped(model, link))
-        key = draw_key(seed_word(self.seed), Stream.FIT, 0)
-        return as_argument(method.fit(key, self.data, self.stats, link, model))
-
-    @functools.cached_property
-    def _test_set(self) -> programs.Pieces:
-        return replicate(programs.in_pieces(self.data.test_features, self.data.test_labels))
-
-    @functools.cached_property
-    def _test_energy(self) -> float:
-        return float(np.square(self.data.test_features, dtype=np.float64).sum())
-
-    @functools.cached_property
-    def _silence(self) -> dict[str, float]:
-        """What a server that hears nothing scores: it guesses the commonest class and the mean."""
-        data = self.data
-        errors = data.test_features - np.mean(data.train_features, axis=0, dtype=np.float64)
-        guess = np.bincount(data.train_labels).argmax()
-        accuracy = np.mean(np.asarray(data.test_labels) == guess)
-        return {"accuracy": accuracy, "nmse": np.sum(errors**2) / self._test_energy, "delta_r": 0}
-
-    def _records(self, hits: Any, squares: Any, rates: Any, status: Any) -> np.ndarray:
-        records = np.empty(len(hits), RECORD)
-        records["accuracy"] = hits / len(self.data.test_labels)
-        records["nmse"] = squares / self._test_energy
-        records["delta_r"] = rates
-        sound = np.isfinite(records["nmse"]) & np.isfinite(records["delta_r"])
-        records["status"] = np.where(sound | (status >= FIRST_FAILURE), status, NOT_FINITE)
-        if (failed := records["status"] >= FIRST_FAILURE).any():
-            for metric in METRICS:
-                records[metric][failed] = self._silence[metric]
-        return records
+    def _block(
+        self, indices: Any, radiated: Any, confusions: Any, squares: Any, rates: Any, status: Any
+    ) -> Block:
+        """A draw that failed scores as if nothing was sent."""
+        sound = np.isfinite(squares) & np.isfinite(rates) & np.isfinite(radiated)
+        draws = np.empty(len(indices), RECORD)
+        draws["status"] = np.where(sound | (status >= FIRST_FAILURE), status, NOT_FINITE)
+        if (failed := draws["status"] >= FIRST_FAILURE).any():
+            guesses, missed = self.material.silence
+            confusions = np.where(failed[:, None, None], guesses, confusions)
+            squares = np.where(failed, missed, squares)
+        draws["accuracy"] = confusions.trace(axis1=1, axis2=2) / len(self.material.data.test_labels)
+        draws["nmse"] = squares / self.material.test_energy
+        draws["delta_r"] = np.where(failed, 0, rates)
+        draws["radiated_power"] = np.where(failed, 0, radiated)
+        # One channel, sent over again and again, is a study of the noise alone.
+        grouped = self.stack is not None and len(self.stack) > 1
+        draws["group"] = self.stack.groups[indices % len(self.stack)] if grouped else -1
+        return Block(draws, confusions)
 
 
-_error_free = Program(error_free_accuracy)
+def experiments(
+    setups: Mapping[Point, Setup], plugins: Plugins, block: int | None
+) -> dict[Point, Experiment]:
+    """Each point's experiment. Those with the same features share what follows from them."""
+    materials: dict[tuple[Any, ...], Material] = {}
+    made = {}
+    for point, setup in setups.items():
+        if (key := (setup.data.name, len(setup.dims), setup.feature_size)) not in materials:
+            materials[key] = Material(reduced(setup.data.value, *key[1:]), setup.link.real)
+        with materials[key].precision():
+            made[point] = Experiment(setup, materials[key], plugins, block)
+    return made

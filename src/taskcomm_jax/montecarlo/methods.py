@@ -21,8 +21,7 @@ class Method:
         precoder: `f(key, stats, link, channel)`, returning a `Solution` or a bare matrix.
         receiver: `f(received, precoder, stats, link, channel)`, returning a label for each row.
         fit: `f(key, data, stats, link, channel_model)`, which runs once for each point and
-            returns the receiver to use there. Return a `jax.tree_util.Partial` of a function
-            and its weights, and new weights compile nothing.
+            returns the receiver to use there.
     """
 
     precoder: Callable[..., Any]
@@ -57,6 +56,7 @@ def as_method(method: MethodLike) -> Method:
 
 def reports_rate(precoder: Callable[..., Any]) -> bool:
     """Whether a solver's objective is ΔR, which then need not be worked out again."""
+    precoder = getattr(precoder, "func", precoder)
     return any(precoder is precoders.METHODS[name] for name in _RATE_REPORTERS)
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from taskcomm_jax.channels.estimation import device_gains, estimate
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.montecarlo.keys import Stream, draw_key
-from taskcomm_jax.montecarlo.records import (
+from taskcomm_jax.montecarlo.statuses import (
     FIRST_FAILURE,
     FOREIGN_FEATURES,
     NOT_FINITE,
@@ -23,14 +23,17 @@ from taskcomm_jax.montecarlo.records import (
 )
 from taskcomm_jax.numerics.batching import pool_size
 from taskcomm_jax.objectives import delta_r
+from taskcomm_jax.precoders import Solution
 from taskcomm_jax.receivers import lmmse_detector
 from taskcomm_jax.runtime.hardware import sharded
 from taskcomm_jax.runtime.mapping import over_draws
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.realform import real_map
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import check_precoder, check_system, transmit, transmit_power
+from taskcomm_jax.system.transmission import check_precoder, device_rows, transmit, transmit_power
 
 _BUDGET_TOLERANCE = 1e-3
+_SILENT_SHARE = 1e-30
 _SAMPLES_A_PIECE = 1024
 _SAMPLES_A_VECTOR = 16
 _CPU_DRAWS_A_PIECE = 16
@@ -46,38 +49,50 @@ class System(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """Test samples in equal pieces that fit a cache. Padding has the label −1."""
+    """Test samples in equal pieces that fit a cache. Padding has the label −1.
+
+    `spread` is the mean of (z − μ)(z − μ)ᵀ over them, in real coordinates, with training's μ.
+    """
 
     features: Float[Array, "pieces dim samples"]
     labels: Int[Array, "pieces samples"]
+    spread: Float[Array, "dim dim"]
 
 
-def in_pieces(features: np.ndarray, labels: np.ndarray) -> Pieces:
+class Rules(NamedTuple):
+    """The share of the received power that receivers count as noise, and the rule for power."""
+
+    doubt: Any
+    equal_power: Any
+
+
+def in_pieces(features: np.ndarray, labels: np.ndarray, spread: Any) -> Pieces:
     """Cut a test set into the fewest equal pieces of at most 1,024 samples, in whole vectors."""
     pieces = -(-len(labels) // _SAMPLES_A_PIECE)
     padding = -len(labels) % (pieces * _SAMPLES_A_VECTOR)
     padded: Any = np.pad(np.asarray(features, float), ((0, padding), (0, 0)))
     marked: Any = np.pad(np.asarray(labels, np.int32), (0, padding), constant_values=-1)
-    return Pieces(padded.reshape(pieces, -1, padded.shape[1]).mT, marked.reshape(pieces, -1))
+    padded = padded.reshape(pieces, -1, padded.shape[1]).mT
+    return Pieces(padded, marked.reshape(pieces, -1), spread)
 
 
 @sharded
-def draw_channels(shared: tuple[System, Partial], indices: Array) -> Array:
+def draw_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
     """Each draw's true channel."""
-    (seed, stats, link), model = shared
+    seed, link, model = shared
 
     def one(index: Array) -> Array:
-        channel = jnp.asarray(model(draw_key(seed, Stream.CHANNEL, index), link))
-        check_system(stats, link, channel)
-        return channel.astype(stats.covariance.dtype)
+        return model(draw_key(seed, Stream.CHANNEL, index), link).astype(
+            float if link.real else complex
+        )
 
     return over_draws(one, (indices,))
 
 
 @sharded
-def estimate_channels(shared: tuple[System, Array], draws: tuple[Array, Array]) -> Array:
+def estimate_channels(shared: tuple[Array, Link, Array], draws: tuple[Array, Array]) -> Array:
     """What precoders and receivers know of each draw's channel."""
-    (seed, _, link), error = shared
+    seed, link, error = shared
 
     def one(index: Array, channel: Array) -> Array:
         return estimate(draw_key(seed, Stream.ESTIMATE, index), link, channel, error=error)
@@ -95,23 +110,24 @@ def solve(shared: tuple[System, Partial], draws: tuple[Array, Array, dict[str, A
 
     def one(index: Array, channel: Array, keywords: dict[str, Array]) -> tuple[Array, ...]:
         found = precoder(draw_key(seed, Stream.PRECODER, index), stats, link, channel, **keywords)
-        matrix = getattr(found, "precoder", found)
-        if not isinstance(matrix, jax.Array | np.ndarray):
-            raise InputError(
-                f"A precoder must return a Solution or a matrix, not {type(matrix).__name__}."
-            )
+        matrix, objective, steps, status = as_solution(found)
         matrix = _as_symbols(matrix, stats)
         check_precoder(matrix, stats, link)
-        status = jnp.asarray(getattr(found, "status", 0), jnp.int32)
         status = _checked_status(status, matrix, stats, link)
-        return (
-            jnp.where(status >= FIRST_FAILURE, 0, matrix),
-            jnp.asarray(getattr(found, "objective", jnp.nan)),
-            jnp.asarray(getattr(found, "steps", 0), jnp.int32),
-            status,
-        )
+        return jnp.where(status >= FIRST_FAILURE, 0, matrix), objective, steps, status
 
     return over_draws(one, draws)
+
+
+def as_solution(found: Any) -> Solution:
+    """What a precoder returned, which may be a bare matrix."""
+    matrix = getattr(found, "precoder", found)
+    if not isinstance(matrix, jax.Array | np.ndarray):
+        raise InputError(
+            f"A precoder must return a Solution or a matrix, not {type(matrix).__name__}."
+        )
+    counts = (jnp.asarray(getattr(found, name, 0), jnp.int32) for name in ("steps", "status"))
+    return Solution(jnp.asarray(matrix), jnp.asarray(getattr(found, "objective", jnp.nan)), *counts)
 
 
 def _as_symbols(matrix: Any, stats: Stats) -> Array:
@@ -146,17 +162,23 @@ def rate(system: System, draws: tuple[Array, Array]) -> Float[Array, " draws"]:
 
 
 @sharded
-def score(shared: tuple[System, Partial, Pieces, Array], draws: tuple[Array, ...]) -> Any:
-    """Send the test set once through each draw: (samples classified correctly, squared error).
+def score(shared: tuple[System, Partial, Pieces, Rules], draws: tuple[Array, ...]) -> Any:
+    """Send the test set once through each draw.
 
-    The signal passes through the true channel. The receivers see the estimate, and count a share
-    `doubt` of the received power as noise. A negative label, which is how a receiver gives up,
-    makes the squared error NaN.
+    The signal passes through the true channel, and the receivers see the estimate. A negative
+    label, which is how a receiver gives up, makes the squared error NaN.
+
+    Returns:
+        The precoder that was used, the share of the budget that it radiates, the counts of (true
+        class, decided class), and the squared error of the LMMSE detector.
     """
-    (seed, stats, link), receiver, test, doubt = shared
+    (seed, stats, link), receiver, test, rules = shared
+    classes = jnp.arange(len(stats.priors), dtype=test.labels.dtype)[:, None]
 
-    def one(index: Array, precoder: Array, channel: Array, known: Array) -> tuple[Array, Array]:
-        leak = doubt * jnp.sum(device_gains(link, channel) * transmit_power(precoder, stats, link))
+    def one(index: Array, precoder: Array, channel: Array, known: Array) -> tuple[Array, ...]:
+        precoder, shares = _levelled(precoder, stats, link, test.spread, rules.equal_power)
+        powers = transmit_power(precoder, stats, link)
+        leak = rules.doubt * jnp.sum(device_gains(link, channel) * powers)
         believed = link.replace(noise_dbm=link.noise_dbm + 10 * jnp.log10(1 + leak / link.noise))
         noise_key = draw_key(seed, Stream.NOISE, index)
 
@@ -165,16 +187,32 @@ def score(shared: tuple[System, Partial, Pieces, Array], draws: tuple[Array, ...
             received = transmit(key, features.T, precoder, stats, link, channel)
             decided = _as_labels(receiver(received, precoder, stats, believed, known), labels)
             errors = lmmse_detector(received, precoder, stats, believed, known).T - features
-            counted = labels >= 0
-            squares = jnp.where(counted[None], errors**2, 0).sum()
-            hits = jnp.sum(counted & (decided == labels), dtype=jnp.int32)
-            return hits, jnp.where((decided < 0).any(), jnp.nan, squares)
+            squares = jnp.where(labels[None] >= 0, errors**2, 0).sum()
+            true, chosen = ((x[None] == classes).astype(jnp.float32) for x in (labels, decided))
+            confusion = (true @ chosen.T).astype(jnp.int32)
+            return confusion, jnp.where((decided < 0).any(), jnp.nan, squares)
 
-        numbers = jnp.arange(len(test.labels))
-        hits, squares = jax.lax.map(lambda pieces: piece(*pieces), (numbers, *test))
-        return hits.sum(), squares.sum()
+        def add(totals: Any, pieces: Any) -> tuple[Any, None]:
+            return jax.tree.map(jnp.add, totals, piece(*pieces)), None
+
+        zeros = jnp.zeros((len(classes),) * 2, jnp.int32), jnp.zeros((), test.features.dtype)
+        pieces = jnp.arange(len(test.labels)), test.features, test.labels
+        return precoder, shares.mean(), *jax.lax.scan(add, zeros, pieces)[0]
 
     return over_draws(one, draws, _draws_a_piece(stats, test.labels.shape[1]))
+
+
+def _levelled(
+    precoder: Array, stats: Stats, link: Link, spread: Array, equal_power: Array
+) -> tuple[Array, Float[Array, " devices"]]:
+    """The precoder to send with, and the share of each budget that it radiates on the test set."""
+    matrix = real_map(precoder, stats)
+    energies = (matrix @ spread * matrix).sum(1).reshape(-1, len(precoder)).sum(0)
+    shares = jnp.stack([energies[rows].sum() for rows in device_rows(link)])
+    shares = shares / (link.slots * link.budgets)
+    boosts = jnp.where(equal_power & (shares > _SILENT_SHARE), 1 / shares, 1)
+    scales = jnp.sqrt(boosts)[np.repeat(np.arange(len(link.tx)), link.slots * np.array(link.tx))]
+    return precoder * scales[:, None].astype(precoder.dtype), shares * boosts
 
 
 def _as_labels(decided: Any, labels: Array) -> Array:

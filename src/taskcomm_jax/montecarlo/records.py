@@ -1,127 +1,157 @@
 """What a sweep has measured: one record for each draw of each point."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.intervals import mean_and_margin
+from taskcomm_jax.montecarlo.axes import AXES, as_text, axis_named
 
-AXES = ("power_dbm", "slots", "rx", "csi_error")
-METRICS = ("accuracy", "nmse", "delta_r")
-FIELDS = (*METRICS, "status")
-RECORD = np.dtype({"names": FIELDS, "formats": ("f4", "f4", "f4", "i1")})
-
-# Statuses from FIRST_FAILURE on are failures. The solvers' own end at 3.
-FIRST_FAILURE = 2
-NOT_FINITE, OVER_BUDGET, FOREIGN_FEATURES = 4, 5, 6
-_CAUSES = {
-    2: "bad input",
-    3: "the solver broke down",
-    NOT_FINITE: "not finite",
-    OVER_BUDGET: "over the power budget",
-    FOREIGN_FEATURES: "a device sent another's features",
-}
+METRICS = ("accuracy", "nmse", "delta_r", "radiated_power")
+# Draws of one group share a placement, and count as one in intervals. −1 stands alone.
+RECORD = np.dtype([*((metric, "f4") for metric in METRICS), ("status", "i1"), ("group", "i4")])
 
 
-class Point(NamedTuple):
-    """One method at one setting of every axis."""
+class Point(dict[str, Any]):
+    """The value of every setting in one experiment, or None where it does not apply. Immutable."""
 
-    method: str
-    power_dbm: float
-    slots: int
-    rx: int
-    csi_error: float
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __missing__(self, name: str) -> None:
+        return None
+
+    def but(self, /, **changes: Any) -> "Point":
+        """A copy with some values changed."""
+        return Point({n: value for n, value in {**self, **changes}.items() if value is not None})
+
+    def on(self, names: Iterable[str]) -> tuple[Any, ...]:
+        """Its values on these axes."""
+        return tuple(self[name] for name in names)
+
+
+class Run(NamedTuple):
+    """One point's draws.
+
+    Attributes:
+        draws: an array of `RECORD`, from draw 0 on.
+        confusion: (true class, decided class), counted over all the draws. Version 1 had none.
+        error_free_accuracy: the MAP classifier's, with no channel in the way.
+    """
+
+    draws: np.ndarray
+    confusion: np.ndarray | None
+    error_free_accuracy: float
 
 
 @dataclass
 class Records:
-    """A sweep's draws, with the settings that made them.
+    """A sweep's draws, with what made them.
 
     Attributes:
-        name: what tables and plots call the data.
-        versions: those of the libraries that made the draws.
-        settings: everything that decides the number a draw gives, as JSON values.
-        error_free_accuracy: the MAP classifier's accuracy with no channel in the way.
-        draws: for each point that has begun, an array of `RECORD` from draw 0 on.
+        runs: for each point that has begun. A point holds its seed.
+        asked: the axes that were given values, as opposed to being left as they were.
+        channel_keywords: the settings that are keywords of a channel model.
+        identities: for "data", "method" and "channel": what stood behind each name, as digests.
+        datasets: for each name of data: its `title`, `dims`, `class_names` and `test_counts`.
+        versions: those of the libraries that made the first draws.
+        version_1: the settings of a sweep of that format, whose classifier had another loading.
     """
 
-    name: str
-    versions: dict[str, str]
-    settings: dict[str, Any]
-    error_free_accuracy: float
-    draws: dict[Point, np.ndarray] = field(default_factory=dict)
+    runs: dict[Point, Run] = field(default_factory=dict)
+    asked: list[str] = field(default_factory=list)
+    channel_keywords: list[str] = field(default_factory=list)
+    identities: dict[str, dict[str, dict[str, str]]] = field(default_factory=dict)
+    datasets: dict[str, dict[str, Any]] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+    version_1: dict[str, Any] | None = None
 
-    def axis(self, name: str) -> list[Any]:
+    def names(self) -> list[str]:
+        """Every setting that some point has: the method, the listed axes, then users' keywords."""
+        held = dict.fromkeys(name for point in self.runs for name in point)
+        return [name for name in dict.fromkeys(("method", *AXES, *held)) if name in held]
+
+    def values(self, name: str) -> list[Any]:
         """The values that the points take on one axis, in the order of the sweep."""
-        return list(dict.fromkeys(getattr(point, name) for point in self.draws))
+        return list(dict.fromkeys(point[name] for point in self.runs if name in point))
 
-    def varying(self, *, but: str) -> list[str]:
-        """The axes other than `but` that take several values."""
-        return [axis for axis in AXES if axis != but and len(self.axis(axis)) > 1]
+    def varying(self, *keep: str) -> list[str]:
+        """The axes that tell the points apart. Seeds do not, as their draws are pooled.
+
+        Of axes that settle each other, as power and SNR do, one stays: first those to `keep`, then
+        those that were asked for.
+        """
+        names = [name for name in self.names() if name != "seed" and len(self.values(name)) > 1]
+        for name in sorted(names, key=lambda name: (name in self.asked, -names.index(name))):
+            leaders = [other for other in self.leaders(name) if other in names]
+            if leaders and name not in keep and self._settle(leaders, name):
+                names.remove(name)
+        return names
+
+    def leaders(self, name: str) -> tuple[str, ...]:
+        """The axes that may settle this one. A method or a channel has its own keywords."""
+        if not axis_named(name).keyword:
+            return axis_named(name).follows
+        return ("channel",) if name in self.channel_keywords else ("method",)
+
+    def _settle(self, leaders: Sequence[str], name: str) -> bool:
+        pairs = {(point.on(leaders), point[name]) for point in self.runs if name in point}
+        return len(pairs) == len({lead for lead, _ in pairs})
+
+    def columns(self) -> list[str]:
+        """The axes that a table shows."""
+        shown = {*self.asked, *self.varying()}
+        return [name for name in self.names() if name in shown or axis_named(name).always]
+
+    def dimensions(self) -> list[str]:
+        """The axes of a labelled array: the columns, less those that others settle."""
+        free = self.varying()
+        return [name for name in self.columns() if name in free or len(self.values(name)) == 1]
+
+    def samples(self) -> dict[Point, dict[int, Run]]:
+        """For each point less its seed, the run of each seed."""
+        pooled: dict[Point, dict[int, Run]] = {}
+        for point, run in self.runs.items():
+            pooled.setdefault(point.but(seed=None), {})[point["seed"]] = run
+        return pooled
+
+    def filled(self) -> "Records":
+        """A point to which a setting does not apply stands at every value of that setting."""
+        values = {name: self.values(name) for name in self.dimensions()}
+        runs = {}
+        for point, run in self.runs.items():
+            lacking = [name for name in values if name not in point]
+            for filling in itertools.product(*(values[name] for name in lacking)):
+                runs[point.but(**dict(zip(lacking, filling, strict=True)))] = run
+        return replace(self, runs=runs)
 
     def select(self, wanted: Mapping[str, Sequence[Any]]) -> "Records":
-        """The points that take one of the wanted values on each of the named axes."""
+        """The points that take one of the wanted values on each of these axes, where it applies."""
         for name, values in wanted.items():
-            if missing := [value for value in values if value not in self.axis(name)]:
-                raise InputError(
-                    f"The sweep has no {name} {missing[0]!r}, only "
-                    f"{', '.join(map(str, self.axis(name)))}."
-                )
+            self.check_axis(name)
+            held = self.values(name)
+            if missing := [value for value in values if value not in held]:
+                listed = ", ".join(map(as_text, held))
+                raise InputError(f"The sweep has no {name} {missing[0]!r}, only {listed}.")
         kept = {
-            point: draws
-            for point, draws in self.draws.items()
-            if all(getattr(point, name) in values for name, values in wanted.items())
+            point: run
+            for point, run in self.runs.items()
+            if all(point[name] in (None, *values) for name, values in wanted.items())
         }
-        return replace(self, draws=kept)
+        if not kept:
+            raise InputError("The sweep has no point with all of these values.")
+        return replace(self, runs=kept)
 
-    def dense(self) -> dict[str, np.ndarray]:
-        """Each field on the axes of `Point` and then the draw, padded with NaN or status −1."""
-        axes = [self.axis(name) for name in Point._fields]
-        grid = np.empty((*map(len, axes), max(map(len, self.draws.values()))), RECORD)
-        grid[...] = (np.nan, np.nan, np.nan, -1)
-        for point, draws in self.draws.items():
-            place = tuple(axis.index(value) for axis, value in zip(axes, point, strict=True))
-            grid[place][: len(draws)] = draws
-        return {name: np.ascontiguousarray(grid[name]) for name in FIELDS}
-
-    def rows(self) -> list[dict[str, Any]]:
-        """For each point: its means, the ends of their 95% intervals, and its failures."""
-        return [point._asdict() | _summary(draws) for point, draws in self.draws.items()]
-
-
-def _summary(draws: np.ndarray) -> dict[str, Any]:
-    row: dict[str, Any] = {"draws": len(draws)}
-    for metric in METRICS:
-        mean, margin = mean_and_margin(draws[metric])
-        highest = 1.0 if metric == "accuracy" else np.inf
-        row[metric] = mean
-        row[f"{metric}_low"] = max(mean - margin, min(mean, 0.0))
-        row[f"{metric}_high"] = min(mean + margin, highest)
-    return row | {"failed": int(np.count_nonzero(draws["status"] >= FIRST_FAILURE))}
-
-
-def failure_summary(status: np.ndarray) -> str:
-    """How many of these draws failed and why, or nothing if none did."""
-    codes, counts = np.unique(status[status >= FIRST_FAILURE], return_counts=True)
-    causes = "; ".join(_CAUSES.get(int(code), f"status {code}") for code in codes)
-    return f"{counts.sum()} of {len(status)} draws failed ({causes})" if len(codes) else ""
+    def check_axis(self, name: str, role: str = "An axis") -> None:
+        """Refuse a setting that these points do not have."""
+        if name not in self.names():
+            raise InputError(f"{role} must be one of {', '.join(self.names())}, not {name!r}.")
 
 
 def check_metric(metric: str) -> None:
     """Refuse a metric that sweeps do not measure."""
     if metric not in METRICS:
         raise InputError(f"The metric must be one of {', '.join(METRICS)}, not {metric!r}.")
-
-
-def describe_setting(row: Mapping[str, Any], axes: Sequence[str]) -> str:
-    """A row's values on some axes, for a reader: "0 dBm, 2 slots"."""
-    words = {
-        "power_dbm": f"{row['power_dbm']:g} dBm",
-        "slots": f"{row['slots']} slot{'s' * (row['slots'] != 1)}",
-        "rx": f"{row['rx']} rx antenna{'s' * (row['rx'] != 1)}",
-        "csi_error": f"CSI error {row['csi_error']:g}",
-    }
-    return ", ".join(words[axis] for axis in axes)

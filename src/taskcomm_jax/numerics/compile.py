@@ -2,12 +2,15 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar, cast
+from contextlib import AbstractContextManager
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+_occasion = jax.make_user_context()
 
 # XLA stops at 256-bit vectors unless told. The other two leave the speed of these programs as it
 # is, and compile them about three times as fast.
@@ -29,9 +32,30 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     return pinned
 
 
+def anew(occasion: object) -> AbstractContextManager[Any]:
+    """A context in which JAX remembers only the traces made on this same occasion.
+
+    JAX otherwise knows a jitted function, a loop's body or a branch by the function object, and
+    keeps whatever that read from outside when it was first traced.
+    """
+    return _occasion(occasion)
+
+
 def pure(function: Callable[P, R], *, static_argnames: Sequence[str] = ()) -> Callable[P, R]:
-    """`jax.jit` at full precision, for functions that callers may transform further."""
-    return cast(Callable[P, R], jax.jit(full_precision(function), static_argnames=static_argnames))
+    """`jax.jit` at full precision, for a function that reads nothing but its arguments.
+
+    Callers may transform it further, and its traces hold on every occasion.
+    """
+    jitted = jax.jit(full_precision(function), static_argnames=static_argnames)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with anew(None):
+            return jitted(*args, **kwargs)
+
+    for name in ("lower", "trace", "eval_shape", "clear_cache"):
+        setattr(call, name, getattr(jitted, name))
+    return call
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:

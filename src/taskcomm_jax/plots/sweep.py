@@ -9,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.records import AXES, Records, check_metric, describe_setting
+from taskcomm_jax.montecarlo.axes import axis_named, describe_setting
+from taskcomm_jax.montecarlo.records import Records, check_metric
+from taskcomm_jax.montecarlo.summaries import mean_rows
 from taskcomm_jax.plots.style import (
     FIGURE_SIZE_INCHES,
     axes_or_new,
@@ -42,13 +43,12 @@ def plot_metric(records: Records, metric: str, x: str | None, ax: Axes | None) -
     """Draw a curve for each method and for each setting of the axes other than `x`."""
     check_metric(metric)
     x = x or _widest_axis(records)
-    if x not in ("method", *AXES):
-        raise InputError(f"x must be one of method, {', '.join(AXES)}, not {x!r}.")
-    ax, others = axes_or_new(ax), records.varying(but=x)
-    rows = records.rows()
+    records.check_axis(x, "x")
+    ax, others = axes_or_new(ax), [n for n in records.varying(x) if n not in ("method", x)]
+    rows = mean_rows(records)
     variants = list(dict.fromkeys(describe_setting(row, others) for row in rows))
-    ticks = [] if x == "method" else records.axis(x)
-    for method, variant in itertools.product(records.axis("method"), variants):
+    ticks = [] if x == "method" else records.values(x)
+    for method, variant in itertools.product(records.values("method"), variants):
         curve = [r for r in rows if (r["method"], describe_setting(r, others)) == (method, variant)]
         style = _style(method, variants.index(variant) if others else None)
         label = plain_text(", ".join(filter(None, [method, variant])))
@@ -58,20 +58,22 @@ def plot_metric(records: Records, metric: str, x: str | None, ax: Axes | None) -
         elif curve:
             _draw_curve(ax, sorted(curve, key=lambda row: row[x]), x, metric, style, label)
     if metric == "accuracy":
-        bound = 100 * records.error_free_accuracy
+        bound = 100 * rows[0]["error_free_accuracy"]
         ax.axhline(bound, label="error-free", zorder=1, **method_style("error-free"))
         ax.autoscale_view()  # Or a bound just inside the frame would get no margin.
     elif metric == "nmse" and all(row["nmse"] > 0 for row in rows):
         _log_if_wide(ax, [row["nmse"] for row in rows])
     _set_ticks(ax, x, ticks)
-    return finish_axes(ax, _LABELS[x], _LABELS[metric], _title(records, rows, [x, *others]))
+    return finish_axes(
+        ax, axis_named(x).title, _LABELS[metric], _title(records, rows, [x, *others])
+    )
 
 
 def overview(records: Records, metric: str = "accuracy") -> Figure:
     """A figure with a panel for each setting of the lesser axes, up to the first twelve."""
     x = _widest_axis(records)
-    others = records.varying(but=x)
-    settings = dict.fromkeys(tuple(getattr(p, axis) for axis in others) for p in records.draws)
+    others = [n for n in records.varying(x) if n not in ("method", x)]
+    settings = dict.fromkeys(tuple(p[axis] for axis in others) for p in records.runs)
     shown = list(settings)[:_MOST_PANELS]
     columns = 2 if len(shown) == 4 else min(len(shown), 3)
     lines = -(-len(shown) // columns)
@@ -86,8 +88,8 @@ def overview(records: Records, metric: str = "accuracy") -> Figure:
 
 
 def _widest_axis(records: Records) -> str:
-    widest = max(AXES, key=lambda axis: len(records.axis(axis)))
-    return widest if len(records.axis(widest)) > 1 else "method"
+    widest = max(records.columns()[1:], key=lambda axis: len(records.values(axis)))
+    return widest if len(records.values(widest)) > 1 else "method"
 
 
 def _style(method: str, variant: int | None) -> dict[str, Any]:
@@ -143,10 +145,12 @@ def _set_ticks(ax: Axes, x: str, values: Sequence[Any]) -> None:
 
 def _title(records: Records, rows: Sequence[Row], drawn: Sequence[str]) -> str:
     """The data, the settings that all curves share, and any failures."""
-    fixed = [a for a in AXES if a not in drawn and (a != "csi_error" or rows[0][a])]
+    fixed = [
+        a for a in records.columns()[1:] if a not in drawn and (a != "csi_error" or rows[0][a])
+    ]
     failed = sum(row["failed"] for row in rows)
     parts = [
-        records.name,
+        records.datasets[rows[0]["data"]]["title"],
         describe_setting(rows[0], fixed),
         f"{failed} failed draws" * (failed > 0),
     ]

@@ -5,3 +5,4 @@ from taskcomm_jax.precoders.machinery.ascent import maximise
 
 discriminant_gain = maximise(objectives.discriminant_gain)
 discriminant_gain.__doc__ = """The linear precoder that maximises `objectives.discriminant_gain`."""
+discriminant_gain.__module__ = __name__

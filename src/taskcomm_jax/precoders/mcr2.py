@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.numerics import lbfgs
@@ -25,7 +26,8 @@ def _plan(inputs: Inputs) -> Plan:
     coordinates = linear(inputs)
     # The kernel's matrices are as wide as the features, and those of `delta_r` as the receiver.
     if stats.real or sum(stats.widths) > max(4 * link.slots * link.rx, 32):
-        return autodiff_plan(lambda precoder: delta_r(precoder, *inputs.system), coordinates)
+        slope = jax.value_and_grad(lambda precoder: delta_r(precoder, *inputs.system))
+        return autodiff_plan(slope, coordinates)
     layout = Layout.of(stats, link)
     unit = unit_channel(stats, link, channel, link.coding_noise, compress=False)
     covariances = whiten(stats, link).covariances

@@ -1,126 +1,131 @@
-"""Telling users' callables apart, for compiled programs and for saved sweeps."""
+"""Functions as arguments of compiled programs.
+
+A user's function can read anything, so it is traced anew, and known by the program that results.
+Its constants become arguments: other weights or options are the same program, and compile nothing.
+"""
 
 import functools
-import hashlib
 import inspect
-from collections.abc import Callable, Mapping
-from numbers import Number
-from types import CodeType, FunctionType, MethodType
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
 from jax.tree_util import Partial
 
-_MAX_DEPTH = 8
+from taskcomm_jax.numerics.compile import full_precision
+from taskcomm_jax.runtime.identity import digest, equations, inputs_read
 
 
-def as_argument(function: Callable[..., Any]) -> Partial:
-    """A callable as a pytree that a compiled program can take.
+def keywords_of(function: Callable[..., Any], positional: int) -> dict[str, inspect.Parameter]:
+    """The parameters that can be given by name after the first `positional` arguments."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return {}
+    return {
+        p.name: p.replace(kind=p.KEYWORD_ONLY)
+        for place, p in enumerate(parameters)
+        if p.kind == p.KEYWORD_ONLY or (p.kind == p.POSITIONAL_OR_KEYWORD and place >= positional)
+    }
 
-    The arguments of a `jax.tree_util.Partial` stay traced. Anything else is compiled in, and
-    compiled again if something that it reads has changed.
-    """
-    if isinstance(function, Partial):
-        return function
-    return Partial(_Fixed(function))
+
+def library_name(function: Any) -> str | None:
+    """The name of one of the package's own functions, bare or with plain options; else None."""
+    if type(function) is functools.partial and not function.args:
+        options = function.keywords.values()
+        plain = all(option is None or np.ndim(option) < 2 for option in options)
+        return library_name(function.func) if plain else None
+    module, name = str(getattr(function, "__module__", "")), str(getattr(function, "__name__", ""))
+    ours = module.startswith("taskcomm_jax.") and getattr(sys.modules[module], name, 0) is function
+    return name if ours else None
 
 
-class _Fixed:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.description = function, describe(function)
-        # Plain options show in full in the description, so equal partials can share a program.
-        plain = type(function) is functools.partial and all(
-            isinstance(leaf, Number | str)
-            for leaf in jax.tree.leaves((function.args, function.keywords))
-        )
-        self.identity = function.func if plain else function  # type: ignore[attr-defined]
+class Code:
+    """A function whose key says what it computes: equal keys share compiled programs."""
+
+    def __init__(self, key: str, run: Callable[..., Any]) -> None:
+        self._key, self._run = key, run
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        result = self.function(*arguments, **options)
-        # What a function changes by itself, such as a log of its calls, is no reason to compile.
-        self.description = describe(self.function)
-        return result
+        return self._run(*arguments, **options)
 
     def __repr__(self) -> str:
-        return self.description
+        return self._key
 
     def __hash__(self) -> int:
-        return id(self.identity)
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Fixed):
-            return False
-        return other.identity is self.identity and other.description == self.description
+        return isinstance(other, Code) and other._key == self._key
 
 
-def describe(value: Any, depth: int = 0) -> str:
-    """Text that is the same in every process, and changes with a callable's code or options.
+def by_name(function: Any) -> Partial:
+    """One of the package's own jitted functions, which reads only its arguments."""
+    options = getattr(function, "keywords", {})
+    function = getattr(function, "func", function)
+    return Partial(Code(f"{function.__module__}.{function.__name__}", function), **options)
 
-    It follows closures, defaults and the globals of the function's own module. It does not
-    follow calls into other modules.
+
+class Trace:
+    """What `function(*examples, **named)` computes right now, at full precision.
+
+    Wrap the call in `numerics.compile.anew`, or JAX may reuse what it saw of inner functions.
+
+    Attributes:
+        function: the same computation, as a pytree whose leaves are its constants.
+        output: the shapes that it returns.
+        calls_back: whether part of it runs as Python, which no digest can see into.
     """
-    if value is None or isinstance(value, Number | str | bytes | np.generic):
-        return repr(value.item() if isinstance(value, np.generic) else value)
-    if isinstance(value, np.ndarray | jax.Array):
-        return _describe_array(value)
-    if depth > _MAX_DEPTH:
-        return type(value).__name__
-    inner = functools.partial(describe, depth=depth + 1)
-    if isinstance(value, Mapping):
-        return ", ".join(sorted(f"{key}={inner(item)}" for key, item in value.items()))
-    if isinstance(value, tuple | list):
-        return f"[{', '.join(map(inner, value))}]"
-    if isinstance(value, set | frozenset):
-        return inner(sorted(map(inner, value)))
-    if isinstance(value, functools.partial):
-        arguments = filter(None, [*map(inner, value.args), inner(value.keywords)])
-        return f"{inner(value.func)}({', '.join(arguments)})"
-    if isinstance(value, MethodType):
-        return inner([value.__func__, value.__self__])
-    if isinstance(value, CodeType):
-        return inner([value.co_code, value.co_names, value.co_consts])
-    if inspect.ismodule(value) or inspect.isclass(value):
-        return value.__name__
-    if isinstance(value, FunctionType):
-        return _describe_function(value, inner)
-    if hasattr(value, "__wrapped__"):
-        return inner(value.__wrapped__)
-    state = [getattr(value, "__dict__", {}), type(value).__call__ if callable(value) else None]
-    return f"{type(value).__name__}#{_digest(inner(state))}"
+
+    def __init__(self, function: Callable[..., Any], *examples: Any, **named: Any) -> None:
+        pinned = full_precision(lambda examples, named: function(*examples, **named))
+        closed, self.output = jax.make_jaxpr(pinned, return_shape=True)(examples, named)
+        jaxpr, self._constants = _opened(closed)
+        self._closed, tree = closed, jax.tree.structure(self.output)
+
+        def run(constants: list[Any], *arguments: Any, **named: Any) -> Any:
+            leaves = jax.tree.leaves((constants, arguments, named))
+            return jax.tree.unflatten(tree, jaxpr_as_fun(jaxpr)(*leaves))
+
+        callbacks = {e.primitive.name for e in equations(closed) if "callback" in e.params}
+        self.calls_back = bool(callbacks - {"debug_callback"})
+        self._program = digest([jaxpr, str(tree)])
+        # The address keeps a program with callbacks from being mistaken for any other.
+        key = self._program + f" at {id(run):#x}" * bool(callbacks)
+        self.function = Partial(Code(key, run), self._constants)
+
+    @functools.cached_property
+    def identity(self) -> str:
+        """A digest of the program and the values of its constants."""
+        return digest([self._program, self._constants])
+
+    def reads(self, leaf: int) -> bool:
+        """Whether the result depends on this leaf of the arguments."""
+        return inputs_read(self._closed.jaxpr)[leaf]
 
 
-def _describe_function(function: FunctionType, inner: Callable[[Any], str]) -> str:
-    """Library functions go by name and closure, since the version number covers their code."""
-    scope = function.__globals__
-    captured = [cell.cell_contents for cell in function.__closure__ or ()]
-    library = scope.get("__name__", "").split(".")[0]
-    if library == "taskcomm_jax" and function.__module__.startswith("taskcomm_jax"):
-        if "<locals>" not in function.__qualname__:
-            return function.__name__
-    elif library not in ("taskcomm_jax", "jax"):
-        read = {name: scope[name] for name in _names(function.__code__) if name in scope}
-        for name, value in read.items():
-            if isinstance(value, FunctionType) and value.__globals__ is not scope:
-                read[name] = value if value.__closure__ else value.__qualname__
-        captured += [function.__code__, function.__defaults__, function.__kwdefaults__, read]
-    return f"{function.__name__}#{_digest(inner(captured))}"
+def _opened(closed: Any) -> tuple[ClosedJaxpr, list[Any]]:
+    """The program with its constants and literal numbers as first inputs, and their values."""
+    jaxpr, values = closed.jaxpr, list(closed.consts)
+    variables: list[Any] = list(jaxpr.constvars)
 
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or getattr(atom.aval, "dtype", 0) == jax.dtypes.float0:
+            return atom
+        variables.append(Var(atom.aval))
+        values.append(atom.val)
+        return variables[-1]
 
-def _names(code: CodeType) -> set[str]:
-    nested = [_names(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
-    return set(code.co_names).union(*nested)
-
-
-def _describe_array(array: Any) -> str:
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    array = np.ascontiguousarray(array)
-    content = (
-        repr(array.tolist()).encode() if array.dtype == object else array.reshape(-1).view("B")
-    )
-    return f"{array.dtype}{list(array.shape)}#{hashlib.sha256(content).hexdigest()[:16]}"
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    steps = [step.replace(invars=[*map(lifted, step.invars)]) for step in jaxpr.eqns]
+    outputs = [*map(lifted, jaxpr.outvars)]
+    inputs = [*variables, *jaxpr.invars]
+    opened = jaxpr.replace(constvars=[], invars=inputs, eqns=steps, outvars=outputs)
+    # NumPy's arrays are copied, since their owner may change them in place.
+    values = [
+        value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)
+        for variable, value in zip(variables, values, strict=True)
+    ]
+    return ClosedJaxpr(opened, []), values

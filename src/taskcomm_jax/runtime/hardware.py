@@ -83,10 +83,15 @@ def _place(tree: Any, spec: PartitionSpec) -> Any:
     sharding = NamedSharding(_mesh(), spec)
     if jax.process_count() == 1:
         return jax.device_put(tree, sharding)
-    return jax.tree.map(
-        lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__),
-        jax.tree.map(np.asarray, tree),
-    )
+
+    def place(leaf: Any) -> Any:
+        if jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
+            words = place(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+        leaf = np.asarray(leaf)
+        return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
+
+    return jax.tree.map(place, tree)
 
 
 def gather(blocks: Iterable[Any]) -> Iterator[Any]:

@@ -1,11 +1,13 @@
 """Mapping a function of one draw, which may be a user's, over a block of draws."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
+
+from taskcomm_jax.runtime.identity import equations
 
 _LAPACK = frozenset(
     {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"}
@@ -27,7 +29,7 @@ def over_draws(
     if jax.default_backend() == "cpu":
         # The program made here is the one that is called below, so it is traced once.
         program = jax.make_jaxpr(together)(*jax.tree.map(lambda x: x[:size], draws))
-        if any(_is_batched_lapack(equation, size) for equation in _equations(program)):
+        if any(_is_batched_lapack(equation, size) for equation in equations(program)):
             return jax.lax.map(lambda draw: function(*draw), draws)
     if size == count:
         return together(*draws)
@@ -41,14 +43,3 @@ def _is_batched_lapack(equation: JaxprEqn, size: int) -> bool:
         return False
     batches: Any = (variable.aval for variable in equation.invars)
     return any(math.prod(batch.shape[:-2]) % size == 0 for batch in batches)
-
-
-def _equations(held: Any) -> Iterator[JaxprEqn]:
-    """Every equation of a program, with those of its loops, branches and calls."""
-    if isinstance(held, ClosedJaxpr | Jaxpr):
-        for equation in held.eqns:
-            yield equation
-            yield from _equations(tuple(equation.params.values()))
-    elif isinstance(held, tuple | list):
-        for part in held:
-            yield from _equations(part)

@@ -1,7 +1,8 @@
-"""The folder of a sweep: one writer, one set of settings, and a state to resume from."""
+"""The folder of a sweep: one writer, and a state to resume from."""
 
 import contextlib
-import json
+import itertools
+import shutil
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ import jax
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io import results as files
+from taskcomm_jax.io.atomic import atomic_write
 from taskcomm_jax.montecarlo.records import Records
 from taskcomm_jax.runtime.hardware import from_writer, is_writer
 
@@ -19,28 +21,49 @@ _LEFTOVER_AGE_S = 600
 _REFUSAL, _STATE = b"!", b"="
 
 
-@contextlib.contextmanager
-def kept_in(folder: Path | None, records: Records) -> Iterator[Callable[[], None]]:
-    """Fill `records` with what the folder holds, and yield a function that saves them.
+class Folder(contextlib.ExitStack):
+    """A context that holds a folder's lock. With no path, nothing is read or written.
 
-    They are saved once more on the way out, after an error or an interruption too. Among several
-    processes only the first touches the folder, which the others need not see.
+    Among several processes only the first touches the folder, which the others need not see.
+
+    Attributes:
+        saved: the records that it held, if any can be carried on.
     """
-    if folder is None:
-        yield lambda: None
-        return
-    with contextlib.ExitStack() as cleanup:
-        saved = _on_writer(lambda: _claim(folder, cleanup))
-        if saved:
-            _adopt(saved, records, folder)
-        if not is_writer():
+
+    def __init__(self, path: Path | None) -> None:
+        super().__init__()
+        self.path = path
+        self.saved: Records | None = None
+        self._outdated = False
+
+    def __enter__(self) -> "Folder":
+        if (path := self.path) is not None:
+            with contextlib.ExitStack() as lock:
+                self.saved = _on_writer(lambda: _claim(path, lock))
+                self.push(lock.pop_all())
+        if self.saved and self.saved.version_1:
+            self.saved, self._outdated = None, True
+        return self
+
+    @contextlib.contextmanager
+    def keeping(self, records: Records) -> Iterator[Callable[[], None]]:
+        """Yield a function that saves the draws. All is saved at the end, after an error too."""
+        if (path := self.path) is None or not is_writer():
             yield lambda: None
             return
+
+        def save() -> None:
+            if self._outdated:
+                _set_aside_version_1(path)
+                self._outdated = False
+            files.save_records(path / files.DRAWS_NAME, records)
+
         try:
-            yield lambda: files.save_records(folder / files.DRAWS_NAME, records)
+            yield save
         finally:
-            if records.draws:
-                files.save_folder(folder, records)
+            if records.runs:
+                save()
+                files.save_summaries(path, records)
 
 
 def _claim(folder: Path, cleanup: contextlib.ExitStack) -> Records | None:
@@ -93,22 +116,15 @@ def _on_writer(read: Callable[[], Records | None]) -> Records | None:
     return files.from_bytes(message[1:]) if message[1:] else None
 
 
-def _adopt(saved: Records, records: Records, folder: Path) -> None:
-    settings = json.loads(json.dumps(records.settings))
-    # A method that has no draw yet, say because it raised an error, may have been mended since.
-    for method in set(saved.settings.get("methods", ())) - set(saved.axis("method")):
-        saved.settings["methods"][method] = settings["methods"].get(method)
-    for name, value in settings.items():
-        if saved.settings.get(name) != value:
-            opaque = name in ("features", "methods", "channel")
-            detail = "" if opaque else f" ({saved.settings.get(name)}, not {value})"
-            raise InputError(
-                f"{folder} holds a sweep that differs in its {name}{detail}: choose another --out."
-            )
-    if saved.versions != records.versions:
-        warnings.warn(
-            f"The sweep in {folder} began with other library versions, so its draws may differ "
-            f"from those of an unbroken run.",
-            stacklevel=2,
-        )
-    records.draws.update(saved.draws)
+def _set_aside_version_1(folder: Path) -> None:
+    """Draws of that format came from another classifier: they are kept, but never mixed in."""
+    draws = folder / files.DRAWS_NAME
+    names = (folder / f"draws-v1{f'-{n}' * (n > 1)}.npz" for n in itertools.count(1))
+    kept = next(p for p in names if not p.exists() or p.read_bytes() == draws.read_bytes())
+    with atomic_write(kept) as temporary:
+        shutil.copyfile(draws, temporary)
+    warnings.warn(
+        f"{folder} held draws of format version 1, whose classifier was loaded by another rule. "
+        f"They are now in {kept.name}, and the sweep has begun afresh.",
+        stacklevel=2,
+    )

@@ -12,15 +12,15 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from taskcomm_jax.channels import recorded, rician
-from taskcomm_jax.channels.shared import ChannelModel
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.vddib.scores import VddibScores
-from taskcomm_jax.montecarlo.blocks import index_blocks
 from taskcomm_jax.montecarlo.intervals import mean_and_margin
 from taskcomm_jax.montecarlo.keys import Stream, draw_key, seed_word
 from taskcomm_jax.montecarlo.methods import Methods
+from taskcomm_jax.montecarlo.plugins import Plugins, probe_of
 from taskcomm_jax.numerics.compile import full_precision, jit
-from taskcomm_jax.runtime.callables import as_argument
+from taskcomm_jax.runtime.blocks import index_blocks
+from taskcomm_jax.study.inputs import checked_channel
 from taskcomm_jax.study.sweeps import sweep
 from taskcomm_jax.study.tradeoff import Row, Tradeoff
 from taskcomm_jax.system.features import Features
@@ -45,7 +45,10 @@ def latency_tradeoff(
     power_dbm: float | Iterable[float] = (5.0, 15.0),
     slots: int | Iterable[int] = (1, 2, 3),
     bandwidth_hz: float = TABLE_I_BANDWIDTH_HZ,
-    channel: ChannelModel | ArrayLike = rician,
+    channel: Any = rician,
+    groups: ArrayLike | None = None,
+    equal_power: bool = False,
+    loading: float | None = None,
     draws: int | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -67,9 +70,13 @@ def latency_tradeoff(
         check_comparable(vddib.devices, vddib.test_counts, data)
     elif not (vddib is None or callable(vddib)):
         raise InputError(f"vddib must be what train_vddib returns, not {type(vddib).__name__}.")
+    placements = None
+    if groups is not None or not callable(channel):
+        channel = checked_channel(channel, link, groups)
+        placements = channel.groups if len(channel) > 1 else None
     analogue = sweep(
         data, link, methods, power_dbm=power_dbm, slots=slots, channel=channel, draws=draws,
-        seed=seed, progress=progress,
+        equal_power=equal_power, loading=loading, seed=seed, progress=progress,
     )  # fmt: skip
     if not isinstance(vddib, VddibScores):
         vddib = vddib() if vddib else _trained_on(data, seed, progress)
@@ -80,7 +87,7 @@ def latency_tradeoff(
         powers = power + link.power_dbm - np.max(link.power_dbm)
         there = link.replace(power_dbm=powers, slots=max(settings["slots"]))
         seconds = uses_per_bit(there, channel, points[0]["draws"], seed) / bandwidth_hz
-        rows += _digital_rows(seconds, power, vddib)
+        rows += _digital_rows(seconds, placements, power, vddib)
     settings |= {
         "name": data.name,
         "bandwidth_hz": float(bandwidth_hz),
@@ -125,9 +132,13 @@ def _analogue_row(point: dict[Any, Any], bandwidth_hz: float) -> Row:
 
 
 def _digital_rows(
-    seconds_per_bit: Float[np.ndarray, "schemes draws"], power_dbm: float, vddib: VddibScores
+    seconds_per_bit: Float[np.ndarray, "schemes draws"],
+    groups: np.ndarray | None,
+    power_dbm: float,
+    vddib: VddibScores,
 ) -> Iterator[Row]:
     """Latency grows in proportion to the bits, and the error rate depends on them alone."""
+    groups = None if groups is None else np.resize(groups, seconds_per_bit.shape[1])
     for scheme, seconds in zip(_DIGITAL, seconds_per_bit, strict=True):
         if failed := int(np.count_nonzero(~np.isfinite(seconds))):
             warnings.warn(
@@ -135,7 +146,7 @@ def _digital_rows(
                 f"no capacity, so the mean latency is infinite.",
                 stacklevel=3,
             )
-        mean, margin = (math.inf, 0.0) if failed else mean_and_margin(seconds)
+        mean, margin = (math.inf, 0.0) if failed else mean_and_margin(seconds, groups)
         median = float(np.median(np.where(np.isnan(seconds), np.inf, seconds)))
         for bits, accuracy in sorted(vddib.accuracy.items()):
             yield Row(
@@ -152,7 +163,8 @@ def uses_per_bit(
 ) -> Float[np.ndarray, "schemes draws"]:
     """Latency × bandwidth at one bit a device, on the channels that a sweep draws."""
     stack = None if callable(channel) else recorded.cropped(recorded.as_stack(channel, link), link)
-    model = as_argument(channel) if stack is None else None
+    link = link.replace(power_dbm=np.broadcast_to(link.power_dbm, len(link.tx)))
+    model = Plugins().argument(channel, probe_of("channel", {}, link)) if stack is None else None
     blocks = []
     for indices in index_blocks(0, draws, _BLOCK):
         given = None if stack is None else stack[indices % len(stack)]

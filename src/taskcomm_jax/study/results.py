@@ -1,16 +1,23 @@
 """The results of a sweep, as tables, labelled arrays, plots and files."""
 
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from taskcomm_jax.errors import InputError
 from taskcomm_jax.io import results as files
 from taskcomm_jax.io.containers.stored import printable
-from taskcomm_jax.montecarlo.comparisons import paired_differences, powers_needed
-from taskcomm_jax.montecarlo.records import Point, Records
+from taskcomm_jax.montecarlo import arrays, summaries
+from taskcomm_jax.montecarlo.axes import as_text
+from taskcomm_jax.montecarlo.comparisons import difference_rows, unequal_power_warning
+from taskcomm_jax.montecarlo.merging import merged, renamed
+from taskcomm_jax.montecarlo.power_needed import POWER_AXES, coarse_grid_warning, power_rows
+from taskcomm_jax.montecarlo.records import Records
+from taskcomm_jax.montecarlo.summaries import COLUMNS, Row
 
 if TYPE_CHECKING:
     import pandas
@@ -19,10 +26,10 @@ if TYPE_CHECKING:
 
 
 class Results:
-    """What `sweep` and `load_results` return. It shows as a table, in Jupyter too.
+    """What `sweep`, `load_results` and `merge_results` return. It shows as a table, in Jupyter too.
 
-    A point is one method at one power, slot count, antenna count and channel error. Its metrics
-    are `accuracy` (a fraction), `nmse` and `delta_r`: means over draws, with 95% intervals.
+    A point is one method at one value of every axis. Its metrics are `accuracy` (a fraction),
+    `nmse`, `delta_r` and `radiated_power`: means over draws, with 95% intervals.
     """
 
     def __init__(self, records: Records) -> None:
@@ -31,35 +38,65 @@ class Results:
     @property
     def error_free_accuracy(self) -> float:
         """The MAP classifier's accuracy on the test features, with no channel in the way."""
-        return self._records.error_free_accuracy
+        first, *others = self._bounds()
+        if others:
+            raise InputError(
+                "These points differ in their error-free accuracy: select some, or read the "
+                "table's column error_free_accuracy."
+            )
+        return first
 
     @property
     def settings(self) -> dict[str, Any]:
         """What made these numbers: the axes, link, methods, channel, seed and features' digest."""
-        return dict(self._records.settings)
+        return arrays.settings_of(self._records)
 
     def table(self) -> "pandas.DataFrame":
         """A row for each point: `draws`, `failed`, and each metric with `_low` and `_high`."""
-        return _frame(self._records.rows())
+        return _frame(summaries.mean_rows(self._records), self._records.columns())
+
+    def outage(self, accuracy: float) -> "pandas.DataFrame":
+        """The share of draws below this accuracy at each point, with its 95% interval."""
+        return _frame(summaries.outage_rows(self._records, accuracy), self._records.columns())
+
+    def per_class(self) -> "pandas.DataFrame":
+        """A row for each point and `class`, with its test `samples` and its mean `accuracy`."""
+        return _frame(summaries.class_rows(self._records), self._records.columns())
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The table on the labelled axes scheme, power_dbm, slots, rx and csi_error.
+        """The table on labelled axes: scheme, power_dbm, slots, rx, csi_error and any others.
 
         The methods lie along `scheme`, since xarray's `sel` takes `method` as an option of its
         own, and would silently select nothing.
         """
-        return self._in_order(self.table().set_index(list(Point._fields)).to_xarray())
+        filled = self._records.filled()
+        names = filled.dimensions()
+        means = _frame(summaries.mean_rows(filled), names).set_index(names).to_xarray()
+        return self._labelled(means.reindex(_coordinates(filled)))
 
     def per_draw(self) -> "xarray.Dataset":
-        """Each metric and the `status` of every draw, on the same axes and `draw`.
+        """Each metric, the `status` and the `group` of every draw, on the same axes and `draw`.
 
         Past the end of a point that stopped early, metrics are NaN and the status is −1.
         """
         import xarray
 
-        axes = (*Point._fields, "draw")
-        arrays = {name: (axes, array) for name, array in self._records.dense().items()}
-        return self._in_order(xarray.Dataset(arrays, self._coordinates()))
+        filled = self._records.filled()
+        axes = (*filled.dimensions(), "draw")
+        fields = {name: (axes, array) for name, array in arrays.dense_draws(filled).items()}
+        return self._labelled(xarray.Dataset(fields, _coordinates(filled)))
+
+    def confusion(self) -> "xarray.DataArray":
+        """At each point, the share of each `true` class that is `decided` as each class."""
+        import xarray
+
+        filled = self._records.filled()
+        grid = arrays.on_grid(filled, summaries.confusions(filled), np.nan)
+        names, *others = {tuple(filled.datasets[d]["class_names"]) for d in filled.values("data")}
+        if others:
+            raise InputError("These feature sets have other classes: select(data=…) one of them.")
+        coordinates = _coordinates(filled) | {"true": list(names), "decided": list(names)}
+        return self._labelled(xarray.DataArray(grid, coordinates, list(coordinates)))
 
     def select(
         self,
@@ -69,28 +106,53 @@ class Results:
         slots: int | Sequence[int] | None = None,
         rx: int | Sequence[int] | None = None,
         csi_error: float | Sequence[float] | None = None,
+        **others: Any,
     ) -> "Results":
-        """The points with these values, one or several for each axis."""
-        given = zip(Point._fields, (method, power_dbm, slots, rx, csi_error), strict=True)
-        wanted = {axis: np.ravel(value).tolist() for axis, value in given if value is not None}
+        """The points with these values, one or several for each axis. Any axis may be named."""
+        given: dict[str, Any] = others | {
+            "method": method, "power_dbm": power_dbm, "slots": slots, "rx": rx,
+            "csi_error": csi_error,
+        }  # fmt: skip
+        wanted = {}
+        for name, values in given.items():
+            if values is not None:
+                held = {as_text(value): value for value in self._records.values(name)}
+                listed = values if np.iterable(values) and not isinstance(values, str) else [values]
+                plain = (np.asarray(v).item() if not np.ndim(v) else tuple(v) for v in listed)
+                wanted[name] = [held.get(as_text(value), value) for value in plain]
         return Results(self._records.select(wanted))
+
+    def rename(self, axis: str, names: Mapping[str, str]) -> "Results":
+        """The same points with other names, {old: new}, for some "method", "data" or "channel"."""
+        if axis not in self._records.identities:
+            raise InputError(f"Only a method, data or a channel can be renamed, not {axis!r}.")
+        for name in names:
+            self._records.select({axis: [name]})
+        return Results(renamed(self._records, axis, {k: str(v) for k, v in names.items()}))
 
     def difference(
         self, method: str, baseline: str, *, metric: str = "accuracy"
     ) -> "pandas.DataFrame":
-        """`method` minus `baseline` at each setting, with a paired 95% interval `low` to `high`.
+        """`method` minus `baseline` at each setting, with a 95% interval `low` to `high`.
 
-        Both saw the same channels and noise, so this is narrower than their own intervals imply.
+        Where they share a seed, the row is `paired`: both saw the same channels and noise, so the
+        interval is narrower than their own intervals imply.
         """
-        return _frame(paired_differences(self._records, method, baseline, metric))
+        rows = difference_rows(self._records, method, baseline, metric)
+        return _frame(rows, [name for name in self._records.columns() if name != "method"])
 
     def power_needed(self, accuracy: float, *, baseline: str | None = None) -> "pandas.DataFrame":
         """The `power_dbm` at which each method first reaches `accuracy`, and its `saved_db`.
 
-        The power is interpolated linearly between those swept, and is NaN outside them. Savings
-        are against `baseline`: by default "mcr2" if it was swept, or else the first method.
+        The power is interpolated between those swept, and is NaN outside them. Where they are too
+        far apart to tell, the row is `coarse` and there is a warning. Savings are against
+        `baseline`: by default "mcr2" if it was swept, or else the first method.
         """
-        return _frame(powers_needed(self._records, accuracy, baseline))
+        rows = power_rows(self._records, accuracy, baseline)
+        if doubt := coarse_grid_warning(self._records, rows):
+            warnings.warn(doubt, stacklevel=2)
+        names = [name for name in self._records.columns() if name not in POWER_AXES]
+        return _frame(rows, [*names, "power_dbm"])
 
     def plot(
         self, metric: str = "accuracy", *, x: str | None = None, ax: "Axes | None" = None
@@ -107,27 +169,36 @@ class Results:
         """Write every draw to `.npz` or `.mat`, or the table to `.csv`."""
         files.save_records(Path(path), self._records)
 
-    def _coordinates(self) -> dict[str, list[Any]]:
-        return {axis: self._records.axis(axis) for axis in Point._fields}
+    def _bounds(self) -> list[float]:
+        return np.unique([run.error_free_accuracy for run in self._records.runs.values()]).tolist()
 
-    def _in_order(self, dataset: "xarray.Dataset") -> "xarray.Dataset":
-        ordered = dataset.reindex(self._coordinates()).rename(method="scheme")
-        return ordered.assign_attrs(error_free_accuracy=self.error_free_accuracy)
+    def _labelled(self, array: Any) -> Any:
+        bounds = self._bounds()
+        shared = {"error_free_accuracy": bounds[0]} if len(bounds) == 1 else {}
+        return array.rename(method="scheme").assign_attrs(shared)
 
-    def _brief(self) -> "pandas.DataFrame":
-        table = self.table()
-        table["method"] = table["method"].map(printable)
-        hidden = [f"{metric}_{end}" for metric in ("nmse", "delta_r") for end in ("low", "high")]
-        return table.drop(columns=hidden + ["csi_error"] * (not table["csi_error"].any()))
+    def _brief(self) -> tuple["pandas.DataFrame", str]:
+        """The table less what says little, and a line to go under it."""
+        table, bounds = self.table(), self._bounds()
+        hidden = [name for name in table if name in COLUMNS and name.endswith(("_low", "_high"))][
+            2:
+        ]
+        hidden += [name for name in self._records.columns() if not table[name].any()]
+        hidden += ["groups"] * table["groups"].equals(table["draws"])
+        hidden += ["error_free_accuracy"] * (len(bounds) == 1)
+        table = table.drop(columns=[name for name in hidden if name not in POWER_AXES])
+        table = table.map(lambda value: printable(value) if isinstance(value, str) else value)
+        return table, f"Error-free accuracy: {bounds[0]:.4f}" * (len(bounds) == 1)
 
     def __repr__(self) -> str:
-        table = self._brief().to_string(index=False, float_format="{:.4g}".format)
-        return f"{table}\nError-free accuracy: {self.error_free_accuracy:.4f}"
+        table, bound = self._brief()
+        text = table.to_string(index=False, float_format="{:.4g}".format, na_rep="")
+        return f"{text}\n{bound}".rstrip()
 
     def _repr_html_(self) -> str:
-        table = self._brief().to_html(index=False, float_format="{:.4g}".format, border=0)
-        bound = f"<p>Error-free accuracy: {self.error_free_accuracy:.4f}</p>"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{bound}</div>'
+        table, bound = self._brief()
+        text = table.to_html(index=False, float_format="{:.4g}".format, na_rep="", border=0)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{text}<p>{bound}</p></div>'
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:
@@ -135,7 +206,36 @@ def load_results(path: str | os.PathLike[str]) -> Results:
     return Results(files.load_records(Path(path)))
 
 
-def _frame(rows: list[dict[str, Any]]) -> "pandas.DataFrame":
+def merge_results(*results: Results | str | os.PathLike[str]) -> Results:
+    """All points of several results, folders or `.npz` files, from any runs or machines.
+
+    Methods stay paired where they share a seed, and the draws that other seeds made at one point
+    are pooled. A name that stands for two things is refused: see `Results.rename`.
+    """
+    if not results:
+        raise InputError("There are no results to merge.")
+    records = None
+    for number, one in enumerate(results, start=1):
+        where = f"Result {number}" if isinstance(one, Results) else str(one)
+        theirs = (one if isinstance(one, Results) else load_results(one))._records
+        advice = "rename one of the two with Results.rename"
+        records = theirs if records is None else merged(records, theirs, where, advice)
+    assert records is not None
+    if len(results) > 1 and (unequal := unequal_power_warning(records)):
+        warnings.warn(unequal, stacklevel=2)
+    return Results(records)
+
+
+def _coordinates(records: Records) -> dict[str, list[Any]]:
+    return {name: arrays.cells(records.values(name)) for name in records.dimensions()}
+
+
+def _frame(rows: Sequence[Row], axes: Sequence[str]) -> "pandas.DataFrame":
+    """These axes of the rows' settings, and all that was measured."""
     import pandas
 
-    return pandas.DataFrame(rows)
+    if not rows:
+        raise InputError("The two methods have no setting in common.")
+    settings = {name: arrays.cells(row.get(name) for row in rows) for name in axes}
+    measured = {name: [row[name] for row in rows] for name in rows[0] if name in COLUMNS}
+    return pandas.DataFrame(settings | measured)

@@ -1,48 +1,54 @@
 """`sweep`: methods compared over random channels, on a grid of settings."""
 
-import itertools
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from jaxtyping import ArrayLike
+import jax
 
 from taskcomm_jax.channels import recorded, rician
-from taskcomm_jax.channels.shared import ChannelModel
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.provenance import versions
-from taskcomm_jax.montecarlo.blocks import block_size, check_count
-from taskcomm_jax.montecarlo.experiment import Experiment
+from taskcomm_jax.montecarlo.axes import describe_setting
+from taskcomm_jax.montecarlo.blocks import check_count
+from taskcomm_jax.montecarlo.comparisons import unequal_power_warning
+from taskcomm_jax.montecarlo.experiment import Experiment, experiments
+from taskcomm_jax.montecarlo.grid import MOST_DRAWS, grid
 from taskcomm_jax.montecarlo.keys import seed_word
+from taskcomm_jax.montecarlo.merging import renamed
 from taskcomm_jax.montecarlo.methods import Methods, named_methods
-from taskcomm_jax.montecarlo.records import AXES, Point, Records, describe_setting, failure_summary
+from taskcomm_jax.montecarlo.plugins import Plugins
+from taskcomm_jax.montecarlo.records import Point, Records
 from taskcomm_jax.montecarlo.runner import Effort, run_points
-from taskcomm_jax.montecarlo.scaling import rescaled
+from taskcomm_jax.montecarlo.setups import Named, Setup
+from taskcomm_jax.montecarlo.statuses import failure_warning
 from taskcomm_jax.runtime.hardware import all_agree, is_writer
-from taskcomm_jax.study.folder import kept_in
+from taskcomm_jax.study import growth
+from taskcomm_jax.study.folder import Folder
+from taskcomm_jax.study.inputs import named_channels, named_data
 from taskcomm_jax.study.results import Results
 from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link
 
-DEFAULT_DRAWS = 1000
-_MOST_RECORDS = 200_000_000
-
 
 def sweep(
-    data: Features,
+    data: Features | Sequence[Features] | Mapping[str, Features],
     link: Link,
     methods: Methods,
     *,
     power_dbm: float | Iterable[float] | None = None,
+    snr_db: float | Iterable[float] | None = None,
     slots: int | Iterable[int] | None = None,
     rx: int | Iterable[int] | None = None,
-    csi_error: float | Iterable[float] = 0.0,
+    csi_error: float | Iterable[float] | None = None,
+    loading: float | Iterable[float] | None = None,
+    vary: Mapping[str, Any] | None = None,
     csi_aware: bool = True,
-    channel: ChannelModel | ArrayLike = rician,
+    equal_power: bool = False,
+    channel: Any = rician,
+    groups: Any = None,
     draws: int | None = None,
     margin: float | None = None,
     seed: int = 0,
@@ -50,110 +56,108 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Results:
-    """Measure each method's accuracy, NMSE and ΔR at every combination of the axes.
+    """Measure each method's accuracy, NMSE, ΔR and radiated power at every combination of the axes.
 
     In each draw, a method designs its precoder for one channel, and the whole test set is sent
     with fresh noise. A draw's channel and noise depend on `seed` and its index alone, so all
     methods meet the same ones. A failed draw is counted, and scores as if nothing was sent.
 
     Args:
+        data: features. Several, in a list or by name, are the axis `data`.
+        link: for all the devices; with several feature sets, for those of the largest.
         methods: names such as "mcr2", precoder functions or `Method`s, in a list or by name.
         power_dbm, slots, rx: a value or several, by default the link's. If the link's devices
             differ in power, `power_dbm` is the strongest's and the others keep their offsets.
+        snr_db: in place of `power_dbm`: how far the power is above the link's noise.
         csi_error: the relative error variance of the channel estimate that precoders and
-            receivers work from, in [0, 1): a value or several. See `channels.estimate`.
-        csi_aware: whether receivers count that error as extra noise.
+            receivers work from, in [0, 1); by default 0. See `channels.estimate`.
+        loading: the share of each feature's variance that the MAP classifier adds to every
+            class's; by default 0.05.
+        vary: further axes, as {name: values}: a setting such as "tx", "devices", "feature_size",
+            "rician_factor" or "max_steps", or a keyword of your own functions.
+        csi_aware: whether receivers count the estimate's error as extra noise.
+        equal_power: scale each device to radiate just its budget on the test set. By default
+            budgets are met on the training features, as in the paper.
         channel: a model `f(key, link)`, or a stack of channels, of which draw i takes number i.
+            Several, by name or as a list of models, are the axis `channel`.
+        groups: a label for each channel of a stack. Those of one label, such as the subcarriers
+            of one placement, count as one draw in intervals. By default, the file's own.
         draws: for each point; by default 1,000, or the number of channels in the stack.
         margin: stop a point once the 95% interval of its accuracy is within ±margin.
-        block: the draws that each device takes at a time.
-        out: a folder to save in every few seconds, and to resume from.
+        seed: decides every channel, noise sample and random start.
+        block: the draws that each JAX device takes at a time.
+        out: a folder to save in every few seconds. Only what it lacks is computed.
+        progress: whether to show a progress bar.
 
-    In a notebook or an interactive shell, Ctrl-C returns the draws that are done.
+    Returns:
+        The points that were asked for; `load_results(out)` has all that the folder holds. In a
+        notebook or an interactive shell, Ctrl-C returns the draws that are done.
     """
-    seed_word(seed)
-    stack = None if callable(channel) else recorded.as_stack(channel, link)
-    source: Any = channel if stack is None else stack
-    experiment = Experiment(
-        rescaled(data)[0], link, named_methods(methods), source, seed, csi_aware
-    )
-    axes = _axes(link, power_dbm, slots, rx, csi_error)
-    points = _points(experiment.methods, axes)
-    effort = Effort(
-        _draws(draws, stack, len(points)), _margin(margin), block_size(experiment.stats, block)
-    )
-    for point in {(point.slots, point.rx): point for point in points}.values():
-        experiment.check(point, effort.block_size)
-    settings = axes | experiment.settings()
-    if not all_agree(repr((settings, effort, out is None)).encode()):
+    effort = _effort(draws, margin)
+    asked = _axes(
+        vary, power_dbm=power_dbm, snr_db=snr_db, slots=slots, rx=rx, csi_error=csi_error,
+        loading=loading,
+    )  # fmt: skip
+    named = {
+        "data": named_data(data, link),
+        "method": [Named(*pair) for pair in named_methods(methods).items()],
+        "channel": named_channels(channel, link, groups),
+    }
+    base = Setup(
+        named["data"][0], named["method"][0], named["channel"][0], link,
+        csi_aware=bool(csi_aware), equal_power=bool(equal_power), seed=int(seed_word(seed)),
+        x64=jax.config.values["jax_enable_x64"],
+    )  # fmt: skip
+    most = max(effort.draws_on(None if callable(one) else one) for _, one in named["channel"])
+    plugins = Plugins()
+    planned = experiments(grid(base, asked | named, most), plugins, block)
+    _warn_of_stacks(planned, effort)
+    new = growth.empty_records(planned, list(asked))
+    if not all_agree(repr((list(planned), new.identities, effort, block, out is None)).encode()):
         raise InputError("The processes of a sweep must all have the same features and settings.")
-    records = Records(data.name, versions(), settings, experiment.error_free_accuracy())
-    title = "Sweeping" if progress and is_writer() else None
-    try:
-        with kept_in(None if out is None else Path(out), records) as save:
-            _warn_of_surplus(records, effort.draws)
-            run_points(experiment, points, effort, records, save, title)
-    except KeyboardInterrupt:
-        if not (records.draws and _is_interactive()):
-            raise
-        warnings.warn("The sweep was interrupted: these are the draws done so far.", stacklevel=2)
-    _warn_of_failures(records)
+
+    with Folder(None if out is None else Path(out)) as folder:
+        saved, names = growth.aligned(folder.saved or Records(), new)
+        places = {p: p.but(data=names.get(p["data"], p["data"])) for p in planned}
+        placed = {places[point]: experiment for point, experiment in planned.items()}
+        records = renamed(new, "data", names)
+        if saved.runs and folder.path:
+            records = growth.joined(saved, records, placed, plugins, folder.path)
+        _warn_of_surplus(records, placed, effort)
+        try:
+            with folder.keeping(records) as save:
+                title = "Sweeping" if progress and is_writer() else None
+                run_points(placed, effort, records, save, title)
+        except KeyboardInterrupt:
+            if not (records.runs.keys() & placed.keys() and _is_interactive()):
+                raise
+            warnings.warn(
+                "The sweep was interrupted: these are the draws done so far.", stacklevel=2
+            )
+    records = growth.only(records, new, places)
+    _warn_of_outcomes(records, planned)
     return Results(records)
 
 
-def _axes(link: Link, power_dbm: Any, slots: Any, rx: Any, csi_error: Any) -> dict[str, list[Any]]:
-    axes = {
-        "power_dbm": _values("power_dbm", power_dbm, np.max(link.power_dbm), float),
-        "slots": _values("slots", slots, link.slots, int),
-        "rx": _values("rx", rx, link.rx, int),
-        "csi_error": _values("csi_error", csi_error, 0.0, float),
-    }
-    if outside := [error for error in axes["csi_error"] if not 0 <= error < 1]:
-        raise InputError(f"csi_error must be at least 0 and below 1, not {outside[0]}.")
-    return axes
-
-
-def _values(name: str, given: Any, default: Any, kind: type) -> list[Any]:
-    given = default if given is None else given
-    lone = isinstance(given, str) or not np.iterable(given)
-    values = np.asarray([given] if lone else list(given))
-    if (
-        values.ndim != 1
-        or not values.size
-        or values.dtype.kind not in ("iu" + "f" * (kind is float))
-    ):
-        wanted = "numbers" if kind is float else "whole numbers"
-        raise InputError(f"{name} must be one or more {wanted}, not {given!r}.")
-    if not np.isfinite(values).all():
-        raise InputError(f"{name} must be finite, not {', '.join(map(str, values))}.")
-    if len(set(values.tolist())) < len(values):
-        raise InputError(f"{name} lists a value twice: {', '.join(map(str, values))}.")
-    return [kind(value) for value in values]
-
-
-def _points(methods: Iterable[str], axes: dict[str, list[Any]]) -> list[Point]:
-    """Methods alternate, so that a faulty one shows early."""
-    return [
-        Point(method, *setting)
-        for setting in itertools.product(*(axes[axis] for axis in AXES))
-        for method in methods
-    ]
-
-
-def _draws(draws: int | None, stack: np.ndarray | None, points: int) -> int:
-    if draws is None:
-        draws = DEFAULT_DRAWS if stack is None else len(stack)
-    draws = check_count("draws", draws, _MOST_RECORDS // points)
-    if stack is not None and draws != len(stack):
-        use = "only the first are used" if draws < len(stack) else "they repeat with fresh noise"
-        warnings.warn(f"There are {len(stack)} channels for {draws} draws: {use}.", stacklevel=3)
-    return draws
-
-
-def _margin(margin: float | None) -> float | None:
+def _effort(draws: int | None, margin: float | None) -> Effort:
     if margin is not None and not 0 < margin < 1:
         raise InputError(f"margin is a fraction between 0 and 1, such as 0.002, not {margin}.")
-    return margin
+    return Effort(None if draws is None else check_count("draws", draws, MOST_DRAWS), margin)
+
+
+def _axes(vary: Mapping[str, Any] | None, **arguments: Any) -> dict[str, Any]:
+    if not isinstance(vary, Mapping | None):
+        raise InputError(f'vary takes a dictionary, such as {{"tx": [2, 4]}}, not {vary!r}.')
+    asked = {name: values for name, values in arguments.items() if values is not None}
+    for name, values in (vary or {}).items():
+        if (name := str(name).replace("-", "_")) in asked:
+            raise InputError(f"{name} is given twice: by itself, and as an axis to vary.")
+        if name in ("data", "method", "channel"):
+            raise InputError(f"{name} is no setting to vary: list several, and they are an axis.")
+        asked[name] = values
+    if {"power_dbm", "snr_db"} <= asked.keys():
+        raise InputError("power_dbm (--power-dbm) and snr_db (--snr-db) both set the power.")
+    return asked
 
 
 def _is_interactive() -> bool:
@@ -162,20 +166,47 @@ def _is_interactive() -> bool:
     return hasattr(sys, "ps1") or (shell is not None and shell.get_ipython() is not None)
 
 
-def _warn_of_surplus(records: Records, draws: int) -> None:
-    most = max(map(len, records.draws.values()), default=0)
-    if most > draws:
-        warnings.warn(
-            f"The folder already holds {most} draws, more than the {draws} asked: all are kept.",
-            stacklevel=3,
+def _warn_of_stacks(planned: Mapping[Point, Experiment], effort: Effort) -> None:
+    stacks = {p["channel"]: one.stack for p, one in planned.items() if one.stack is not None}
+    for name, stack in stacks.items():
+        recorded.warn_if_unsuited(
+            stack, (e.link for p, e in planned.items() if p["channel"] == name)
         )
+        draws, texts = effort.draws_on(stack), []
+        if draws != len(stack):
+            use = (
+                "only the first are used" if draws < len(stack) else "they repeat with fresh noise"
+            )
+            texts.append(f"There are {len(stack)} channels for {draws} draws: {use}.")
+        if effort.margin and draws <= len(stack):
+            texts.append("margin stops no point within a stack of channels, which may be sorted.")
+        if min(draws, len(stack)) > 1 and not stack.groups[:draws].any():
+            texts.append("These channels are all of one group, so there is no interval.")
+        for text in texts:
+            warnings.warn(text, stacklevel=3)
 
 
-def _warn_of_failures(records: Records) -> None:
-    for point, draws in records.draws.items():
-        if (failures := failure_summary(draws["status"])) and is_writer():
-            setting = describe_setting(point._asdict(), AXES if point.csi_error else AXES[:-1])
+def _warn_of_surplus(records: Records, placed: Mapping[Point, Experiment], effort: Effort) -> None:
+    for point in placed.keys() & records.runs.keys():
+        held, draws = len(records.runs[point].draws), effort.draws_on(placed[point].stack)
+        if held > draws:
             warnings.warn(
-                f"{point.method!r} at {setting}: {failures}, and score as if nothing was sent.",
+                f"The folder already holds {held} draws, more than the {draws} asked: all stay.",
                 stacklevel=3,
             )
+            return
+
+
+def _warn_of_outcomes(records: Records, planned: Mapping[Point, Experiment]) -> None:
+    if not is_writer():
+        return
+    columns = [name for name in records.columns() if name != "method"]
+    for point, run in records.runs.items():
+        experiment = planned[point]
+        ours, x64 = experiment.identities["method"]["precoder"] != "own", experiment.material.x64
+        outcome = "score as if nothing was sent"
+        if failures := failure_warning(run.draws["status"], outcome, x64=x64, ours=ours):
+            setting = describe_setting(point, columns)
+            warnings.warn(f"{point['method']!r} at {setting}: {failures}", stacklevel=3)
+    if unequal := unequal_power_warning(records):
+        warnings.warn(unequal, stacklevel=3)

@@ -1,5 +1,6 @@
 """From any objective to a solver that keeps the budgets: L-BFGS, with gradients by autodiff."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -7,45 +8,40 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics import lbfgs
-from taskcomm_jax.numerics.compile import pure
+from taskcomm_jax.numerics.compile import anew, pure
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.precoders.machinery.coordinates import Coordinates, linear, widely_linear
 from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
 from taskcomm_jax.precoders.machinery.solution import Objective, Solution
+from taskcomm_jax.runtime.callables import Trace, keywords_of, library_name
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import check_system
 
-
-def _opened(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Array]]:
-    """`function`, with the arrays that it closes over as a first argument, and those arrays."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-
-    def opened(constants: list[Array], *arguments: Any) -> Any:
-        results = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(*jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return opened, [jnp.asarray(x) for x in traced.consts]
+_SOLVER_KEYWORDS = ("key", "stats", "link", "channel", "init", "max_steps", "rtol")
 
 
-def autodiff_plan(objective: Callable[[Array], Array], coordinates: Coordinates) -> Plan:
-    """Ascend a function of the precoder in these coordinates."""
+def autodiff_plan(
+    value_and_grad: Callable[[Array], tuple[Array, Array]], coordinates: Coordinates
+) -> Plan:
+    """Ascend in these coordinates, given `jax.value_and_grad` of a function of the precoder."""
 
-    def value(point: Array) -> Array:
-        found = jnp.asarray(objective(coordinates.precoder(point)))
-        if found.shape or not jnp.issubdtype(found.dtype, jnp.floating):
-            raise InputError(
-                "An objective must return one real number, "
-                f"not {found.dtype} of shape {found.shape}."
-            )
-        return found.astype(point.dtype)
+    def at(point: Array) -> tuple[Array, Array]:
+        precoder, pull_back = jax.vjp(coordinates.precoder, point)
+        value, gradient = value_and_grad(precoder)
+        return value.astype(point.dtype), pull_back(gradient.astype(precoder.dtype))[0]
 
     # Whatever the objective reads becomes an argument, so that the driver can deal it to lanes.
-    one, constants = _opened(jax.value_and_grad(value), coordinates.start)
+    traced = jax.make_jaxpr(at)(coordinates.start)
+    constants = [jnp.asarray(x) for x in traced.consts]
+
+    def one(constants: list[Array], point: Array) -> Any:
+        return tuple(jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(point))
 
     def evaluate(constants: list[Array], points: Array) -> tuple[Array, Array]:
         axes = [None if x.shape[-1] == 1 else -1 for x in constants]
@@ -77,8 +73,11 @@ def maximise(
         name: what tables and plots call it. By default, the objective's name.
 
     Returns:
-        A jitted `f(key, stats, link, channel, *, init=None, max_steps, rtol) -> Solution`.
+        `f(key, stats, link, channel, *, init=None, max_steps, rtol) -> Solution`, which passes any
+        further keywords on to the objective. Each call sees what the objective reads at that time,
+        and compiles only if more than its numbers have changed.
     """
+    ours = inspect.isfunction(objective) and library_name(objective) is not None
 
     def solver(
         key: PRNGKeyArray,
@@ -89,21 +88,39 @@ def maximise(
         init: Array | None = None,
         max_steps: int = max_steps,
         rtol: float = rtol,
+        **options: Any,
     ) -> Solution:
         check_system(stats, link, channel)
         wide = conjugate and not stats.real
         shape = link.slots * sum(link.tx), (1 + wide) * sum(stats.widths)
-        example = jnp.zeros(shape, stats.covariance.dtype)
-        function, constants = _opened(objective, example, stats, link, channel)
+        example = jax.ShapeDtypeStruct(shape, stats.covariance.dtype)
+        slope = jax.value_and_grad(lambda *system: _one_number(objective(*system, **options)))
+        with anew(None if ours else object()):
+            traced = Trace(slope, example, stats, link, channel).function
+        return _ascend(traced, Inputs(key, stats, link, channel, init), max_steps, rtol, wide)
 
-        def plan(inputs: Inputs, constants: list[Array]) -> Plan:
-            coordinates = widely_linear(inputs) if wide else linear(inputs)
-            return autodiff_plan(lambda v: function(constants, v, *inputs.system), coordinates)
-
-        # Enough for an objective that forms a matrix for each pair of classes.
-        entries = (len(stats.priors) * sum(stats.dims)) ** 2
-        inputs = Inputs(key, stats, link, channel, init)
-        return solve(plan, inputs, max_steps, rtol, entries, constants)
-
+    *own, _ = inspect.signature(solver).parameters.values()
+    passed_on = [p for p in keywords_of(objective, 4).values() if p.name not in _SOLVER_KEYWORDS]
+    solver.__signature__ = inspect.Signature([*own, *passed_on])  # type: ignore[attr-defined]
     solver.__name__ = name or getattr(inspect.unwrap(objective), "__name__", "maximiser")
-    return pure(solver)
+    return pure(solver) if ours else solver
+
+
+def _one_number(value: Any) -> Array:
+    found = jnp.asarray(value)
+    if found.shape or not jnp.issubdtype(found.dtype, jnp.floating):
+        raise InputError(
+            f"An objective must return one real number, not {found.dtype} of shape {found.shape}."
+        )
+    return found
+
+
+@functools.partial(pure, static_argnames=["wide"])
+def _ascend(slope: Partial, inputs: Inputs, max_steps: int, rtol: float, wide: bool) -> Solution:
+    def plan(inputs: Inputs, slope: Partial) -> Plan:
+        coordinates = widely_linear(inputs) if wide else linear(inputs)
+        return autodiff_plan(lambda precoder: slope(precoder, *inputs.system), coordinates)
+
+    # Enough for an objective that forms a matrix for each pair of classes.
+    entries = (len(inputs.stats.priors) * sum(inputs.stats.dims)) ** 2
+    return solve(plan, inputs, max_steps, rtol, entries, slope)

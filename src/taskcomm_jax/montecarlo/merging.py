@@ -1,0 +1,67 @@
+"""Joining the records of several runs, unless one name stands for two things."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.montecarlo.records import Records
+
+_OTHER = {"data": "other features", "method": "another method", "channel": "another channel"}
+
+
+def merged(first: Records, second: Records, where: str, advice: str) -> Records:
+    """All points of both. Of a point and seed that both have, the longer run holds the shorter."""
+    if bool(first.version_1) != bool(second.version_1):
+        raise InputError(
+            "Results of format version 1 cannot join later ones, whose classifier is loaded by "
+            "another rule: sweep them again."
+        )
+    first = without_idle_names(first)
+    identities = {axis: dict(names) for axis, names in first.identities.items()}
+    for axis, names in second.identities.items():
+        for name, digests in names.items():
+            known = identities.setdefault(axis, {}).get(name, {})
+            if any(known.get(probe, digest) != digest for probe, digest in digests.items()):
+                caveat = ""
+                if axis != "data" and first.versions != second.versions:
+                    caveat = " Your own functions also trace differently in other versions of JAX."
+                raise InputError(
+                    f"{where} holds {_OTHER[axis]} under the name {name!r}: {advice}.{caveat}"
+                )
+            identities[axis][name] = known | digests
+    runs = dict(first.runs)
+    for point, run in second.runs.items():
+        if point not in runs or len(runs[point].draws) < len(run.draws):
+            runs[point] = run
+    return replace(
+        first,
+        runs=runs,
+        asked=list(dict.fromkeys(first.asked + second.asked)),
+        channel_keywords=sorted({*first.channel_keywords, *second.channel_keywords}),
+        identities=identities,
+        datasets=first.datasets | second.datasets,
+    )
+
+
+def without_idle_names(records: Records) -> Records:
+    """A name that has no draw, say because its method raised an error, is free for other use."""
+    identities = {
+        axis: {name: names[name] for name in records.values(axis) if name in names}
+        for axis, names in records.identities.items()
+    }
+    datasets = {name: records.datasets[name] for name in records.values("data")}
+    return replace(records, identities=identities, datasets=datasets)
+
+
+def renamed(records: Records, axis: str, names: Mapping[str, str]) -> Records:
+    """The same records, with other names for some features, methods or channels."""
+    held = list(records.identities.get(axis, {}))
+    new = {name: names.get(name, name) for name in held}
+    if len(set(new.values())) < len(new):
+        raise InputError(f"Each {axis} needs a name of its own, unlike {list(new.values())}.")
+    runs = {point.but(**{axis: new[point[axis]]}): run for point, run in records.runs.items()}
+    identities = records.identities | {axis: {new[n]: records.identities[axis][n] for n in held}}
+    datasets = records.datasets
+    if axis == "data":
+        datasets = {new[name]: about for name, about in datasets.items()}
+    return replace(records, runs=runs, identities=identities, datasets=datasets)

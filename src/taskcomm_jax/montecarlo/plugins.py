@@ -1,0 +1,138 @@
+"""Precoders, receivers and channel models, made into arguments of a sweep's programs.
+
+Ours go by name. A user's is traced once for each set of sizes, and known by what it traced to. That
+set of sizes, a probe, is stored with the digest, so that a later run can ask the same.
+"""
+
+import contextlib
+import functools
+import json
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from taskcomm_jax.montecarlo.keys import Stream, draw_key
+from taskcomm_jax.montecarlo.programs import as_solution
+from taskcomm_jax.numerics.compile import anew
+from taskcomm_jax.runtime.callables import Trace, by_name, library_name
+from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.stats import Stats
+
+Function = Callable[..., Any]
+Probe = dict[str, Any]
+
+OPAQUE = "calls Python: "
+_WORDS = {"channel": "channel model", "precoder": "precoder", "receiver": "receiver"}
+
+
+def probe_of(part: str, keywords: Mapping[str, Any], link: Link, **sizes: Any) -> Probe:
+    """All that the trace of a "channel", a "precoder" or a "receiver" depends on.
+
+    The last two need the `sizes` dims, classes and channel. A receiver also needs precoder and
+    samples, and a precoder with a start needs init.
+    """
+    shape = {"tx": link.tx, "rx": link.rx, "slots": link.slots, "real": bool(link.real)}
+    x64 = jax.config.values["jax_enable_x64"]
+    return {"part": part, "keywords": dict(keywords), "x64": x64} | shape | sizes
+
+
+class Plugins:
+    """Users' functions as they are during one call of `sweep` or `design`."""
+
+    def __init__(self) -> None:
+        self._occasion = object()
+        self._traces: dict[tuple[int, str], tuple[Function, Trace]] = {}
+        self._judged: set[int] = set()
+
+    def argument(self, function: Function, probe: Probe) -> Partial:
+        """The function with the probe's keywords, as a pytree."""
+        if probe["part"] != "channel" and library_name(function):
+            return by_name(functools.partial(function, **probe["keywords"]))
+        return self.trace(function, probe).function
+
+    def identity(self, function: Function, probe: Probe) -> dict[str, str]:
+        """Entries that are equal, where both have them, for the same function alone."""
+        if name := library_name(function):
+            return {probe["part"]: name}
+        trace = self.trace(function, probe)
+        return {probe["part"]: "own", _text(probe): OPAQUE * trace.calls_back + trace.identity}
+
+    def asked_again(
+        self, functions: Mapping[str, Function], texts: Iterable[str]
+    ) -> dict[str, str]:
+        """The identity of these functions on the probes of an earlier run."""
+        found: dict[str, str] = {}
+        for text in texts:
+            probe: Probe = json.loads(text) if text.startswith("{") else {"part": ""}
+            if probe["part"] in functions:
+                found[text] = "fails on these sizes"
+                with contextlib.suppress(Exception):
+                    found |= self.identity(functions[probe["part"]], probe)
+        return found
+
+    def trace(self, function: Function, probe: Probe) -> Trace:
+        """What the function computes on arguments of these sizes."""
+        # The function is kept beside its trace, so that no other can come by its id.
+        if (key := (id(function), _text(probe))) not in self._traces:
+            self._traces[key] = function, self._traced(function, probe)
+            if not library_name(getattr(function, "func", function)):
+                self._judge(function, probe, self._traces[key][1])
+        return self._traces[key][1]
+
+    def _traced(self, function: Function, probe: Probe) -> Trace:
+        keywords = {n: tuple(v) if isinstance(v, list) else v for n, v in probe["keywords"].items()}
+        tidy = as_solution if probe["part"] == "precoder" else jnp.asarray
+        with jax.enable_x64(probe["x64"]), anew(None if library_name(function) else self._occasion):
+            examples, named = _examples(probe)
+            return Trace(lambda *a, **k: tidy(function(*a, **k, **keywords)), *examples, **named)
+
+    def _judge(self, function: Function, probe: Probe, trace: Trace) -> None:
+        """Warn of randomness that does not come from the key, and so is drawn only once."""
+        if id(function) in self._judged:
+            return
+        self._judged.add(id(function))
+        inner = getattr(function, "func", function)
+        name = f"The {_WORDS[probe['part']]} {getattr(inner, '__name__', type(inner).__name__)!r}"
+        if probe["part"] == "channel" and not trace.reads(0):
+            problem = "ignores its key, so every draw has the same channel"
+        elif self._traced(function, probe).identity != trace.identity:
+            problem = "changes from one call to the next, yet all draws get the values of one call"
+        else:
+            return
+        warnings.warn(f"{name} {problem}: draw with jax.random, not np.random.", stacklevel=2)
+
+
+def _text(probe: Probe) -> str:
+    return json.dumps(probe, sort_keys=True)
+
+
+def _examples(probe: Probe) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Arguments of the probe's sizes, with no values."""
+    tx, rx, slots, real = (probe[name] for name in ("tx", "rx", "slots", "real"))
+    link = Link(tuple(tx), rx, slots, power_dbm=np.zeros(len(tx)), real=real)
+    key = jax.eval_shape(_first_key)
+    if probe["part"] == "channel":
+        return (key, link), {}
+
+    def shaped(*shape: int, kind: type = float if real else complex) -> Any:
+        return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(kind))
+
+    classes, width = probe["classes"], sum(probe["dims"]) // (1 if real else 2)
+    matrices = shaped(classes, width, width)
+    stats = Stats(
+        shaped(width), shaped(width, width), shaped(classes, kind=float), shaped(classes, width),
+        matrices, matrices, tuple(probe["dims"]), real,
+    )  # fmt: skip
+    system = stats, link, shaped(*probe["channel"])
+    if probe["part"] == "precoder":
+        return (key, *system), {"init": shaped(*probe["init"])} if "init" in probe else {}
+    return (shaped(probe["samples"], slots * rx), shaped(*probe["precoder"]), *system), {}
+
+
+def _first_key() -> jax.Array:
+    return draw_key(np.uint32(0), Stream.CHANNEL, 0)

@@ -1,0 +1,107 @@
+"""Everything that decides what the draws of one point give."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.montecarlo.methods import Method
+from taskcomm_jax.runtime.callables import keywords_of, library_name
+from taskcomm_jax.system.link import Link
+
+# The arguments that each kind of function takes before its keywords.
+_POSITIONAL = {"precoder": 4, "receiver": 5, "fit": 5, "channel": 2}
+# Two keywords of our channel models go by their flags' longer names.
+_LONG_NAMES = {"factor": "rician_factor", "scale": "channel_scale"}
+
+
+class Named(NamedTuple):
+    """Features, a method or a channel, with what tables and plots call it."""
+
+    name: str
+    value: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setup:
+    """One experiment. An axis is a way to change it.
+
+    Attributes:
+        channel: a model, or a stack of channels that the draws take in turn.
+        link: for all the devices, though only the first `devices` send.
+        feature_size: the principal components that each device keeps; None keeps the features.
+        x64: whether float64 was asked for. Features that need it get it anyway, but channels do
+            not, since a seed gives other channels in float64.
+        keywords: for whichever of the method's functions and the channel model take them.
+    """
+
+    data: Named
+    method: Named
+    channel: Named
+    link: Link
+    devices: int | None = None
+    feature_size: int | None = None
+    csi_error: float = 0.0
+    csi_aware: bool = True
+    equal_power: bool = False
+    x64: bool = False
+    seed: int = 0
+    keywords: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def but(self, **changes: Any) -> "Setup":
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """The feature size that each sending device has in the data."""
+        dims = self.data.value.dims
+        if self.devices is not None and self.devices > len(dims):
+            raise InputError(
+                f"devices cannot be {self.devices}: {self.data.name!r} comes from {len(dims)}."
+            )
+        return dims[: self.devices]
+
+    @property
+    def powers_dbm(self) -> np.ndarray:
+        """The budget of each device of the link."""
+        return np.broadcast_to(np.asarray(self.link.power_dbm, float), len(self.link.tx))
+
+    @functools.cached_property
+    def active_link(self) -> Link:
+        """The link of the devices that send."""
+        count = len(self.dims)
+        return self.link.replace(tx=self.link.tx[:count], power_dbm=self.powers_dbm[:count])
+
+    @functools.cached_property
+    def functions(self) -> dict[str, Callable[..., Any]]:
+        """The channel model, the precoder, and the receiver or what fits it."""
+        method: Method = self.method.value
+        receiving = {"receiver": method.receiver} if method.fit is None else {"fit": method.fit}
+        model = {"channel": self.channel.value} if callable(self.channel.value) else {}
+        return model | {"precoder": method.precoder} | receiving
+
+    @functools.cached_property
+    def options(self) -> dict[str, dict[str, tuple[str, Any]]]:
+        """For each setting that is a keyword: the functions that take it, as (keyword, value)."""
+        found: dict[str, dict[str, tuple[str, Any]]] = {}
+        for part, function in self.functions.items():
+            names = _LONG_NAMES if library_name(function) else {}
+            for keyword, parameter in keywords_of(function, _POSITIONAL[part]).items():
+                name = names.get(keyword, keyword)
+                value = self.keywords.get(name, parameter.default)
+                found.setdefault(name, {})[part] = keyword, value
+        return found
+
+    def keywords_for(self, part: str) -> dict[str, Any]:
+        """What the sweep passes to one of `functions`, beyond what that has bound itself."""
+        taken = {name: users[part] for name, users in self.options.items() if part in users}
+        passed = {keyword: value for n, (keyword, value) in taken.items() if n in self.keywords}
+        if "distance_m" in taken and len(self.dims) < len(self.link.tx):
+            keyword, distances = taken["distance_m"]
+            if np.shape(distances) == (len(self.link.tx),):
+                passed[keyword] = tuple(map(float, distances[: len(self.dims)]))
+        return passed

@@ -1,0 +1,79 @@
+"""The features and channels of a sweep, as users give them: one, a list, or a dictionary."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from taskcomm_jax.channels import recorded
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.montecarlo.material import count_tests
+from taskcomm_jax.montecarlo.setups import Named
+from taskcomm_jax.system.features import Features
+from taskcomm_jax.system.link import Link
+
+
+def named_data(data: Any, link: Link) -> list[Named]:
+    """Feature sets by name. The link has the devices of the largest; others take the first."""
+    if isinstance(data, Mapping):
+        pairs = list(data.items())
+    else:
+        listed = data if isinstance(data, Sequence) and not isinstance(data, str) else [data]
+        pairs = [(getattr(one, "name", "") or "features", one) for one in listed]
+    if wrong := [one for _, one in pairs if not isinstance(one, Features)]:
+        raise InputError(
+            f"data must be Features, as load_features returns, not {type(wrong[0]).__name__}."
+        )
+    named = _distinct("feature set", pairs)
+    if (devices := max(len(one.dims) for _, one in named)) != len(link.tx):
+        raise InputError(f"The features come from {devices} devices, but tx lists {len(link.tx)}.")
+    return named
+
+
+def named_channels(channel: Any, link: Link, groups: Any) -> list[Named]:
+    """Models and checked stacks by name. With several, `groups` is a dictionary too."""
+    if isinstance(channel, Mapping):
+        pairs = list(channel.items())
+    else:
+        several = isinstance(channel, list | tuple) and any(map(callable, channel))
+        pairs = [(_name(one), one) for one in (channel if several else [channel])]
+    named = _distinct("channel", pairs)
+    if not isinstance(groups, Mapping):
+        stacks = [name for name, one in named if not callable(one)] or [named[0].name]
+        groups = dict.fromkeys(stacks, groups)
+    if unknown := set(groups) - {name for name, _ in named}:
+        raise InputError(f"groups names {unknown.pop()!r}, which is not one of the channels.")
+    return [Named(name, checked_channel(one, link, groups.get(name))) for name, one in named]
+
+
+def checked_channel(channel: Any, link: Link, groups: Any) -> Any:
+    """A model as it is, or a stack with its groups."""
+    if not callable(channel):
+        return recorded.as_stack(channel, link, groups)
+    if groups is not None:
+        raise InputError("groups are for a stack of channels: a model's draws are independent.")
+    return channel
+
+
+def describe_data(data: Features) -> dict[str, Any]:
+    """What tables and plots need to know of a feature set, as JSON values."""
+    return {
+        "title": data.name,
+        "dims": [int(size) for size in data.dims],
+        "class_names": list(data.class_names or map(str, range(data.classes))),
+        "test_counts": count_tests(data).tolist(),
+    }
+
+
+def _name(channel: Any) -> str:
+    if not callable(channel):
+        return "recorded"
+    function = getattr(channel, "func", channel)
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def _distinct(what: str, pairs: Sequence[tuple[Any, Any]]) -> list[Named]:
+    names = [str(name) for name, _ in pairs]
+    if not names:
+        raise InputError(f"A sweep needs at least one {what}.")
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"More than one {what} is called {twice[0]!r}: name them in a dictionary.")
+    return [Named(name, value) for name, (_, value) in zip(names, pairs, strict=True)]
