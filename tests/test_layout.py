@@ -1,6 +1,7 @@
 """The direction of imports, what importing does, and the public names."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -36,14 +37,32 @@ PUBLIC = {
 }
 
 
-def imported_layers(path):
+def imported_names(path):
+    """The dotted names that a file imports from the package, at its top or later."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for alias in node.names:
                 package, *inner = (prefix + alias.name).split(".")
                 if package == "taskcomm_jax":
-                    yield inner[0] if inner and inner[0] in RANKS else "public"
+                    yield tuple(inner)
+
+
+def imported_layers(path):
+    return (name[0] if name and name[0] in RANKS else "public" for name in imported_names(path))
+
+
+def test_no_modules_import_each_other():
+    modules = {}
+    for path in SOURCE.rglob("*.py"):
+        parts = path.relative_to(SOURCE).with_suffix("").parts
+        modules[parts[:-1] if path.stem == "__init__" else parts] = path
+    imports = {
+        module: {name if name in modules else name[:-1] for name in imported_names(path)} - {module}
+        for module, path in modules.items()
+    }
+    assert ("errors",) in imports["system", "features"]
+    graphlib.TopologicalSorter(imports).prepare()  # Names the modules of any cycle.
 
 
 def test_imports_run_one_way():
