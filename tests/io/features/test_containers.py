@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import feature_files as ff
 import h5py
@@ -12,11 +13,13 @@ import safetensors.numpy
 import scipy.io
 import scipy.sparse
 
+from taskcomm_jax.io.containers import open_container
 from taskcomm_jax.io.features import load_features
 
 WRITERS = {
     "plain.npz": ff.save_npz,
     "compressed.npz": lambda path, contents: np.savez_compressed(path, **contents),
+    "v4.mat": lambda path, contents: scipy.io.savemat(path, contents, format="4"),
     "v6.mat": scipy.io.savemat,
     "v7.mat": lambda path, contents: scipy.io.savemat(path, contents, do_compression=True),
     "struct.mat": lambda path, contents: scipy.io.savemat(path, {"data": contents}),
@@ -44,7 +47,7 @@ def test_every_container_and_form(tmp_path, name, form):
     ff.assert_reads(path)
 
 
-@pytest.mark.parametrize("name", ["plain.npz", "v7.mat", "v73.mat", "plain.h5"])
+@pytest.mark.parametrize("name", ["plain.npz", "v4.mat", "v7.mat", "v73.mat", "plain.h5"])
 def test_text_labels_in_every_container(tmp_path, name):
     WRITERS[name](tmp_path / name, ff.changed(labels=lambda y: ff.NAMES[y]))
     assert ff.assert_reads(tmp_path / name).class_names == tuple(ff.NAMES)
@@ -58,6 +61,21 @@ def test_text_labels_in_every_container(tmp_path, name):
 def test_matlab_cells_and_sparse_one_hot(tmp_path, labels):
     scipy.io.savemat(tmp_path / "a.mat", ff.changed(labels=labels))
     ff.assert_reads(tmp_path / "a.mat")
+
+
+@pytest.mark.parametrize("name", ["complex", "matrix", "sparse", "stringarray", "multi"])
+def test_v4_files_that_matlab_wrote_equal_its_later_ones(name):
+    folder = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
+    if not folder.is_dir():
+        pytest.skip("SciPy is installed without its test data")
+    found = []
+    for version in ("4.2c_SOL2", "7.4_GLNX86"):
+        with open_container(folder / f"test{name}_{version}.mat") as held:
+            found.append({stored.name: stored.load() for stored in held})
+    assert found[0].keys() == found[1].keys()
+    for key, array in found[0].items():
+        same = np.array_equal if array.dtype.kind == "U" else np.allclose
+        assert array.shape == found[1][key].shape and same(array, found[1][key])
 
 
 def test_sparse_one_hot_in_v73(tmp_path):

@@ -19,6 +19,7 @@ from taskcomm_jax.io.features import load_features
 
 WRITERS = {
     "a.npz": ff.save_npz,
+    "v4.mat": lambda path, contents: scipy.io.savemat(path, contents, format="4"),
     "v6.mat": scipy.io.savemat,
     "v7.mat": lambda path, contents: scipy.io.savemat(path, contents, do_compression=True),
     "v73.mat": ff.save_v73,
@@ -170,6 +171,31 @@ def test_matlab_objects_name_their_conversion(tmp_path):
     with h5py.File(path := ff.save_v73(tmp_path / "a.mat", ff.arrays()), "r+") as file:
         file["train_labels"].attrs["MATLAB_object_decode"] = 3
     with pytest.raises(InputError, match=r"train_labels .* categorical .* cellstr"):
+        load_features(path)
+
+
+def _structs_v7(path, fields):
+    records = list(zip(*fields.values(), strict=True))
+    structs = np.array(records, [(name, object) for name in fields])
+    scipy.io.savemat(path, {"s": structs, "dims": ff.DIMS})
+
+
+def _structs_v73(path, fields):
+    """Each field is references with no class, one for each struct."""
+    elements = {f"#refs#/{k}{i}": np.array(x) for k, v in fields.items() for i, x in enumerate(v)}
+    with h5py.File(ff.save_v73(path, elements | {"dims": np.array(ff.DIMS)}), "r+") as file:
+        file.create_group("s").attrs["MATLAB_class"] = np.bytes_("struct")
+        for name, values in fields.items():
+            references = [[file[f"#refs#/{name}{i}"].ref] for i in range(len(values))]
+            file[f"s/{name}"] = np.array(references, h5py.ref_dtype)
+
+
+@pytest.mark.parametrize("write", [_structs_v7, _structs_v73])
+@pytest.mark.parametrize("names", [("features", "label"), ("code", "kind")])
+def test_an_array_of_structs_names_its_cure(tmp_path, write, names):
+    columns = ff.arrays()["train_features"], ff.arrays()["train_labels"]
+    write(path := tmp_path / "a.mat", dict(zip(names, columns, strict=True)))
+    with pytest.raises(InputError, match=r"array of structs: .* cat\(1, "):
         load_features(path)
 
 

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.containers.matlab import MIXED_CELLS, OBJECT, joined_cells
+from taskcomm_jax.io.containers.matlab import MIXED_CELLS, OBJECT, STRUCTS, joined_cells
 from taskcomm_jax.io.containers.stored import (
     NOTES,
     Stored,
@@ -60,6 +60,8 @@ def _dataset(name: str, path: Path, node: Any) -> Stored:
         refusal = "was made but never filled, as if its writer had been stopped"
         return Stored(name, path, node.shape, lambda: np.empty(0), refusal=refusal)
     kind = node.attrs.get("MATLAB_class")
+    if kind is None and h5py.check_ref_dtype(node.dtype) and "MATLAB_class" in node.parent.attrs:
+        kind = "field of structs"  # MATLAB gives a class to each element, and none to the field.
     if kind is None:
         return Stored(name, path, node.shape, lambda: _values(node), node.dtype.itemsize)
     read = functools.partial(_matlab_values, node, np.bytes_(kind).decode(), path)
@@ -79,7 +81,9 @@ def _values(node: Any) -> np.ndarray:
 
 
 def _matlab_values(node: Any, kind: str, path: Path) -> np.ndarray:
-    values = _values(node).T
+    values, place = _values(node).T, f"{printable(node.name[1:])} in {path}"
+    if kind == "field of structs":
+        raise InputError(f"{place} {STRUCTS}.")
     if kind == "char":
         rows = values.reshape(len(values), -1)
         width = 32 if values.dtype.itemsize == 4 else 16
@@ -88,7 +92,7 @@ def _matlab_values(node: Any, kind: str, path: Path) -> np.ndarray:
         )
     if kind != "cell":
         return values
-    place, cells = f"{printable(node.name[1:])} in {path}", []
+    cells = []
     for cell in map(node.file.__getitem__, values.flat):
         if "MATLAB_object_decode" in cell.attrs:
             raise InputError(f"{place} {OBJECT}.")

@@ -1,12 +1,13 @@
 """MATLAB's .mat files up to -v7. Those of -v7.3 are HDF5.
 
-SciPy decodes the values. The framing is walked here first, because `whosmat` fails on a file that
-holds any object, and `loadmat` trusts the sizes and type codes that it finds.
+SciPy decodes the values. From -v6 on the framing is walked here first, because `whosmat` fails on a
+file that holds any object, and `loadmat` trusts the sizes and type codes that it finds.
 """
 
 import functools
 import io
 import math
+import re
 import struct
 import warnings
 import zlib
@@ -25,6 +26,9 @@ OBJECT = (
     "convert it with cellstr, double or table2array"
 )
 MIXED_CELLS = "is a cell array of more than single names or numbers: join it with cat"
+STRUCTS = "comes as an array of structs: join each field, as in z = cat(1, s.z), and save that"
+# -v4 has no signature. It starts with a type code, two sizes, a flag, a name's length and a name.
+V4_START = re.compile(rb"(?s)([\0-4]\0\0\0|\0\0[\3\4].).{8}[\0\1]\0\0[\0\1].\0\0.\w")
 
 _HEADER_BYTES, _PEEK_BYTES = 128, 4096
 # Type codes of elements, and classes of arrays.
@@ -73,6 +77,21 @@ def list_mat(path: Path, _files: ExitStack) -> list[Stored]:
             read = functools.partial(_array, element, name)
             variables.append(Stored(name, path, shape, read, itemsize, matlab=True))
         check_count(len(variables), path)
+    return variables
+
+
+def list_mat4(path: Path, _files: ExitStack) -> list[Stored]:
+    """The variables of a -v4 file, which are matrices of numbers or characters."""
+    from scipy.io import loadmat, whosmat
+
+    def read(name: str) -> np.ndarray:
+        found = loadmat(path, appendmat=False, variable_names=[name], spmatrix=False)[name]
+        return np.asarray(found.toarray()) if hasattr(found, "toarray") else found
+
+    listed = whosmat(path, appendmat=False)
+    check_count(len(listed), path)
+    variables = [Stored(n, path, s, functools.partial(read, n), matlab=True) for n, s, _ in listed]
+    variables[-1].load()  # Listing does not notice that the file ends early.
     return variables
 
 
@@ -175,7 +194,7 @@ def _plain(value: Any, place: str) -> np.ndarray:
     if type(value) is not np.ndarray:
         raise InputError(f"{place} {OBJECT}.")
     if value.dtype.names:
-        raise InputError(f"{place} is an array of structs: join its fields with cat.")
+        raise InputError(f"{place} {STRUCTS}.")
     if value.dtype.hasobject:
         return joined_cells([_plain(cell, place) for cell in value.flat], value.shape, place)
     return value

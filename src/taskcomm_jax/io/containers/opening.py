@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.containers.matlab import list_mat
+from taskcomm_jax.io.containers.matlab import V4_START, list_mat, list_mat4
 from taskcomm_jax.io.containers.numpy_files import PICKLED, list_npy, list_npz
 from taskcomm_jax.io.containers.stored import Stored, check_count, damaged, reading
 from taskcomm_jax.io.containers.table import read_table
@@ -110,6 +110,8 @@ def _lister(path: Path) -> Callable[[Path, contextlib.ExitStack], list[Stored]] 
         return list_npz
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return list_mat
+    if V4_START.match(head):
+        return list_mat4
     if any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
         from taskcomm_jax.io.containers.hdf5 import list_hdf5
 

@@ -114,9 +114,13 @@ def _guess(stored: Stored, *, alone: bool) -> _Guess:
         for part, pattern in table.items():
             if not alone and (match := re.fullmatch(f"({_SPLIT})?(?:{pattern})({_SPLIT})?", word)):
                 return _Guess(SPLIT_WORDS.get(match[1] or match[2], split), part, rank)
-    if alone or (stored.is_file and len(stored.shape) == 2 and min(stored.shape) > 1):
+    if alone or (stored.is_file and _is_matrix(stored)):
         return _Guess("" if alone else split, "features", 2)
     return _Guess(split, "", 3)
+
+
+def _is_matrix(stored: Stored) -> bool:
+    return len(stored.shape) == 2 and min(stored.shape) > 1
 
 
 def _usual(role: str, guesses: Mapping[Stored, _Guess], path: Path) -> Stored | None:
@@ -142,9 +146,10 @@ def _check_complete(
     found = cast.variables
     holds = listing(stored.full_name for stored in held)
     if "train_features" not in found:
-        for stored in held:
-            if "pickled" in stored.refusal:
-                stored.check()
+        # With no matrix in sight, the features may be in a pickle, a table or an array of structs.
+        if not any(map(_is_matrix, held)):
+            for stored in held:
+                stored.load()
         if "features" in cast.columns:
             raise no_such_variable(cast.columns["features"], held, path)
         raise InputError(
