@@ -14,7 +14,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -37,44 +37,34 @@ _CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
 _COMPLEX_FLAG = 0x800
 
 
-class _Element(NamedTuple):
-    """Where one variable lies in the file."""
-
-    path: Path
-    order: str
-    start: int
-    size: int
-    compressed: bool
-
-    def contents(self, most: int | None = None) -> bytes:
-        """The variable's tag and body, or only its first bytes."""
-        with self.path.open("rb") as file:
-            file.seek(self.start + 8 * self.compressed)
-            stored = file.read(most or self.size + 8 * (not self.compressed))
-        if not self.compressed:
-            return stored
-        if most:
-            return zlib.decompressobj().decompress(stored, most)
-        declared = 8 + struct.unpack_from(self.order + "I", self.contents(_PEEK_BYTES), 4)[0]
-        inflater = zlib.decompressobj()
-        contents = inflater.decompress(stored, declared + 8)
-        if not inflater.eof:
-            raise damaged(self.path)
-        return contents
-
-
 def list_mat(path: Path, _files: ExitStack) -> list[Stored]:
     """The variables of the file, with a struct's fields as `struct/field`."""
-    variables: list[Stored] = []
-    for element in _elements(path):
-        head = memoryview(element.contents(_PEEK_BYTES))[8:]
-        kind, name, shape, itemsize = _heading(head, element.order)
+    whole, variables = np.memmap(path, mode="r").data, list[Stored]()
+    header = bytes(whole[:_HEADER_BYTES])
+    order = "<" if header.endswith(b"IM") else ">"
+
+    def value(name: str, code: int, data: memoryview) -> Any:
+        from scipy.io import loadmat
+
+        body = _body(code, data, order)
+        _check_array(body, order, path, name)
+        alone = io.BytesIO(b"".join([header, struct.pack(order + "II", _MATRIX, len(body)), body]))
+        del body
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "Unreadable variable")
+            return loadmat(alone, variable_names=[name], spmatrix=False)[name]
+
+    def array(name: str, code: int, data: memoryview) -> np.ndarray:
+        return _plain(value(name, code, data), f"{name} in {path}")
+
+    for code, data in _parts(whole[_HEADER_BYTES:], order):
+        kind, name, shape, itemsize = _heading(_body(code, data, order, peek=True), order)
         if kind in (_OBJECT, _FUNCTION, _OPAQUE):
             variables.append(unreadable(name, path, OBJECT))
         elif kind == _STRUCT and shape == (1, 1):
-            variables += _fields(name, path, _value(element, name))
+            variables += _fields(name, path, value(name, code, data))
         elif name:
-            read = functools.partial(_array, element, name)
+            read = functools.partial(array, name, code, data)
             variables.append(Stored(name, path, shape, read, itemsize, matlab=True))
         check_count(len(variables), path)
     return variables
@@ -85,8 +75,8 @@ def list_mat4(path: Path, _files: ExitStack) -> list[Stored]:
     from scipy.io import loadmat, whosmat
 
     def read(name: str) -> np.ndarray:
-        found = loadmat(path, appendmat=False, variable_names=[name], spmatrix=False)[name]
-        return np.asarray(found.toarray()) if hasattr(found, "toarray") else found
+        found = loadmat(path, appendmat=False, variable_names=[name], spmatrix=False)
+        return _plain(found[name], f"{name} in {path}")
 
     listed = whosmat(path, appendmat=False)
     check_count(len(listed), path)
@@ -104,21 +94,22 @@ def joined_cells(cells: list[np.ndarray], shape: tuple[int, ...], place: str) ->
     return np.array([cell.item() if cell.size else missing for cell in cells]).reshape(shape)
 
 
-def _elements(path: Path) -> Iterator[_Element]:
-    start, end = _HEADER_BYTES, path.stat().st_size
-    with path.open("rb") as file:
-        order = {b"IM": "<", b"MI": ">"}[file.read(_HEADER_BYTES)[126:]]
-        while start < end:
-            file.seek(start)
-            code, size = struct.unpack(order + "II", file.read(8))
-            if code not in (_MATRIX, _COMPRESSED) or start + 8 + size > end:
-                raise damaged(path)
-            yield _Element(path, order, start, size, code == _COMPRESSED)
-            start += 8 + size
+def _body(code: int, data: memoryview, order: str, *, peek: bool = False) -> memoryview:
+    """A variable's elements, inflated no further than it declares or than a `peek` needs."""
+    if code == _MATRIX:
+        return data
+    head = zlib.decompressobj().decompress(data[:_PEEK_BYTES], _PEEK_BYTES)
+    if peek:
+        return memoryview(head)[8:]
+    inflater = zlib.decompressobj()
+    contents = inflater.decompress(data, struct.unpack_from(order + "I", head, 4)[0] + 16)
+    if not inflater.eof:
+        raise ValueError("a variable is not as long as it declares")
+    return memoryview(contents)[8:]
 
 
 def _parts(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    """The type code and data of each element within an array."""
+    """The type code and data of each element within a file or an array."""
     while len(body):
         code, size = struct.unpack_from(order + "II", body)
         if code >> 16:  # up to four bytes of data share the tag
@@ -128,7 +119,7 @@ def _parts(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
             raise ValueError("an element runs past its array")
         else:
             yield code, body[8 : 8 + size]
-        body = body[8 + size + -size % 8 :]
+        body = body[8 + size + (0 if code == _COMPRESSED else -size % 8) :]
 
 
 def _heading(body: memoryview, order: str) -> tuple[int, str, tuple[int, ...], int]:
@@ -140,38 +131,25 @@ def _heading(body: memoryview, order: str) -> tuple[int, str, tuple[int, ...], i
     return flags & 0xFF, name, tuple(shape), 16 if flags & _COMPLEX_FLAG else 8
 
 
-def _check_array(body: memoryview, element: _Element, name: str) -> None:
+def _check_array(body: memoryview, order: str, path: Path, name: str) -> None:
     """Check the size and the elements of an array, and of every array within it."""
     if not len(body):
         return
-    kind, _, shape, itemsize = _heading(body, element.order)
-    Stored(name, element.path, shape, lambda: np.empty(0), itemsize).check()
-    parts = list(_parts(body, element.order))
+    kind, _, shape, itemsize = _heading(body, order)
+    Stored(name, path, shape, lambda: np.empty(0), itemsize).check()
+    parts = list(_parts(body, order))
     nests = kind in (_CELL, _STRUCT, _OBJECT, _FUNCTION, _OPAQUE)
     if kind == _CELL:
         complete = len(parts) == 3 + math.prod(shape)
     else:
         complete = nests or len(parts) == 3 + itemsize // 8 + 2 * (kind == _SPARSE)
     if not complete:
-        raise damaged(element.path)
+        raise damaged(path)
     for code, data in parts:
         if code == _MATRIX and nests:
-            _check_array(data, element, name)
+            _check_array(data, order, path, name)
         elif code not in _PLAIN:
-            raise damaged(element.path)
-
-
-def _value(element: _Element, name: str) -> Any:
-    from scipy.io import loadmat
-
-    contents = element.contents()
-    _check_array(memoryview(contents)[8:], element, name)
-    with element.path.open("rb") as file:
-        alone = io.BytesIO(file.read(_HEADER_BYTES) + contents)
-    del contents
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "Unreadable variable")
-        return loadmat(alone, variable_names=[name], spmatrix=False)[name]
+            raise damaged(path)
 
 
 def _fields(name: str, path: Path, value: Any) -> Iterator[Stored]:
@@ -183,13 +161,9 @@ def _fields(name: str, path: Path, value: Any) -> Iterator[Stored]:
         yield Stored(name, path, value.shape, read, matlab=True)
 
 
-def _array(element: _Element, name: str) -> np.ndarray:
-    return _plain(_value(element, name), f"{name} in {element.path}")
-
-
 def _plain(value: Any, place: str) -> np.ndarray:
     if hasattr(value, "toarray"):
-        value.check_format(full_check=True)
+        (value := value.tocsc()).check_format(full_check=True)
         return np.asarray(value.toarray())
     if type(value) is not np.ndarray:
         raise InputError(f"{place} {OBJECT}.")

@@ -1,4 +1,4 @@
-"""A CSV or TSV file as a grid of cells under an optional header."""
+"""A grid of cells under an optional header, and how a CSV or TSV file becomes one."""
 
 import dataclasses
 import itertools
@@ -21,7 +21,7 @@ _OPENING_ROWS, _CHUNK_ROWS = 60, 4096
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
-    """The cells of a file, as text.
+    """The cells of a CSV file as text, or a binary file's matrix of numbers.
 
     Attributes:
         header: a name for each column, or empty.
@@ -38,6 +38,11 @@ class Table:
     mark: str
     turned: bool = False
 
+    @property
+    def is_text(self) -> bool:
+        """Whether the cells are those of a CSV file."""
+        return self.cells.dtype == _TEXT
+
     def take(self, columns: Sequence[int]) -> "Table":
         """Some of the columns."""
         header = tuple(self.header[column] for column in columns) if self.header else ()
@@ -51,7 +56,7 @@ class Table:
             cells = np.hstack([np.array(self.header, _TEXT)[:, None], cells])
             places = np.concatenate([places[:1] - 1, places])
         header: tuple[str, ...] = ()
-        if len(cells) > 1 and is_header(cells[0].tolist(), cells[-1].tolist()):
+        if self.is_text and len(cells) > 1 and is_header(cells[0].tolist(), cells[-1].tolist()):
             header, cells, lines = tuple(cells[0].tolist()), cells[1:], lines[1:]
         return Table(self.path, header, cells, lines, places, self.mark, turned=True)
 
@@ -64,6 +69,8 @@ class Table:
 
     def numbers(self) -> np.ndarray:
         """Every cell as a finite number, or a refusal that names the line."""
+        if not self.is_text:
+            return self.cells
         if self.mark == "." and not (np.strings.find(self.cells, "_") >= 0).any():
             try:
                 with np.errstate(over="ignore"):

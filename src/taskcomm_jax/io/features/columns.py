@@ -1,9 +1,8 @@
 """Taking apart a table that holds features, labels and perhaps a split, side by side."""
 
-import dataclasses
 import fnmatch
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -18,26 +17,6 @@ from taskcomm_jax.system.numerals import looks_numeric, whole
 _ROWS_JUDGED = 2000
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Matrix:
-    """A binary file's array, with as much of `Table`'s interface as is needed here."""
-
-    cells: np.ndarray
-    header: tuple[str, ...] = ()
-
-    def take(self, columns: Sequence[int]) -> "Matrix":
-        return Matrix(self.cells[:, list(columns)])
-
-    def transposed(self) -> "Matrix":
-        return Matrix(self.cells.T)
-
-    def numbers(self) -> np.ndarray:
-        return self.cells
-
-
-Grid = Table | Matrix
-
-
 class Columns(NamedTuple):
     """The columns that play each part. Several of labels are one-hot."""
 
@@ -47,7 +26,7 @@ class Columns(NamedTuple):
 
 
 def find_columns(
-    grid: Grid, stored: Stored, chosen: Mapping[str, str], *, labelled: bool
+    grid: Table, stored: Stored, chosen: Mapping[str, str], *, labelled: bool
 ) -> Columns:
     """Sort the columns by `chosen`, their names and their values. Row names and numbers drop out.
 
@@ -55,9 +34,8 @@ def find_columns(
     """
     picked = {part: _pick(grid, stored, name) for part, name in chosen.items()}
     rest = [c for c in range(grid.cells.shape[1]) if not any(c in p for p in picked.values())]
-    kinds = {column: _kind(grid, column) for column in rest if _may_be_special(grid, column)}
-    if isinstance(grid, Matrix) and not labelled:
-        kinds = {}
+    ends = (0, 1, grid.cells.shape[1] - 1) if labelled else ()
+    kinds = {column: _kind(grid, column) for column in rest if grid.is_text or column in ends}
     split = picked.get("split") or [c for c, kind in kinds.items() if kind == "split"][:1]
     rest = [c for c in rest if c not in split and kinds.get(c) != "index"]
     labels = picked.get("labels") or _named_labels(grid, stored, rest)
@@ -70,13 +48,11 @@ def find_columns(
 def label_columns(table: Table, stored: Stored) -> list[int]:
     """The columns of a file that holds labels alone, maybe beside row names."""
     columns = list(range(table.cells.shape[1]))
-    if len(columns) == 1:
-        return columns
-    rest = [c for c in columns if c or _kind(table, c) not in ("index", "names")]
+    rest = columns[1:] if columns[1:] and _kind(table, 0) in ("index", "names") else columns
     return _named_labels(table, stored, rest) or rest
 
 
-def _pick(grid: Grid, stored: Stored, name: str) -> list[int]:
+def _pick(grid: Table, stored: Stored, name: str) -> list[int]:
     """The columns with a name, with a pattern such as `z*`, or with numbers such as `2:25`."""
     width, wanted = grid.cells.shape[1], name.casefold()
     headings = [heading.casefold() for heading in grid.header]
@@ -95,11 +71,7 @@ def _pick(grid: Grid, stored: Stored, name: str) -> list[int]:
     )
 
 
-def _may_be_special(grid: Grid, column: int) -> bool:
-    return isinstance(grid, Table) or column in (0, 1, grid.cells.shape[1] - 1)
-
-
-def _kind(grid: Grid, column: int) -> str:
+def _kind(grid: Table, column: int) -> str:
     """One of split, index, names (text that never repeats), text, whole, constant and numbers."""
     heading = grid.header[column] if grid.header else None
     cells = grid.cells[:, column]
@@ -126,7 +98,7 @@ def _kind(grid: Grid, column: int) -> str:
     return "whole" if len(numbers) > 1 else "constant"
 
 
-def _named_labels(grid: Grid, stored: Stored, columns: list[int]) -> list[int]:
+def _named_labels(grid: Table, stored: Stored, columns: list[int]) -> list[int]:
     found = [c for c in columns if grid.header and LABEL_HEADING.fullmatch(grid.header[c])]
     found = [c for c in found if grid.header[c].lower() in ("label", "labels")] or found
     if len(found) > 1:

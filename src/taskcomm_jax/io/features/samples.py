@@ -10,7 +10,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers.headers import names_labels
 from taskcomm_jax.io.containers.stored import Stored
 from taskcomm_jax.io.containers.table import Table
-from taskcomm_jax.io.features.columns import Grid, Matrix, find_columns, label_columns
+from taskcomm_jax.io.features.columns import find_columns, label_columns
 from taskcomm_jax.system.feature_matrices import check_matrix, check_width
 from taskcomm_jax.system.labels import one_for_each, readings
 from taskcomm_jax.system.numerals import looks_numeric
@@ -38,7 +38,10 @@ class Source:
         features.check()
         check_matrix(features.shape, str(features))
         self.stored = features
-        grid: Grid = features.table or Matrix(np.atleast_2d(features.numbers()))
+        if not (grid := features.table):
+            cells = np.atleast_2d(features.numbers())
+            lines, columns = (np.arange(1, size + 1) for size in cells.shape)
+            grid = Table(features.path, (), cells, lines, columns, ".")
         self.grids = {"rows": grid, "columns": grid.transposed()}
         counts = [len(grid.cells) for grid in self.grids.values()]
         self.labels = readings(read_labels(labels, counts), like) if labels else []
@@ -92,11 +95,11 @@ def read_labels(stored: Stored, counts: Collection[int] = ()) -> Rows:
     return labels
 
 
-def _rows(grid: Grid, columns: list[int], stored: Stored, noun: str) -> Rows:
+def _rows(grid: Table, columns: list[int], stored: Stored, noun: str) -> Rows:
     """One column as it is written, or several as numbers."""
     lone = len(columns) == 1
     values = np.array(grid.cells[:, columns[0]].tolist()) if lone else grid.take(columns).numbers()
-    if not isinstance(grid, Table):
+    if not grid.is_text:
         return stored.rows(values, noun)
     place = "column" if grid.turned else "line"
     return Rows(values, str(stored), lambda row: f"{place} {grid.lines[row]}")
