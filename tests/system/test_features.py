@@ -103,6 +103,28 @@ def test_what_cannot_be_seen_makes_no_class(tmp_path, blank, names):
         assert assert_plain(data).class_names == names
 
 
+@pytest.mark.parametrize(
+    ("labels", "names"),
+    [
+        (np.asarray, {2: "high", 0: "low", 1: "middle"}),
+        (np.asarray, {"high": 2, "low": 0, "middle": 1}),
+        (np.asarray, dict.fromkeys(ORDER).keys()),
+        (np.asarray, pd.Series(ORDER)),
+        (lambda y: pd.get_dummies(y, prefix="y"), ORDER),
+        (lambda y: pd.cut(y, [-1, 0, 1, 2]), ORDER),
+    ],
+)
+def test_class_names_in_any_form(labels, names):
+    data = Features(**ff.changed(labels=labels), class_names=names)
+    assert assert_plain(data).class_names == ORDER
+
+
+def test_labels_shuffled_apart_from_their_frame_get_a_warning():
+    frames = ff.changed(features=pd.DataFrame, labels=pd.Series)
+    with pytest.warns(UserWarning, match="index of test_labels .* in another order"):
+        Features(**frames | {"test_labels": frames["test_labels"].sort_values()})
+
+
 def test_dummies_that_lack_a_class_keep_their_meaning():
     dummies = {"train_labels": pd.get_dummies(ff.NAMES[PLAIN["train_labels"]])}
     dummies["test_labels"] = pd.get_dummies(["sofa", "café\xa0table", "sofa"] * 3)

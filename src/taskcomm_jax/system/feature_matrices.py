@@ -1,4 +1,4 @@
-"""The sizes that a matrix of features must have, and the order of its named columns."""
+"""The sizes that a matrix of features must have, and the order of its named rows and columns."""
 
 import re
 import warnings
@@ -62,6 +62,19 @@ def check_width(features: Rows, dims: Sequence[int]) -> None:
         raise InputError(
             f"{features.source} has {has} a sample, but dims (--dims) {','.join(map(str, dims))} "
             f"add up to {sum(dims)}."
+        )
+
+
+def warn_if_reindexed(features: Any, labels: Any, split: str) -> None:
+    """Warn of a data frame and a series that have one index in two orders."""
+    if not all(hasattr(part, "iloc") for part in (features, labels)):
+        return
+    ours, theirs = features.index, labels.index
+    if len(ours) == len(theirs) and not ours.equals(theirs) and ours.isin(theirs).all():
+        warnings.warn(
+            f"The index of {split}_labels is that of {split}_features in another order, "
+            f"but their rows are matched by position.",
+            stacklevel=3,
         )
 
 

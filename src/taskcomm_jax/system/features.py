@@ -16,6 +16,7 @@ from taskcomm_jax.system.feature_matrices import (
     check_width,
     device_sizes,
     in_one_order,
+    warn_if_reindexed,
 )
 from taskcomm_jax.system.labels import number_classes, one_for_each, readings
 from taskcomm_jax.system.rows import Rows, as_numbers, as_rows, counted
@@ -61,6 +62,8 @@ class Features:
         name: str = "",
     ) -> None:
         dims = device_sizes(dims, "dims")
+        warn_if_reindexed(train_features, train_labels, "train")
+        warn_if_reindexed(test_features, test_labels, "test")
         taught, asked = as_rows(train_labels, "train_labels"), as_rows(test_labels, "test_labels")
         like = taught.values.shape
         train, taught = _samples(as_rows(train_features, "train_features"), readings(taught), dims)

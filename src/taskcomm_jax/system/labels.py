@@ -3,8 +3,9 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -81,8 +82,7 @@ def number_classes(
     Numbers keep their order. Names take the order of `class_names` or of their categories, else
     the natural one: 9 before 10.
     """
-    given = as_array(() if class_names is None else class_names, "class_names")
-    names = [str(name) for name in given.ravel().tolist()]
+    names, categories = _listed(class_names), [_spelling(name) for name in splits[0].names]
     distinct = [np.unique(labels.values, return_inverse=True) for labels in splits]
     if len(distinct[0][0]) > MOST_CLASSES:
         raise InputError(
@@ -95,12 +95,14 @@ def number_classes(
         _check_spellings(labels, texts, inverse, numeric=numeric)
     classes = sorted(set(spelled[0]), key=int if numeric else _natural)
     if not numeric:
-        listed = {_spelling(name): index for index, name in enumerate(names or splits[0].names)}
+        listed = {_spelling(name): index for index, name in enumerate([*categories, *names])}
         classes.sort(key=lambda name: listed.get(name, np.inf))
         _warn_of_doubtful_names(classes, splits[0].source)
     if len(classes) < 2:
         raise InputError(f"{splits[0].source} has one class only, and at least two are needed.")
     named = _names(classes, names, splits[0].source) if numeric else tuple(classes)
+    if classes == categories and len(names) == len(classes) and not set(classes) & set(names):
+        named = tuple(names)
     # Test labels may be the names of classes that training has as numbers.
     numbers = {_spelling(name): i for i, name in enumerate(named) if not looks_numeric(name)}
     numbers |= {name: index for index, name in enumerate(classes)}
@@ -110,6 +112,20 @@ def number_classes(
         if (unseen := numbered[-1] < 0).any():
             raise refusal(labels, unseen, f"never occurs in training, which has {listing(classes)}")
     return numbered, named
+
+
+def _listed(names: Any) -> list[str]:
+    """Class names from any collection, or from a mapping between numbers and names."""
+    if isinstance(names, Mapping):
+        numbered = all(isinstance(key, Integral) for key in names)
+        names = (
+            [names[key] for key in sorted(names)]
+            if numbered
+            else sorted(names, key=names.__getitem__)
+        )
+    if isinstance(names, str) or hasattr(names, "__array__"):
+        names = as_array(names, "class_names").ravel().tolist()
+    return [str(name) for name in names or ()]
 
 
 def _spelling(value: object) -> str:

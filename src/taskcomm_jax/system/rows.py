@@ -51,6 +51,8 @@ def as_rows(values: Any, source: str) -> Rows:
         return values
     categories = getattr(getattr(values, "dtype", None), "categories", ())
     names = tuple(map(str, getattr(values, "columns", categories)))
+    if len(categories):  # They may be anything, such as the intervals of pandas.cut.
+        values = [str(value) for value in values]
     return Rows(as_array(values, source), source, names=names)
 
 
