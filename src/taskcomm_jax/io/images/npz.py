@@ -15,6 +15,7 @@ from taskcomm_jax.io.containers.numpy_files import read_header
 from taskcomm_jax.io.containers.stored import reading
 from taskcomm_jax.io.images.source import Source, choose_views, spooled
 from taskcomm_jax.io.images.spool import Spool, chunks_of
+from taskcomm_jax.system.text import trimmed
 
 _SPLITS = ("train", "test", "val")
 _SYNONYMS = {"x": "images", "y": "labels", "valid": "val", "validation": "val"}
@@ -156,7 +157,7 @@ def _label_column(stored: Stored) -> np.ndarray:
         return labels.argmax(1)
     if labels.size and labels.size == max(labels.shape, default=0):
         if labels.dtype.kind == "U":
-            return labels.ravel()
+            return np.array([trimmed(label) for label in labels.ravel().tolist()])
         if labels.dtype.kind in "buif" and np.isfinite(labels).all() and not (labels % 1).any():
             return labels.ravel().astype(np.int64)
     raise InputError(f"{stored} must hold one whole number or name for each sample.")
