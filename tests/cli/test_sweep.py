@@ -4,13 +4,27 @@ import json
 
 import jax
 import numpy as np
+import pandas
 import pytest
-from sweep_cases import BLOCK, DATA, LINK, draws_of, fading, packed, plain_delta_r, small_sweep
+from sweep_cases import (
+    BLOCK,
+    DATA,
+    LINK,
+    draws_of,
+    fading,
+    features,
+    packed,
+    plain_delta_r,
+    small_sweep,
+)
 from typer.testing import CliRunner
 
 from taskcomm_jax import load_results
+from taskcomm_jax.channels import rayleigh
 from taskcomm_jax.cli import run, runtime
 from taskcomm_jax.cli.app import app
+from taskcomm_jax.cli.axis_options import say_how_read
+from taskcomm_jax.cli.flags import numbers
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.features import save_features
 from taskcomm_jax.plots import style
@@ -67,6 +81,35 @@ def test_the_channel_and_link_flags_reach_the_sweep(monkeypatch):
     }  # fmt: skip
     assert options["vary"] == {"power_dbm": [5], "slots": [1, 2], "csi_error": [0, 0.1]}
     assert (options["csi_aware"], options["margin"]) == (False, 0.01)
+
+
+def test_several_files_channels_and_settings_are_axes(folder, monkeypatch):
+    monkeypatch.setattr(style, "save_figure", lambda *_: None)
+    (folder / "b").mkdir()
+    save_features("b/z.npz", features(1))
+    flags = "--snr-db=0:4:4 --channel rician,rayleigh --vary rician-factor=0,8 --equal-power"
+    taskcomm(f"sweep z.npz b/z.npz --out o {SMALL} {flags}")
+    table = pandas.read_csv("o/results.csv").set_index(["data", "channel", "snr_db"])
+    assert len(table) == 2 * 3 * 2
+    assert set(table.index.levels[0]) == {f"{folder.name}/z", "b/z"}
+    options = {"channel": rayleigh, "power_dbm": LINK.noise_dbm + 4, "equal_power": True}
+    alone = small_sweep("none", data=features(1), **options).table()
+    assert table.sort_index().nmse["b/z", "rayleigh", 4].item() == pytest.approx(alone.nmse[0])
+
+
+def test_a_list_with_one_value_a_device_is_read_back(monkeypatch, capsys):
+    say_how_read({"tx": "2,4", "distance_m": "100", "noise_dbm": 3.0}, 2)
+    assert capsys.readouterr().err == (
+        "--tx 2,4 is read as one value for each device. For an axis, use --vary tx=2,4.\n"
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [("0:0.3:0.1", [0, 0.1, 0.2, 0.3]), ("5:-5:-5,20", [5, 0, -5, 20]), ("1:3", [1, 2, 3])],
+)
+def test_a_range_has_both_its_ends(text, values):
+    assert numbers("--x", text) == values
 
 
 def test_a_channel_file_sets_the_sizes_and_the_draws(monkeypatch):
@@ -152,6 +195,17 @@ def test_a_cluster_is_probed_for_only_on_request(monkeypatch):
         ("sweep z.npz --out o --methods mcr3", "Unknown method 'mcr3'"),
         ("sweep z.npz --out o --power-dbm 0;5", "--power-dbm takes numbers"),
         ("sweep z.npz --out o --tx 1,2,3", "2 devices, but --tx lists 3"),
+        ("sweep z.npz --out o --distance-m 1,2,3", "use --vary distance-m=1,2,3"),
+        ("sweep z.npz --out o --vary rice=1", "knows no 'rice': choose from .*rician-factor"),
+        ("sweep z.npz --out o --vary tx", "NAME=VALUES"),
+        ("sweep z.npz --out o --vary tx=1.5", "--vary tx takes whole numbers"),
+        ("sweep z.npz --out o --vary tx=1,2 --tx 2", "given twice"),
+        ("sweep z.npz --out o --snr-db 0:2:20", "the step passes the last"),
+        ("sweep z.npz --out o --snr-db 0:20:0", "FIRST:LAST:STEP"),
+        ("sweep z.npz --out o --snr-db 0:1e9:1", "1,000,000,001 values"),
+        ("sweep z.npz --out o --snr-db 0:999 --vary distance-m=1:999", "3,996,000 points"),
+        ("sweep z.npz --out o --snr-db 0 --power-dbm 0", "both set the power"),
+        ("sweep z.npz ./z.npz --out o", "listed twice"),
         ("sweep z.npz --out o --backoff-db 1,2", "--backoff-db"),
         ("sweep z.npz --out o --baseline none", "--baseline"),
         ("sweep z.npz --out o --target-accuracy 90", "fraction"),

@@ -6,7 +6,7 @@ from scipy import stats
 from sweep_cases import records_of
 
 from taskcomm_jax import InputError, Results
-from taskcomm_jax.montecarlo.intervals import mean_and_margin, share_and_interval, stopping_count
+from taskcomm_jax.montecarlo.intervals import mean_and_interval, share_and_interval, stopping_count
 from taskcomm_jax.montecarlo.records import RECORD
 
 
@@ -18,9 +18,9 @@ def draws_with(accuracies):
 
 def test_the_interval_is_students():
     values = np.random.default_rng(0).random(7)
-    mean, margin = mean_and_margin(values)
+    _, low, high = mean_and_interval(values)
     expected = stats.ttest_1samp(values, 0).confidence_interval(0.95)
-    np.testing.assert_allclose([mean - margin, mean + margin], expected)
+    np.testing.assert_allclose([low, high], expected)
 
 
 def test_one_draw_claims_nothing():
@@ -33,12 +33,12 @@ def test_intervals_still_cover_after_stopping_early():
     for _ in range(2000):
         values = rng.beta(18, 2, 2048)
         counts.append(stopping_count(draws_with(values), 0.005))
-        mean, margin = mean_and_margin(values[: counts[-1]])
-        assert margin <= 0.005
-        covered.append(abs(mean - 0.9) <= margin)
+        mean, low, high = mean_and_interval(values[: counts[-1]])
+        assert max(mean - low, high - mean) <= 0.005
+        covered.append(low <= 0.9 <= high)
     assert np.mean(covered) == pytest.approx(0.95, abs=0.015)
     needed = (1.96 * stats.beta(18, 2).std() / 0.005) ** 2
-    assert needed <= np.mean(counts) <= needed + 96
+    assert needed <= np.mean(counts) <= needed + 128
 
 
 def test_differences_are_paired_over_the_draws_that_both_methods_have():
@@ -48,7 +48,8 @@ def test_differences_are_paired_over_the_draws_that_both_methods_have():
     records = records_of({("a", 0): ours, ("b", 0): theirs})
     row = Results(records).difference("a", "b").iloc[0]
     expected = stats.ttest_rel(ours[:40], theirs).confidence_interval(0.95)
-    np.testing.assert_allclose([row["low"], row["high"]], expected, atol=1e-7)
+    np.testing.assert_allclose([row["low"], row["high"]], expected, atol=1e-4)
+    assert row["low"] <= expected.low + 1e-7 and row["high"] >= expected.high - 1e-7
     assert row["draws"] == 40
     assert row.paired
 
@@ -65,30 +66,38 @@ def test_methods_that_share_no_seed_get_welchs_interval():
 
 def test_the_draws_of_a_group_count_as_one():
     values = np.random.default_rng(0).random((8, 64)) + np.arange(8)[:, None]
-    mean, margin = mean_and_margin(values.ravel(), np.arange(8).repeat(64))
+    _, low, high = mean_and_interval(values.ravel(), np.arange(8).repeat(64))
     expected = stats.ttest_1samp(values.mean(1), 0).confidence_interval(0.95)
-    np.testing.assert_allclose([mean - margin, mean + margin], expected)
-    assert mean_and_margin(values[0], np.zeros(64, int))[1] == np.inf
+    np.testing.assert_allclose([low, high], expected)
+    assert mean_and_interval(values[0], np.zeros(64, int))[2] == np.inf
 
 
 def test_intervals_cover_with_groups_of_unequal_size():
     rng, covered = np.random.default_rng(0), []
     for _ in range(2000):
         groups = np.arange(30).repeat(rng.integers(1, 20, 30))
-        mean, margin = mean_and_margin(rng.normal(size=30)[groups], groups)
-        covered.append(abs(mean) <= margin)
+        _, low, high = mean_and_interval(rng.normal(size=30)[groups], groups)
+        covered.append(low <= 0 <= high)
     assert np.mean(covered) == pytest.approx(0.95, abs=0.025)
 
 
-def test_stopping_waits_long_enough_to_see_a_rare_outage():
+@pytest.mark.parametrize(("rate", "drop"), [(0.01, 0.75), (0.005, 0.75), (0.01, 0.4), (0.05, 0.5)])
+def test_intervals_cover_when_outages_are_rare_and_points_stop_early(rate, drop):
     rng, covered = np.random.default_rng(0), []
     for _ in range(1000):
-        values = np.where(rng.random(4000) < 0.01, 0.25, 1.0)
+        values = 1 - drop * (rng.random(4000) < rate)
         count = stopping_count(draws_with(values), 0.005)
-        mean, margin = mean_and_margin(values[:count])
+        _, low, high = mean_and_interval(values[:count])
         assert count is None or count >= 600
-        covered.append(abs(mean - 0.9925) <= margin)
+        covered.append(low <= 1 - rate * drop <= high)
     assert np.mean(covered) >= 0.92
+
+
+@pytest.mark.parametrize("events", [1, 3, 10])
+def test_the_long_end_for_rare_events_is_wilsons(events):
+    high = mean_and_interval((np.arange(5000) < events) * 1.0)[2]
+    expected = stats.binomtest(events, 5000).proportion_ci(method="wilson").high
+    assert high == pytest.approx(expected, rel=0.01)
 
 
 @pytest.mark.parametrize("events", [0, 3, 20])

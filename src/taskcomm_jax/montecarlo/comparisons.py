@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from taskcomm_jax.montecarlo.axes import describe_setting
-from taskcomm_jax.montecarlo.intervals import error_and_freedom, mean_and_margin, student
+from taskcomm_jax.montecarlo.intervals import error_and_freedom, mean_and_interval, student
 from taskcomm_jax.montecarlo.records import Point, Records, Run, check_metric
 from taskcomm_jax.montecarlo.statuses import FIRST_FAILURE
 from taskcomm_jax.montecarlo.summaries import Row, pooled
@@ -60,7 +60,7 @@ def _difference(ours: Mapping[int, Run], theirs: Mapping[int, Run], metric: str)
         groups.append(first["group"][:count])
     if gaps:
         count = sum(map(len, gaps))
-        mean, margin = mean_and_margin(np.concatenate(gaps), np.concatenate(groups))
+        mean, low, high = mean_and_interval(np.concatenate(gaps), np.concatenate(groups))
     else:
         both = pooled(ours), pooled(theirs)
         count = min(map(len, both))
@@ -69,8 +69,8 @@ def _difference(ours: Mapping[int, Run], theirs: Mapping[int, Run], metric: str)
         margin = math.hypot(errors[0][0], errors[1][0])
         if 0 < margin < math.inf:
             margin *= student(1 / sum((error / margin) ** 4 / free for error, free in errors))
-    interval = {"difference": mean, "low": mean - margin, "high": mean + margin}
-    return {"draws": count} | interval | {"paired": bool(gaps)}
+        low, high = mean - margin, mean + margin
+    return {"draws": count, "difference": mean, "low": low, "high": high, "paired": bool(gaps)}
 
 
 def unequal_power_warning(records: Records) -> str:

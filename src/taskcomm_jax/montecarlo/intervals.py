@@ -4,25 +4,27 @@ import math
 
 import numpy as np
 
+_NORMAL = 1.959963984540054
 _FIRST_CHECK = 128
 _CHECK_STEP = 64
 # An event of probability p shows in 3/p draws 95 times in 100, and shifts accuracy by up to p.
 _RULE_OF_THREE = 3
 
 
-def error_and_freedom(values: np.ndarray, groups: np.ndarray | None = None) -> tuple[float, int]:
-    """The standard error of the mean, and its degrees of freedom.
+def _deviations(values: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    """What each independent draw, or else each group, adds to the sum beyond the mean."""
+    deviations = values.astype(np.float64) - values.mean(dtype=np.float64)
+    if groups is None or groups[0] < 0:
+        return deviations
+    return np.bincount(groups, deviations)[np.bincount(groups) > 0]
 
-    Draws of one group count as one, by its weight. A single group says nothing about the spread.
-    """
-    deviations = values - values.mean(dtype=np.float64)
-    if groups is not None and groups[0] >= 0:
-        deviations = np.bincount(groups, deviations)[np.bincount(groups) > 0]
-    count = len(deviations)
-    if count < 2:
+
+def error_and_freedom(values: np.ndarray, groups: np.ndarray | None = None) -> tuple[float, int]:
+    """The standard error of the mean, and its degrees of freedom. One group says nothing."""
+    deviations = _deviations(values, groups)
+    if (count := len(deviations)) < 2:
         return math.inf, 1
-    squares = float(np.square(deviations, dtype=np.float64).sum())
-    return math.sqrt(squares * count / (count - 1)) / len(values), count - 1
+    return math.sqrt(deviations @ deviations * count / (count - 1)) / len(values), count - 1
 
 
 def student(freedom: float) -> float:
@@ -32,10 +34,22 @@ def student(freedom: float) -> float:
     return float(stdtrit(freedom, 0.975))
 
 
-def mean_and_margin(values: np.ndarray, groups: np.ndarray | None = None) -> tuple[float, float]:
-    """The mean, and the half-width of Student's 95% interval around it."""
-    error, freedom = error_and_freedom(values, groups)
-    return float(values.mean(dtype=np.float64)), student(freedom) * error
+def mean_and_interval(
+    values: np.ndarray, groups: np.ndarray | None = None, *, tails: bool = True
+) -> tuple[float, float, float]:
+    """The mean, and the ends of its 95% interval: Student's, and longer on the side of a tail.
+
+    A few rare outages leave the spread itself uncertain. The end on their side is that of a score
+    interval whose variance grows as the skew suggests: for rare events, Wilson's.
+    """
+    mean, (error, freedom) = float(values.mean(dtype=np.float64)), error_and_freedom(values, groups)
+    below = above = student(freedom)
+    if tails and 0 < error < math.inf:
+        shares = _deviations(values, groups) / (error * len(values))
+        shift = _NORMAL**2 / 2 * float(shares**2 @ shares)
+        below = max(below, math.hypot(_NORMAL, shift) - shift)
+        above = max(above, math.hypot(_NORMAL, shift) + shift)
+    return mean, mean - below * error, mean + above * error
 
 
 def share_and_interval(events: np.ndarray, groups: np.ndarray) -> tuple[float, float, float]:
@@ -70,15 +84,9 @@ def stopping_count(
     """
     count = _FIRST_CHECK
     while margin is not None and count <= len(draws):
-        due = count > checked and count >= max(least, _RULE_OF_THREE / margin)
-        if due and _cautious_margin(draws[:count]) <= margin:
-            return count
+        if count > checked and count >= max(least, _RULE_OF_THREE / margin):
+            mean, low, high = mean_and_interval(draws["accuracy"][:count], draws["group"][:count])
+            if max(mean - low, high - mean) <= margin:
+                return count
         count += _CHECK_STEP * max(1, count // (8 * _CHECK_STEP))
     return None
-
-
-def _cautious_margin(draws: np.ndarray) -> float:
-    """As if the worst draw had come three more times, or runs short of outages would stop first."""
-    mean, margin = mean_and_margin(draws["accuracy"], draws["group"])
-    drop = (mean - float(draws["accuracy"].min())) / len(draws)
-    return math.hypot(margin, student(math.inf) * math.sqrt(_RULE_OF_THREE) * drop)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.intervals import mean_and_margin, share_and_interval
+from taskcomm_jax.montecarlo.intervals import mean_and_interval, share_and_interval
 from taskcomm_jax.montecarlo.records import METRICS, Point, Records, Run
 from taskcomm_jax.montecarlo.statuses import FIRST_FAILURE
 
@@ -42,10 +42,13 @@ def mean_rows(records: Records) -> list[Row]:
         draws = pooled(runs)
         row = {**point, "draws": len(draws)}
         for metric in METRICS:
-            mean, margin = mean_and_margin(draws[metric], draws["group"])
+            # Version 1 keeps the intervals that it was published with.
+            mean, low, high = mean_and_interval(
+                draws[metric], draws["group"], tails=not records.version_1
+            )
             row[metric] = mean
-            row[f"{metric}_low"] = max(mean - margin, min(mean, 0.0))
-            row[f"{metric}_high"] = min(mean + margin, 1.0 if metric == "accuracy" else np.inf)
+            row[f"{metric}_low"] = max(low, min(mean, 0.0))
+            row[f"{metric}_high"] = min(high, 1.0 if metric == "accuracy" else np.inf)
         row["groups"] = len(np.unique(draws["group"])) if draws["group"][0] >= 0 else len(draws)
         row["failed"] = int(np.count_nonzero(draws["status"] >= FIRST_FAILURE))
         rows.append(row | {"error_free_accuracy": next(iter(runs.values())).error_free_accuracy})

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from taskcomm_jax.channels import recorded, rician
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.vddib.scores import VddibScores
-from taskcomm_jax.montecarlo.intervals import mean_and_margin
+from taskcomm_jax.montecarlo.intervals import mean_and_interval
 from taskcomm_jax.montecarlo.keys import Stream, draw_key, seed_word
 from taskcomm_jax.montecarlo.methods import Methods
 from taskcomm_jax.montecarlo.plugins import Plugins, probe_of
@@ -146,13 +146,13 @@ def _digital_rows(
                 f"no capacity, so the mean latency is infinite.",
                 stacklevel=3,
             )
-        mean, margin = (math.inf, 0.0) if failed else mean_and_margin(seconds, groups)
+        mean, low, high = (math.inf,) * 3 if failed else mean_and_interval(seconds, groups)
         median = float(np.median(np.where(np.isnan(seconds), np.inf, seconds)))
         for bits, accuracy in sorted(vddib.accuracy.items()):
             yield Row(
                 scheme=scheme, source=vddib.source, power_dbm=power_dbm, slots=None, bits=bits,
-                latency_s=bits * mean, latency_low_s=bits * max(mean - margin, 0),
-                latency_high_s=bits * (mean + margin), latency_median_s=bits * median,
+                latency_s=bits * mean, latency_low_s=bits * max(low, 0),
+                latency_high_s=bits * high, latency_median_s=bits * median,
                 error_rate=1 - accuracy, error_rate_low=1 - accuracy, error_rate_high=1 - accuracy,
                 draws=len(seconds), failed=failed,
             )  # fmt: skip
