@@ -1,7 +1,7 @@
 """Small-matrix algebra that is differentiable and safe under `vmap`.
 
-None of it calls LAPACK, which takes a batch one matrix at a time, and whose batched calls can
-fill XLA's CPU thread pool and deadlock.
+Only `square_roots`, for matrices that no draw changes, calls LAPACK, which takes a batch one
+matrix at a time, and whose batched calls can fill XLA's CPU thread pool and deadlock.
 """
 
 import functools
@@ -110,8 +110,9 @@ def inverse_cholesky(
 
 def column_basis(tall: Inexact[Array, "m n"]) -> Inexact[Array, "n m"]:
     """Qᴴ of a QR factorisation: ‖QᴴAx‖ = ‖Ax‖ for every x, whatever the rank of A."""
-    scale = jax.lax.stop_gradient(jnp.maximum(jnp.abs(tall.real), jnp.abs(tall.imag)).max())
-    tall = tall / jnp.where(scale > 0, scale, 1)
+    # Q does not depend on the scale of a column, so none is too weak to count.
+    scales = jax.lax.stop_gradient(jnp.maximum(jnp.abs(tall.real), jnp.abs(tall.imag)).max(0))
+    tall = tall / jnp.where(scales > 0, scales, 1).astype(tall.dtype)[None]
     gram = lifted(adjoint(tall) @ tall)
     floor = jnp.full(len(gram), jnp.finfo(gram.dtype).eps ** 2)
     return inverse_cholesky(gram, floor) @ adjoint(tall)
@@ -129,9 +130,16 @@ def congruences(
     return (kernels @ adjoint(matrix)).conj().mT @ adjoint(matrix)
 
 
-def hermitian_power(matrix: Inexact[Array, "n n"], exponent: float) -> Inexact[Array, "n n"]:
-    """A semidefinite matrix to a power, on its range. For matrices that no draw changes."""
-    values, vectors = jnp.linalg.eigh(lifted(matrix))
-    kept = values > 1e3 * jnp.finfo(values.dtype).eps * values[-1] * (exponent < 0)
-    powers = jnp.where(kept, jnp.where(kept, values, 1) ** exponent, 0)
-    return (vectors * powers[None]) @ adjoint(vectors)
+def square_roots(
+    matrix: Inexact[Array, "n n"], floor: Float[Array, " n"]
+) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
+    """M^½, and M^−½ on its range, with the `floor` of `inverse_cholesky`.
+
+    Each is a Cholesky factor, turned until it is Hermitian. Rounding in the turn leaves it
+    unitary, so a coordinate on a far smaller scale than the others is not lost.
+    """
+    matrix = lifted(matrix)
+    inverse = inverse_cholesky(matrix, floor)
+    factor = matrix @ adjoint(inverse)
+    left, _, right = jnp.linalg.svd(factor, full_matrices=False)
+    return factor @ adjoint(left @ right), left @ right @ inverse

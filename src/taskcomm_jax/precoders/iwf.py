@@ -8,14 +8,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.jacobi import refine_eigenvectors
-from taskcomm_jax.numerics.linalg import hermitian_power, safe_rsqrt
+from taskcomm_jax.numerics.linalg import block_diagonal, square_roots
 from taskcomm_jax.numerics.split import Split, shifted_inverse
 from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.precoders.machinery import blockwise
 from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
 from taskcomm_jax.precoders.machinery.layout import Layout
 from taskcomm_jax.precoders.machinery.solution import Solution
-from taskcomm_jax.precoders.machinery.whitening import at_full_power, owners, unit_channel
+from taskcomm_jax.precoders.machinery.whitening import at_full_power, least_pivots, unit_channel
+from taskcomm_jax.system.features import spans
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 
@@ -61,12 +62,10 @@ def _step(problem: tuple[Split, Array], state: State) -> tuple[State, Array]:
     return State(point, value, following), abs(value - state.value)
 
 
-def _inverse_root(stats: Stats) -> Array:
-    """Each (Σ^(kk))^−½, up to a scale of its own."""
-    same_device = owners(stats.widths)[:, None] == owners(stats.widths)[None]
-    variances = jnp.where(same_device, jnp.diagonal(stats.covariance).real[None], 0).sum(1)
-    blocks = jnp.where(same_device, stats.covariance * safe_rsqrt(variances)[:, None] ** 2, 0)
-    return jnp.where(same_device, hermitian_power(blocks, -0.5), 0)
+@jax.custom_batching.sequential_vmap
+def _inverse_root(covariance: Array) -> Array:
+    """Under `vmap` the matrices go one by one, because batched LAPACK can deadlock."""
+    return square_roots(covariance, least_pivots(covariance))[1]
 
 
 def _plan(inputs: Inputs) -> Plan:
@@ -80,7 +79,8 @@ def _plan(inputs: Inputs) -> Plan:
     modes = Split.of(jnp.asarray(np.tile(np.eye(even), (devices, 1, 1)), dtype))
 
     def read(state: State) -> tuple[Array, Array]:
-        shape = blockwise.point_matrix(layout, state.point[:, :size]) @ _inverse_root(stats)
+        roots = [_inverse_root(stats.covariance[own, own]) for own in spans(stats.widths)]
+        shape = blockwise.point_matrix(layout, state.point[:, :size]) @ block_diagonal(roots)
         return at_full_power(shape, stats, link), state.value
 
     start = State(silence, jnp.zeros((), dtype), (silence, modes))

@@ -16,9 +16,9 @@ from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.noise import white_noise
 from taskcomm_jax.system.realform import (
     column_variances,
+    real_covariance,
     real_map,
     real_vectors,
-    symbol_covariances,
 )
 from taskcomm_jax.system.stats import Stats
 
@@ -124,6 +124,10 @@ def transmit(
 def transmit_power(precoder: Array, stats: Stats, link: Link) -> Float[Array, " devices"]:
     """Each device's mean power per slot, tr(V_k Σ V_kᴴ)/T, in watts."""
     check_precoder(precoder, stats, link)
-    covariance = symbol_covariances(stats, precoder.shape[1])[0]
-    energies = (precoder @ covariance * precoder.conj()).real.sum(1)
+    if precoder.shape[1] == sum(stats.widths):
+        energies = (precoder @ stats.covariance * precoder.conj()).real.sum(1)
+    else:  # V and V_conj can all but cancel, so they are added before anything is squared.
+        matrix = real_map(precoder, stats)
+        parts = (matrix @ real_covariance(stats) * matrix).sum(1)
+        energies = parts.reshape(2, -1).sum(0)
     return jnp.stack([energies[rows].sum() for rows in device_rows(link)]) / link.slots

@@ -6,7 +6,7 @@ from jaxtyping import Array, Inexact
 
 from taskcomm_jax.numerics.ball import ball_minimiser
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.numerics.linalg import adjoint, hermitian_power, inverse_and_logdet, lifted
+from taskcomm_jax.numerics.linalg import adjoint, inverse_and_logdet, lifted, square_roots
 from taskcomm_jax.numerics.split import Split
 from taskcomm_jax.numerics.sums import once, summed
 from taskcomm_jax.objectives import compressing_operators, expanding_operator
@@ -18,11 +18,13 @@ from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import check_precoder, effective_channel
 
 
+def _root(stats: Stats) -> Inexact[Array, "width width"]:
+    return square_roots(stats.covariance, jnp.zeros(len(stats.covariance)))[0]
+
+
 def _signal_root(precoder: Array, stats: Stats, link: Link, channel: Array) -> Array:
     check_precoder(precoder, stats, link, linear=True)
-    return effective_channel(precoder, stats, link, channel) @ hermitian_power(
-        stats.covariance, 0.5
-    )
+    return effective_channel(precoder, stats, link, channel) @ _root(stats)
 
 
 @pure
@@ -53,7 +55,7 @@ def update_v(
     """Solve (P6) for each device in turn, with a bisection on λ_k, for U and `update_w`'s pair."""
     layout, white, noise = Layout.of(stats, link), whiten(stats, link), link.coding_noise
     weighted = jnp.sqrt(noise) * u @ w[0]
-    pull = weighted @ hermitian_power(stats.covariance, 0.5) @ adjoint(white.whitener)
+    pull = weighted @ _root(stats) @ adjoint(white.whitener)
     first = jnp.sqrt(noise) * weighted @ adjoint(u)
     weights = jnp.concatenate([first[None], noise * stats.priors[:, None, None] * w[1]])
     unit = unit_channel(stats, link, channel, noise, compress=False)

@@ -61,7 +61,10 @@ def widely_linear(inputs: Inputs) -> Coordinates:
     real, imaginary = part_columns(stats.dims)
     order = np.argsort(np.concatenate([real, imaginary]))
     covariance = real_covariance(stats)[order][:, order]
-    white, scales = whitener(covariance, owners(stats.dims)), amplitudes(link)[:, None]
+    # The variance of a real or imaginary part is known only to the last digits of its symbol's.
+    rounding = 4 * jnp.finfo(covariance.dtype).eps * jnp.diagonal(stats.covariance).real
+    white = whitener(covariance, owners(stats.dims), jnp.tile(rounding, 2)[order])
+    scales = amplitudes(link)[:, None]
 
     on_real, on_imaginary = white[:, real], 1j * white[:, imaginary]
     on_symbols = jnp.concatenate([on_real - on_imaginary, on_real + on_imaginary], axis=1) / 2

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from taskcomm_jax.numerics.gaussian import gaussian
 from taskcomm_jax.numerics.linalg import (
@@ -37,13 +37,21 @@ def own_entries(stats: Stats, link: Link) -> np.ndarray:
     return owners(link.tx, link.slots)[:, None] == owners(stats.widths)[None]
 
 
-def whitener(covariance: Inexact[Array, "n n"], owner: np.ndarray) -> Inexact[Array, "n n"]:
-    """W, which whitens each device's entries apart, and drops dead and dependent ones."""
-    same_device = owner[:, None] == owner[None]
+def least_pivots(covariance: Inexact[Array, "n n"]) -> Float[Array, " n"]:
+    """An entry that keeps no more variance than this, given the earlier ones, depends on them."""
     variances = jax.lax.stop_gradient(jnp.diagonal(covariance).real)
-    largest = jnp.where(same_device, variances[None], 0).max(1)
-    eps = jnp.finfo(variances.dtype).eps
-    floor = jnp.maximum(1e3 * eps * variances, eps * largest)
+    return 1e3 * jnp.finfo(variances.dtype).eps * variances
+
+
+def whitener(
+    covariance: Inexact[Array, "n n"], owner: np.ndarray, rounding: ArrayLike = 0.0
+) -> Inexact[Array, "n n"]:
+    """W, which whitens each device's entries apart, and drops dead and dependent ones.
+
+    `rounding` is the error in each variance, where that is more than its own last digit.
+    """
+    same_device = owner[:, None] == owner[None]
+    floor = jnp.maximum(least_pivots(covariance), rounding)
     return inverse_cholesky(lifted(jnp.where(same_device, covariance, 0)), floor)
 
 
