@@ -79,6 +79,20 @@ def test_correlation_is_a_kronecker_product_within_each_device():
     assert_mean(products(channels, channels.conj()), expected)
 
 
+def test_a_correlation_of_zero_is_the_same_program_and_has_a_derivative():
+    def channel(correlation):
+        options = {"rx_correlation": correlation, "tx_correlation": correlation}
+        return rician(jax.random.key(0), LINK, **options)
+
+    def steps(correlation):
+        return [str(step.primitive) for step in jax.make_jaxpr(lambda: channel(correlation))().eqns]
+
+    assert steps(0.0) == steps(0.5)
+    both = jax.jit(lambda correlation: jax.jvp(channel, (correlation,), (1.0,)))
+    (white, slope), (nearby, _) = both(0.0), both(1e-3)
+    np.testing.assert_allclose(slope, (nearby - white) / 1e-3, atol=2e-3)
+
+
 def test_slots_are_independent_in_scattering_and_line_of_sight():
     channels = draw()
     centred = channels - channels.mean(0)

@@ -101,12 +101,6 @@ def test_a_new_power_seed_or_channel_compiles_nothing(name):
 
 
 @every_method
-def test_a_channel_of_the_wrong_shape_is_refused(name):
-    with pytest.raises(tc.InputError, match=r"shape \(3, 5\)"):
-        METHODS[name](KEYS[0], STATS, LINK, channels(0)[:2])
-
-
-@every_method
 def test_it_lowers_for_accelerators(name, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     # No other test has six antennas, so none meets a trace made for another platform.

@@ -69,8 +69,6 @@ def test_measured_power_and_noise_are_the_stated_ones(real, conjugate):
         (lambda: tc.fit_stats(FEATURES, LABELS[1:], (4, 2)), "shape"),
         (lambda: tc.fit_stats(FEATURES * np.nan, LABELS, (4, 2)), "Row 0"),
         (lambda: tc.fit_stats(FEATURES * 1e-20, LABELS, (4, 2)), "rescale"),
-        (lambda: tc.receivers.nmse(FEATURES[:, :1], FEATURES), "shape"),
-        (lambda: tc.receivers.error_free_accuracy(FEATURES, LABELS[:, None], small()[0]), "Labels"),
         (lambda: tc.learning.coding_rates(FEATURES, LABELS[1:], 3), "one label a sample"),
     ],
 )

@@ -7,6 +7,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from taskcomm_jax.channels.shared import Channel, check_range, owners
 from taskcomm_jax.numerics.gaussian import gaussian
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.shapes import check_key
+from taskcomm_jax.system.transmission import check_channel
 
 
 def estimate(key: PRNGKeyArray, link: Link, channel: Channel, *, error: ArrayLike) -> Channel:
@@ -16,6 +18,8 @@ def estimate(key: PRNGKeyArray, link: Link, channel: Channel, *, error: ArrayLik
     the estimate, where g_k is the mean of |h|² over device k's entries. `error` is in [0, 1],
     and 0 returns the channel itself.
     """
+    check_key(key)
+    check_channel(channel, link)
     check_range("The channel estimate's error", error, 1)
     error = jnp.asarray(error, float)
     spread = jnp.sqrt(error * (1 - error) * device_gains(link, channel))[owners(link.tx)]

@@ -12,12 +12,12 @@ from taskcomm_jax.channels.shared import (
     amplitudes,
     check_range,
     correlation_root,
-    is_zero,
     owners,
     places,
 )
 from taskcomm_jax.numerics.gaussian import angles, gaussian
-from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link
+from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
+from taskcomm_jax.system.shapes import check_key
 
 
 def rician(
@@ -48,6 +48,8 @@ def rician(
     >>> rician(jax.random.key(0), Link(tx=(2, 4), rx=8)).shape
     (8, 6)
     """
+    check_key(key)
+    check_link(link)
     check_range("The Rician factor", factor, np.inf)
     check_range("rx_correlation", rx_correlation, 1)
     check_range("tx_correlation", tx_correlation, 1)
@@ -58,12 +60,9 @@ def rician(
     scattered = gaussian(
         scatter_key, (slots, link.rx, sum(link.tx)), float if link.real else complex
     )
-    if not is_zero(rx_correlation):
-        root = correlation_root(rx_correlation, (link.rx,)).astype(scattered.dtype)
-        scattered = jnp.einsum("ab,sbt->sat", root, scattered, precision="highest")
-    if not is_zero(tx_correlation):
-        root = correlation_root(tx_correlation, link.tx).astype(scattered.dtype)
-        scattered = jnp.einsum("ab,srb->sra", root, scattered, precision="highest")
+    rx_root = correlation_root(rx_correlation, (link.rx,)).astype(scattered.dtype)
+    tx_root = correlation_root(tx_correlation, link.tx).astype(scattered.dtype)
+    scattered = jnp.einsum("ab,sbc,dc->sad", rx_root, scattered, tx_root, precision="highest")
 
     scattered_share = 1 / (1 + factor)
     direct = _line_of_sight(angle_key, link, slots)

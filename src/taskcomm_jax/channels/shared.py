@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.system.link import PATH_LOSS_DB_PER_DECADE, REFERENCE_DISTANCE_M, Link
+from taskcomm_jax.system.shapes import check_axes
+from taskcomm_jax.system.transmission import Channel
 
-Channel = Inexact[Array, "*slots rx tx"]
 ChannelModel = Callable[[PRNGKeyArray, Link], Channel]
 
 SCALES = ("unit-norm", "unit-entries")
@@ -33,7 +34,8 @@ def correlation_root(correlation: float, sizes: Sequence[int]) -> Float[Array, "
     lags = place[:, None] - place[None]
     inside = (owner[:, None] == owner[None]) & (lags >= 0)
     innovation = jnp.where(place[None] == 0, 1.0, jnp.sqrt(1.0 - correlation**2))
-    return jnp.where(inside, correlation ** jnp.asarray(abs(lags), float) * innovation, 0)
+    # With whole exponents, the powers have a derivative at ρ = 0 too.
+    return jnp.where(inside, jnp.asarray(correlation, float) ** abs(lags) * innovation, 0)
 
 
 def amplitudes(link: Link, scale: str, distance_m: Any) -> Float[Array, " tx"]:
@@ -57,11 +59,9 @@ def _is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def is_zero(value: float) -> bool:
-    return not _is_traced(value) and value == 0
-
-
 def check_range(name: str, value: Any, highest: float) -> None:
+    """Refuse all but one number, and outside `jit` one that is not from 0 to `highest`."""
+    check_axes(name, value if hasattr(value, "shape") else np.asarray(value), {}, real=True)
     if not _is_traced(value) and not 0 <= value <= highest:
         bounds = "at least 0" if highest == np.inf else f"from 0 to {highest}"
         raise InputError(f"{name} must be {bounds}, not {value}.")

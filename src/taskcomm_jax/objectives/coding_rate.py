@@ -14,7 +14,7 @@ from taskcomm_jax.numerics.linalg import (
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import symbol_covariances
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import effective_channel, stacked_channel
+from taskcomm_jax.system.transmission import Channel, Precoder, effective_channel, stacked_channel
 
 
 def signed_weights(priors: Float[Array, " classes"]) -> Float[Array, " 1+classes"]:
@@ -35,7 +35,7 @@ def _scaled_gain(precoder: Array, stats: Stats, link: Link, channel: Array) -> t
 
 
 @pure
-def delta_r(precoder: Array, stats: Stats, link: Link, channel: Array) -> Float[Array, ""]:
+def delta_r(precoder: Precoder, stats: Stats, link: Link, channel: Channel) -> Float[Array, ""]:
     """ΔR = log det(γI + αHVΣVᴴHᴴ) − Σ_j p_j log det(γI + αHVΣ_jVᴴHᴴ), in nats.
 
     Only γ/α, `link.coding_noise`, matters, so ε may be 0. Real systems use the same formula.
@@ -46,7 +46,7 @@ def delta_r(precoder: Array, stats: Stats, link: Link, channel: Array) -> Float[
 
 @pure
 def delta_r_gradient(
-    precoder: Array, stats: Stats, link: Link, channel: Array
+    precoder: Precoder, stats: Stats, link: Link, channel: Channel
 ) -> Inexact[Array, "slots*tx columns"]:
     """∇ΔR = 2α·Hᴴ(D·HVΣ − Σ_j p_j D_j·HVΣ_j), the direction of steepest ascent in V.
 
@@ -61,7 +61,7 @@ def delta_r_gradient(
 
 @pure
 def expanding_operator(
-    precoder: Array, stats: Stats, link: Link, channel: Array
+    precoder: Precoder, stats: Stats, link: Link, channel: Channel
 ) -> Inexact[Array, "slots*rx slots*rx"]:
     """γD = (I + (α/γ)·HVΣVᴴHᴴ)⁻¹: nearly the projector away from all the received features.
 
@@ -74,7 +74,7 @@ def expanding_operator(
 
 @pure
 def compressing_operators(
-    precoder: Array, stats: Stats, link: Link, channel: Array
+    precoder: Precoder, stats: Stats, link: Link, channel: Channel
 ) -> Inexact[Array, "classes slots*rx slots*rx"]:
     """γD_j = (I + (α/γ)·HVΣ_jVᴴHᴴ)⁻¹: nearly the projector away from class j's subspace.
 

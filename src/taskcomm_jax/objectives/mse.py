@@ -9,11 +9,11 @@ from taskcomm_jax.objectives.coding_rate import rate_terms
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import symbol_covariances
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import effective_channel
+from taskcomm_jax.system.transmission import Channel, Precoder, effective_channel
 
 
 @pure
-def mse(precoder: Array, stats: Stats, link: Link, channel: Array) -> Float[Array, ""]:
+def mse(precoder: Precoder, stats: Stats, link: Link, channel: Channel) -> Float[Array, ""]:
     """E‖ż − ẑ‖² = tr(Σ − ΣVᴴHᴴ(HVΣVᴴHᴴ + δ₀²I)⁻¹HVΣ), for the best strictly linear estimate."""
     gain = compressed(effective_channel(precoder, stats, link, channel) / jnp.sqrt(link.noise))
     covariance = symbol_covariances(stats, gain.shape[1])[0]

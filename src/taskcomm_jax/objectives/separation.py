@@ -12,7 +12,7 @@ from taskcomm_jax.numerics.linalg import compressed, congruences, inverse_and_lo
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING, real_mixture
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import real_gain
+from taskcomm_jax.system.transmission import Channel, Precoder, real_gain
 
 # Keeps the square root of a distance differentiable where two classes coincide.
 _LEAST_DISTANCE = 1e-6
@@ -20,7 +20,12 @@ _LEAST_DISTANCE = 1e-6
 
 @pure
 def bhattacharyya_distances(
-    precoder: Array, stats: Stats, link: Link, channel: Array, *, loading: float = DEFAULT_LOADING
+    precoder: Precoder,
+    stats: Stats,
+    link: Link,
+    channel: Channel,
+    *,
+    loading: float = DEFAULT_LOADING,
 ) -> Float[Array, "classes classes"]:
     """B_ij = −log ∫√(p(y | i)·p(y | j)) dy, for the likelihoods of `receivers.map_classifier`.
 
@@ -33,7 +38,12 @@ def bhattacharyya_distances(
 
 @pure
 def error_exponent(
-    precoder: Array, stats: Stats, link: Link, channel: Array, *, loading: float = DEFAULT_LOADING
+    precoder: Precoder,
+    stats: Stats,
+    link: Link,
+    channel: Channel,
+    *,
+    loading: float = DEFAULT_LOADING,
 ) -> Float[Array, ""]:
     """log(P₀/P), where P estimates the MAP error, and P₀ is the same estimate with no signal.
 
@@ -58,7 +68,7 @@ def error_exponent(
 
 @pure
 def discriminant_gain(
-    precoder: Array, stats: Stats, link: Link, channel: Array
+    precoder: Precoder, stats: Stats, link: Link, channel: Channel
 ) -> Float[Array, ""]:
     """Σ_{i<j} (m_i − m_j)ᵀS⁻¹(m_i − m_j), the criterion of Wen et al. (arXiv 2211.01255).
 

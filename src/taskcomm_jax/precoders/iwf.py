@@ -19,6 +19,7 @@ from taskcomm_jax.precoders.machinery.whitening import at_full_power, least_pivo
 from taskcomm_jax.system.features import spans
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
+from taskcomm_jax.system.transmission import Channel, check_system
 
 # Each step starts from the last one's eigenvectors, so that they converge together.
 _JACOBI_CYCLES = 2
@@ -92,7 +93,7 @@ def iwf(
     key: PRNGKeyArray,
     stats: Stats,
     link: Link,
-    channel: Array,
+    channel: Channel,
     *,
     max_steps: int = 200,
     rtol: float = 1e-5,
@@ -103,5 +104,6 @@ def iwf(
     log det(I + Σ_k H_kQ_kH_kᴴ/δ₀²), in nats. It stops when a step changes that by at most `rtol`
     of it. `key` is unused.
     """
+    check_system(stats, link, channel)
     entries = 2 * max(link.slots * sum(link.tx), sum(stats.widths)) ** 2
     return solve(_plan, Inputs(key, stats, link, channel, None), max_steps, rtol, entries)

@@ -16,6 +16,7 @@ from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
+from taskcomm_jax.system.transmission import Channel, Precoder, check_system
 
 
 def _minimise_device(quadratics: Split, _whitened: Split, target: Split) -> Split:
@@ -64,9 +65,9 @@ def lmmse(
     key: PRNGKeyArray,
     stats: Stats,
     link: Link,
-    channel: Array,
+    channel: Channel,
     *,
-    init: Array | None = None,
+    init: Precoder | None = None,
     max_steps: int = 1000,
     rtol: float = 1e-4,
 ) -> Solution:
@@ -75,5 +76,6 @@ def lmmse(
     It starts from `init`, or at random, and stops when a step changes the MSE by at most `rtol`
     of the MSE, or of the variance recovered if that is less. `rtol=0` takes all `max_steps`.
     """
+    check_system(stats, link, channel)
     entries = 2 * max(link.slots * sum(link.tx), sum(stats.widths)) ** 2
     return solve(_plan, Inputs(key, stats, link, channel, init), max_steps, rtol, entries)

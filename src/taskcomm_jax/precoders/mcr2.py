@@ -19,6 +19,7 @@ from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import unit_channel, whiten
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
+from taskcomm_jax.system.transmission import Channel, Precoder, check_system
 
 
 def _plan(inputs: Inputs) -> Plan:
@@ -48,9 +49,9 @@ def mcr2(
     key: PRNGKeyArray,
     stats: Stats,
     link: Link,
-    channel: Array,
+    channel: Channel,
     *,
-    init: Array | None = None,
+    init: Precoder | None = None,
     max_steps: int = 300,
     rtol: float = 1e-4,
 ) -> Solution:
@@ -59,6 +60,7 @@ def mcr2(
     It starts from `init`, or at random, and stops when its recent steps gain at most `rtol` of
     ΔR each. `rtol=0` takes all `max_steps`.
     """
+    check_system(stats, link, channel)
     entries = (len(stats.priors) + 1) * sum(stats.widths) ** 2
     return solve(_plan, Inputs(key, stats, link, channel, init), max_steps, rtol, entries)
 
@@ -68,10 +70,10 @@ def mcr2_unrolled(
     key: PRNGKeyArray,
     stats: Stats,
     link: Link,
-    channel: Array,
+    channel: Channel,
     *,
     steps: int,
-    init: Array | None = None,
+    init: Precoder | None = None,
 ) -> Solution:
     """The precoder and ΔR after each of `steps` steps of `mcr2`, along a new first axis.
 

@@ -25,6 +25,7 @@ from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
+from taskcomm_jax.system.transmission import Channel, Precoder, check_system
 
 
 def _step(problem: tuple[Split, Split, Array], state: State) -> tuple[State, Array]:
@@ -63,9 +64,9 @@ def mcr2_bca(
     key: PRNGKeyArray,
     stats: Stats,
     link: Link,
-    channel: Array,
+    channel: Channel,
     *,
-    init: Array | None = None,
+    init: Precoder | None = None,
     max_steps: int = 1000,
     rtol: float = 1e-5,
 ) -> Solution:
@@ -74,6 +75,7 @@ def mcr2_bca(
     It starts from `init`, or at random, and stops when a step changes ΔR by at most `rtol` of
     it. `rtol=0` takes all `max_steps`.
     """
+    check_system(stats, link, channel)
     rows = link.slots * min(link.rx, sum(link.tx))
     entries = (len(stats.priors) + 1) * rows * max(rows, sum(stats.widths))
     unknowns = link.slots * max(link.tx) * max(stats.widths)
@@ -87,10 +89,10 @@ def mcr2_bca_unrolled(
     key: PRNGKeyArray,
     stats: Stats,
     link: Link,
-    channel: Array,
+    channel: Channel,
     *,
     steps: int,
-    init: Array | None = None,
+    init: Precoder | None = None,
 ) -> Solution:
     """The precoder and ΔR after each of `steps` steps of Algorithm 1, along a new first axis.
 

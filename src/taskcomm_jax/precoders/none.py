@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.precoders.machinery.blind import unoptimised
@@ -11,11 +11,11 @@ from taskcomm_jax.precoders.machinery.whitening import own_entries
 from taskcomm_jax.system.features import spans
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import check_system, device_rows
+from taskcomm_jax.system.transmission import Channel, check_system, device_rows
 
 
 @pure
-def none(key: PRNGKeyArray, stats: Stats, link: Link, channel: Array) -> Solution:
+def none(key: PRNGKeyArray, stats: Stats, link: Link, channel: Channel) -> Solution:
     """No precoding: V_k is the identity, scaled to the budget. The objective is ΔR.
 
     Spare antennas and slots repeat the symbols in turn, and symbols for which there is no room

@@ -1,7 +1,7 @@
 """A random precoder."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.gaussian import gaussian
@@ -9,13 +9,15 @@ from taskcomm_jax.precoders.machinery.blind import unoptimised
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import own_entries
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.shapes import check_key
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import check_system
+from taskcomm_jax.system.transmission import Channel, check_system
 
 
 @pure
-def random(key: PRNGKeyArray, stats: Stats, link: Link, channel: Array) -> Solution:
+def random(key: PRNGKeyArray, stats: Stats, link: Link, channel: Channel) -> Solution:
     """Independent Gaussian entries, scaled to each device's budget. The objective is ΔR."""
+    check_key(key)
     check_system(stats, link, channel)
     own = own_entries(stats, link)
     entries = gaussian(key, own.shape, stats.covariance.dtype)

@@ -2,21 +2,22 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import inverse_and_logdet, lifted
 from taskcomm_jax.receivers.machinery.observation import observe, sufficient
 from taskcomm_jax.system.features import unpack
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import real_covariance, real_vectors
+from taskcomm_jax.system.shapes import checked
 from taskcomm_jax.system.stats import Stats
+from taskcomm_jax.system.transmission import Channel, Precoder, Received
 
 
 @pure
 def lmmse_detector(
-    received: Array, precoder: Array, stats: Stats, link: Link, channel: Array
+    received: Received, precoder: Precoder, stats: Stats, link: Link, channel: Channel
 ) -> Float[Array, "samples dim"]:
     """ẑ = μ + CAᵀ(ACAᵀ + noise)⁻¹y, as real features in the layout that `transmit` takes.
 
@@ -33,9 +34,12 @@ def lmmse_detector(
 
 
 @pure
-def nmse(estimates: ArrayLike, features: ArrayLike) -> Float[Array, ""]:
+def nmse(
+    estimates: Inexact[ArrayLike, "*samples dim"], features: Inexact[ArrayLike, "*samples dim"]
+) -> Float[Array, ""]:
     """Σ‖ẑ − z‖² / Σ‖z‖² over the samples."""
-    estimates, features = jnp.asarray(estimates), jnp.asarray(features)
-    if estimates.shape != features.shape:
-        raise InputError(f"Estimates of shape {estimates.shape} do not match {features.shape}.")
+    features = checked("features", features, {"*samples": ...})
+    names = ("samples", "dim") if features.ndim == 2 else map(str, range(features.ndim))
+    axes = dict(zip(names, features.shape, strict=True))
+    estimates = checked("estimates", estimates, axes, real=not jnp.iscomplexobj(features))
     return jnp.sum(jnp.abs(estimates - features) ** 2) / jnp.sum(jnp.abs(features) ** 2)

@@ -7,15 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.batching import in_blocks
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import congruences, inverse_and_logdet, lifted, safe_rsqrt
 from taskcomm_jax.receivers.machinery.observation import observe, sufficient
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING, column_variances, real_mixture
+from taskcomm_jax.system.shapes import checked
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import centred_features, noise_deviation
+from taskcomm_jax.system.transmission import (
+    Channel,
+    Precoder,
+    Received,
+    centred_features,
+    noise_deviation,
+)
 
 
 class _Mixture(NamedTuple):
@@ -66,11 +72,11 @@ def _decide(log_densities: Float[Array, "classes samples"], stats: Stats) -> Int
 
 @pure
 def log_likelihoods(
-    received: Array,
-    precoder: Array,
+    received: Received,
+    precoder: Precoder,
     stats: Stats,
     link: Link,
-    channel: Array,
+    channel: Channel,
     *,
     loading: float = DEFAULT_LOADING,
 ) -> Float[Array, "samples classes"]:
@@ -87,11 +93,11 @@ def log_likelihoods(
 
 @pure
 def map_classifier(
-    received: Array,
-    precoder: Array,
+    received: Received,
+    precoder: Precoder,
     stats: Stats,
     link: Link,
-    channel: Array,
+    channel: Channel,
     *,
     loading: float = DEFAULT_LOADING,
 ) -> Int[Array, " samples"]:
@@ -104,21 +110,24 @@ def map_classifier(
 
 @pure
 def error_free_accuracy(
-    features: ArrayLike, labels: ArrayLike, stats: Stats, *, loading: float = DEFAULT_LOADING
+    features: Float[ArrayLike, "samples dim"],
+    labels: Int[ArrayLike, " samples"],
+    stats: Stats,
+    *,
+    loading: float = DEFAULT_LOADING,
 ) -> Float[Array, ""]:
     """The share of real `features` that the MAP classifier gets right with no channel at all.
 
     It is NaN if a class covariance is singular, which `loading` prevents. Columns that were
     constant in training are ignored.
     """
-    if jnp.shape(labels) != jnp.shape(features)[:1]:
-        raise InputError(f"Labels of shape {jnp.shape(labels)} are not one for each sample.")
+    points = centred_features(features, stats).T
+    labels = checked("labels", labels, {"samples": points.shape[1]}, real=True)
     means, covariances = real_mixture(stats, loading)
-    points = centred_features(jnp.asarray(features), stats).T
     scales = safe_rsqrt(column_variances(stats))
     # A constant column becomes the same standard normal in every class.
     standard = covariances * scales[None, None] * scales[None, :, None]
     standard += jnp.diag(scales == 0).astype(scales.dtype)[None]
     mixture = _Mixture(means * scales[None], *inverse_and_logdet(standard))
     decisions = _decide(_log_densities(points * scales[:, None], mixture), stats)
-    return jnp.where((decisions < 0).any(), jnp.nan, (decisions == jnp.asarray(labels)).mean())
+    return jnp.where((decisions < 0).any(), jnp.nan, (decisions == labels).mean())

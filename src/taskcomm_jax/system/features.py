@@ -20,6 +20,7 @@ from taskcomm_jax.system.feature_matrices import (
 )
 from taskcomm_jax.system.labels import number_classes, one_for_each, readings
 from taskcomm_jax.system.rows import Rows, as_numbers, as_rows, counted
+from taskcomm_jax.system.shapes import check_axes, checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +123,7 @@ def spans(sizes: Sequence[int]) -> list[slice]:
 
 def part_columns(dims: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """The columns of a real feature that become real parts, and those that become imaginary."""
+    check_axes("dims", np.asarray(dims), {"devices": None}, real=True)
     if any(size < 2 or size % 2 for size in dims):
         raise InputError(
             f"Each feature size D_k must be even and positive to pack into complex symbols, "
@@ -143,19 +145,13 @@ def pack(features: ArrayLike, dims: Sequence[int]) -> Complex[Array, "*samples w
     >>> pack(jnp.arange(4.0), dims=(4,)).tolist()
     [2j, (1+3j)]
     """
-    features = jnp.asarray(features)
     real, imaginary = part_columns(dims)
-    if features.shape[-1] != sum(dims):
-        raise InputError(
-            f"Features have {features.shape[-1]} columns, but dims sum to {sum(dims)}."
-        )
+    features = checked("features", features, {"*samples": ..., "dim": sum(dims)}, real=True)
     return features[..., real] + 1j * features[..., imaginary]
 
 
 def unpack(symbols: ArrayLike, dims: Sequence[int]) -> Float[Array, "*samples dim"]:
     """The inverse of `pack`."""
-    symbols = jnp.asarray(symbols)
     order = _unpacking(dims)
-    if 2 * symbols.shape[-1] != sum(dims):
-        raise InputError(f"Symbols have {symbols.shape[-1]} columns, not half of {sum(dims)}.")
+    symbols = checked("symbols", symbols, {"*samples": ..., "width": sum(dims) // 2}, real=False)
     return jnp.concatenate([symbols.real, symbols.imag], axis=-1)[..., order]

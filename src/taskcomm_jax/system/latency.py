@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.system.features import spans
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.shapes import check_axes
+from taskcomm_jax.system.transmission import Channel
 
 TABLE_I_BANDWIDTH_HZ = 1e4
 
@@ -20,7 +22,9 @@ def check_bandwidth(bandwidth_hz: float) -> None:
         raise InputError(f"--bandwidth-hz must be positive and finite, not {bandwidth_hz!r}.")
 
 
-def fdma_latency_s(bits: ArrayLike, link: Link, channel: Array, bandwidth_hz: float) -> Array:
+def fdma_latency_s(
+    bits: ArrayLike, link: Link, channel: Channel, bandwidth_hz: float
+) -> Float[Array, ""]:
     """max_k bits_k / C_k, where each device has 1/K of the band and so 1/K of the noise.
 
     `bits` is one count or one for each device. `link.noise` is N₀B, the noise in the whole band.
@@ -30,20 +34,21 @@ def fdma_latency_s(bits: ArrayLike, link: Link, channel: Array, bandwidth_hz: fl
     return jnp.max(jnp.asarray(bits, rates.dtype) / rates)
 
 
-def tdma_latency_s(bits: ArrayLike, link: Link, channel: Array, bandwidth_hz: float) -> Array:
+def tdma_latency_s(
+    bits: ArrayLike, link: Link, channel: Channel, bandwidth_hz: float
+) -> Float[Array, ""]:
     """Σ_k bits_k / C_k, where the devices take turns on the whole band."""
     rates = bandwidth_hz * spectral_efficiencies(link, channel, link.noise)
     return jnp.sum(jnp.asarray(bits, rates.dtype) / rates)
 
 
-def spectral_efficiencies(link: Link, channel: Array, noise: Array) -> Float[Array, " devices"]:
+def spectral_efficiencies(link: Link, channel: Channel, noise: Array) -> Float[Array, " devices"]:
     """max log₂ det(I + H_k Q H_kᴴ / noise) over tr Q ≤ P_k, in bits a channel use.
 
     A channel with a slot axis gives the mean over its slots. A real link carries half as much.
     """
-    held = (link.rx, sum(link.tx))
-    if channel.shape[-2:] != held or channel.ndim > 3:
-        raise InputError(f"This link needs a channel of shape {held}, not {channel.shape}.")
+    held = {"rx": link.rx, "tx": sum(link.tx)}
+    check_axes("channel", channel, held, {"slots": None} | held)
 
     def in_slot(matrix: Array) -> Array:
         amplitudes = jnp.sqrt(link.budgets / noise)
@@ -51,7 +56,7 @@ def spectral_efficiencies(link: Link, channel: Array, noise: Array) -> Float[Arr
         snrs = [(amplitudes[k] * _singular_values(block)) ** 2 for k, block in enumerate(blocks)]
         return jnp.stack([_water_filled_bits(snr) for snr in snrs])
 
-    return jax.vmap(in_slot)(channel.reshape(-1, *held)).mean(0) / (2 if link.real else 1)
+    return jax.vmap(in_slot)(channel.reshape(-1, *held.values())).mean(0) / (2 if link.real else 1)
 
 
 @jax.custom_batching.sequential_vmap

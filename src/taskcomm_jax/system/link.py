@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.system.shapes import check_axes, check_type
 
 REFERENCE_DISTANCE_M = 240.0
 PATH_LOSS_DB_PER_DECADE = 36.7
@@ -94,6 +95,13 @@ class Link:
         link = object.__new__(cls)
         link.__dict__.update(zip(_STATIC + _TRACED, (*static, *traced), strict=True))
         return link
+
+
+def check_link(link: Link) -> None:
+    """Refuse all but one link: `jax.vmap` and `jax.tree.map` can make a batch of them."""
+    check_type("link", link, Link)
+    check_axes("link.power_dbm", link.power_dbm, {}, {"devices": len(link.tx)})
+    check_axes("link.noise_dbm", link.noise_dbm, {})
 
 
 def _count(name: str, value: Any) -> int:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.system.shapes import checked
 from taskcomm_jax.system.stats import Stats
 
 DEFAULT_LOADING = 0.05
@@ -59,6 +60,7 @@ def real_mixture(
         plus = (covariances + stats.class_relations) / 2
         minus = (covariances - stats.class_relations) / 2
         covariances = jnp.block([[plus.real, -minus.imag], [plus.imag, minus.real]])
+    loading = checked("loading", loading, {}, real=True)
     share = jnp.where((loading >= 0) & (loading < jnp.inf), loading, jnp.nan)
     floor = jnp.diag(share * column_variances(stats)).astype(covariances.dtype)
     return real_vectors(stats.class_means - stats.mean[None], stats), covariances + floor[None]

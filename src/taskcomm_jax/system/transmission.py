@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.system.features import part_columns, spans
-from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.link import Link, check_link
 from taskcomm_jax.system.noise import white_noise
 from taskcomm_jax.system.realform import (
     column_variances,
@@ -20,34 +20,54 @@ from taskcomm_jax.system.realform import (
     real_map,
     real_vectors,
 )
+from taskcomm_jax.system.shapes import check_axes, check_key, check_type, checked
 from taskcomm_jax.system.stats import Stats
 
+Channel = Inexact[Array, "*slots rx tx"]
+Precoder = Inexact[Array, "slots*tx columns"]
+Received = Inexact[Array, "samples slots*rx"]
 
-def check_system(stats: Stats, link: Link, channel: Array) -> None:
+
+def check_stats(stats: Stats) -> None:
+    """Refuse all but the statistics of one set of features."""
+    check_type("stats", stats, Stats)
+    check_axes(
+        "stats.class_means", stats.class_means, {"classes": None, "width": sum(stats.widths)}
+    )
+
+
+def check_channel(channel: Channel, link: Link) -> None:
+    """Refuse all but one channel for this link."""
+    check_link(link)
+    held = {"rx": link.rx, "tx": sum(link.tx)}
+    check_axes("channel", channel, held, {"slots": link.slots} | held, real=link.real or None)
+
+
+def check_system(stats: Stats, link: Link, channel: Channel) -> None:
     """Refuse statistics, a link and a channel that do not describe one system."""
+    _check_pair(stats, link)
+    check_channel(channel, link)
+
+
+def check_precoder(
+    precoder: Precoder, stats: Stats, link: Link, *, linear: bool = False, name: str = "precoder"
+) -> None:
+    """Refuse all but one precoder for this system, and with `linear` a widely linear one."""
+    _check_pair(stats, link)
+    rows, width = {"slots*tx": link.slots * sum(link.tx)}, sum(stats.widths)
+    wide = [] if stats.real or linear else [rows | {"2*width": 2 * width}]
+    check_axes(name, precoder, rows | {"width": width}, *wide, real=stats.real or None)
+
+
+def _check_pair(stats: Stats, link: Link) -> None:
+    check_stats(stats)
+    check_link(link)
     if len(stats.dims) != len(link.tx):
         raise InputError(
             f"The features come from {len(stats.dims)} devices, but tx lists {len(link.tx)}."
         )
-    held = (link.rx, sum(link.tx))
-    if channel.shape not in (held, (link.slots, *held)):
-        raise InputError(
-            f"This link needs a channel of shape {held} or {(link.slots, *held)}, "
-            f"not {channel.shape}; use jax.vmap for several draws."
-        )
-    if stats.real != link.real or (link.real and jnp.iscomplexobj(channel)):
-        raise InputError(
-            "A real-valued system needs real=True in fit_stats and in Link, and a real channel."
-        )
-
-
-def check_precoder(precoder: Array, stats: Stats, link: Link, *, linear: bool = False) -> None:
-    """Refuse a precoder of the wrong shape, and with `linear` a widely linear one."""
-    rows, width = link.slots * sum(link.tx), sum(stats.widths)
-    shapes = [(rows, width)] if stats.real or linear else [(rows, width), (rows, 2 * width)]
-    if precoder.shape not in shapes:
-        wanted = " or ".join(map(str, shapes))
-        raise InputError(f"This system needs a precoder of shape {wanted}, not {precoder.shape}.")
+    if stats.real != link.real:
+        raise InputError("A real-valued system needs real=True both in fit_stats and in Link.")
 
 
 def device_rows(link: Link) -> list[slice]:
@@ -55,7 +75,7 @@ def device_rows(link: Link) -> list[slice]:
     return spans([link.slots * antennas for antennas in link.tx])
 
 
-def stacked_channel(channel: Array, link: Link) -> Inexact[Array, "slots*rx slots*tx"]:
+def stacked_channel(channel: Channel, link: Link) -> Inexact[Array, "slots*rx slots*tx"]:
     """The paper's H = [H_1, …, H_K], where H_k = diag(H_k(1), …, H_k(T))."""
     channel = jnp.broadcast_to(channel, (link.slots, link.rx, sum(link.tx)))
     if link.slots == 1:
@@ -68,7 +88,7 @@ def stacked_channel(channel: Array, link: Link) -> Inexact[Array, "slots*rx slot
 
 @pure
 def effective_channel(
-    precoder: Array, stats: Stats, link: Link, channel: Array
+    precoder: Precoder, stats: Stats, link: Link, channel: Channel
 ) -> Inexact[Array, "slots*rx columns"]:
     """G = HV, the map from symbols to the noiseless received signal."""
     check_system(stats, link, channel)
@@ -81,19 +101,18 @@ def noise_deviation(link: Link) -> Float[Array, ""]:
     return jnp.sqrt(link.noise if link.real else link.noise / 2)
 
 
-def real_gain(precoder: Array, stats: Stats, link: Link, channel: Array) -> Float[Array, "_ dim"]:
+def real_gain(
+    precoder: Precoder, stats: Stats, link: Link, channel: Channel
+) -> Float[Array, "_ dim"]:
     """HV in real coordinates, scaled so that the noise is standard normal."""
     gain = effective_channel(precoder, stats, link, channel)
     return real_map(gain, stats) / noise_deviation(link)
 
 
-def centred_features(features: Array, stats: Stats) -> Float[Array, "samples dim"]:
+def centred_features(features: ArrayLike, stats: Stats) -> Float[Array, "samples dim"]:
     """ż − μ in real coordinates, with zeros for the columns that were constant in training."""
-    if features.ndim != 2 or features.shape[1] != sum(stats.dims) or jnp.iscomplexobj(features):
-        raise InputError(
-            f"Features must be real, of shape (samples, {sum(stats.dims)}), "
-            f"not {features.dtype} of shape {features.shape}."
-        )
+    check_stats(stats)
+    features = checked("features", features, {"samples": None, "dim": sum(stats.dims)}, real=True)
     ordered = features if stats.real else features[:, np.concatenate(part_columns(stats.dims))]
     varies = (column_variances(stats) != 0).astype(stats.priors.dtype)
     return (ordered - real_vectors(stats.mean, stats)[None]) * varies[None]
@@ -102,26 +121,27 @@ def centred_features(features: Array, stats: Stats) -> Float[Array, "samples dim
 @pure
 def transmit(
     key: PRNGKeyArray,
-    features: ArrayLike,
-    precoder: Array,
+    features: Float[ArrayLike, "samples dim"],
+    precoder: Precoder,
     stats: Stats,
     link: Link,
-    channel: Array,
-) -> Inexact[Array, "samples slots*rx"]:
+    channel: Channel,
+) -> Received:
     """y = HV(ż − μ) + n for each row of real `features`, with n ~ CN(0, δ₀²I).
 
     The mean is left out because it tells the server nothing and the budget does not count it.
     So is a column that was constant in training, whatever it holds now.
     """
+    check_key(key)
     gain = real_gain(precoder, stats, link, channel)
     # Samples lie last until the end, and receivers put them back there: XLA drops both moves.
-    signal = gain @ centred_features(jnp.asarray(features), stats).T
+    signal = gain @ centred_features(features, stats).T
     received = (signal + white_noise(key, signal.shape, signal.dtype)) * noise_deviation(link)
     return received.T if link.real else jax.lax.complex(*(x.T for x in jnp.split(received, 2)))
 
 
 @pure
-def transmit_power(precoder: Array, stats: Stats, link: Link) -> Float[Array, " devices"]:
+def transmit_power(precoder: Precoder, stats: Stats, link: Link) -> Float[Array, " devices"]:
     """Each device's mean power per slot, tr(V_k Σ V_kᴴ)/T, in watts."""
     check_precoder(precoder, stats, link)
     if precoder.shape[1] == sum(stats.widths):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.ball import ball_minimiser
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import adjoint, inverse_and_logdet, lifted, square_roots
@@ -14,8 +15,17 @@ from taskcomm_jax.precoders.machinery import blockwise
 from taskcomm_jax.precoders.machinery.layout import Layout
 from taskcomm_jax.precoders.machinery.whitening import point_of, unit_channel, whiten
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.shapes import check_axes
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import check_precoder, effective_channel
+from taskcomm_jax.system.transmission import (
+    Channel,
+    Precoder,
+    check_precoder,
+    check_system,
+    effective_channel,
+)
+
+Weights = tuple[Inexact[Array, "width width"], Inexact[Array, "classes slots*rx slots*rx"]]
 
 
 def _root(stats: Stats) -> Inexact[Array, "width width"]:
@@ -27,9 +37,14 @@ def _signal_root(precoder: Array, stats: Stats, link: Link, channel: Array) -> A
     return effective_channel(precoder, stats, link, channel) @ _root(stats)
 
 
+def _check_u(u: Array, stats: Stats, link: Link) -> None:
+    axes = {"slots*rx": link.slots * link.rx, "width": sum(stats.widths)}
+    check_axes("u", u, axes, real=stats.real or None)
+
+
 @pure
 def update_u(
-    precoder: Array, stats: Stats, link: Link, channel: Array
+    precoder: Precoder, stats: Stats, link: Link, channel: Channel
 ) -> Inexact[Array, "slots*rx width"]:
     """U = (HVΣVᴴHᴴ + νI)⁻¹·HVΣ^½."""
     root = _signal_root(precoder, stats, link, channel)
@@ -38,10 +53,15 @@ def update_u(
 
 @pure
 def update_w(
-    u: Array, precoder: Array, stats: Stats, link: Link, channel: Array
-) -> tuple[Inexact[Array, "width width"], Inexact[Array, "classes slots*rx slots*rx"]]:
+    u: Inexact[Array, "slots*rx width"],
+    precoder: Precoder,
+    stats: Stats,
+    link: Link,
+    channel: Channel,
+) -> Weights:
     """W₀ = F₀⁻¹, and each αW_j = (νI + HVΣ_jVᴴHᴴ)⁻¹: the factor α keeps it defined at ε = 0."""
     root = _signal_root(precoder, stats, link, channel)
+    _check_u(u, stats, link)
     residual = jnp.eye(u.shape[1], dtype=u.dtype) - adjoint(u) @ root
     error = residual @ adjoint(residual) + link.coding_noise * (adjoint(u) @ u)
     class_weights = compressing_operators(precoder, stats, link, channel) / link.coding_noise
@@ -50,9 +70,24 @@ def update_w(
 
 @pure
 def update_v(
-    u: Array, w: tuple[Array, Array], precoder: Array, stats: Stats, link: Link, channel: Array
+    u: Inexact[Array, "slots*rx width"],
+    w: Weights,
+    precoder: Precoder,
+    stats: Stats,
+    link: Link,
+    channel: Channel,
 ) -> Inexact[Array, "slots*tx width"]:
     """Solve (P6) for each device in turn, with a bisection on λ_k, for U and `update_w`'s pair."""
+    check_system(stats, link, channel)
+    check_precoder(precoder, stats, link, linear=True)
+    _check_u(u, stats, link)
+    if not isinstance(w, tuple | list) or len(w) != 2:
+        raise InputError("w must be the pair (W₀, each W_j) that update_w returns.")
+    (rows, width), real = u.shape, stats.real or None
+    check_axes("w[0]", w[0], {"width": width, "width'": width}, real=real)
+    check_axes(
+        "w[1]", w[1], {"classes": len(stats.priors), "slots*rx": rows, "slots*rx'": rows}, real=real
+    )
     layout, white, noise = Layout.of(stats, link), whiten(stats, link), link.coding_noise
     weighted = jnp.sqrt(noise) * u @ w[0]
     pull = weighted @ _root(stats) @ adjoint(white.whitener)

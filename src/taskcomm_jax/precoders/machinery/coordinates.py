@@ -21,6 +21,7 @@ from taskcomm_jax.precoders.machinery.whitening import (
 )
 from taskcomm_jax.system.features import part_columns
 from taskcomm_jax.system.realform import real_covariance
+from taskcomm_jax.system.shapes import check_key
 from taskcomm_jax.system.transmission import check_precoder
 
 # A random start leaves a little power unspent, so that a device that does harm can fall silent.
@@ -36,6 +37,7 @@ class Coordinates(NamedTuple):
 
 def _random_start(key: Array, layout: Layout, live: Array) -> Array:
     """Random entries for the columns that are `live`."""
+    check_key(key)
     mask = layout.blocks(jnp.broadcast_to(live[None], (layout.slots * sum(layout.tx), len(live))))
     entries = jax.random.uniform(key, (math.prod(layout.shape),), minval=-1).reshape(layout.shape)
     point = jnp.where(mask[None], entries, 0).reshape(-1, len(layout.tx))
@@ -75,7 +77,7 @@ def widely_linear(inputs: Inputs) -> Coordinates:
     if init is None:
         start = _random_start(key, layout, jnp.diagonal(white) != 0)
     else:
-        check_precoder(init, stats, link)
+        check_precoder(init, stats, link, name="init")
         v, v_conj = jnp.split(jnp.pad(init, [(0, 0), (0, len(order) - init.shape[1])]), 2, axis=1)
         matrix = jnp.concatenate([v + v_conj, 1j * (v - v_conj)], axis=1)[:, order]
         own = layout.matrix(layout.flatten(matrix))

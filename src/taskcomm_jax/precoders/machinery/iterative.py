@@ -11,6 +11,7 @@ from taskcomm_jax.numerics.batching import in_blocks, lane_count, pool_size
 from taskcomm_jax.numerics.driver import Run, State, Step, iterate, unroll
 from taskcomm_jax.precoders.machinery.solution import Solution, conclude
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.shapes import checked
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import check_system
 
@@ -49,9 +50,10 @@ def solve(
 ) -> Solution:
     """Iterate `plan(inputs, *extras)`, which must not close over traced values, to the end.
 
-    `working_entries` is the size of one draw's largest array.
+    `working_entries` is the size of one draw's largest array. The caller checks the system, since
+    it needs the sizes first.
     """
-    check_system(inputs.stats, inputs.link, inputs.channel)
+    max_steps, rtol = checked("max_steps", max_steps, {}), checked("rtol", rtol, {})
     size = working_entries * inputs.stats.priors.dtype.itemsize
 
     def one(inputs: Inputs, max_steps: Array, rtol: Array, *extras: PyTree) -> Solution:

@@ -23,6 +23,7 @@ from taskcomm_jax.numerics.linalg import (
 )
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import symbol_covariances
+from taskcomm_jax.system.shapes import check_key
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import check_precoder, check_system
 
@@ -113,6 +114,7 @@ def on_spheres(point: Array, link: Link) -> Array:
 
 def random_point(key: PRNGKeyArray, white: Whitened, stats: Stats, link: Link) -> Array:
     """A point at full power that favours no direction."""
+    check_key(key)
     live = own_entries(stats, link) & (jnp.diagonal(white.whitener) != 0)[None]
     entries = gaussian(key, live.shape, white.whitener.dtype)
     return on_spheres(jnp.where(live, entries, 0), link)
@@ -129,9 +131,9 @@ def starting_point(
 
 def point_of(precoder: Array, white: Whitened, stats: Stats, link: Link) -> Array:
     """X for a user's V, less what lies outside the diagonal blocks or beyond the budgets."""
-    check_precoder(precoder, stats, link, linear=True)
+    check_precoder(precoder, stats, link, linear=True, name="init")
     own = own_entries(stats, link)
-    precoder = (precoder.real if stats.real else precoder).astype(white.whitener.dtype)
+    precoder = precoder.astype(white.whitener.dtype)
     point = jnp.where(own, precoder, 0) @ lifted(stats.covariance) @ adjoint(white.whitener)
     point = jnp.where(own, point, 0) / white.amplitudes[:, None]
     return point * jax.lax.rsqrt(jnp.maximum(device_norms(point, link), 1))[:, None]

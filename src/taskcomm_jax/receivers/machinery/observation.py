@@ -6,10 +6,10 @@ Samples lie on the last axis, where they fill the vector registers.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.linalg import column_basis
 from taskcomm_jax.numerics.sums import once
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.shapes import check_axes
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import noise_deviation, real_gain
 
@@ -18,11 +18,9 @@ def observe(
     received: Array, precoder: Array, stats: Stats, link: Link, channel: Array
 ) -> tuple[Float[Array, "size samples"], Float[Array, "size dim"]]:
     """Columns y and the matrix A of y = A(z − μ) + n."""
-    if received.ndim != 2 or received.shape[1] != link.slots * link.rx:
-        raise InputError(
-            f"This link receives (samples, {link.slots * link.rx}), not {received.shape}."
-        )
     gain = real_gain(precoder, stats, link, channel)
+    axes = {"samples": None, "slots*rx": link.slots * link.rx}
+    check_axes("received", received, axes, real=link.real)
     signals = received.T if stats.real else jnp.concatenate([received.real.T, received.imag.T])
     return once(signals / noise_deviation(link)), gain
 
