@@ -1,5 +1,6 @@
 """The Gaussian-mixture statistics of the features (Section III-B)."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,8 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.system.features import part_columns
 from taskcomm_jax.system.labels import check_numbered
-
-_FLOAT32_SCALES = (1e-12, 1e12)
+from taskcomm_jax.system.precision import check_precision
 
 
 @jax.tree_util.register_dataclass
@@ -85,7 +85,7 @@ def fit_stats(
     elif classes is None:
         raise InputError("Pass classes= to fit_stats when the labels are traced.")
     traced = any(isinstance(array, jax.core.Tracer) for array in (features, labels))
-    moments = _traced_moments if traced else _host_moments
+    moments = _traced_moments if traced else functools.partial(_host_moments, dims=dims, real=real)
     # Means are taken from the first sample, so that a constant entry has no variance at all.
     origin, priors, means, covariances = moments(features, labels, classes)
     relations = covariances
@@ -103,15 +103,14 @@ def fit_stats(
     return jax.device_put(stats)
 
 
-def _host_moments(features: Any, labels: Any, classes: int) -> tuple[Any, ...]:
+def _host_moments(
+    features: Any, labels: Any, classes: int, dims: tuple[int, ...], real: bool
+) -> tuple[Any, ...]:
     """Concrete data is checked, and summed in float64 with nothing to compile."""
     features, labels = np.asarray(features, np.float64), np.asarray(labels)
     if len(rows := np.flatnonzero(~np.isfinite(features).all(1))):
         raise InputError(f"Row {rows[0]} of the features holds NaN or infinity.")
-    scale = np.abs(features).max()
-    single = jax.dtypes.canonicalize_dtype(float) == np.float32
-    if single and not _FLOAT32_SCALES[0] < scale < _FLOAT32_SCALES[1]:
-        raise InputError(f"Features of size {scale:.1e} are out of float32's reach: rescale them.")
+    check_precision(features, dims, real)
     counts = np.bincount(labels.astype(int), minlength=classes)
     means = np.zeros((len(counts), features.shape[1]))
     covariances = np.zeros((*means.shape, features.shape[1]))
