@@ -58,5 +58,5 @@ def test_slots_are_averaged_and_a_real_link_carries_half():
 
 
 def test_a_channel_of_another_link_is_refused():
-    with pytest.raises(InputError, match=r"shape \(3, 7\)"):
+    with pytest.raises(InputError, match=r"\(rx, tx\) = \(3, 7\)"):
         tdma_latency_s(1, Link(tx=TX, rx=3), draw(7, 3), BAND_HZ)

@@ -9,11 +9,14 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact
 
 from taskcomm_jax.numerics.batching import on_lanes
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.numerics.inversion import invert
+
+# At this share of the noise, a classifier has lost about a quarter of a point of accuracy.
+_MOST_ROUNDING = 0.1
 
 
 def adjoint(matrix: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"]:
@@ -43,9 +46,26 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
 
 def lifted(matrices: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
     """Raise the diagonal by a few roundings, so that a semidefinite matrix cannot go negative."""
-    size, precision = matrices.shape[-1], jnp.finfo(matrices.dtype)
-    scale = 1 + (2 + size**0.5) * precision.eps * jnp.eye(size, dtype=precision.dtype)
+    scale = 1 + _lift(matrices) * jnp.eye(matrices.shape[-1], dtype=jnp.finfo(matrices.dtype).dtype)
     return matrices * jnp.broadcast_to(scale, matrices.shape).astype(matrices.dtype)
+
+
+def _lift(matrices: Array) -> float:
+    return (2 + matrices.shape[-1] ** 0.5) * float(jnp.finfo(matrices.dtype).eps)
+
+
+def swamped(
+    matrices: Inexact[Array, "*batch n n"], inverses: Inexact[Array, "*batch n n"]
+) -> Bool[Array, "*batch"]:
+    """Whether rounding makes up much of I + M in some direction, given the inverse of I + M.
+
+    That happens where M is huge in other directions. With Δ the lift of M's diagonal, the share
+    is the largest eigenvalue of B = Δ^½(I + M)⁻¹Δ^½, and ‖B‖²/tr B estimates it.
+    """
+    lifts = _lift(matrices) * jnp.diagonal(matrices, axis1=-2, axis2=-1).real
+    trace = (lifts * jnp.diagonal(inverses, axis1=-2, axis2=-1).real).sum(-1)
+    norm = (squared(inverses) * lifts[..., None] * lifts[..., None, :]).sum((-2, -1))
+    return norm > _MOST_ROUNDING * trace
 
 
 def inverse_and_logdet(

@@ -10,6 +10,7 @@ from taskcomm_jax.numerics.linalg import (
     congruences,
     inverse_and_logdet,
     lifted,
+    swamped,
 )
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import symbol_covariances
@@ -25,8 +26,14 @@ def signed_weights(priors: Float[Array, " classes"]) -> Float[Array, " 1+classes
 def rate_terms(
     gain: Inexact[Array, "rows columns"], covariances: Inexact[Array, "count columns columns"]
 ) -> tuple[Inexact[Array, "count rows rows"], Float[Array, " count"]]:
-    """The inverse and log-determinant of I + G·Σ·Gᴴ for each Σ, with G in units of the noise."""
-    return inverse_and_logdet(lifted(congruences(gain, covariances)), plus_identity=True)
+    """The inverse and log-determinant of I + G·Σ·Gᴴ for each Σ, with G in units of the noise.
+
+    All are NaN if rounding swamps the first, which is that of all the features.
+    """
+    spreads = lifted(congruences(gain, covariances))
+    inverses, logdets = inverse_and_logdet(spreads, plus_identity=True)
+    spoilt = jnp.where(swamped(spreads[0], inverses[0]), jnp.nan, 0).astype(logdets.dtype)
+    return inverses + spoilt, logdets + spoilt
 
 
 def _scaled_gain(precoder: Array, stats: Stats, link: Link, channel: Array) -> tuple[Array, Array]:
@@ -81,4 +88,4 @@ def compressing_operators(
     In the basis P of the channel's left singular vectors it is Section IV's γC_j.
     """
     gain, covariances = _scaled_gain(precoder, stats, link, channel)
-    return rate_terms(gain, covariances[1:])[0]
+    return rate_terms(gain, covariances)[0][1:]

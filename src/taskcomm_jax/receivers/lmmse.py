@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.numerics.linalg import inverse_and_logdet, lifted
+from taskcomm_jax.numerics.linalg import inverse_and_logdet, lifted, swamped
 from taskcomm_jax.receivers.machinery.observation import observe, sufficient
 from taskcomm_jax.system.features import unpack
 from taskcomm_jax.system.link import Link
@@ -26,7 +26,9 @@ def lmmse_detector(
     """
     signals, gain = sufficient(*observe(received, precoder, stats, link, channel))
     cross = gain @ real_covariance(stats)
-    detector = inverse_and_logdet(lifted(cross @ gain.T), plus_identity=True)[0] @ cross
+    spread = lifted(cross @ gain.T)
+    inverse = inverse_and_logdet(spread, plus_identity=True)[0]
+    detector = jnp.where(swamped(spread, inverse), jnp.nan, inverse @ cross)
     affine = jnp.concatenate([detector, real_vectors(stats.mean, stats)[None]])
     if not stats.real:
         affine = unpack(jax.lax.complex(*jnp.split(affine, 2, axis=1)), stats.dims)

@@ -9,7 +9,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from taskcomm_jax.numerics.batching import in_blocks
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.numerics.linalg import congruences, inverse_and_logdet, lifted, safe_rsqrt
+from taskcomm_jax.numerics.linalg import (
+    congruences,
+    inverse_and_logdet,
+    lifted,
+    safe_rsqrt,
+    swamped,
+)
 from taskcomm_jax.receivers.machinery.observation import observe, sufficient
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING, column_variances, real_mixture
@@ -33,7 +39,10 @@ class _Mixture(NamedTuple):
 def _received_mixture(gain: Array, stats: Stats, loading: float) -> _Mixture:
     means, covariances = real_mixture(stats, loading)
     spreads = lifted(congruences(gain, covariances))
-    return _Mixture(means @ gain.T, *inverse_and_logdet(spreads, plus_identity=True))
+    precisions, logdets = inverse_and_logdet(spreads, plus_identity=True)
+    return _Mixture(
+        means @ gain.T, precisions, jnp.where(swamped(spreads, precisions), jnp.nan, logdets)
+    )
 
 
 def _log_densities(
@@ -101,7 +110,10 @@ def map_classifier(
     *,
     loading: float = DEFAULT_LOADING,
 ) -> Int[Array, " samples"]:
-    """argmax_j p_j·p(y | j) for each row of `received`, or −1 where a likelihood is NaN."""
+    """argmax_j p_j·p(y | j) for each row of `received`, or −1 where a likelihood is NaN.
+
+    That includes a signal so strong that its rounding rivals the noise in the other directions.
+    """
     signals, gain = sufficient(*observe(received, precoder, stats, link, channel))
     # With few classes, the products would outnumber the terms that they save.
     score = _expanded_log_densities if len(gain) < 4 * len(stats.priors) else _log_densities

@@ -8,8 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from taskcomm_jax.numerics.driver import Status
+from taskcomm_jax.numerics.linalg import squared
+from taskcomm_jax.system.features import spans
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
+
+_AUDIBLE_SNR = 1e-2
+# In float32 this lets one device be 47 dB above the sum of another and the noise.
+_MOST_ROUNDING = 6e-3
 
 
 class Solution(NamedTuple):
@@ -37,12 +43,25 @@ class Solution(NamedTuple):
 Objective = Callable[[Array, Stats, Link, Array], Array]
 
 
+def _drowns(link: Link, channel: Array) -> Bool[Array, ""]:
+    """Whether the rounding of one device's signal hides another's, which no solver can see."""
+    gains = (
+        squared(channel / jnp.sqrt(link.noise)).reshape(-1, link.rx, sum(link.tx)).sum(1).mean(0)
+    )
+    snrs = link.budgets * jnp.stack([gains[own].sum() for own in spans(link.tx)])
+    weakest = jnp.where(snrs > _AUDIBLE_SNR, snrs, jnp.inf).min()
+    return jnp.finfo(snrs.dtype).eps * snrs.max() > _MOST_ROUNDING * (1 + weakest)
+
+
 def conclude(
-    precoder: Array, objective: Array, steps: ArrayLike, status: ArrayLike, inputs: object
+    precoder: Array, objective: Array, steps: ArrayLike, status: ArrayLike, inputs: tuple
 ) -> Solution:
-    """A solution whose status tells the truth about its `inputs` and about its own numbers."""
+    """A solution whose status tells the truth about its `inputs` and about its own numbers.
+
+    They start with the statistics, the link and the channel.
+    """
     sound_inputs = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(inputs)]).all()
-    sound_result = jnp.isfinite(precoder).all() & jnp.isfinite(objective)
+    sound_result = jnp.isfinite(precoder).all() & jnp.isfinite(objective) & ~_drowns(*inputs[1:3])
     status = jnp.where(sound_result, status, Status.BREAKDOWN)
     status = jnp.where(sound_inputs, status, Status.BAD_INPUT).astype(jnp.int32)
     failed = status >= Status.BAD_INPUT
