@@ -149,7 +149,7 @@ def test_what_float32_blurs_does_not_fit_and_fit_stats_says_so(features, cause):
 @pytest.mark.parametrize("name", METHODS)
 def test_a_device_that_drowns_another_is_a_breakdown_in_float32(name):
     stats, (key, channel) = tc.fit_stats(FEATURES, LABELS, DIMS), key_and_channel()
-    for above_db in (30, 60, 70, 90):
+    for above_db in (30, 55, 70, 90):
         louder = channel * np.float32(10 ** (above_db / 20)) ** (np.arange(5) < 2)
         for link, gains in [
             (LINK.replace(power_dbm=(above_db - 4.0, -4.0)), channel),

@@ -75,11 +75,12 @@ def real_covariance(stats: Stats) -> Float[Array, "dim dim"]:
 
 def symbol_covariances(stats: Stats, columns: int) -> Inexact[Array, "1+classes columns columns"]:
     """Σ, then each Σ_j, of what a precoder with these columns multiplies: ż or [ż; conj(ż)]."""
-    covariances = jnp.concatenate([stats.covariance[None], stats.class_covariances])
     if columns == sum(stats.widths):
-        return covariances
+        return jnp.concatenate([stats.covariance[None], stats.class_covariances])
+    # Σ is formed anew beside Γ: they all but cancel, so they must share the means' rounding.
+    own, relations = stats.class_covariances, stats.class_relations
+    within = jnp.block([[own, relations], [relations.conj(), own.conj()]])
     offsets = stats.class_means - stats.mean[None]
-    spreads = stats.class_relations + offsets[:, :, None] * offsets[:, None, :]
-    relation = (stats.priors[:, None, None] * spreads).sum(0)
-    relations = jnp.concatenate([relation[None], stats.class_relations])
-    return jnp.block([[covariances, relations], [relations.conj(), covariances.conj()]])
+    offsets = jnp.concatenate([offsets, offsets.conj()], axis=1)
+    spreads = within + offsets[:, :, None] * offsets[:, None].conj()
+    return jnp.concatenate([(stats.priors[:, None, None] * spreads).sum(0)[None], within])
