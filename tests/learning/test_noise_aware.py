@@ -1,6 +1,7 @@
 """The noise-aware classifier, on a channel whose best accuracy has a closed form."""
 
 import copy
+import dataclasses
 
 import jax
 import numpy as np
@@ -9,10 +10,11 @@ from latency_cases import FEATURES, LINK, NOISE_DBM, SCATTER
 from scipy.stats import norm
 
 from taskcomm_jax import sweep
+from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning import noise_aware
 
 # The columns are orthonormal, so that the devices do not interfere whatever phases they pick.
-ONE_CHANNEL = np.repeat([[[1, 1j], [1j, 1]]], 32, axis=0) / np.sqrt(2)
+CHANNELS = np.exp(1j * np.arange(32))[:, None, None] * [[1, 1j], [1j, 1]] / np.sqrt(2)
 SNR_DB = np.array([-2, 6])
 
 
@@ -28,7 +30,7 @@ def swept():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(noise_aware, "fit_noise_aware", blindly)
-        options = {"power_dbm": NOISE_DBM + SNR_DB, "channel": ONE_CHANNEL, "progress": False}
+        options = {"power_dbm": NOISE_DBM + SNR_DB, "channel": CHANNELS, "progress": False}
         return sweep(FEATURES, LINK, "lmmse-nac", **options), trained
 
 
@@ -44,5 +46,21 @@ def test_each_power_has_a_network_of_its_own_which_gives_up_on_nan(swept):
     # One structure means that a sweep's scoring program serves every power.
     assert jax.tree.structure(first) == jax.tree.structure(second)
     received = np.array([[1, 1j], [np.nan, 0]], np.complex64)
-    decided = jax.jit(first)(received, np.eye(2, dtype=np.complex64), stats, link, ONE_CHANNEL[0])
+    decided = jax.jit(first)(received, np.eye(2, dtype=np.complex64), stats, link, CHANNELS[0])
     assert 0 <= decided[0] < 16 and decided[1] == -1
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_offsets_and_a_unit_change_nothing(swept, unit):
+    offsets = np.array([300.0, -3.0, 0.0, 50.0])
+    train, test = ((z + offsets) * unit for z in (FEATURES.train_features, FEATURES.test_features))
+    data = dataclasses.replace(FEATURES, train_features=train, test_features=test)
+    options = {"power_dbm": NOISE_DBM + SNR_DB[0], "channel": CHANNELS, "progress": False}
+    accuracy = sweep(data, LINK, "lmmse-nac", **options).table().accuracy[0]
+    assert accuracy == pytest.approx(swept[0].table().accuracy[0], abs=0.005)
+
+
+@pytest.mark.parametrize("loading", [-0.1, np.inf, np.nan])
+def test_a_loading_that_is_no_share_is_refused(loading):
+    with pytest.raises(InputError, match="loading"):
+        noise_aware.fit_noise_aware(jax.random.key(0), FEATURES, None, LINK, None, loading=loading)
