@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 import pytest
 from launching import COMMAND, launch, needs_linux, sweep_words
+from systems import mixture_data
 from timing import timed
 
 import taskcomm_jax as tc
@@ -32,6 +33,21 @@ def test_ten_times_the_draws(features_file, peak, report):
     report(f"Peak memory, {10 * DRAWS:,} draws against {DRAWS:,}", growth, "at most 1.2×")
     assert many <= 1.2 * few
     assert max(cold, many) < 1.5e9
+
+
+@needs_linux
+def test_ten_times_the_draws_with_large_confusion_matrices(tmp_path, report):
+    tc.save_features(tmp_path / "z.npz", mixture_data((4, 4), 100))
+
+    def peak(draws):
+        words = [*sweep_words(tmp_path / "z.npz", draws), "--methods=none"]
+        return launch(COMMAND, words, tmp_path / "programs").peak_bytes
+
+    # A matrix for each draw would add 1.5 GB.
+    _, few, many = (peak(draws) for draws in (DRAWS, DRAWS, 10 * DRAWS))
+    growth = f"{many / few:.2f}×  ({few / 1e6:.0f} to {many / 1e6:.0f} MB)"
+    report("  with the confusion matrix of 100 classes", growth, "at most 1.2×")
+    assert many <= 1.2 * few
 
 
 @needs_linux

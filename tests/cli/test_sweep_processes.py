@@ -12,7 +12,7 @@ import pytest
 from sweep_cases import BLOCK, DATA, small_sweep
 
 from taskcomm_jax import load_results
-from taskcomm_jax.io.features import load_features, save_features
+from taskcomm_jax.io.features import save_features
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux signals and limits")
 
@@ -32,6 +32,8 @@ def during_third_save(number):
 {mishap}
 main()
 """
+DISTANCES = "--vary distance-m=200,300"
+AXES = {"snr_db": 5, "vary": {"distance_m": [200, 300]}}
 SECOND_SWEEP = """
 import jax
 from taskcomm_jax.cli import sweep_report
@@ -40,6 +42,8 @@ from sweep_cases import small_sweep
 
 def then_disagree(*arguments, report=sweep_report.report):
     report(*arguments)
+    vary = {"devices": [1, 2], "distance_m": [200, 300]}
+    small_sweep("none", snr_db=5, vary=vary, draws=100, block=6, out="unbroken")
     try:
         small_sweep(seed=jax.process_index())
     except InputError as error:
@@ -55,7 +59,7 @@ def start(tmp_path):
     processes = []
 
     def launch(flags, mishap="", devices=1):
-        words = f"sweep z.npz --methods none --tx 2 --rx 4 --power-dbm=-5,0 {flags}".split()
+        words = f"sweep z.npz --methods none --tx 2 --rx 4 --snr-db=5 {flags}".split()
         environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
         environment |= {
             "JAX_PLATFORMS": "cpu",
@@ -81,7 +85,7 @@ def finish(process):
 
 def test_a_sweep_survives_a_kill_ctrl_c_and_a_full_disk(start, tmp_path):
     draws = 10 * BLOCK * jax.device_count()
-    flags, out = f"--out o --draws {draws} --block {BLOCK}", tmp_path / "o"
+    flags, out = f"--out o --draws {draws} --block {BLOCK} {DISTANCES}", tmp_path / "o"
 
     def attempt(mishap):
         status, _, complaints = finish(start(flags, mishap, jax.device_count()))
@@ -99,37 +103,47 @@ def test_a_sweep_survives_a_kill_ctrl_c_and_a_full_disk(start, tmp_path):
     assert "same command carries on" in complaints
     assert "cache" not in complaints
 
-    room = (out / "draws.npz").stat().st_size + 14 * draws // 10
+    room = (out / "draws.npz").stat().st_size + 22 * draws // 10
     status, complaints, saved = attempt(f"resource.setrlimit(resource.RLIMIT_FSIZE, ({room},) * 2)")
     assert (status, saved) == (1, 6)
     assert complaints.splitlines()[-1] == "Error: File too large: o/draws.npz."
 
     status, _, saved = attempt("")
     assert (status, saved) == (0, 20)
-    unbroken = small_sweep("none", power_dbm=[-5, 0], draws=draws, out=tmp_path / "unbroken")
+    unbroken = small_sweep("none", data={"z": DATA}, draws=draws, out=tmp_path / "unbroken", **AXES)
     assert load_results(out).per_draw().identical(unbroken.per_draw())
+    assert load_results(out).confusion().identical(unbroken.confusion())
     assert (out / "results.csv").read_bytes() == (tmp_path / "unbroken/results.csv").read_bytes()
 
 
-def test_two_processes_of_two_devices_extend_one_sweep(start, tmp_path):
+def test_two_processes_of_two_cores_extend_a_sweep_and_survive_a_kill(start, tmp_path):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's CPU processes meet at the host's own address, which is not loopback")
-    data = load_features(tmp_path / "z.npz")
-    small_sweep("none", data=data, power_dbm=[-5, 0], draws=30, out=tmp_path / "host0")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        cluster = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2"
-    flags = f"--draws 100 --block 6 {cluster} --process-id {{0}} --out host{{0}}"
-    hosts = [start(flags.format(number), SECOND_SWEEP, devices=2) for number in (0, 1)]
-    outcomes = [finish(host) for host in hosts]
+
+    def together(mishap):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            cluster = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2"
+        flags = f"--draws 100 --block 6 --vary devices=1,2 {DISTANCES} {cluster}"
+        return [start(f"{flags} --process-id {n} --out host{n}", mishap, devices=2) for n in (0, 1)]
+
+    writer, other = together("during_third_save(signal.SIGKILL)")
+    assert finish(writer)[0] == -signal.SIGKILL
+    other.kill()
+    assert load_results(tmp_path / "host0").table().draws.tolist() == [48]
+
+    outcomes = [finish(host) for host in together(SECOND_SWEEP)]
     for status, _, complaints in outcomes:
         assert status == 0, complaints
         assert "4 devices: The processes of a sweep must all have the same" in complaints
     assert ["Accuracy" in printed for _, printed, _ in outcomes] == [True, False]
     assert not (tmp_path / "host1").exists()
 
-    shared = load_results(tmp_path / "host0").per_draw()
-    alone = small_sweep("none", power_dbm=[-5, 0], draws=100).per_draw()
+    resumed, unbroken = (load_results(tmp_path / name) for name in ("host0", "unbroken"))
+    assert resumed.per_draw().identical(unbroken.per_draw())
+    assert resumed.confusion().identical(unbroken.confusion())
+    shared = resumed.select(devices=2).per_draw().squeeze()
+    alone = small_sweep("none", draws=100, **AXES).per_draw().squeeze()
     for metric in ("nmse", "delta_r"):
         np.testing.assert_allclose(shared[metric], alone[metric], rtol=1e-4)
-    assert (shared.accuracy == alone.accuracy).mean() > 0.99
+    assert (shared.accuracy.values == alone.accuracy.values).mean() > 0.99

@@ -81,11 +81,13 @@ def test_margin_never_stops_within_a_stack_that_may_be_sorted():
     ("options", "message"),
     [
         ({"channel": 1e-6 * fading(48)}, "mistake of units"),
+        ({"channel": lambda *drawing: 1e-6 * tc.channels.rician(*drawing)}, "mistake of units"),
+        ({"link": LINK.replace(noise_dbm=-130)}, "mistake of units"),
         ({"channel": np.tile(fading(48), (1, 2, 1))}, "first 4 of the 8 receive antennas"),
         ({"channel": fading(48), "groups": [7] * 48}, "no interval"),
     ],
 )
-def test_a_doubtful_stack_is_pointed_out(options, message):
+def test_a_doubtful_channel_is_pointed_out(options, message):
     with pytest.warns(UserWarning, match=message):
         small_sweep(**options)
 

@@ -128,6 +128,11 @@ class Experiment:
             yield self._block(np.arange(first, first + size)[kept], *(x[kept] for x in outcome))
             first += size
 
+    def some_channels(self) -> np.ndarray:
+        """Those of the first block."""
+        indices = next(index_blocks(0, 1, self.block_size))
+        return next(gather([self._channels()(indices, scatter(indices))[0]]))
+
     def _channels(self) -> Callable[[np.ndarray, Any], tuple[Any, Any]]:
         """A function from a block's indices to its channels and the server's estimates of them."""
         setup, dtype = self.setup, self.stats.covariance.dtype

@@ -9,23 +9,20 @@ from typing import Any
 
 import jax
 
-from taskcomm_jax.channels import recorded, rician
+from taskcomm_jax.channels import rician
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.axes import describe_setting
 from taskcomm_jax.montecarlo.blocks import check_count
-from taskcomm_jax.montecarlo.comparisons import unequal_power_warning
-from taskcomm_jax.montecarlo.experiment import Experiment, experiments
+from taskcomm_jax.montecarlo.experiment import experiments
 from taskcomm_jax.montecarlo.grid import MOST_DRAWS, grid
 from taskcomm_jax.montecarlo.keys import seed_word
 from taskcomm_jax.montecarlo.merging import renamed
 from taskcomm_jax.montecarlo.methods import Methods, named_methods
 from taskcomm_jax.montecarlo.plugins import Plugins
-from taskcomm_jax.montecarlo.records import Point, Records
+from taskcomm_jax.montecarlo.records import Records
 from taskcomm_jax.montecarlo.runner import Effort, run_points
 from taskcomm_jax.montecarlo.setups import Named, Setup
-from taskcomm_jax.montecarlo.statuses import failure_warning
 from taskcomm_jax.runtime.hardware import all_agree, is_writer
-from taskcomm_jax.study import growth
+from taskcomm_jax.study import cautions, growth
 from taskcomm_jax.study.folder import Folder
 from taskcomm_jax.study.inputs import named_channels, named_data
 from taskcomm_jax.study.results import Results
@@ -111,10 +108,10 @@ def sweep(
     most = max(effort.draws_on(None if callable(one) else one) for _, one in named["channel"])
     plugins = Plugins()
     planned = experiments(grid(base, asked | named, most), plugins, block)
-    _warn_of_stacks(planned, effort)
     new = growth.empty_records(planned, list(asked))
     if not all_agree(repr((list(planned), new.identities, effort, block, out is None)).encode()):
         raise InputError("The processes of a sweep must all have the same features and settings.")
+    cautions.of_channels(planned, effort)
 
     with Folder(None if out is None else Path(out)) as folder:
         saved, names = growth.aligned(folder.saved or Records(), new)
@@ -123,7 +120,7 @@ def sweep(
         records = renamed(new, "data", names)
         if saved.runs and folder.path:
             records = growth.joined(saved, records, placed, plugins, folder.path)
-        _warn_of_surplus(records, placed, effort)
+        cautions.of_surplus(records, placed, effort)
         try:
             with folder.keeping(records) as save:
                 title = "Sweeping" if progress and is_writer() else None
@@ -135,7 +132,7 @@ def sweep(
                 "The sweep was interrupted: these are the draws done so far.", stacklevel=2
             )
     records = growth.only(records, new, places)
-    _warn_of_outcomes(records, planned)
+    cautions.of_outcomes(records, planned)
     return Results(records)
 
 
@@ -164,49 +161,3 @@ def _is_interactive() -> bool:
     """A script must stop at Ctrl-C, not go on with part of its results."""
     shell = sys.modules.get("IPython")
     return hasattr(sys, "ps1") or (shell is not None and shell.get_ipython() is not None)
-
-
-def _warn_of_stacks(planned: Mapping[Point, Experiment], effort: Effort) -> None:
-    stacks = {p["channel"]: one.stack for p, one in planned.items() if one.stack is not None}
-    for name, stack in stacks.items():
-        recorded.warn_if_unsuited(
-            stack, (e.link for p, e in planned.items() if p["channel"] == name)
-        )
-        draws, texts = effort.draws_on(stack), []
-        if draws != len(stack):
-            use = (
-                "only the first are used" if draws < len(stack) else "they repeat with fresh noise"
-            )
-            texts.append(f"There are {len(stack)} channels for {draws} draws: {use}.")
-        if effort.margin and draws <= len(stack):
-            texts.append("margin stops no point within a stack of channels, which may be sorted.")
-        if min(draws, len(stack)) > 1 and not stack.groups[:draws].any():
-            texts.append("These channels are all of one group, so there is no interval.")
-        for text in texts:
-            warnings.warn(text, stacklevel=3)
-
-
-def _warn_of_surplus(records: Records, placed: Mapping[Point, Experiment], effort: Effort) -> None:
-    for point in placed.keys() & records.runs.keys():
-        held, draws = len(records.runs[point].draws), effort.draws_on(placed[point].stack)
-        if held > draws:
-            warnings.warn(
-                f"The folder already holds {held} draws, more than the {draws} asked: all stay.",
-                stacklevel=3,
-            )
-            return
-
-
-def _warn_of_outcomes(records: Records, planned: Mapping[Point, Experiment]) -> None:
-    if not is_writer():
-        return
-    columns = [name for name in records.columns() if name != "method"]
-    for point, run in records.runs.items():
-        experiment = planned[point]
-        ours, x64 = experiment.identities["method"]["precoder"] != "own", experiment.material.x64
-        outcome = "score as if nothing was sent"
-        if failures := failure_warning(run.draws["status"], outcome, x64=x64, ours=ours):
-            setting = describe_setting(point, columns)
-            warnings.warn(f"{point['method']!r} at {setting}: {failures}", stacklevel=3)
-    if unequal := unequal_power_warning(records):
-        warnings.warn(unequal, stacklevel=3)
