@@ -87,11 +87,12 @@ def test_the_first_loss_is_each_device_s_own_and_the_latent_is_bounded():
     assert loss == pytest.approx(np.mean(own) + 1e-4 * divergence, rel=1e-5)
 
 
-def test_features_of_any_scale_give_the_same_inputs():
+def test_features_of_any_offsets_and_units_give_the_same_inputs():
+    units = np.logspace(-30, 30, 16)
     tiny = dataclasses.replace(
         FEATURES,
-        train_features=FEATURES.train_features * np.float32(2**-100),
-        test_features=FEATURES.test_features * np.float32(2**-100),
+        train_features=(FEATURES.train_features + 3) * units,
+        test_features=(FEATURES.test_features + 3) * units,
     )
     ours, theirs = (from_features(d, Recipe(), None).test.batch([3]) for d in (tiny, FEATURES))
     assert [part.shape for part in ours] == [(1, 6), (1, 10)]

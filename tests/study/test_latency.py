@@ -13,6 +13,7 @@ from taskcomm_jax import latency_tradeoff, load_tradeoff, sweep
 from taskcomm_jax.channels import rayleigh
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.plots.style import new_figure
+from taskcomm_jax.montecarlo.intervals import mean_and_interval
 from taskcomm_jax.study.latency import uses_per_bit
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -35,7 +36,8 @@ def test_digital_latency_is_bits_over_shannon_capacity(tradeoff):
             margin = 2.0395 * seconds.std(ddof=1) / 32**0.5
             assert row.latency_s == pytest.approx(seconds.mean(), rel=1e-5)
             assert row.latency_median_s == pytest.approx(np.median(seconds), rel=1e-5)
-            assert row.latency_high_s - row.latency_s == pytest.approx(margin, rel=1e-3)
+            assert row.latency_s - row.latency_low_s == pytest.approx(margin, rel=1e-3)
+            assert row.latency_high_s == pytest.approx(mean_and_interval(seconds)[2], rel=1e-4)
             assert (row.error_rate, row.source, row.draws) == (0.125, "images (cnn)", 32)
 
 

@@ -51,6 +51,15 @@ def test_radiated_power_is_that_of_the_test_set_and_equal_power_scales_each_devi
         np.testing.assert_allclose(draws_of(level, metric), draws_of(by_hand, metric), rtol=1e-4)
 
 
+def test_a_column_that_is_never_sent_radiates_nothing():
+    train = DATA.train_features * (np.arange(8) != 1)
+    powers = [
+        small_sweep(data=dataclasses.replace(DATA, train_features=train, test_features=test))
+        for test in (DATA.test_features, DATA.test_features + 9 * (np.arange(8) == 1))
+    ]
+    np.testing.assert_array_equal(*(draws_of(one, "radiated_power") for one in powers))
+
+
 def test_unequal_power_is_pointed_out_and_a_silent_device_stays_silent():
     methods = {"both": diagonal, "one": lambda *s: diagonal(*s) * jnp.array([1.0, 1, 0, 0])[None]}
     with pytest.warns(UserWarning, match="unequal power.*'both'.*'one'.*--equal-power"):

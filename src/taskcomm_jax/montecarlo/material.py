@@ -44,7 +44,9 @@ class Material:
         columns: Any = slice(None)
         if not self.stats.real:
             columns = np.concatenate(part_columns(self.data.dims))
-        centred = self._centred_tests[:, columns]
+        # `transmit` leaves out a column that was constant in training.
+        varies = (self.data.train_features != self.data.train_features[0]).any(0)
+        centred = (self._centred_tests * varies)[:, columns]
         spread = centred.T @ centred / len(centred)
         return programs.in_pieces(self.data.test_features, self.data.test_labels, spread)
 

@@ -86,7 +86,7 @@ def from_images(
 
 
 def from_features(data: Features, recipe: Recipe, weights: Weights | None) -> Inputs:
-    """Each device's stored feature in place of a backbone's output.
+    """Each device's stored feature, standardised, in place of a backbone's output.
 
     Test features scatter more than training ones, so training jitters them by as much as the
     MAP classifier loads its covariances.
@@ -94,13 +94,12 @@ def from_features(data: Features, recipe: Recipe, weights: Weights | None) -> In
     asked = (recipe.backbone, recipe.freeze, recipe.two_phase, recipe.flip, recipe.shift_pixels)
     if weights is not None or any(asked):
         raise InputError("A backbone, its weights and augmentation need images (--images).")
-    peak = np.abs(data.train_features).max()
-    if not (peak > 0 and np.isfinite(peak) and np.isfinite(data.test_features).all()):
-        raise InputError("The features must be finite, and not all zero.")
-    scale = peak * np.sqrt(np.mean(np.square(data.train_features / peak, dtype=np.float64)))
+    mean = data.train_features.mean(0)
+    varies = (data.train_features != data.train_features[0]).any(0)
+    spreads = np.where(varies, data.train_features.std(0), np.inf)
 
     def split(features: np.ndarray, labels: np.ndarray) -> Split:
-        scaled = (features / scale).astype(np.float32)
+        scaled = ((features - mean) / spreads).astype(np.float32)
         columns = spans(data.dims)
         return Split(np.asarray(labels), lambda rows: tuple(scaled[rows, c] for c in columns))
 
