@@ -13,7 +13,7 @@ import taskcomm_jax as tc
 
 SOURCE = Path(tc.__file__).parent
 LAYERS = """errors numerics runtime system channels objectives precoders|receivers
-    learning montecarlo io plots study paper cli"""
+    learning montecarlo io tables plots study paper cli"""
 RANKS = {name: rank for rank, row in enumerate(LAYERS.split()) for name in row.split("|")}
 
 # A released name never leaves this list.

@@ -9,7 +9,11 @@ import sweep_cases
 from taskcomm_jax import Results
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.plots.style import method_style, new_figure
-from taskcomm_jax.plots.sweep import overview
+from taskcomm_jax.plots.sweep import View, plot_panels
+
+
+def overview(records):
+    return plot_panels(records, View())
 
 
 def records_of(methods, powers=(5, -5, 0), slots=(1,)):
@@ -60,7 +64,7 @@ def test_names_are_not_mathtext(powers):
     figure = overview(records_of([r"$\nonsense$", "_hidden"], powers))
     figure.draw_without_rendering()
     (ax,) = figure.axes
-    shown = [text.get_text().strip() for text in ax.get_legend().texts + ax.get_xticklabels()]
+    shown = [text.get_text().strip() for text in figure.legends[0].texts + ax.get_xticklabels()]
     assert {r"\$\nonsense\$", "_hidden"} <= set(shown)
 
 

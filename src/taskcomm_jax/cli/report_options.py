@@ -1,29 +1,200 @@
-"""The flags that say what to report of a sweep."""
+"""The flags that say what to report of a sweep, which `sweep`, `report` and `merge` share."""
 
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, NamedTuple
 
 from typer import Option
 
+from taskcomm_jax.cli.flags import given, refuse
 from taskcomm_jax.errors import InputError
+
+_METRIC = "To print and plot: accuracy, nmse, delta_r or radiated_power."
+_ONLY = "Report only the points with these values, as in slots=1,2. May be repeated."
+_LABEL = (
+    "Words for plots and LaTeX, as in mcr2=Ours, slots=Delay, 'slots:2=Two slots' or title=. "
+    "May be repeated."
+)
+_STYLE = "Of some curves, as in mcr2=color=red,marker=s or slots:2=ls=--. May be repeated."
+_SIZES = ("linewidth", "lw", "markersize", "ms", "markeredgewidth", "mew", "alpha", "zorder")
+
+# For each axis, its values, or None where they are not known before the sweep.
+Known = Mapping[str, Sequence[Any] | None]
+
+
+def _switch(flag: str, help_text: str) -> Any:
+    return Option(flag, help=help_text)
 
 
 class ReportFlags(NamedTuple):
-    """What to report besides the accuracies."""
+    """What to report, and in what form."""
 
     baseline: Annotated[
-        str | None, Option(metavar="NAME", help="Print paired differences from this method.")
+        str | None, Option(metavar="NAME", help="Print differences from this method.")
     ] = None
     target_accuracy: Annotated[
         float | None, Option(help="Print the power at which each method reaches this.")
     ] = None
-    mat: Annotated[bool, Option("--mat", help="Also write results.mat.")] = False
+    metric: Annotated[str, Option(metavar="A,B", help=_METRIC)] = "accuracy"
+    outage: Annotated[
+        float | None, Option(help="Also report the share of draws below this accuracy.")
+    ] = None
+    per_class: Annotated[bool, _switch("--per-class", "Also write each class's accuracy.")] = False
+    confusion: Annotated[bool, _switch("--confusion", "Also report confusion matrices.")] = False
+    distribution: Annotated[
+        bool, _switch("--distribution", "Also report the distribution of accuracy over draws.")
+    ] = False
+    latex: Annotated[bool, _switch("--latex", "Also write each metric's table in LaTeX.")] = False
+    mat: Annotated[bool, _switch("--mat", "Also write results.mat.")] = False
+    only: Annotated[list[str] | None, Option(metavar="AXIS=A,B", help=_ONLY)] = None
+    x: Annotated[
+        str | None, Option("--x", metavar="AXIS", help="Runs across.  [default: the longest]")
+    ] = None
+    lines: Annotated[
+        str | None, Option(metavar="A,B", help="Axes that share a panel, as the methods do.")
+    ] = None
+    panels: Annotated[
+        str | None, Option(metavar="A,B", help="Axes with a panel a value.  [default: the rest]")
+    ] = None
+    label: Annotated[list[str] | None, Option(metavar="KEY=TEXT", help=_LABEL)] = None
+    math: Annotated[bool, _switch("--math", "Labels have mathematics between $ signs.")] = False
+    style: Annotated[list[str] | None, Option(metavar="KEY=STYLE", help=_STYLE)] = None
+    width_in: Annotated[float, Option(help="The width of figures, in inches.")] = 3.5
+    formats: Annotated[str, Option(metavar="A,B", help="Of figures: png, pdf, eps or svg.")] = (
+        "png,pdf"
+    )
 
-    def check(self, methods: Sequence[str], axes: Mapping[str, Sequence[Any]]) -> None:
-        """Refuse, before a sweep, what could not be reported after it."""
+    def metrics(self) -> list[str]:
+        """Those to print and plot."""
+        return list(dict.fromkeys(_names(self.metric) + ["outage"] * (self.outage is not None)))
+
+    def suffixes(self) -> list[str]:
+        """The kinds of file that each figure is saved as."""
+        return list(dict.fromkeys(name.lower().lstrip(".") for name in _names(self.formats)))
+
+    def below(self, metric: str) -> float | None:
+        """The target accuracy that goes with a metric."""
+        return self.outage if metric == "outage" else None
+
+    def across(self) -> str | None:
+        """The name of the axis x."""
+        return self.x.strip().replace("-", "_") if self.x else None
+
+    def places(self) -> tuple[list[str] | None, list[str] | None]:
+        """The axes of the lines, and those of the panels."""
+        lines, panels = (None if t is None else _names(t) for t in (self.lines, self.panels))
+        return lines, panels
+
+    def labels(self) -> dict[str, str]:
+        """As `Results.plot` takes them."""
+        return dict(_pair("--label", text, "mcr2=Ours") for text in self.label or ())
+
+    def styles(self) -> dict[str, dict[str, Any]]:
+        """As `Results.plot` takes them."""
+        styles: dict[str, dict[str, Any]] = {}
+        example = "mcr2=color=red,marker=s"
+        for key, text in (_pair("--style", text, example) for text in self.style or ()):
+            for name, value in (_pair("--style", part, example) for part in text.split(",")):
+                try:
+                    styles.setdefault(key, {})[name] = float(value) if name in _SIZES else value
+                except ValueError:
+                    raise InputError(f"In --style, {name} is a number, not {value!r}.") from None
+        return styles
+
+    def wanted(self, known: Known) -> dict[str, list[Any]]:
+        """The values that --only names, on the axes whose values are known."""
+        from taskcomm_jax.montecarlo.axes import as_text
+        from taskcomm_jax.tables.labels import names_value
+
+        wanted: dict[str, list[Any]] = {}
+        for name, texts in (_pair("--only", text, "slots=1,2") for text in self.only or ()):
+            _check_axis("--only", name := name.replace("-", "_"), known)
+            if (held := known[name]) is None:
+                continue
+            # A name, or a value for each device, may have commas of its own.
+            for text in [texts] if texts in map(as_text, held) else texts.split(","):
+                found = [v for v in held if names_value(f"{name}:{text.strip()}", name, v)]
+                if not found:
+                    listed = ", ".join(map(as_text, held))
+                    raise InputError(f"--only: the sweep has no {name} {text!r}, only {listed}.")
+                wanted.setdefault(name, []).extend(found)
+        return wanted
+
+    def check(self, known: Known) -> None:
+        """Refuse what could not be reported of a sweep with these axes."""
         from taskcomm_jax.montecarlo.power_needed import POWER_AXES, check_target
+        from taskcomm_jax.montecarlo.records import check_metric
+        from taskcomm_jax.montecarlo.summaries import check_fraction
+        from taskcomm_jax.tables.layout import check_distinct
 
-        if self.baseline is not None and self.baseline not in methods:
-            raise InputError(f"--baseline must be one of --methods, not {self.baseline!r}.")
+        kept = {**known, **self.wanted(known)}
+        if self.baseline is not None and self.baseline not in (methods := kept["method"] or ()):
+            raise InputError(
+                f"--baseline must be one of {', '.join(methods)}, not {self.baseline!r}."
+            )
         if self.target_accuracy is not None:
-            check_target(self.target_accuracy, [v for n in POWER_AXES for v in axes.get(n, ())])
+            powers = max((kept.get(name) or () for name in POWER_AXES), key=len)
+            check_target(self.target_accuracy, powers)
+        if self.outage is not None:
+            check_fraction(self.outage)
+        elif "outage" in self.metrics():
+            raise InputError("The metric outage needs a target accuracy, as in --outage 0.8.")
+        for metric in _names(self.metric) or [""]:
+            if metric != "outage":
+                check_metric(metric)
+        lines, panels = self.places()
+        places = {"--x": _names(self.across() or ""), "--lines": lines, "--panels": panels}
+        if len(places["--x"] or ()) > 1:
+            raise InputError(f"--x takes one axis, not {self.x!r}.")
+        for flag, names in places.items():
+            for name in names or ():
+                _check_axis(flag, name, known)
+        check_distinct([name for names in places.values() for name in names or ()])
+        if given(self).keys() & {"label", "math", "style", "width_in", "formats"}:
+            self._check_looks(known)
+
+    def _check_looks(self, known: Known) -> None:
+        from taskcomm_jax.plots.looks import BOUND, checked_styles
+        from taskcomm_jax.plots.style import FORMATS
+        from taskcomm_jax.plots.sweep import check_width, plot_words
+        from taskcomm_jax.tables.labels import WORDS
+
+        check_width(self.width_in)
+        if not self.suffixes() or set(self.suffixes()) - set(FORMATS):
+            raise InputError(f"--formats takes some of {', '.join(FORMATS)}, not {self.formats!r}.")
+        refuse(["math"] * (self.math and not self.label), "{} needs a --label with mathematics.")
+        titles = [name.replace("-", "_") for name in (*WORDS, *known)]
+        for key, label in self.labels().items():
+            if key.replace("-", "_") not in titles:
+                _check_value("--label", key, {"class": None, **known})
+            if self.math:
+                plot_words(None, True).marked(label)
+        for key in checked_styles(self.styles()).keys() - {BOUND}:
+            _check_value("--style", key, known)
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip().replace("-", "_") for name in text.split(",") if name.strip()]
+
+
+def _pair(flag: str, text: str, example: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"{flag} takes the form {example}, not {text!r}.")
+    return key.strip(), value
+
+
+def _check_axis(flag: str, name: str, known: Known) -> None:
+    if name not in known:
+        raise InputError(f"{flag} must be one of {', '.join(known)}, not {name!r}.")
+
+
+def _check_value(flag: str, key: str, known: Known) -> None:
+    from taskcomm_jax.tables.labels import names_value
+
+    unknown = ":" in key and known.get(key.partition(":")[0].replace("-", "_"), ()) is None
+    values = ((axis, value) for axis, held in known.items() for value in held or ())
+    if not unknown and not any(names_value(key, *pair) for pair in values):
+        raise InputError(
+            f"{flag} {key}: the sweep has nothing of that name. Name a method "
+            f"({', '.join(known['method'] or ())}), or a value as AXIS:VALUE."
+        )

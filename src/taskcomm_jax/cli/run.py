@@ -11,6 +11,7 @@ from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.axis_options import DEFAULT_POWERS_DBM
 from taskcomm_jax.cli.flags import Seed, numbers
 from taskcomm_jax.cli.link_options import LinkFlags
+from taskcomm_jax.cli.report import report_sweep
 from taskcomm_jax.cli.report_options import ReportFlags
 from taskcomm_jax.cli.sweep import resumable
 from taskcomm_jax.cli.train import train
@@ -37,7 +38,6 @@ def run(
 
     After an interruption the same command carries on.
     """
-    from taskcomm_jax.cli.sweep_report import report
     from taskcomm_jax.montecarlo.keys import seed_word
     from taskcomm_jax.study.sweeps import sweep
 
@@ -60,7 +60,7 @@ def run(
         )
         # Harder data gets a target that its curves can reach.
         target = round(min(_TARGET_ACCURACY, 0.95 * results.error_free_accuracy), 2)
-        report(out, ReportFlags(target_accuracy=target or None))
+        report_sweep(out, ReportFlags(target_accuracy=target or None))
 
 
 def _features(dataset: str, out: Path, data: Path | None, seed: int) -> "Features":

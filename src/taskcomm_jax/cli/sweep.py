@@ -20,6 +20,7 @@ from taskcomm_jax.cli.link_options import (
     Real,
     per_device,
 )
+from taskcomm_jax.cli.report import check_before_sweep, report_sweep
 from taskcomm_jax.cli.report_options import ReportFlags
 from taskcomm_jax.errors import InputError
 
@@ -58,14 +59,13 @@ def sweep(
     Only what --out lacks is computed: the same command carries on after an interruption, and more
     methods, values, axes or draws grow the folder.
     """
-    from taskcomm_jax.cli.sweep_report import report
     from taskcomm_jax.study import sweeps
 
     names = [name.strip() for name in methods.split(",")]
     fixed = given(link_flags) | given(channel_flags.fading)
     fixed |= {"backoff_db": backoff_db} if backoff_db != "0" else {}
     axes = axis_flags.values()
-    report_flags.check(names, axes)
+    check_before_sweep(out, report_flags, axes | {"method": names})
     data = dict(zip(short_names(features), map(feature_form.read, features), strict=True))
     largest = max(data.values(), key=lambda one: len(one.dims))
     say_how_read(fixed, len(largest.dims))
@@ -85,7 +85,7 @@ def sweep(
             data, link, names, vary=axes, csi_aware=csi_aware, equal_power=equal_power,
             channel=channels, draws=draws, margin=margin, seed=seed, block=block, out=out,
         )  # fmt: skip
-        report(out, report_flags)
+        report_sweep(out, report_flags)
 
 
 @contextlib.contextmanager

@@ -1,105 +1,44 @@
-"""The tables and the plot that a finished sweep leaves."""
+"""The tables of a sweep, as a terminal shows them."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any
 
-import numpy as np
 import typer
 
 from taskcomm_jax.cli.report_options import ReportFlags
-from taskcomm_jax.io import results as files
-from taskcomm_jax.io.containers.stored import printable
 from taskcomm_jax.montecarlo.axes import describe_setting
 from taskcomm_jax.montecarlo.comparisons import difference_rows
-from taskcomm_jax.montecarlo.power_needed import power_rows
-from taskcomm_jax.montecarlo.records import Records
-from taskcomm_jax.montecarlo.summaries import mean_rows
-from taskcomm_jax.runtime.hardware import is_writer
+from taskcomm_jax.montecarlo.power_needed import POWER_AXES, coarse_grid_warning, power_rows
+from taskcomm_jax.montecarlo.records import Point, Records
+from taskcomm_jax.system.text import printable
+from taskcomm_jax.tables.entries import QUANTITIES, Entry, basis, decimals_for, entries_of, rounded
+from taskcomm_jax.tables.layout import Layout, lay_out, part
 
-_PLOTS = ("accuracy.png", "accuracy.pdf")
 _COLUMNS_A_TABLE = 8
-
-Row = dict[str, Any]
-
-
-def report(out: Path, extras: ReportFlags) -> None:
-    """Print the tables of the sweep in `out`, and save its plot there."""
-    if not is_writer():
-        return
-    records = files.load_records(out)
-    _print_accuracies(records)
-    if extras.baseline is not None:
-        _print_differences(records, extras.baseline)
-    if extras.target_accuracy is not None:
-        _print_powers(records, extras.target_accuracy, extras.baseline)
-    # One from an earlier, shorter run would no longer match the table.
-    if mat := extras.mat or (out / "results.mat").exists():
-        files.save_records(out / "results.mat", records)
-
-    from taskcomm_jax.plots.style import save_figure
-    from taskcomm_jax.plots.sweep import overview
-
-    figure = overview(records)
-    for name in _PLOTS:
-        save_figure(figure, out / name)
-    names = [files.TABLE_NAME, *["results.mat"] * mat, files.DRAWS_NAME, files.SETTINGS_NAME]
-    typer.echo(f"\nWrote {', '.join([*names, *_PLOTS])} in {out}")
+_HEADINGS = {
+    "accuracy": "Accuracy in %",
+    "nmse": "NMSE",
+    "delta_r": "Coding rate reduction in nats",
+    "radiated_power": "Power radiated over the budget",
+}
 
 
-def _print_accuracies(records: Records) -> None:
-    def cell(row: Row) -> str:
-        mark = "*" if row["failed"] else ""
-        return mark + _percent(row, "accuracy", "accuracy_low", "accuracy_high", "")
-
-    rows = mean_rows(records)
-    counts = " to ".join(map(str, sorted({end(r["draws"] for r in rows) for end in (min, max)})))
-    basis = "from one draw" if counts == "1" else f"with its 95% interval over {counts} draws"
-    typer.echo(f"Accuracy in %, {basis}")
-    _print_grids(records, rows, cell)
-    typer.echo(f"Error-free accuracy: {rows[0]['error_free_accuracy']:.1%}")
-    if failed := sum(row["failed"] for row in rows):
-        typer.echo(f"* {failed} draws failed in all, and score as if nothing was sent.")
-
-
-def _print_differences(records: Records, baseline: str) -> None:
-    rows = [
-        row | {"method": method}
-        for method in records.values("method")
-        if method != baseline
-        for row in difference_rows(records, method, baseline, "accuracy")
-    ]
-    typer.echo(f"\nPoints of accuracy over {printable(baseline)}, with paired 95% intervals")
-    _print_grids(records, rows, lambda r: _percent(r, "difference", "low", "high", "+"))
-
-
-def _print_powers(records: Records, accuracy: float, baseline: str | None) -> None:
-    rows = power_rows(records, accuracy, baseline)
-    others = [n for n in records.varying("power_dbm") if n not in ("method", "power_dbm")]
-    lines = [["", "dBm", f"dB saved on {rows[0]['baseline']}"]]
-    for row in rows:
-        name = ", ".join(filter(None, [row["method"], describe_setting(row, others)]))
-        figures = [(row["power_dbm"], ".1f"), (row["saved_db"], "+.1f")]
-        lines.append([name, *("-" if math.isnan(x) else format(x, form) for x, form in figures)])
-    typer.echo(f"\nPower for {100 * accuracy:g}% accuracy (- if outside the powers swept)")
-    print_aligned(lines)
-
-
-def _print_grids(records: Records, rows: Sequence[Row], cell: Callable[[Row], str]) -> None:
-    """A line for each method and a column for each value of the longest axis."""
-    across = max(records.columns()[1:], key=lambda axis: len(records.values(axis)))
-    others = [n for n in records.varying(across) if n not in ("method", across)]
-    grids: dict[str, dict[str, dict[str, str]]] = {}
-    for row in rows:
-        grid = grids.setdefault(describe_setting(row, others), {})
-        grid.setdefault(row["method"], {})[describe_setting(row, [across])] = cell(row)
-    for title, grid in grids.items():
-        headings = list(dict.fromkeys(heading for cells in grid.values() for heading in cells))
-        for first in range(0, len(headings), _COLUMNS_A_TABLE):
-            shown = headings[first : first + _COLUMNS_A_TABLE]
-            lines = [[name, *(cells.get(h, "") for h in shown)] for name, cells in grid.items()]
-            print_aligned([[title, *shown], *lines])
+def print_tables(records: Records, flags: ReportFlags) -> None:
+    """Each metric, then what the flags add."""
+    layout = lay_out(records, flags.across())
+    if layout.x == "method":
+        layout = lay_out(records, "")
+    for number, metric in enumerate(flags.metrics()):
+        typer.echo("\n" * (number > 0), nl=False)
+        _print_metric(layout, metric, flags.below(metric))
+    if "radiated_power" not in flags.metrics() and not records.version_1:
+        _print_radiated(layout)
+    for metric in flags.metrics():
+        if flags.baseline is not None and metric != "outage":
+            _print_differences(layout, flags.baseline, metric)
+    if flags.target_accuracy is not None:
+        _print_powers(records, flags.target_accuracy, flags.baseline)
 
 
 def print_aligned(lines: Sequence[Sequence[str]]) -> None:
@@ -108,10 +47,100 @@ def print_aligned(lines: Sequence[Sequence[str]]) -> None:
     first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
     for name, *cells in lines:
         padded = (text.rjust(width) for text, width in zip(cells, widths, strict=True))
-        typer.echo("  ".join([name.ljust(first), *padded]))
+        typer.echo("  ".join([name.ljust(first), *padded]).rstrip())
 
 
-def _percent(row: Row, mean: str, low: str, high: str, sign: str) -> str:
-    """The margin is rounded up, so that it never reads as zero when it is not."""
-    margin = np.ceil(1000 * max(row[high] - row[mean], row[mean] - row[low])) / 10
-    return f"{100 * row[mean]:{sign}.1f}" + f" ±{margin:.1f}" * (row["draws"] > 1)
+def _print_metric(layout: Layout, metric: str, below: float | None) -> None:
+    entries = entries_of(layout.records, metric, below)
+    heading = _HEADINGS[metric] if below is None else f"Draws below {100 * below:g}% accuracy, in %"
+    typer.echo(f"{heading}, with {basis(entries)}")
+    bounds = {entry.bound for entry in entries} if metric == "accuracy" else set()
+    _print_grids(layout, entries, lambda entry: _cell(entry, metric), with_bounds=len(bounds) > 1)
+    if len(bounds) == 1:
+        typer.echo(f"Error-free accuracy: {bounds.pop():.1f}%")
+    if failed := sum(entry.failed for entry in entries):
+        typer.echo(f"* {failed} draws failed in all, and score as if nothing was sent.")
+
+
+def _print_radiated(layout: Layout) -> None:
+    """At equal power there is nothing to say."""
+    entries = entries_of(layout.records, "radiated_power")
+    if any(abs(entry.mean - 1) > 0.005 for entry in entries if not entry.failed):
+        typer.echo(f"\n{_HEADINGS['radiated_power']}")
+        _print_grids(layout, entries, lambda entry: f"{entry.mean:.2f}")
+
+
+def _print_differences(layout: Layout, baseline: str, metric: str) -> None:
+    records, scale = layout.records, QUANTITIES[metric].scale
+    entries, unpaired = [], set()
+    for method in records.values("method"):
+        for row in difference_rows(records, method, baseline, metric) * (method != baseline):
+            point = part(Point(row), records.names())
+            mean, low, high = (scale * row[name] for name in ("difference", "low", "high"))
+            entries.append(Entry(point, mean, low, high))
+            unpaired |= set() if row["paired"] else {point}
+    if not entries:
+        typer.echo(f"\nNo other method shares a setting with {printable(baseline)}.")
+        return
+    mixed = 0 < len(unpaired) < len(entries)
+    kind = "unpaired" if unpaired and not mixed else "paired"
+    what = "Points of accuracy" if metric == "accuracy" else _HEADINGS[metric]
+    typer.echo(f"\n{what} over {printable(baseline)}, with {kind} 95% intervals")
+    _print_grids(
+        layout, entries, lambda e: "^" * (mixed and e.point in unpaired) + _cell(e, metric, "+")
+    )
+    if mixed:
+        typer.echo("^ Unpaired: the two methods share no seed here.")
+
+
+def _print_powers(records: Records, accuracy: float, baseline: str | None) -> None:
+    rows = power_rows(records, accuracy, baseline)
+    others = [name for name in records.varying() if name not in ("method", *POWER_AXES)]
+    lines = [["", "dBm", f"dB saved on {rows[0]['baseline']}"]]
+    for row in rows:
+        figures = [(row["power_dbm"], ".1f"), (row["saved_db"], "+.1f")]
+        cells = (
+            "-" if math.isnan(x) else "~" * row["coarse"] + f"{x:{form}}" for x, form in figures
+        )
+        lines.append([describe_setting(row, ["method", *others]), *cells])
+    typer.echo(f"\nPower for {100 * accuracy:g}% accuracy (- if outside the powers swept)")
+    print_aligned(lines)
+    if doubt := coarse_grid_warning(records, rows):
+        typer.echo("~ The powers swept are too far apart to tell.")
+        warnings.warn(doubt, stacklevel=2)
+
+
+def _print_grids(
+    layout: Layout,
+    entries: Sequence[Entry],
+    cell: Callable[[Entry], str],
+    with_bounds: bool = False,
+) -> None:
+    """For each setting of the lesser axes, a line for each method and a column for each x."""
+    panels = layout.arranged(entries)
+    bounds = layout.bounds(panels) if with_bounds else {}
+    for setting, panel in panels.items():
+        grid = [
+            (_words(name), {x: cell(e) for x, e in line.items()}) for name, line in panel.items()
+        ]
+        for name, line in bounds.get(setting, {}).items():
+            cells = {x: f"{entry.mean:.1f}" for x, entry in line.items()}
+            grid.append((f"error-free, {_words(name)}".removesuffix(", "), cells))
+        values = [x for x in layout.values(layout.x) or [None] if any(x in c for _, c in grid)]
+        for first in range(0, len(values), _COLUMNS_A_TABLE):
+            shown = values[first : first + _COLUMNS_A_TABLE]
+            heads = [describe_setting({layout.x: x}, [layout.x]) for x in shown]
+            heads = heads if layout.x else [_words(layout.fixed())]
+            lines = [[name, *(cells.get(x, "") for x in shown)] for name, cells in grid]
+            print_aligned([[_words(setting), *heads], *lines])
+
+
+def _words(setting: Point) -> str:
+    return describe_setting(setting, setting)
+
+
+def _cell(entry: Entry, metric: str, sign: str = "") -> str:
+    if math.isnan(entry.mean):
+        return "-"
+    mean, *margins = rounded(entry, decimals_for(metric, entry.mean), sign)
+    return "*" * bool(entry.failed) + mean + ("", " ±{}", " +{}/-{}")[len(margins)].format(*margins)

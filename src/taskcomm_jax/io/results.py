@@ -50,7 +50,7 @@ def save_records(path: Path, records: Records) -> None:
         arrays = _arrays(records) if suffix == ".npz" else _matlab_arrays(records)
         save_arrays(path, _KIND, arrays, settings=settings_of(records))
     else:
-        raise InputError(f"Results are saved as .npz, .mat or .csv, not as {path.name}.")
+        raise InputError(f"Results are saved as .npz, .mat, .csv or .tex, not as {path.name}.")
 
 
 def load_records(path: Path) -> Records:

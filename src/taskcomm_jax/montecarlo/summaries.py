@@ -24,6 +24,7 @@ MEASURES = (
 COLUMNS = (
     *MEASURES,
     *("outage", "outage_low", "outage_high", "class", "samples", "true", "decided"),
+    *("below", "share"),
     *("difference", "low", "high", "paired", "baseline", "saved_db", "coarse"),
     *("power_low_dbm", "power_high_dbm", "scheme", "draw", "status", "group", "format_version"),
 )

@@ -1,20 +1,27 @@
 """The look that all plots share: a style for each method, plain text, and saving."""
 
+import contextlib
 import os
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.atomic import atomic_write
 
 FIGURE_SIZE_INCHES = (4.8, 3.5)
+FORMATS = ("png", "pdf", "eps", "svg")
 
 # Colour, marker and dashes all differ, so that curves stay apart in greyscale.
-_STYLES: dict[str, tuple[str, str, Any]] = {
+STYLES: dict[str, tuple[str, str, Any]] = {
     "mcr2": ("#0072B2", "o", "-"),
     "mcr2-bca": ("#56B4E9", "h", (0, (5, 1))),
     "lmmse": ("#E69F00", "s", "--"),
@@ -29,9 +36,9 @@ _STYLES: dict[str, tuple[str, str, Any]] = {
     "vddib-tdma": ("#117733", ">", "-."),
     "error-free": ("#000000", "", (0, (4, 3))),
 }
-_SPARE_COLOURS = ("#332288", "#AA4499", "#44AA99", "#999933", "#CC6677", "#661100", "#222222")
-_SPARE_MARKERS = ("p", "d", "X", "<", ">")
-_SPARE_DASHES = ("-", "--", "-.")
+SPARE_COLOURS = ("#332288", "#AA4499", "#44AA99", "#999933", "#CC6677", "#661100", "#222222")
+SPARE_MARKERS = ("p", "d", "X", "<", ">")
+SPARE_DASHES = ("-", "--", "-.")
 
 
 def method_style(name: str) -> dict[str, Any]:
@@ -40,8 +47,8 @@ def method_style(name: str) -> dict[str, Any]:
     "error-free" styles the bound. Any other name gets a style that depends on the name alone.
     """
     code = zlib.crc32(name.encode())
-    spare = [choices[code % len(choices)] for choices in (_SPARE_COLOURS, _SPARE_MARKERS)]
-    colour, marker, dashes = _STYLES.get(name, (*spare, _SPARE_DASHES[code % len(_SPARE_DASHES)]))
+    spare = [choices[code % len(choices)] for choices in (SPARE_COLOURS, SPARE_MARKERS)]
+    colour, marker, dashes = STYLES.get(name, (*spare, SPARE_DASHES[code % len(SPARE_DASHES)]))
     return {
         "color": colour,
         "marker": marker,
@@ -72,13 +79,18 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot.figure(figsize=FIGURE_SIZE_INCHES, layout="constrained").add_subplot()
 
 
+def add_grid(ax: Axes) -> None:
+    """A light grid behind the curves."""
+    ax.grid(color="0.9", linewidth=0.6)
+    ax.set_axisbelow(True)
+
+
 def finish_axes(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
     """Label the axes, and add a light grid and a legend of whatever is labelled."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     if title:
         ax.set_title(plain_text(title), fontsize="medium")
-    ax.grid(color="0.9", linewidth=0.6)
-    ax.set_axisbelow(True)
+    add_grid(ax)
     handles, _ = ax.get_legend_handles_labels()
     if handles:
         columns = 1 + (len(handles) - 1) // 7
@@ -87,14 +99,35 @@ def finish_axes(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
 
 
 def save_figure(drawn: Axes | Figure, path: str | os.PathLike[str]) -> None:
-    """Write a figure, or the figure of some axes, atomically: PNG at 300 dpi, PDF or SVG."""
-    import matplotlib
+    """Write a figure, or the figure of some axes, atomically: PNG at 300 dpi, PDF, EPS or SVG.
 
+    Fonts are embedded as TrueType. EPS has no transparency, so it shows bands as their outlines.
+    """
     path = Path(path)
     kind = path.suffix.lower().removeprefix(".")
-    if kind not in ("png", "pdf", "svg"):
-        raise InputError(f"A figure is saved as .png, .pdf or .svg, not as {path.name}.")
+    if kind not in FORMATS:
+        raise InputError(f"A figure is saved as .png, .pdf, .eps or .svg, not as {path.name}.")
     figure: Any = drawn.figure
-    # Publishers refuse the Type 3 fonts that Matplotlib embeds by default.
-    with atomic_write(path) as temporary, matplotlib.rc_context({"pdf.fonttype": 42}):
+    with (
+        atomic_write(path) as temporary,
+        # Publishers refuse the Type 3 fonts that Matplotlib embeds by default.
+        matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}),
+        _opaque(figure) if kind == "eps" else contextlib.nullcontext(),
+    ):
         figure.savefig(temporary, format=kind, dpi=300)
+
+
+@contextlib.contextmanager
+def _opaque(figure: Figure) -> Iterator[None]:
+    """For a while, nothing is translucent, and no band hides what lay under it."""
+    with contextlib.ExitStack() as undo:
+        for band in figure.findobj(PolyCollection):
+            if len(faces := band.get_facecolor()) == 1 and (alpha := band.get_alpha() or 1) < 1:
+                edges, widths = band.get_edgecolor(), band.get_linewidth()
+                undo.callback(band.set, alpha=alpha, fc=faces, ec=edges, lw=widths)
+                pale = tuple((1 + share) / 2 for share in np.ravel(faces)[:3])
+                band.set(alpha=1, fc="none", ec=pale, lw=0.4)
+        for frame in (legend.get_frame() for legend in figure.findobj(Legend)):
+            undo.callback(frame.set_alpha, frame.get_alpha())
+            frame.set_alpha(1)
+        yield

@@ -1,157 +1,209 @@
-"""Curves of a sweep: a metric against one axis, with its 95% band."""
+"""Figures of a sweep, one column of a paper wide: their panels, titles and legend."""
 
-import itertools
-from collections.abc import Sequence
-from typing import Any
+import math
+import warnings
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
 
-import numpy as np
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.mathtext import MathTextParser
 
-from taskcomm_jax.montecarlo.axes import axis_named, describe_setting
-from taskcomm_jax.montecarlo.records import Records, check_metric
-from taskcomm_jax.montecarlo.summaries import mean_rows
-from taskcomm_jax.plots.style import (
-    FIGURE_SIZE_INCHES,
-    axes_or_new,
-    finish_axes,
-    method_style,
-    new_figure,
-    plain_text,
-)
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.montecarlo.records import Point, Records
+from taskcomm_jax.montecarlo.summaries import confusions
+from taskcomm_jax.plots.confusion import draw_confusion
+from taskcomm_jax.plots.curves import Curves
+from taskcomm_jax.plots.legends import legend_of, legend_under, wrapped
+from taskcomm_jax.plots.looks import checked_styles
+from taskcomm_jax.plots.style import axes_or_new, new_figure, plain_text
+from taskcomm_jax.tables.entries import caveats, check_quantity, entries_of, title_of
+from taskcomm_jax.tables.labels import Labels, joined
+from taskcomm_jax.tables.layout import Names, lay_out
 
-_LABELS = {
-    "power_dbm": "Transmit power (dBm)",
-    "slots": "Time slots $T$",
-    "rx": "Receive antennas $N_r$",
-    "csi_error": "Relative error variance of the channel estimate",
-    "method": "",
-    "accuracy": "Accuracy (%)",
-    "nmse": "NMSE",
-    "delta_r": r"$\Delta R$ (nats)",
-}
-# Curves of one method keep its colour and marker, and differ in dashes and in the marker's fill.
-_VARIANTS = (("-", "none"), ("--", "full"), (":", "left"), ("-.", "bottom"), ((0, (7, 2)), "right"))
-_MOST_PANELS = 12
-_MOST_TICKS = 9
-
-Row = dict[str, Any]
+COLUMN_INCHES = 3.5
+MOST_PANELS = 12
+_WIDTHS_INCHES = (2, 30)
+_NARROWEST_PANEL_INCHES = 2.3
+_MARGIN_INCHES = 0.6
+_POINTS = 8
+_PAPER: Any = dict.fromkeys(
+    ("font.size", "axes.labelsize", "xtick.labelsize", "ytick.labelsize", "legend.fontsize"),
+    _POINTS,
+) | {"axes.linewidth": 0.6}
+_WITHOUT_X = ("distribution", "confusion")
 
 
-def plot_metric(records: Records, metric: str, x: str | None, ax: Axes | None) -> Axes:
-    """Draw a curve for each method and for each setting of the axes other than `x`."""
-    check_metric(metric)
-    x = x or _widest_axis(records)
-    records.check_axis(x, "x")
-    ax, others = axes_or_new(ax), [n for n in records.varying(x) if n not in ("method", x)]
-    rows = mean_rows(records)
-    variants = list(dict.fromkeys(describe_setting(row, others) for row in rows))
-    ticks = [] if x == "method" else records.values(x)
-    for method, variant in itertools.product(records.values("method"), variants):
-        curve = [r for r in rows if (r["method"], describe_setting(r, others)) == (method, variant)]
-        style = _style(method, variants.index(variant) if others else None)
-        label = plain_text(", ".join(filter(None, [method, variant])))
-        if curve and x == "method":
-            _draw_point(ax, len(ticks), curve, metric, style)
-            ticks.append(label)
-        elif curve:
-            _draw_curve(ax, sorted(curve, key=lambda row: row[x]), x, metric, style, label)
-    if metric == "accuracy":
-        bound = 100 * rows[0]["error_free_accuracy"]
-        ax.axhline(bound, label="error-free", zorder=1, **method_style("error-free"))
-        ax.autoscale_view()  # Or a bound just inside the frame would get no margin.
-    elif metric == "nmse" and all(row["nmse"] > 0 for row in rows):
-        _log_if_wide(ax, [row["nmse"] for row in rows])
-    _set_ticks(ax, x, ticks)
-    return finish_axes(
-        ax, axis_named(x).title, _LABELS[metric], _title(records, rows, [x, *others])
-    )
+class View(NamedTuple):
+    """What to draw, and in which words and styles: the arguments of `Results.plot`."""
+
+    metric: str = "accuracy"
+    x: str | None = None
+    below: float | None = None
+    labels: Mapping[str, str] | None = None
+    math: bool = False
+    styles: Mapping[str, Mapping[str, Any]] | None = None
 
 
-def overview(records: Records, metric: str = "accuracy") -> Figure:
-    """A figure with a panel for each setting of the lesser axes, up to the first twelve."""
-    x = _widest_axis(records)
-    others = [n for n in records.varying(x) if n not in ("method", x)]
-    settings = dict.fromkeys(tuple(p[axis] for axis in others) for p in records.runs)
-    shown = list(settings)[:_MOST_PANELS]
-    columns = 2 if len(shown) == 4 else min(len(shown), 3)
-    lines = -(-len(shown) // columns)
-    figure = new_figure((FIGURE_SIZE_INCHES[0] * columns, FIGURE_SIZE_INCHES[1] * lines))
-    for number, values in enumerate(shown, start=1):
-        panel = records.select({axis: [value] for axis, value in zip(others, values, strict=True)})
-        plot_metric(panel, metric, x, figure.add_subplot(lines, columns, number))
-    limits = [limit for ax in figure.axes for limit in ax.get_ylim()]
-    for ax in figure.axes:
-        ax.set_ylim(min(limits), max(limits))
+def plot_panel(records: Records, view: View, ax: Axes | None) -> Axes:
+    """Every curve on one pair of axes. A user's own axes keep their size and their fonts."""
+    chart, own = _Chart(records, view, None, ()), ax is None
+    if len(chart.panels) > 1:
+        raise InputError(
+            f"A confusion matrix is of one point, and here are {len(chart.panels)}: "
+            f'select one, or draw them all with figure("confusion").'
+        )
+    with matplotlib.rc_context(_PAPER if own else {}):
+        ax = axes_or_new(ax)
+        figure: Any = ax.figure
+        if own:
+            figure.set_size_inches(COLUMN_INCHES, chart.height(COLUMN_INCHES))
+            _shrink(ax)
+        width = COLUMN_INCHES - _MARGIN_INCHES if own else ax.bbox.width / figure.dpi
+        chart.draw(ax, next(iter(chart.panels)), width, chart.heading)
+        if own:
+            figure.set_figheight(figure.get_figheight() + _extra_height(ax))
+        legend_of(ax, grow=own)
+    return ax
+
+
+def plot_panels(
+    records: Records, view: View, lines: Names = None, panels: Names = None,
+    width_in: float = COLUMN_INCHES, *, shown: bool = False,
+) -> Figure:  # fmt: skip
+    """Panels on one scale, in as many columns as the width has room for.
+
+    pyplot knows of the figure only if it is to be `shown`.
+    """
+    check_width(width_in)
+    chart = _Chart(records, view, lines, panels)
+    settings, heading = list(chart.panels)[:MOST_PANELS], chart.heading
+    if len(chart.panels) > MOST_PANELS:
+        heading = joined([heading, f"the first {MOST_PANELS} of {len(chart.panels)} panels"])
+        warnings.warn(
+            f"The figure of {view.metric} shows the first {MOST_PANELS} of {len(chart.panels)} "
+            f"panels: choose among them with select (--only), or make some of them lines.",
+            stacklevel=3,
+        )
+    narrowest = COLUMN_INCHES if view.metric == "confusion" else _NARROWEST_PANEL_INCHES
+    rows = math.ceil(len(settings) / max(1, int(width_in / narrowest)))
+    columns = math.ceil(len(settings) / rows)
+    with matplotlib.rc_context(_PAPER):
+        figure: Any = axes_or_new(None).figure if shown else new_figure()
+        figure.clear()
+        axes = [figure.add_subplot(rows, columns, n + 1) for n in range(len(settings))]
+        for ax, setting in zip(axes, settings, strict=True):
+            _shrink(ax)
+            chart.draw(ax, setting, width_in / columns - _MARGIN_INCHES, heading * (len(axes) == 1))
+        height = chart.height(width_in / columns) - 0.5 * (rows > 1 and chart.curves is not None)
+        height = rows * (height + max(map(_extra_height, axes)))
+        if len(axes) > 1 and heading:
+            text = figure.suptitle(wrapped(heading, width_in), fontsize=_POINTS).get_text()
+            height += 0.15 * (1 + text.count("\n"))
+        figure.set_size_inches(width_in, height)
+        if chart.curves:
+            for ax in axes[:-columns]:
+                ax.set_xlabel("")
+            _share_limits(axes, "y")
+            _share_limits(axes if chart.layout.x != "method" else [], "x")
+            legend_under(figure)
     return figure
 
 
-def _widest_axis(records: Records) -> str:
-    widest = max(records.columns()[1:], key=lambda axis: len(records.values(axis)))
-    return widest if len(records.values(widest)) > 1 else "method"
+def check_width(width_in: float) -> None:
+    """Refuse a width that is probably in another unit."""
+    least, most = _WIDTHS_INCHES
+    if not (isinstance(width_in, Real) and least <= width_in <= most):
+        raise InputError(f"A figure is from {least} to {most} inches wide, not {width_in!r}.")
 
 
-def _style(method: str, variant: int | None) -> dict[str, Any]:
-    style = method_style(method)
-    if variant is None:
-        return style
-    dashes, fill = _VARIANTS[variant % len(_VARIANTS)]
-    return style | {"linestyle": dashes, "fillstyle": fill, "markerfacecolor": style["color"]}
+def plot_words(labels: Mapping[str, str] | None, with_math: bool) -> Labels:
+    """Labels in Matplotlib's markup."""
+    return Labels(labels, with_math, plain_text, _formula)
 
 
-def _columns(curve: Sequence[Row], metric: str) -> np.ndarray:
-    """Means, lower ends and upper ends, in the units of the plot. One draw has no interval."""
-    ends = [(metric, f"{metric}_low", f"{metric}_high"), (metric,) * 3]
-    values = [[row[name] for name in ends[row["draws"] < 2]] for row in curve]
-    return np.reshape(values, (-1, 3)).T * (100 if metric == "accuracy" else 1)
+class _Chart:
+    """All that the panels of a figure share. Whatever is wrong with the view is refused here."""
 
-
-def _draw_curve(
-    ax: Axes, curve: Sequence[Row], x: str, metric: str, style: dict[str, Any], label: str
-) -> None:
-    places, (mean, low, high) = [row[x] for row in curve], _columns(curve, metric)
-    ax.fill_between(places, low, high, color=style["color"], alpha=0.18, linewidth=0)
-    ax.plot(places, mean, label=label, **style)
-
-
-def _draw_point(
-    ax: Axes, place: int, rows: Sequence[Row], metric: str, style: dict[str, Any]
-) -> None:
-    mean, low, high = _columns(rows, metric)
-    style = style | {"linestyle": "", "capsize": 4}
-    ax.errorbar([place] * len(rows), mean, [mean - low, high - mean], **style)
-
-
-def _log_if_wide(ax: Axes, values: Sequence[float]) -> None:
-    if max(values) > 20 * min(values):
-        ax.set_yscale("log")
-
-
-def _set_ticks(ax: Axes, x: str, values: Sequence[Any]) -> None:
-    if x == "method":
-        slant = 20 if len(values) < 8 else 45
-        ax.set_xticks(
-            range(len(values)), values, rotation=slant, ha="right", rotation_mode="anchor"
+    def __init__(self, records: Records, view: View, lines: Names, panels: Names) -> None:
+        check_quantity(view.metric, view.below, _WITHOUT_X)
+        metric, x = view.metric, view.x
+        if metric in _WITHOUT_X and x is not None:
+            raise InputError(f"A plot of the {metric} takes no x.")
+        if metric == "confusion":
+            if lines:
+                raise InputError("A confusion matrix has no lines: each point is a panel.")
+            layout = lay_out(records, "", (), panels)
+            layout = layout._replace(lines=[], panels=layout.panels + layout.lines)
+        else:
+            layout = lay_out(records, "" if metric in _WITHOUT_X else x, lines, panels)
+        entries = entries_of(records, "accuracy" if metric in _WITHOUT_X else metric, view.below)
+        self.view, self.layout, self.panels = view, layout, layout.arranged(entries)
+        self.words, styles = plot_words(view.labels, view.math), checked_styles(view.styles)
+        self.heading = self.words.heading(records, layout.fixed())
+        self.matrices = confusions(records) if metric == "confusion" else {}
+        self.curves = (
+            None if self.matrices else Curves(layout, self.panels, metric, self.words, styles)
         )
-        ax.set_xlim(-0.5, len(values) - 0.5)
-    elif len(values) <= _MOST_TICKS and np.ptp(values) <= 16 * min(
-        np.diff(sorted(values)), default=0
-    ):
-        ax.set_xticks(sorted(values))
-    elif x in ("slots", "rx"):
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+    def height(self, width_in: float) -> float:
+        """Of a panel with a title of one line, and ticks of one line."""
+        return (
+            min(width_in, COLUMN_INCHES) * 0.85 if self.matrices else 1.2 + min(width_in, 5) * 0.36
+        )
+
+    def draw(self, ax: Axes, setting: Point, width_in: float, heading: str) -> None:
+        """One panel, with its titles."""
+        words, (metric, _, below, *_) = self.words, self.view
+        entries = [entry for line in self.panels[setting].values() for entry in line.values()]
+        if self.curves:
+            self.curves.draw(ax, setting, width_in)
+        else:
+            point = entries[0].point
+            classes = self.layout.records.datasets[point["data"]]["class_names"]
+            draw_confusion(ax, self.matrices[point], classes, words)
+            width_in -= 0.5
+        if metric == "confusion":
+            across = words.word("decided", "Decided class (% of the true class)")
+            up = words.word("true", "True class")
+        elif metric == "distribution":
+            across = words.word("accuracy", title_of("accuracy", None))
+            up = words.word(metric, "Share of draws (CDF)")
+        else:
+            x = self.layout.x
+            across = words.word(x, "") if x == "method" else words.title(x)
+            up = words.word(metric, title_of(metric, below))
+        ax.set(xlabel=wrapped(across, width_in), ylabel=wrapped(up, 0.75 * width_in))
+        notes = [n for n in caveats(entries) if metric not in _WITHOUT_X or "interval" not in n]
+        title = joined([heading, words.setting(setting), *notes])
+        ax.set_title(wrapped(title, width_in), fontsize="medium")
 
 
-def _title(records: Records, rows: Sequence[Row], drawn: Sequence[str]) -> str:
-    """The data, the settings that all curves share, and any failures."""
-    fixed = [
-        a for a in records.columns()[1:] if a not in drawn and (a != "csi_error" or rows[0][a])
-    ]
-    failed = sum(row["failed"] for row in rows)
-    parts = [
-        records.datasets[rows[0]["data"]]["title"],
-        describe_setting(rows[0], fixed),
-        f"{failed} failed draws" * (failed > 0),
-    ]
-    return ", ".join(filter(None, parts))
+def _formula(formula: str) -> str:
+    try:
+        MathTextParser("path").parse(f"${formula}$")
+    except ValueError as error:
+        cause = str(error).strip().rpartition("\n")[2].partition(": ")[2].partition(", found")[0]
+        raise InputError(f"Matplotlib cannot draw ${formula}$: {cause.strip()}.") from None
+    return f"${formula}$"
+
+
+def _shrink(ax: Axes) -> None:
+    """Ticks are made as they are drawn, when Matplotlib's settings are the user's again."""
+    ax.tick_params(which="both", labelsize=_POINTS, width=0.6)
+    ax.tick_params(length=2.5, pad=2)
+
+
+def _extra_height(ax: Axes) -> float:
+    """Inches for further lines of the title, and for turned names."""
+    turned = [label for label in ax.xaxis.get_majorticklabels() if label.get_rotation()]
+    depth = max((label.get_window_extent().height for label in turned), default=0)
+    return 0.14 * ax.get_title().count("\n") + depth / ax.figure.dpi
+
+
+def _share_limits(axes: list[Axes], letter: str) -> None:
+    limits = [limit for ax in axes for limit in getattr(ax, f"get_{letter}lim")()]
+    for ax in axes:
+        getattr(ax, f"set_{letter}lim")(min(limits), max(limits))

@@ -39,7 +39,7 @@ class Folder(contextlib.ExitStack):
     def __enter__(self) -> "Folder":
         if (path := self.path) is not None:
             with contextlib.ExitStack() as lock:
-                self.saved = _on_writer(lambda: _claim(path, lock))
+                self.saved = _on_writer(lambda: claim(path, lock))
                 self.push(lock.pop_all())
         if self.saved and self.saved.version_1:
             self.saved, self._outdated = None, True
@@ -66,7 +66,7 @@ class Folder(contextlib.ExitStack):
                 files.save_summaries(path, records)
 
 
-def _claim(folder: Path, cleanup: contextlib.ExitStack) -> Records | None:
+def claim(folder: Path, cleanup: contextlib.ExitStack) -> Records | None:
     """Lock the folder until `cleanup` closes, and read its draws. A kill also frees the lock."""
     import filelock
 

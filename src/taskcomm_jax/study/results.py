@@ -10,6 +10,7 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io import results as files
+from taskcomm_jax.io.atomic import write_text
 from taskcomm_jax.io.containers.stored import printable
 from taskcomm_jax.montecarlo import arrays, summaries
 from taskcomm_jax.montecarlo.axes import as_text
@@ -18,11 +19,13 @@ from taskcomm_jax.montecarlo.merging import merged, renamed
 from taskcomm_jax.montecarlo.power_needed import POWER_AXES, coarse_grid_warning, power_rows
 from taskcomm_jax.montecarlo.records import Records
 from taskcomm_jax.montecarlo.summaries import COLUMNS, Row
+from taskcomm_jax.tables.latex import latex_table
 
 if TYPE_CHECKING:
     import pandas
     import xarray
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Results:
@@ -155,19 +158,74 @@ class Results:
         return _frame(rows, [*names, "power_dbm"])
 
     def plot(
-        self, metric: str = "accuracy", *, x: str | None = None, ax: "Axes | None" = None
+        self,
+        metric: str = "accuracy",
+        *,
+        x: str | None = None,
+        ax: "Axes | None" = None,
+        below: float | None = None,
+        labels: Mapping[str, str] | None = None,
+        math: bool = False,
+        styles: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> "Axes":
         """Draw a metric with its 95% band against the axis `x`, by default the longest.
 
         Each method has a curve for each setting of the other axes; `select` thins them out.
-        """
-        from taskcomm_jax.plots.sweep import plot_metric
 
-        return plot_metric(self._records, metric, x, ax)
+        Args:
+            metric: one of the table's; "outage", the share of draws `below` an accuracy;
+                "distribution", that of accuracy over draws; or one point's "confusion" matrix.
+            labels: words for a method ("mcr2"), a value ("slots:2"), the title of an axis or
+                metric ("slots", "accuracy"), "error-free" or the "title". Others are passed over.
+            math: whether labels have mathematics between dollar signs.
+            styles: keywords of `Axes.plot` for a method, a value or "error-free".
+        """
+        from taskcomm_jax.plots.sweep import View, plot_panel
+
+        return plot_panel(self._records, View(metric, x, below, labels, math, styles), ax)
+
+    def figure(
+        self,
+        metric: str = "accuracy",
+        *,
+        x: str | None = None,
+        lines: str | Sequence[str] | None = None,
+        panels: str | Sequence[str] | None = None,
+        below: float | None = None,
+        labels: Mapping[str, str] | None = None,
+        math: bool = False,
+        styles: Mapping[str, Mapping[str, Any]] | None = None,
+        width_in: float = 3.5,
+    ) -> "Figure":
+        """As `plot`, in up to twelve panels on one scale, stacked unless the width has room.
+
+        Methods and the axes in `lines` share a panel, and the other axes tell panels apart. If
+        only `panels` is given, the other axes share a panel.
+        """
+        from taskcomm_jax.plots.sweep import View, plot_panels
+
+        view = View(metric, x, below, labels, math, styles)
+        return plot_panels(self._records, view, lines, panels, width_in, shown=True)
+
+    def latex(
+        self,
+        metric: str = "accuracy",
+        *,
+        x: str | None = None,
+        below: float | None = None,
+        labels: Mapping[str, str] | None = None,
+        math: bool = False,
+        decimals: int | None = None,
+    ) -> str:
+        """A booktabs `tabular` with 95% intervals: methods in rows, and `x` across. See `plot`."""
+        return latex_table(self._records, metric, x, below, labels, math, decimals)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write every draw to `.npz` or `.mat`, or the table to `.csv`."""
-        files.save_records(Path(path), self._records)
+        """Write every draw to `.npz` or `.mat`, the table to `.csv`, or `latex()` to `.tex`."""
+        if Path(path).suffix.lower() == ".tex":
+            write_text(path, self.latex())
+        else:
+            files.save_records(Path(path), self._records)
 
     def _bounds(self) -> list[float]:
         return np.unique([run.error_free_accuracy for run in self._records.runs.values()]).tolist()

@@ -1,0 +1,156 @@
+"""`taskcomm report` and `taskcomm merge`: tables and plots from saved draws, with no computing."""
+
+import contextlib
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from taskcomm_jax.cli.flags import check_out_folder, given
+from taskcomm_jax.cli.report_options import ReportFlags
+from taskcomm_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from taskcomm_jax.montecarlo.records import Records
+
+_MAT_NAME = "results.mat"
+_OUT = "Folder for the report.  [default: the one FOLDER itself]"
+
+Sources = Annotated[
+    list[Path], Argument(metavar="FOLDER...", help="Folders of sweeps, or .npz files of results.")
+]
+
+
+def report(
+    sources: Sources, out: Annotated[Path | None, Option(help=_OUT)] = None, *, flags: ReportFlags
+) -> None:
+    """Redraw the tables and plots of sweeps, without computing. Several are reported as one."""
+    from taskcomm_jax.cli.report_files import NOTE_NAME, file_names
+    from taskcomm_jax.io import results as files
+    from taskcomm_jax.study.folder import claim
+
+    records = _joined(sources)
+    if len(sources) == 1 and sources[0].is_dir() and _same(out or sources[0], sources[0]):
+        with contextlib.ExitStack() as lock:
+            _report(sources[0], claim(sources[0], lock) or records, flags, summaries=True)
+        return
+    if out is None:
+        raise InputError("A report of several sweeps, or of a file, needs a folder: give --out.")
+    check_out_folder(out, [NOTE_NAME])
+    theirs = [files.DRAWS_NAME, files.SETTINGS_NAME]
+    if not (out / NOTE_NAME).exists():
+        theirs += [files.TABLE_NAME, _MAT_NAME, *file_names(ReportFlags()), *file_names(flags)]
+    for name in theirs:
+        if (out / name).exists():
+            raise InputError(
+                f"{out} holds the {name} of another sweep: choose another --out, or join the "
+                f"sweeps with taskcomm merge."
+            )
+    _report(out, records, flags, own=False)
+
+
+def merge(
+    sources: Sources,
+    out: Annotated[Path, Option(help="Folder for all the draws. Those that it holds join them.")],
+    *,
+    flags: ReportFlags,
+) -> None:
+    """Join sweeps from any runs or machines in a folder that a sweep can carry on, and report it.
+
+    Methods stay paired where they share a seed.
+    """
+    from taskcomm_jax.cli.report_files import axes_of
+    from taskcomm_jax.io.results import DRAWS_NAME
+    from taskcomm_jax.study.folder import claim
+
+    held = (out / DRAWS_NAME).exists()
+    records = _joined([out] * held + sources)
+    if records.version_1:
+        raise InputError(
+            "No sweep can carry on results of format version 1: use taskcomm report with --out."
+        )
+    flags.check(axes_of(records))
+    with contextlib.ExitStack() as lock:
+        if claim(out, lock):  # It may have grown before it was locked.
+            records = _joined([out, *sources])
+        _report(out, records, flags, summaries=True, draws=True)
+
+
+def check_before_sweep(out: Path, flags: ReportFlags, asked: Mapping[str, Sequence[Any]]) -> None:
+    """Refuse flags that fit neither the values `asked` of a sweep nor those in its folder."""
+    from taskcomm_jax.io.results import DRAWS_NAME, load_records
+    from taskcomm_jax.montecarlo.axes import AXES
+
+    if not given(flags):
+        return
+    known: dict[str, Sequence[Any] | None] = {**dict.fromkeys(AXES), **asked}
+    if (out / DRAWS_NAME).exists() and not (held := load_records(out)).version_1:
+        for name in held.names():
+            values = asked.get(name)
+            known[name] = values and list(dict.fromkeys([*held.values(name), *values]))
+    flags.check(known)
+
+
+def report_sweep(out: Path, flags: ReportFlags) -> None:
+    """Report the sweep that has just ended in `out`, and that has given its own warnings."""
+    from taskcomm_jax.io.results import load_records
+    from taskcomm_jax.runtime.hardware import is_writer
+
+    if is_writer():
+        _report(out, load_records(out), flags, swept=True)
+
+
+def _joined(sources: Sequence[Path]) -> "Records":
+    """As `merge_results`, with advice for the command line."""
+    from taskcomm_jax.io.results import load_records
+    from taskcomm_jax.montecarlo.merging import merged
+
+    for source in sources:
+        if not source.exists():
+            raise InputError(f"{source} does not exist.")
+    records = load_records(sources[0])
+    for source in sources[1:]:
+        advice = "in Python, rename one of the two with Results.rename, and save it as .npz"
+        records = merged(records, load_records(source), str(source), advice)
+    return records
+
+
+def _same(first: Path, second: Path) -> bool:
+    return first.exists() and first.samefile(second)
+
+
+def _report(
+    out: Path, records: "Records", flags: ReportFlags, *,
+    own: bool = True, swept: bool = False, summaries: bool = False, draws: bool = False,
+) -> None:  # fmt: skip
+    """Nothing is written until all that the flags ask for has been made."""
+    from taskcomm_jax.cli import report_files
+    from taskcomm_jax.cli.sweep_report import print_tables
+    from taskcomm_jax.io import results as files
+    from taskcomm_jax.montecarlo.comparisons import unequal_power_warning
+
+    flags.check(report_files.axes_of(records))
+    new = report_files.writers(records, flags, report_files.file_names(flags))
+    shown = report_files.chosen(records, flags)
+    print_tables(shown, flags)
+    if not swept and (unequal := unequal_power_warning(shown)):
+        warnings.warn(unequal, stacklevel=2)
+    # The files of version 1 stay as that release wrote them.
+    kept = own and bool(records.version_1)
+    names = [files.TABLE_NAME] * (not kept)
+    if draws:
+        files.save_records(out / files.DRAWS_NAME, records)
+    if summaries and not kept:
+        files.save_summaries(out, records)
+    drawn = report_files.write_report(out, records, flags, new, own)
+    if not own:
+        files.save_records(out / files.TABLE_NAME, records)
+    # One from an earlier, shorter run would no longer match the table.
+    if flags.mat or ((out / _MAT_NAME).exists() and not kept):
+        files.save_records(out / _MAT_NAME, records)
+        names.append(_MAT_NAME)
+    names += [files.DRAWS_NAME] * (swept or draws) + [files.SETTINGS_NAME] * (own and not kept)
+    typer.echo(f"\nWrote {', '.join([*names, *drawn])} in {out}")

@@ -1,0 +1,155 @@
+"""The files of a report, and the note from which those of earlier reports are redrawn."""
+
+import functools
+import json
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from taskcomm_jax.cli.flags import given
+from taskcomm_jax.cli.report_options import Known, ReportFlags
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.io.atomic import write_text
+from taskcomm_jax.io.spreadsheet import write_csv
+from taskcomm_jax.io.versioned import FORMAT_VERSION, check_version
+from taskcomm_jax.montecarlo import summaries
+from taskcomm_jax.montecarlo.arrays import cell
+from taskcomm_jax.montecarlo.records import Records
+from taskcomm_jax.montecarlo.summaries import Row
+from taskcomm_jax.plots import style
+from taskcomm_jax.plots.sweep import View, plot_panels
+from taskcomm_jax.tables.latex import latex_table
+
+NOTE_NAME = "report.json"
+# They shape what is printed, or a file that is not in the note.
+_UNNOTED = ("baseline", "target_accuracy", "mat")
+
+Writers = dict[str, Callable[[Path], None]]
+
+
+def axes_of(records: Records) -> Known:
+    """Every setting with its values."""
+    return {name: records.values(name) for name in records.names()}
+
+
+def chosen(records: Records, flags: ReportFlags) -> Records:
+    """The points that --only leaves."""
+    return records.select(flags.wanted(axes_of(records)))
+
+
+def file_names(flags: ReportFlags) -> list[str]:
+    """The files that these flags ask for, besides results.mat."""
+    extras = [name for name in ("distribution", "confusion") if getattr(flags, name)]
+    tables = ["outage"] * (flags.outage is not None) + ["per_class"] * flags.per_class + extras
+    return [
+        *(f"{stem}.{suffix}" for stem in flags.metrics() + extras for suffix in flags.suffixes()),
+        *(f"{stem}.tex" for stem in flags.metrics() if flags.latex),
+        *(f"{stem}.csv" for stem in tables),
+    ]
+
+
+def writers(records: Records, flags: ReportFlags, names: Iterable[str]) -> Writers:
+    """For each name, a function that writes the file. What cannot be made is refused here."""
+    records, made = chosen(records, flags), {}
+    figure = functools.cache(lambda stem: _figure(records, flags, stem))
+    for name in names:
+        stem, _, suffix = name.partition(".")
+        if suffix == "csv":
+            rows = list(_ROWS[stem](records, flags))
+            made[name] = functools.partial(_write_rows, records.columns(), rows)
+        elif suffix == "tex":
+            view = flags.across(), flags.below(stem), flags.labels(), flags.math
+            made[name] = functools.partial(write_text, text=latex_table(records, stem, *view))
+        else:
+            made[name] = functools.partial(style.save_figure, figure(stem))
+    return dict(made)
+
+
+def write_report(
+    out: Path, records: Records, flags: ReportFlags, new: Writers, own: bool
+) -> list[str]:
+    """Write the new files, and redraw each earlier one with the flags that made it.
+
+    The note is left out where it would say nothing, if `out` is the sweep's `own` folder.
+    """
+    noted: dict[str, dict[str, Any]] = {name: {} for name in file_names(ReportFlags())}
+    noted |= _read_note(out / NOTE_NAME)
+    earlier = {
+        name: old for name, old in noted.items() if name not in new and (out / name).exists()
+    }
+    now = {name: value for name, value in given(flags).items() if name not in _UNNOTED}
+    files = {name: old for name, old in (earlier | dict.fromkeys(new, now)).items() if old}
+    if files or not own:
+        note = {"format_version": FORMAT_VERSION, "files": files}
+        write_text(out / NOTE_NAME, json.dumps(note, indent=2) + "\n")
+    else:
+        (out / NOTE_NAME).unlink(missing_ok=True)
+    written = dict(new)
+    for old in {json.dumps(old): old for old in earlier.values()}.values():
+        names = [name for name in earlier if earlier[name] == old]
+        try:
+            written |= writers(records, ReportFlags(**old), names)
+        except InputError as error:
+            warnings.warn(f"{', '.join(names)} in {out}: out of date. {error}", stacklevel=2)
+    for name, write in written.items():
+        write(out / name)
+    return list(written)
+
+
+def _read_note(path: Path) -> dict[str, dict[str, Any]]:
+    if not path.exists():
+        return {}
+    try:
+        note = json.loads(path.read_text(encoding="utf-8"))
+        version, files = note["format_version"], note["files"].items()
+        found = {name: old for name, old in files if name in _ever_made(ReportFlags(**old))}
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(f"{path} is not the note of a report: move it away.") from None
+    check_version(version, path)
+    return found
+
+
+def _ever_made(flags: ReportFlags) -> list[str]:
+    """A note may name only the files of its own flags, and only in its own folder."""
+    return [name for name in file_names(flags) if name.replace(".", "_").isidentifier()]
+
+
+def _figure(records: Records, flags: ReportFlags, stem: str) -> Any:
+    x = flags.across() if stem in flags.metrics() else None
+    view = View(stem, x, flags.below(stem), flags.labels(), flags.math, flags.styles())
+    lines, panels = (None, None) if stem == "confusion" else flags.places()
+    return plot_panels(records, view, lines, panels, flags.width_in)
+
+
+def _confusion_rows(records: Records, _: ReportFlags) -> Iterator[Row]:
+    for point, shares in summaries.confusions(records).items():
+        names = records.datasets[point["data"]]["class_names"]
+        for (true, decided), share in np.ndenumerate(shares):
+            yield point | {"true": names[true], "decided": names[decided], "share": share}
+
+
+def _distribution_rows(records: Records, _: ReportFlags) -> Iterator[Row]:
+    """Each accuracy that occurred, with the share of the draws that are at or below it."""
+    for point, runs in records.samples().items():
+        values, counts = np.unique(summaries.pooled(runs)["accuracy"], return_counts=True)
+        for value, share in zip(values, counts.cumsum() / counts.sum(), strict=True):
+            yield point | {"accuracy": value, "share": share}
+
+
+_ROWS: Mapping[str, Callable[[Records, Any], Iterable[Row]]] = {
+    "outage": lambda records, flags: (
+        row | {"below": flags.outage} for row in summaries.outage_rows(records, flags.outage)
+    ),
+    "per_class": lambda records, _: summaries.class_rows(records),
+    "confusion": _confusion_rows,
+    "distribution": _distribution_rows,
+}
+
+
+def _write_rows(axes: list[str], rows: list[Row], path: Path) -> None:
+    names = [*axes, *(name for name in rows[0] if name in summaries.COLUMNS)]
+    cells = ([*(cell(row.get(name, "")) for name in names), FORMAT_VERSION] for row in rows)
+    write_csv(path, [*names, "format_version"], cells)

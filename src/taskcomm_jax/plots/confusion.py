@@ -1,0 +1,44 @@
+"""One point's confusion matrix, with the names of the classes."""
+
+from collections.abc import Sequence
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+
+from taskcomm_jax.tables.labels import Labels
+
+_NUMBERED_CLASSES = 10
+_NAMED_CLASSES = 20
+_NAME_LENGTH = 16
+
+
+def draw_confusion(ax: Axes, shares: np.ndarray, classes: Sequence[str], words: Labels) -> None:
+    """Percentages of each true class. A class that has no test sample is hatched."""
+    count, percent = len(classes), 100 * shares
+    edges = np.arange(count + 1) - 0.5
+    mesh = ax.pcolormesh(edges, edges, percent, cmap="Blues", vmin=0, vmax=100)
+    for row in np.flatnonzero(np.isnan(percent).all(1)):
+        ax.axhspan(row - 0.5, row + 0.5, fill=False, hatch="///", edgecolor="0.6", linewidth=0)
+    if count <= _NUMBERED_CLASSES:
+        for row, column in np.argwhere(percent > 0.5):
+            value = percent[row, column]
+            colour = "white" if value > 55 else "black"
+            ax.text(
+                column, row, f"{value:.0f}", ha="center", va="center", color=colour, in_layout=False
+            )
+    else:
+        bar = ax.figure.colorbar(mesh, ax=ax, fraction=0.05)
+        bar.ax.tick_params(labelsize=matplotlib.rcParams["font.size"])
+    ticks = range(0, count, -(-count // _NAMED_CLASSES))
+    short = [words.own("class", classes[j]) or words.text(_short(classes[j])) for j in ticks]
+    upright = max(map(len, short)) > (2 if count <= _NUMBERED_CLASSES else 1)
+    ax.set_xticks(ticks, short, rotation=90 * upright)
+    ax.set_yticks(ticks, short)
+    ax.set_ylim(count - 0.5, -0.5)
+
+
+def _short(name: str) -> str:
+    """Both ends stay, since names may differ at either."""
+    half = _NAME_LENGTH // 2
+    return name if len(name) <= _NAME_LENGTH + 1 else f"{name[:half]}…{name[-half:]}"

@@ -1,0 +1,77 @@
+"""Scales and ticks on which a sweep's values can be read."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+from taskcomm_jax.plots.legends import wrapped
+
+_MOST_TICKS = 9
+_MOST_CROWDING = 16
+_WIDE_RATIO = 20
+
+
+def spans_decades(values: Any) -> bool:
+    """Whether these are all positive, and far enough apart for a logarithmic scale."""
+    return bool(np.nanmin(values) > 0 and np.nanmax(values) >= _WIDE_RATIO * np.nanmin(values))
+
+
+def set_numbers(
+    ax: Axes, values: Sequence[float], labels: Sequence[str | None], in_db: bool
+) -> None:
+    """Rising values, each with a tick if they are few or labelled.
+
+    Values that crowd on a linear scale get a logarithmic one, with 0 a step to the left.
+    """
+    places = np.array(values, float)
+    positive = places[places > 0]
+    powers = any(not 1e-3 <= value < 1e5 for value in positive)
+    if not in_db and places[0] >= 0 and len(positive) > 1 and spans_decades(positive):
+        logarithms = np.log10(np.where(places > 0, places, positive[0] / 10))
+        if _crowding(places) > max(_MOST_CROWDING, 2 * _crowding(logarithms)):
+            places = logarithms
+            if values[0] > 0:
+                ax.set_xscale("log")
+            else:
+                ax.set_xscale("symlog", linthresh=positive[0], linscale=0.9)
+            ax.xaxis.set_minor_locator(NullLocator())
+            ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: _number(value, powers)))
+    if any(labels) or (len(values) <= _MOST_TICKS and _crowding(places) <= _MOST_CROWDING):
+        pairs = zip(values, labels, strict=True)
+        if any(labels):
+            ax.set_xticks(
+                values, [_number(v, powers) if text is None else text for v, text in pairs]
+            )
+        else:
+            ax.set_xticks(values)
+    elif ax.get_xscale() == "linear" and all(isinstance(value, int) for value in values):
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+
+
+def set_names(ax: Axes, names: Sequence[str], width_in: float) -> None:
+    """A tick for each name, slanted or upright where they would touch."""
+    room = width_in / len(names)
+    if all(wrapped(name, room) == name for name in names) and room > 0.45:
+        ax.set_xticks(range(len(names)), names)
+    else:
+        slant = 30 if len(names) < 8 else 90
+        turned: dict[str, Any] = {"ha": "right", "va": "top" if slant < 90 else "center"}
+        texts = [wrapped(name, 1.3 if slant < 90 else 3) for name in names]
+        ax.set_xticks(range(len(names)), texts, rotation=slant, rotation_mode="anchor", **turned)
+    ax.set_xlim(-0.5, len(names) - 0.5)
+
+
+def _crowding(places: np.ndarray) -> float:
+    """The whole span over the narrowest gap."""
+    return float(np.ptp(places) / np.diff(places).min()) if len(places) > 1 else 1.0
+
+
+def _number(value: float, as_power: bool) -> str:
+    if value <= 0 or not as_power:
+        return f"{value:g}".replace("-", "−")
+    digits, power = f"{value:.2e}".split("e")
+    factor = rf"{float(digits):g}{{\times}}" * (digits != "1.00")
+    return f"${factor}10^{{{int(power)}}}$"

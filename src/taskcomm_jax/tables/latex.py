@@ -1,0 +1,95 @@
+"""A booktabs table of one metric: methods in rows, and an axis across."""
+
+import math
+from collections.abc import Mapping
+
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.montecarlo.records import Records
+from taskcomm_jax.tables.entries import Entry, basis, decimals_for, entries_of, rounded, title_of
+from taskcomm_jax.tables.labels import Labels, joined
+from taskcomm_jax.tables.layout import Layout, Line, lay_out
+from taskcomm_jax.tables.tex import tex_formula, tex_text
+
+_MOST_DECIMALS = 12
+_FAILED, _BARE = r"\ast", r"\dagger"
+
+
+def latex_table(
+    records: Records,
+    metric: str = "accuracy",
+    x: str | None = None,
+    below: float | None = None,
+    labels: Mapping[str, str] | None = None,
+    with_math: bool = False,
+    decimals: int | None = None,
+) -> str:
+    """A `tabular`, with a block of rows for each setting of the other axes, and notes under it."""
+    if decimals is not None and (type(decimals) is not int or not 0 <= decimals <= _MOST_DECIMALS):
+        raise InputError(f"decimals is a whole number from 0 to {_MOST_DECIMALS}, not {decimals}.")
+    entries, layout = entries_of(records, metric, below), lay_out(records, x)
+    words = Labels(labels, with_math, tex_text, tex_formula)
+    quantity = words.word(metric, title_of(metric, below))
+    if x is None and layout.x == "method":  # Nothing else varies, and methods stay in rows.
+        layout = lay_out(records, "")
+    values = layout.values(layout.x) or [None]
+    mixed = any(entry.groups > 1 for entry in entries)
+
+    def row(name: str, line: Line) -> str:
+        cells = (_cell(line.get(value), metric, decimals, mixed) for value in values)
+        return " & ".join([name, *cells]) + r" \\"
+
+    def across(text: str) -> str:
+        return rf"\multicolumn{{{len(values) + 1}}}{{l}}{{{text}}} \\"
+
+    body = _head(layout, words, quantity)
+    panels = layout.arranged(entries)
+    bounds = layout.bounds(panels) if metric == "accuracy" else {}
+    for setting, panel in panels.items():
+        body += [r"\midrule", *[across(words.setting(setting))] * bool(setting)]
+        body += [row(words.setting(name), line) for name, line in panel.items()]
+        body += [row(words.bound(name), line) for name, line in bounds.get(setting, {}).items()]
+    notes = [
+        joined([quantity * bool(layout.x), tex_text(basis(entries))]),
+        words.heading(records, layout.fixed()),
+        f"$^{_FAILED}$Some draws failed, and score as if nothing was sent"
+        * any(entry.failed for entry in entries),
+        f"$^{_BARE}$No interval from one draw or group"
+        * (mixed and any(entry.groups == 1 for entry in entries)),
+    ]
+    lines = [
+        r"% Needs \usepackage{booktabs}.",
+        rf"\begin{{tabular}}{{l{'c' * len(values)}}}",
+        r"\toprule",
+        *body,
+        r"\bottomrule",
+        *(across(rf"\footnotesize {note}") for note in notes if note),
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _head(layout: Layout, words: Labels, quantity: str) -> list[str]:
+    corner = words.title("method") * (layout.x != "method")
+    if not layout.x:
+        return [rf"{corner} & {quantity} \\"]
+    names = [words.value(layout.x, value) for value in layout.values(layout.x)]
+    names = [
+        f"$-${name[1:]}" if name[:1] == "-" and name[1:2].isdigit() else name for name in names
+    ]
+    return [
+        rf" & \multicolumn{{{len(names)}}}{{c}}{{{words.title(layout.x)}}} \\",
+        rf"\cmidrule(lr){{2-{len(names) + 1}}}",
+        " & ".join([corner, *names]) + r" \\",
+    ]
+
+
+def _cell(entry: Entry | None, metric: str, decimals: int | None, mixed: bool) -> str:
+    """`mixed` marks a missing interval, where other cells have theirs."""
+    if entry is None or math.isnan(entry.mean):
+        return "--"
+    mean, *margins = rounded(
+        entry, decimals_for(metric, entry.mean) if decimals is None else decimals
+    )
+    spread = ("", r" \pm {}", "^{{+{}}}_{{-{}}}")[len(margins)].format(*margins)
+    marks = _FAILED * bool(entry.failed) + _BARE * (mixed and entry.groups == 1)
+    return f"${mean}{spread}$" + f"$^{{{marks}}}$" * bool(marks)
