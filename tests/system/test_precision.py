@@ -4,6 +4,7 @@ import functools
 
 import jax
 import numpy as np
+import plain
 import pytest
 from sklearn.datasets import load_breast_cancer, load_wine
 from sklearn.preprocessing import StandardScaler
@@ -157,6 +158,21 @@ def test_a_device_that_drowns_another_is_a_breakdown_in_float32(name):
         ]:
             status = solver(name)(key, stats, link, gains).status
             assert (status == Status.BREAKDOWN) == (above_db > 50)
+
+
+def test_the_rate_is_right_or_nan_when_only_the_classes_are_swamped():
+    centres = np.array([FEATURES[label == LABELS].mean(0) for label in range(3)])[LABELS]
+    tight = np.where(np.arange(6) < 4, FEATURES - centres, centres + FEATURES / 100)
+    stats, (key, channel) = tc.fit_stats(tight, LABELS, DIMS), key_and_channel()
+    precoder, rates = np.asarray(solver("none")(key, stats, LINK, channel).precoder), []
+    for above_db in range(40, 100, 5):
+        louder = precoder * (10 ** (np.array([above_db, above_db, 40]) / 20)).astype(np.float32)
+        system = louder, stats, LINK.replace(rx=3), channel[:3]
+        rates.append([outcome(tight, LABELS, *system)["rate"], plain.delta_r(*system)])
+    found, right = np.array(rates).T
+    given = np.isfinite(found)
+    assert given[0] and not given[-1]
+    np.testing.assert_allclose(found[given], right[given], rtol=0.03, atol=0.1)
 
 
 def test_receivers_and_the_rate_give_up_where_rounding_swamps_the_noise():

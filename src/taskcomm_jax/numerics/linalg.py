@@ -54,6 +54,14 @@ def _lift(matrices: Array) -> float:
     return (2 + matrices.shape[-1] ** 0.5) * float(jnp.finfo(matrices.dtype).eps)
 
 
+def logdet_rounding(
+    matrices: Inexact[Array, "*batch n n"], inverses: Inexact[Array, "*batch n n"]
+) -> Float[Array, "*batch"]:
+    """What `lifted` adds to log det(I + M), to first order, given the inverse of I + M."""
+    own, inverted = (jnp.diagonal(x, axis1=-2, axis2=-1).real for x in (matrices, inverses))
+    return _lift(matrices) * (own * inverted).sum(-1)
+
+
 def swamped(
     matrices: Inexact[Array, "*batch n n"], inverses: Inexact[Array, "*batch n n"]
 ) -> Bool[Array, "*batch"]:
@@ -63,9 +71,8 @@ def swamped(
     is the largest eigenvalue of B = Δ^½(I + M)⁻¹Δ^½, and ‖B‖²/tr B estimates it.
     """
     lifts = _lift(matrices) * jnp.diagonal(matrices, axis1=-2, axis2=-1).real
-    trace = (lifts * jnp.diagonal(inverses, axis1=-2, axis2=-1).real).sum(-1)
     norm = (squared(inverses) * lifts[..., None] * lifts[..., None, :]).sum((-2, -1))
-    return norm > _MOST_ROUNDING * trace
+    return norm > _MOST_ROUNDING * logdet_rounding(matrices, inverses)
 
 
 def inverse_and_logdet(

@@ -10,12 +10,15 @@ from taskcomm_jax.numerics.linalg import (
     congruences,
     inverse_and_logdet,
     lifted,
+    logdet_rounding,
     swamped,
 )
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import symbol_covariances
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, effective_channel, stacked_channel
+
+_RTOL, _ATOL_NATS = 0.02, 0.1
 
 
 def signed_weights(priors: Float[Array, " classes"]) -> Float[Array, " 1+classes"]:
@@ -46,9 +49,16 @@ def delta_r(precoder: Precoder, stats: Stats, link: Link, channel: Channel) -> F
     """ΔR = log det(γI + αHVΣVᴴHᴴ) − Σ_j p_j log det(γI + αHVΣ_jVᴴHᴴ), in nats.
 
     Only γ/α, `link.coding_noise`, matters, so ε may be 0. Real systems use the same formula.
+    It is NaN where rounding would move it by more than about 0.1 nat plus 2%.
     """
     gain, covariances = _scaled_gain(precoder, stats, link, channel)
-    return signed_weights(stats.priors) @ rate_terms(compressed(gain), covariances)[1]
+    gain, weights = compressed(gain), signed_weights(stats.priors)
+    inverses, logdets = rate_terms(gain, covariances)
+    rate, error = (
+        weights @ logdets,
+        weights @ logdet_rounding(congruences(gain, covariances), inverses),
+    )
+    return jnp.where(abs(error) > _ATOL_NATS + _RTOL * rate, jnp.nan, rate)
 
 
 @pure
