@@ -58,3 +58,9 @@ def test_a_loading_that_is_no_share_gives_no_number(loading):
     assert np.isnan(error_exponent(*system, loading=loading))
     test = DATA.test_features, DATA.test_labels
     assert np.isnan(error_free_accuracy(*test, stats, loading=loading))
+
+
+def test_labels_out_of_range_give_no_error_free_accuracy():
+    stats = fit_stats(DATA.train_features, DATA.train_labels, DATA.dims)
+    assert error_free_accuracy(DATA.test_features, DATA.test_labels, stats) > 0.9
+    assert np.isnan(error_free_accuracy(DATA.test_features, DATA.test_labels + 1, stats))

@@ -118,6 +118,11 @@ def test_offsets_and_units_change_no_draw(change):
     assert results.error_free_accuracy == pytest.approx(expected.error_free_accuracy)
 
 
+def test_features_that_need_float64_meet_the_same_channels_and_starts():
+    results = [small_sweep("random", data=data) for data in (DATA, changed(lambda z: z + 1e9))]
+    np.testing.assert_allclose(*(draws_of(one, "delta_r") for one in results), rtol=1e-4)
+
+
 def test_a_failure_in_float32_advises_float64():
     def overflowing(*system):
         return diagonal(*system) * jnp.exp(100 * system[1].priors.sum()) / np.exp(50) / np.exp(50)

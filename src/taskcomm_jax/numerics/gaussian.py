@@ -23,6 +23,12 @@ def gaussian(key: PRNGKeyArray, shape: Sequence[int], dtype: DTypeLike = float) 
     return jax.lax.complex(parts[:size], parts[size : 2 * size]).reshape(shape)
 
 
+def gaussian_in_any_precision(key: PRNGKeyArray, shape: Sequence[int], dtype: DTypeLike) -> Array:
+    """The float32 entries of `gaussian`, so that a key gives the same ones in float64."""
+    single = jnp.complex64 if jnp.issubdtype(dtype, jnp.complexfloating) else jnp.float32
+    return gaussian(key, shape, single).astype(dtype)
+
+
 def angles(key: PRNGKeyArray, shape: Sequence[int]) -> Array:
     """Independent angles, uniform on [0, 2π), drawn in the same way."""
     size = math.prod(shape)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.numerics.gaussian import gaussian
+from taskcomm_jax.numerics.gaussian import gaussian_in_any_precision
 from taskcomm_jax.precoders.machinery.blind import unoptimised
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import own_entries
@@ -20,5 +20,5 @@ def random(key: PRNGKeyArray, stats: Stats, link: Link, channel: Channel) -> Sol
     check_key(key)
     check_system(stats, link, channel)
     own = own_entries(stats, link)
-    entries = gaussian(key, own.shape, stats.covariance.dtype)
+    entries = gaussian_in_any_precision(key, own.shape, stats.covariance.dtype)
     return unoptimised(jnp.where(own, entries, 0), stats, link, channel)

@@ -130,8 +130,8 @@ def error_free_accuracy(
 ) -> Float[Array, ""]:
     """The share of real `features` that the MAP classifier gets right with no channel at all.
 
-    It is NaN if a class covariance is singular, which `loading` prevents. Columns that were
-    constant in training are ignored.
+    It is NaN if a label is out of range, or if a class covariance is singular, which `loading`
+    prevents. Columns that were constant in training are ignored.
     """
     points = centred_features(features, stats).T
     labels = checked("labels", labels, {"samples": points.shape[1]}, real=True)
@@ -142,4 +142,5 @@ def error_free_accuracy(
     standard += jnp.diag(scales == 0).astype(scales.dtype)[None]
     mixture = _Mixture(means * scales[None], *inverse_and_logdet(standard))
     decisions = _decide(_log_densities(points * scales[:, None], mixture), stats)
-    return jnp.where((decisions < 0).any(), jnp.nan, (decisions == labels).mean())
+    unknown = (decisions < 0) | (labels < 0) | (labels >= len(stats.priors))
+    return jnp.where(unknown.any(), jnp.nan, (decisions == labels).mean())

@@ -36,11 +36,11 @@ class Coordinates(NamedTuple):
 
 
 def _random_start(key: Array, layout: Layout, live: Array) -> Array:
-    """Random entries for the columns that are `live`."""
+    """Random entries for the columns that are `live`, the same in any precision."""
     check_key(key)
     mask = layout.blocks(jnp.broadcast_to(live[None], (layout.slots * sum(layout.tx), len(live))))
-    entries = jax.random.uniform(key, (math.prod(layout.shape),), minval=-1).reshape(layout.shape)
-    point = jnp.where(mask[None], entries, 0).reshape(-1, len(layout.tx))
+    entries = jax.random.uniform(key, (math.prod(layout.shape),), jnp.float32, minval=-1)
+    point = jnp.where(mask[None], entries.reshape(layout.shape), 0).reshape(-1, len(layout.tx))
     return point * (_START_RADIUS * safe_rsqrt((point**2).sum(0)))[None]
 
 

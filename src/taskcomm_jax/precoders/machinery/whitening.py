@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
-from taskcomm_jax.numerics.gaussian import gaussian
+from taskcomm_jax.numerics.gaussian import gaussian_in_any_precision
 from taskcomm_jax.numerics.linalg import (
     adjoint,
     compressed,
@@ -116,7 +116,7 @@ def random_point(key: PRNGKeyArray, white: Whitened, stats: Stats, link: Link) -
     """A point at full power that favours no direction."""
     check_key(key)
     live = own_entries(stats, link) & (jnp.diagonal(white.whitener) != 0)[None]
-    entries = gaussian(key, live.shape, white.whitener.dtype)
+    entries = gaussian_in_any_precision(key, live.shape, white.whitener.dtype)
     return on_spheres(jnp.where(live, entries, 0), link)
 
 
