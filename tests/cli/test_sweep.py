@@ -15,11 +15,12 @@ from sweep_cases import (
     features,
     packed,
     plain_delta_r,
+    records_of,
     small_sweep,
 )
 from typer.testing import CliRunner
 
-from taskcomm_jax import load_results
+from taskcomm_jax import Results, load_results
 from taskcomm_jax.channels import rayleigh
 from taskcomm_jax.cli import run, runtime
 from taskcomm_jax.cli.app import app
@@ -167,6 +168,23 @@ def test_run_trains_once_and_never_replaces_the_features_of_a_sweep(folder, monk
     with pytest.raises(InputError, match="another --out"):
         taskcomm("run cifar10 --out runs/digits")
     assert trained == ["digits"]
+
+
+def test_run_adds_powers_only_where_they_are_too_far_apart_to_tell(folder, monkeypatch):
+    def steep(data, link, methods, *, power_dbm, out, **options):
+        curve = {("mcr2", p): [0.1 + 0.88 / (1 + np.exp(-p))] * 2 for p in power_dbm}
+        results = Results(records_of(curve, bound=0.98))
+        results.save(out / "draws.npz")
+        return results
+
+    monkeypatch.setattr(run, "_features", lambda *_: DATA)
+    monkeypatch.setattr(sweeps, "sweep", steep)
+    monkeypatch.setattr(style, "save_figure", lambda *_: None)
+    assert "~" not in taskcomm("run --out o")
+    found = load_results("o")
+    added = set(found.table().power_dbm) - set(range(-10, 16, 5))
+    assert added and added <= {1.25, 2.5}
+    assert found.power_needed(0.9).power_dbm[0] == pytest.approx(np.log(10), abs=0.1)
 
 
 def test_info_names_versions_and_devices():

@@ -99,8 +99,11 @@ def report_sweep(out: Path, flags: ReportFlags) -> None:
     from taskcomm_jax.io.results import load_records
     from taskcomm_jax.runtime.hardware import is_writer
 
-    if is_writer():
-        _report(out, load_records(out), flags, swept=True)
+    try:
+        if is_writer():
+            _report(out, load_records(out), flags, swept=True)
+    except InputError as error:
+        raise InputError(f"{error} The draws are saved: go on with taskcomm report.") from None
 
 
 def _joined(sources: Sequence[Path]) -> "Records":

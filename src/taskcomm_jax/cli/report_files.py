@@ -104,12 +104,13 @@ def _read_note(path: Path) -> dict[str, dict[str, Any]]:
         return {}
     try:
         note = json.loads(path.read_text(encoding="utf-8"))
-        version, files = note["format_version"], note["files"].items()
-        found = {name: old for name, old in files if name in _ever_made(ReportFlags(**old))}
+        check_version(note["format_version"], path)
+        files = note["files"].items()
+        return {name: old for name, old in files if name in _ever_made(ReportFlags(**old))}
+    except InputError:
+        raise
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is not the note of a report: move it away.") from None
-    check_version(version, path)
-    return found
 
 
 def _ever_made(flags: ReportFlags) -> list[str]:

@@ -1,5 +1,6 @@
 """`taskcomm run`: the whole chain, from images to an accuracy curve."""
 
+import itertools
 import json
 import re
 from pathlib import Path
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _METHODS = ("min-error", "mcr2", "lmmse", "iwf", "random")
 _TARGET_ACCURACY = 0.9
+_FINEST_STEP_DB = 2
 
 
 def run(
@@ -36,6 +38,7 @@ def run(
 ) -> None:
     """Train encoders, sweep the transmit power, print a table and save a plot.
 
+    Powers are added where they lie too far apart to tell the dB saved.
     After an interruption the same command carries on.
     """
     from taskcomm_jax.montecarlo.keys import seed_word
@@ -48,19 +51,30 @@ def run(
         link = LinkFlags().build(features)
         powers = numbers("--power-dbm", DEFAULT_POWERS_DBM)
         typer.echo()
-        results = sweep(
-            features,
-            link,
-            _METHODS,
-            power_dbm=powers,
-            draws=draws,
-            seed=seed,
-            out=out,
-            equal_power=True,
-        )
-        # Harder data gets a target that its curves can reach.
-        target = round(min(_TARGET_ACCURACY, 0.95 * results.error_free_accuracy), 2)
+        while True:
+            results = sweep(
+                features, link, _METHODS, power_dbm=powers, equal_power=True, draws=draws,
+                seed=seed, out=out,
+            )  # fmt: skip
+            # Harder data gets a target that its curves can reach.
+            target = round(min(_TARGET_ACCURACY, 0.95 * results.error_free_accuracy), 2)
+            if not (target and (between := _midpoints(out, target, powers))):
+                break
+            powers = sorted([*powers, *between])
         report_sweep(out, ReportFlags(target_accuracy=target or None))
+
+
+def _midpoints(out: Path, target: float, powers: list[float]) -> list[float]:
+    """Halve each step in which a curve reaches the target, if it is too long to tell where."""
+    from taskcomm_jax.io.results import load_records
+    from taskcomm_jax.montecarlo.power_needed import power_rows
+
+    rows = power_rows(load_records(out).select({"power_dbm": powers}), target, None)
+    doubtful = [row["power_dbm"] for row in rows if row["coarse"]]
+    steps = [
+        (low, high) for low, high in itertools.pairwise(powers) if high - low > _FINEST_STEP_DB
+    ]
+    return [(low + high) / 2 for low, high in steps if any(low < x < high for x in doubtful)]
 
 
 def _features(dataset: str, out: Path, data: Path | None, seed: int) -> "Features":

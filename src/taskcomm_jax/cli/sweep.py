@@ -65,11 +65,12 @@ def sweep(
     fixed = given(link_flags) | given(channel_flags.fading)
     fixed |= {"backoff_db": backoff_db} if backoff_db != "0" else {}
     axes = axis_flags.values()
-    check_before_sweep(out, report_flags, axes | {"method": names})
     data = dict(zip(short_names(features), map(feature_form.read, features), strict=True))
     largest = max(data.values(), key=lambda one: len(one.dims))
     say_how_read(fixed, len(largest.dims))
     channels = channel_flags.sources(link_flags.antennas(largest))
+    named = {"method": names, "data": list(data), "channel": list(channels)}
+    check_before_sweep(out, report_flags, axes | named)
     stack = next((one for one in channels.values() if not callable(one)), None)
     # Beside a file, --tx says which antennas are whose.
     for name in fixed.keys() & axes.keys() - ({"tx"} if stack is not None else set()):

@@ -84,8 +84,10 @@ def _print_differences(layout: Layout, baseline: str, metric: str) -> None:
         return
     mixed = 0 < len(unpaired) < len(entries)
     kind = "unpaired" if unpaired and not mixed else "paired"
-    what = "Points of accuracy" if metric == "accuracy" else _HEADINGS[metric]
-    typer.echo(f"\n{what} over {printable(baseline)}, with {kind} 95% intervals")
+    what = (
+        "Points of accuracy over" if metric == "accuracy" else f"{_HEADINGS[metric]}, less that of"
+    )
+    typer.echo(f"\n{what} {printable(baseline)}, with {kind} 95% intervals")
     _print_grids(
         layout, entries, lambda e: "^" * (mixed and e.point in unpaired) + _cell(e, metric, "+")
     )

@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 from taskcomm_jax.tables.labels import Labels
 
 _NUMBERED_CLASSES = 10
-_NAMED_CLASSES = 20
+_LETTER_INCHES, _LINE_INCHES = 0.06, 0.12
 _NAME_LENGTH = 16
 
 
-def draw_confusion(ax: Axes, shares: np.ndarray, classes: Sequence[str], words: Labels) -> None:
+def draw_confusion(
+    ax: Axes, shares: np.ndarray, classes: Sequence[str], words: Labels, width_in: float
+) -> None:
     """Percentages of each true class. A class that has no test sample is hatched."""
     count, percent = len(classes), 100 * shares
     edges = np.arange(count + 1) - 0.5
@@ -30,8 +32,10 @@ def draw_confusion(ax: Axes, shares: np.ndarray, classes: Sequence[str], words: 
     else:
         bar = ax.figure.colorbar(mesh, ax=ax, fraction=0.05)
         bar.ax.tick_params(labelsize=matplotlib.rcParams["font.size"])
-    ticks = range(0, count, -(-count // _NAMED_CLASSES))
-    short = [words.own("class", classes[j]) or words.text(_short(classes[j])) for j in ticks]
+    names = [words.own("class", name) or words.text(_short(name)) for name in classes]
+    room = int((width_in - _LETTER_INCHES * max(map(len, names))) / _LINE_INCHES)
+    ticks = range(0, count, -(-count // max(room, _NUMBERED_CLASSES)))
+    short = [names[j] for j in ticks]
     upright = max(map(len, short)) > (2 if count <= _NUMBERED_CLASSES else 1)
     ax.set_xticks(ticks, short, rotation=90 * upright)
     ax.set_yticks(ticks, short)

@@ -10,13 +10,14 @@ from taskcomm_jax.montecarlo.axes import axis_named
 from taskcomm_jax.montecarlo.records import Point
 from taskcomm_jax.montecarlo.summaries import pooled
 from taskcomm_jax.plots import scales
-from taskcomm_jax.plots.looks import Look, bound_looks, curve_looks, warn_if_alike
+from taskcomm_jax.plots.looks import Look, apart_from, bound_looks, curve_looks, warn_if_alike
 from taskcomm_jax.plots.style import add_grid
 from taskcomm_jax.tables.entries import Entry
 from taskcomm_jax.tables.labels import Labels, joined
 from taskcomm_jax.tables.layout import Layout, Line, Panel, is_numeric, part
 
 _MOST_MARKERS = 12
+_TURNS = 4
 _DODGE = 0.4
 
 
@@ -37,6 +38,9 @@ class Curves:
 
     def draw(self, ax: Axes, setting: Point, width_in: float) -> None:
         """Draw one panel, on axes of about this width."""
+        if ax.lines:
+            for looks in (self.looks, self.bound_looks):
+                looks |= {name: apart_from(ax.lines, look) for name, look in looks.items()}
         if self.metric == "distribution":
             self._distributions(ax, setting)
         elif self.layout.x == "method":
@@ -73,6 +77,8 @@ class Curves:
         places = {value: value if numeric else rank for rank, value in enumerate(values)}
         for rank, (line, look) in enumerate(lines):
             shift = 0 if numeric else _DODGE * ((rank + 0.5) / len(lines) - 0.5)
+            if str(look["marker"]).startswith("$"):  # Numbers take turns, or they would overlap.
+                look = {"markevery": (rank % len(line), min(len(line), _TURNS)), **look}
             _draw_line(ax, np.array([places[value] + shift for value in line]), line, look, numeric)
         self._draw_bounds(ax, setting, places, numeric)
         if numeric:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from matplotlib.cbook import normalize_kwargs
+from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import AbstractPathEffect, Stroke
 
@@ -33,7 +34,8 @@ def checked_styles(styles: Mapping[str, Any] | None) -> dict[str, Look]:
     for key, style in by_key("styles", styles, Mapping).items():
         try:
             checked[key] = normalize_kwargs(dict(style), Line2D)
-            Line2D([], [], **checked[key])
+            line = Line2D([], [], **checked[key])
+            to_rgba_array([line.get_markerfacecolor(), line.get_markeredgecolor()])
         except (AttributeError, TypeError, ValueError) as error:
             cause = str(error).partition("\n")[0].rstrip(".")
             raise InputError(f"The style of {key!r} cannot be drawn: {cause}.") from None
@@ -68,6 +70,18 @@ def bound_looks(bounds: Sequence[Point], styles: Mapping[str, Look]) -> dict[Poi
             look |= _numbered(rank + 1) | {"marker": f"$({rank + 1})$", "markersize": 11}
         looks[bound] = look | styles.get(BOUND, {})
     return looks
+
+
+def apart_from(drawn: Sequence[Line2D], look: Look) -> Look:
+    """The look, or a variant of it if the axes already hold its twin, from other results."""
+
+    def grey(line: Line2D) -> tuple[Any, Any]:
+        return line.get_marker(), line.get_linestyle()
+
+    taken = [grey(line) for line in drawn]
+    variants = ({"linestyle": d, "fillstyle": f, "markerfacecolor": None} for d, f in _VARIANTS[1:])
+    choices: list[Look] = [look, *(look | change for change in variants)]
+    return next((one for one in choices if grey(Line2D([], [], **one)) not in taken), look)
 
 
 def warn_if_alike(looks: Mapping[str, Look]) -> None:
@@ -106,7 +120,9 @@ def _method_looks(names: Iterable[str], chosen: Iterable[Look], fills: int) -> d
         if (turn := used.count(look["marker"])) >= fills:
             look["marker"] = None
         elif turn:
-            look |= {"fillstyle": _VARIANTS[turn][1], "markerfacecolor": None}
+            twins = [one.get("linestyle") for one in taken if one.get("marker") == look["marker"]]
+            dashes = min(_DASHES, key=twins.count)
+            look |= {"fillstyle": _VARIANTS[turn][1], "markerfacecolor": None, "linestyle": dashes}
         looks[name] = look
         taken.append(look)
     return looks
@@ -115,7 +131,7 @@ def _method_looks(names: Iterable[str], chosen: Iterable[Look], fills: int) -> d
 def _numbered(number: int) -> Look:
     return {
         "marker": f"${number}$",
-        "markersize": 7 if number < 10 else 10,
+        "markersize": 6 if number < 10 else 8,
         "fillstyle": "full",
         "markerfacecolor": None,
         "markeredgewidth": 0.2,

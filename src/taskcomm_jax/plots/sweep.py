@@ -142,7 +142,7 @@ class _Chart:
         entries = entries_of(records, "accuracy" if metric in _WITHOUT_X else metric, view.below)
         self.view, self.layout, self.panels = view, layout, layout.arranged(entries)
         self.words, styles = plot_words(view.labels, view.math), checked_styles(view.styles)
-        self.heading = self.words.heading(records, layout.fixed())
+        self.heading = self.words.heading(layout)
         self.matrices = confusions(records) if metric == "confusion" else {}
         self.curves = (
             None if self.matrices else Curves(layout, self.panels, metric, self.words, styles)
@@ -150,9 +150,7 @@ class _Chart:
 
     def height(self, width_in: float) -> float:
         """Of a panel with a title of one line, and ticks of one line."""
-        return (
-            min(width_in, COLUMN_INCHES) * 0.85 if self.matrices else 1.2 + min(width_in, 5) * 0.36
-        )
+        return width_in * 0.85 if self.matrices else 1.2 + min(width_in, 5) * 0.36
 
     def draw(self, ax: Axes, setting: Point, width_in: float, heading: str) -> None:
         """One panel, with its titles."""
@@ -163,8 +161,8 @@ class _Chart:
         else:
             point = entries[0].point
             classes = self.layout.records.datasets[point["data"]]["class_names"]
-            draw_confusion(ax, self.matrices[point], classes, words)
-            width_in -= 0.5
+            width_in -= 0.3
+            draw_confusion(ax, self.matrices[point], classes, words, width_in)
         if metric == "confusion":
             across = words.word("decided", "Decided class (% of the true class)")
             up = words.word("true", "True class")

@@ -6,9 +6,10 @@ from typing import Any
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.montecarlo.axes import AXES, as_text, axis_named
-from taskcomm_jax.montecarlo.records import Point, Records
+from taskcomm_jax.montecarlo.records import Point
 from taskcomm_jax.montecarlo.setups import Named
 from taskcomm_jax.tables.entries import QUANTITIES
+from taskcomm_jax.tables.layout import Layout
 
 # What has a label, besides the axes and their values.
 WORDS = ("title", "error-free", "distribution", "true", "decided", *QUANTITIES)
@@ -98,15 +99,17 @@ class Labels:
         """The name of a line of error-free accuracy."""
         return joined([self.word("error-free", "error-free"), self.setting(line)])
 
-    def heading(self, records: Records, fixed: Point) -> str:
-        """The data, and the settings that all points share."""
-        names = records.values("data")
-        titles = {records.datasets[name]["title"] for name in names}
-        data = self.text(titles.pop()) if len(titles) == 1 else ""
+    def heading(self, layout: Layout) -> str:
+        """The data, unless lines or panels name it, and the settings that all points share."""
+        if (label := self._find("title".__eq__)) is not None:
+            return label
+        records, names = layout.records, layout.records.values("data")
+        titles = list(dict.fromkeys(records.datasets[name]["title"] for name in names))
+        named = len(titles) > 1 and "data" in (layout.x, *layout.lines, *layout.panels)
+        data = "" if named else self.text(joined(titles))
         if len(names) == 1 and (label := self.own("data", names[0])) is not None:
             data = label
-        label = self._find("title".__eq__)
-        return joined([data, self.setting(fixed.but(data=None))]) if label is None else label
+        return joined([data, self.setting(layout.fixed().but(data=None))])
 
     def marked(self, label: str) -> str:
         """A label with mathematics between dollar signs. `\\$` is a dollar sign."""

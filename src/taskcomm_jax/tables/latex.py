@@ -29,14 +29,15 @@ def latex_table(
     entries, layout = entries_of(records, metric, below), lay_out(records, x)
     words = Labels(labels, with_math, tex_text, tex_formula)
     quantity = words.word(metric, title_of(metric, below))
-    if x is None and layout.x == "method":  # Nothing else varies, and methods stay in rows.
-        layout = lay_out(records, "")
+    if layout.x == "method":  # Unless they are asked to run across, methods stay in rows.
+        layout = lay_out(records, x or "", panels=())
     values = layout.values(layout.x) or [None]
     mixed = any(entry.groups > 1 for entry in entries)
 
     def row(name: str, line: Line) -> str:
         cells = (_cell(line.get(value), metric, decimals, mixed) for value in values)
-        return " & ".join([name, *cells]) + r" \\"
+        text = " & ".join([name, *cells])
+        return text + r" \\" + "[2pt]" * ("^{+" in text)  # Or two-sided margins would touch.
 
     def across(text: str) -> str:
         return rf"\multicolumn{{{len(values) + 1}}}{{l}}{{{text}}} \\"
@@ -50,7 +51,7 @@ def latex_table(
         body += [row(words.bound(name), line) for name, line in bounds.get(setting, {}).items()]
     notes = [
         joined([quantity * bool(layout.x), tex_text(basis(entries))]),
-        words.heading(records, layout.fixed()),
+        words.heading(layout),
         f"$^{_FAILED}$Some draws failed, and score as if nothing was sent"
         * any(entry.failed for entry in entries),
         f"$^{_BARE}$No interval from one draw or group"
@@ -62,6 +63,7 @@ def latex_table(
         r"\toprule",
         *body,
         r"\bottomrule",
+        r"\addlinespace[2pt]",
         *(across(rf"\footnotesize {note}") for note in notes if note),
         r"\end{tabular}",
     ]
@@ -92,4 +94,4 @@ def _cell(entry: Entry | None, metric: str, decimals: int | None, mixed: bool) -
     )
     spread = ("", r" \pm {}", "^{{+{}}}_{{-{}}}")[len(margins)].format(*margins)
     marks = _FAILED * bool(entry.failed) + _BARE * (mixed and entry.groups == 1)
-    return f"${mean}{spread}$" + f"$^{{{marks}}}$" * bool(marks)
+    return f"${mean}{spread}" + f"{{}}^{{{marks}}}" * bool(marks) + "$"

@@ -7,7 +7,7 @@ import warnings
 from taskcomm_jax.errors import InputError
 
 _TEXT = {
-    **{character: f"\\{character}" for character in "#$%&_{}"},
+    **{character: f"\\{character}" for character in "#%&_{}"},
     # After a row break or a rule, LaTeX would take these for the command's options.
     **{character: f"{{{character}}}" for character in "[]*"},
     "\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}",
@@ -19,6 +19,7 @@ _TEXT = {
     "Ø": r"\O{}", "ł": r"\l{}", "Ł": r"\L{}", "ı": r"\i{}",
 }  # fmt: skip
 _SYMBOLS = {
+    "$": r"\$",  # In text it may come from a bitmap font, which publishers refuse.
     "−": "-", "±": r"\pm", "×": r"\times", "·": r"\cdot", "≤": r"\leq", "≥": r"\geq", "≠": r"\neq",
     "≈": r"\approx", "→": r"\rightarrow", "←": r"\leftarrow", "∞": r"\infty", "°": r"{}^\circ",
     "′": r"{}^\prime", "†": r"\dagger", "ℓ": r"\ell", "µ": r"\mu", "ε": r"\varepsilon",
