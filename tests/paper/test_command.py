@@ -70,8 +70,8 @@ def test_each_figure_gets_its_data(flags, names):
 
 
 def test_encoders_train_once_and_vddib_gets_the_same_images_and_recipe(calls):
-    paper("14,12 13 14 --devices 4 --epochs 3 --draws 9 --seed 2 --min-error")
-    swept = ("digits", Options(draws=9, seed=2, min_error=True))
+    paper("14,12 13 14 --devices 4 --epochs 3 --draws 9 --seed 2 --min-error --equal-power")
+    swept = ("digits", Options(draws=9, seed=2, min_error=True, equal_power=True))
     assert calls == [("encoders", 4, 3, 0.5), swept, ("vddib", 4, 3), swept]
     assert tc.load_features("out/trained-features.npz").name == "digits"
 

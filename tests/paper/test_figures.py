@@ -14,7 +14,8 @@ from typer.testing import CliRunner
 import taskcomm_jax as tc
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.app import app
-from taskcomm_jax.paper import comparisons, convergence
+from taskcomm_jax.paper import comparisons, convergence, synthetic
+from taskcomm_jax.paper.plate import Options
 
 NAME = "=blobs $^$"
 DRAWS = 64
@@ -31,7 +32,7 @@ VDDIB = tc.learning.VddibScores(
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    """The folder of all eight figures, and the text in each of them."""
+    """The folder of all eight figures, the text in each of them, and the warnings."""
     folder, texts = tmp_path_factory.mktemp("paper"), {}
     tc.save_features(folder / "features.npz", dataclasses.replace(DATA, name=NAME))
     save_figure = tc.plots.save_figure
@@ -49,8 +50,9 @@ def run(tmp_path_factory):
         patch.setattr(tc.learning, "train_vddib", lambda *_, **__: VDDIB)
         patch.setattr(tc.plots, "save_figure", save_and_read)
         flags = ["--features", folder / "features.npz", "--out", folder / "out", "--draws", DRAWS]
-        CliRunner().invoke(app, ["paper", *map(str, flags)], catch_exceptions=False)
-    return folder / "out", texts
+        with pytest.warns(UserWarning, match="unequal power") as caught:
+            CliRunner().invoke(app, ["paper", *map(str, flags)], catch_exceptions=False)
+    return folder / "out", texts, [str(warning.message) for warning in caught]
 
 
 @pytest.fixture(scope="module")
@@ -143,9 +145,29 @@ def test_leads_are_differences_from_mcr2(tables):
     assert rows["mcr2_lead_low"]["random"] > 0
 
 
-def test_a_version_1_table_has_the_same_columns_and_meaning(tables):
+def test_every_comparison_gives_the_power_radiated_and_a_run_warns_once(run, tables):
+    assert all(by_method(tables[n])["radiated_power"].gt(0.5).all() for n in (10, 11, 13, 14))
+    at_5_dbm = tables[11].query("method == 'mcr2'")["radiated_power"].iloc[1]
+    assert tables[12]["radiated_power"][0] == pytest.approx(at_5_dbm)
+    # V = √P₀·I radiates tr Σ of the budget.
+    spread = synthetic.sphere_features(0).test_features.var(0).sum()
+    assert by_method(tables[9])["radiated_power"]["identity"] == pytest.approx(spread, rel=0.01)
+    (warning,) = run[2]
+    assert f"{spread:.2f} to" in warning and "figure 9" in warning and "--equal-power" in warning
+
+
+def test_at_equal_power_the_ellipsoid_that_is_drawn_grows_to_the_budget(tables):
+    with runtime.started():
+        level = by_method(synthetic.ellipsoids(5, Options(DRAWS, equal_power=True)).table)
+    np.testing.assert_allclose(level["radiated_power"], 1, rtol=1e-4)
+    before = by_method(tables[9]).loc["identity"]
+    grown = before["volume"] / before["radiated_power"] ** 1.5
+    assert level["volume"]["identity"] == pytest.approx(grown, rel=1e-4)
+
+
+def test_a_released_table_keeps_its_columns_and_their_meaning(tables):
     old, new = pandas.read_csv(SAMPLE), tables[13]
-    assert list(new.columns) == list(old.columns)
+    assert set(new.columns) >= set(old.columns)
     assert new["method"].tolist() == old["method"].tolist() == ["mcr2", "lmmse", "iwf", "random"]
     for metric in ("accuracy", "nmse", "delta_r"):
         np.testing.assert_allclose(new[metric], old[metric], rtol=0.05)

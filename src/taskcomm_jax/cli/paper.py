@@ -2,6 +2,7 @@
 
 import functools
 import json
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +12,7 @@ from typer import Option
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import FeatureForm
 from taskcomm_jax.cli.flags import Seed, check_out_folder, given, refuse
+from taskcomm_jax.cli.link_options import EqualPower
 from taskcomm_jax.cli.training_options import Devices, TrainingFlags, snapshots_in
 from taskcomm_jax.errors import InputError
 
@@ -31,6 +33,7 @@ _SUBJECTS = {
 }
 _ON_FEATURES, _ON_IMAGES = {10, 11, 13}, {12, 14}
 _SUFFIXES = ("csv", "png", "pdf")
+_UNEQUAL = "The methods radiate unequal power"
 _TRAINED = "trained-features.npz"
 
 Figures = Annotated[
@@ -55,6 +58,7 @@ def paper(
     features: FeaturesPath = None,
     images: Images = None,
     min_error: MinError = False,
+    equal_power: EqualPower = False,
     draws: Draws = 500,
     seed: Seed = 0,
     devices: Devices = None,
@@ -82,16 +86,36 @@ def paper(
     seed_word(seed)
     loaded = None if features is None else feature_form.read(features)
     record: dict[str, Any] = {}
-    with runtime.started(), snapshots_in(out) as snapshots:
+    radiated = {}
+    with runtime.started(), snapshots_in(out) as snapshots, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _UNEQUAL)  # One warning at the end serves every sweep.
         if loaded is not None and images is None:
             material = Material(lambda: loaded, lambda: loaded)
         else:
             dataset = "digits" if images is None else images
             material, record = _from_images(training, dataset, devices, seed, loaded, snapshots)
-        plates = reproduce(numbers, material, Options(draws, seed, min_error))
+        plates = reproduce(numbers, material, Options(draws, seed, min_error, equal_power))
         for number, plate in zip(numbers, plates, strict=True):
             trained = number in _ON_IMAGES or (loaded is None and number in _ON_FEATURES)
             _write(number, plate, out, record if trained else {})
+            if (shares := plate.table.get("radiated_power")) is not None:
+                radiated[number] = shares.min(), shares.max()
+    _warn_of_unequal_power(radiated)
+
+
+def _warn_of_unequal_power(radiated: dict[int, tuple[float, float]]) -> None:
+    from taskcomm_jax.montecarlo.comparisons import FAIR_POWER_RATIO
+
+    if ranges := [
+        f"{least:.2f} to {most:.2f} in figure {number}"
+        for number, (least, most) in radiated.items()
+        if most > FAIR_POWER_RATIO * least
+    ]:
+        warnings.warn(
+            f"{_UNEQUAL} under the paper's rule. Their shares of the budget are "
+            f"{', '.join(ranges)}. For a fair comparison use --equal-power.",
+            stacklevel=2,
+        )
 
 
 def _numbers(figures: list[str] | None) -> list[int]:

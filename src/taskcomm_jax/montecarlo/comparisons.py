@@ -12,7 +12,7 @@ from taskcomm_jax.montecarlo.records import Point, Records, Run, check_metric
 from taskcomm_jax.montecarlo.statuses import FIRST_FAILURE
 from taskcomm_jax.montecarlo.summaries import Row, pooled
 
-_FAIR_POWER_RATIO = 1.1
+FAIR_POWER_RATIO = 1.1
 
 
 def counterparts(
@@ -87,7 +87,7 @@ def unequal_power_warning(records: Records) -> str:
         for second in methods
         if first != second
         for setting, loud, quiet in counterparts(records, powers, first, second)
-        if powers[loud] > _FAIR_POWER_RATIO * powers[quiet]
+        if powers[loud] > FAIR_POWER_RATIO * powers[quiet]
     ]
     if not pairs:
         return ""

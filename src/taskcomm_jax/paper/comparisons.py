@@ -1,6 +1,7 @@
 """Figures 11 to 14: the MCR² precoder against its baselines."""
 
 from collections.abc import Callable
+from typing import Any
 
 import pandas
 
@@ -11,6 +12,7 @@ POWERS_DBM = (-10, -5, 0, 5, 10, 15)
 SLOTS = (1, 2, 3)
 LATENCY_POWERS_DBM = (5, 15)
 RX = (2, 4, 6, 8, 12)
+_RADIATED = ["scheme", "power_dbm", "slots", "radiated_power"]
 
 Vddib = Callable[[], "tc.learning.VddibScores"] | None
 
@@ -19,7 +21,7 @@ def against_power(data: tc.Features, options: Options) -> Plate:
     """Figure 11: accuracy for each number of slots, beside LMMSE with a noise-aware classifier."""
     results = tc.sweep(
         data, table_i(data), options.methods("mcr2", "lmmse-nac"),
-        power_dbm=POWERS_DBM, slots=SLOTS, draws=options.draws, seed=options.seed,
+        power_dbm=POWERS_DBM, slots=SLOTS, **options.of_sweep(),
     )  # fmt: skip
     figure, axes = panels(len(SLOTS), sharey=True)
     for ax, slots in zip(axes, SLOTS, strict=True):
@@ -29,23 +31,24 @@ def against_power(data: tc.Features, options: Options) -> Plate:
 
 def against_latency(data: tc.Features, vddib: Vddib, options: Options) -> Plate:
     """Figure 12: error rate beside VDDIB, which learns from `data` unless a function trains it."""
-    tradeoff = tc.latency_tradeoff(
-        data, table_i(data), options.methods("mcr2"), vddib=vddib,
-        power_dbm=LATENCY_POWERS_DBM, slots=SLOTS, draws=options.draws, seed=options.seed,
-    )  # fmt: skip
+    system = data, table_i(data), options.methods("mcr2")
+    grid: dict[str, Any] = {"power_dbm": LATENCY_POWERS_DBM, "slots": SLOTS} | options.of_sweep()
+    tradeoff = tc.latency_tradeoff(*system, vddib=vddib, **grid)
+    analogue = tc.sweep(*system, **grid, progress=False).table()
+    radiated = analogue.rename(columns={"method": "scheme"})[_RADIATED]
     figure, axes = panels(2)
     for ax, access in zip(axes, ("fdma", "tdma"), strict=True):
         tradeoff.plot(access, ax=ax)
     settings = tradeoff.settings
     table = tradeoff.table().assign(error_free_accuracy=settings["error_free_accuracy"])
-    return Plate(figure, table, data.name, settings)
+    return Plate(figure, table.merge(radiated, how="left"), data.name, settings)
 
 
 def against_antennas(data: tc.Features, options: Options) -> Plate:
     """Figures 13 and 14: accuracy by MAP classification, and NMSE by LMMSE detection."""
     results = tc.sweep(
         data, table_i(data), options.methods("mcr2", "lmmse", "iwf", "random"),
-        rx=RX, draws=options.draws, seed=options.seed,
+        rx=RX, **options.of_sweep(),
     )  # fmt: skip
     figure, axes = panels(2)
     for ax, metric in zip(axes, ("accuracy", "nmse"), strict=True):
@@ -54,11 +57,11 @@ def against_antennas(data: tc.Features, options: Options) -> Plate:
 
 
 def _with_leads(results: tc.Results) -> pandas.DataFrame:
-    """The table, with the bound and the accuracy by which `mcr2` leads, paired by draw."""
+    """The table, with the accuracy by which `mcr2` leads, paired by draw."""
     table = results.table()
     names = {"difference": "mcr2_lead", "low": "mcr2_lead_low", "high": "mcr2_lead_high"}
     leads = pandas.concat(
         results.difference("mcr2", method).rename(columns=names).assign(method=method)
         for method in table["method"].unique()
     )
-    return table.merge(leads, how="left").assign(error_free_accuracy=results.error_free_accuracy)
+    return table.merge(leads.drop(columns="paired"), how="left")

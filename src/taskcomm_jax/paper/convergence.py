@@ -25,7 +25,7 @@ def convergence(data: tc.Features, options: Options) -> Plate:
     methods: dict[str, Any] = {
         name: Partial(tc.precoders.mcr2_bca, **rule) for name, rule in rules.items()
     } | {name: name for name in options.methods()}
-    results = tc.sweep(data, table_i(data), methods, draws=options.draws, seed=options.seed)
+    results = tc.sweep(data, table_i(data), methods, **options.of_sweep())
     table = results.table()
     steps = pandas.to_numeric(table["method"], errors="coerce").astype("Int64")
     table["method"] = table["method"].where(steps.isna(), _BCA)
@@ -36,7 +36,8 @@ def convergence(data: tc.Features, options: Options) -> Plate:
     _draw_ascent(left, stopped[stopped["steps"] <= PAPER_STEPS], finished.iloc[0])
     _draw_accuracy(right, stopped, finished)
     failures = f", {failed} failed draws" if (failed := table["failed"].sum()) else ""
-    title = f"{data.name}, 0 dBm, 1 slot, 8 rx antennas{failures}"
+    rule = ", equal power" * options.equal_power
+    title = f"{data.name}, 0 dBm, 1 slot, 8 rx antennas{rule}{failures}"
     tc.plots.finish_axes(left, "Step of Algorithm 1", _DELTA_R, title)
     tc.plots.finish_axes(right, _DELTA_R, "Accuracy (%)", title)
     settings = results.settings | {"methods": [_BCA, *options.methods()], "end": _END}

@@ -14,15 +14,20 @@ _PANEL_INCHES = (4.6, 3.5)
 
 
 class Options(NamedTuple):
-    """The channel draws for each point, their seed, and whether `min-error` joins in."""
+    """The draws of each point, their seed, whether `min-error` joins in, and the power rule."""
 
     draws: int
     seed: int = 0
     min_error: bool = False
+    equal_power: bool = False
 
     def methods(self, *papers: str) -> list[str]:
         """The paper's methods, after ours if it is wanted."""
         return ["min-error"] * self.min_error + list(papers)
+
+    def of_sweep(self) -> dict[str, Any]:
+        """The arguments that every figure's sweep has."""
+        return {"draws": self.draws, "seed": self.seed, "equal_power": self.equal_power}
 
 
 class Plate(NamedTuple):

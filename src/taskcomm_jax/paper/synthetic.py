@@ -73,41 +73,51 @@ def ellipsoids(snr_db: float, options: Options) -> Plate:
         name: functools.partial(tc.precoders.METHODS[name], rtol=0.0)
         for name in options.methods("mcr2")
     } | {_UNPRECODED: identity}
-    results = tc.sweep(data, link, methods, channel=channels, seed=options.seed, progress=False)
+    results = tc.sweep(data, link, methods, channel=channels, progress=False, **options.of_sweep())
     scores = results.table().set_index("method")
     first = results.per_draw()["accuracy"].isel(draw=0)
     receptions, tables = {}, []
     for name, method in methods.items():
         design = tc.design(data, link, channels, method, seed=options.seed, progress=False)
-        reception = _reception(design.precoder, channels, data, snr_db, options.seed)
+        precoders = design.precoder.astype(float)
+        if options.equal_power:
+            precoders = _at_budget(precoders, data, 10 ** (snr_db / 10))
+        reception = _reception(precoders, channels, data, snr_db, options.seed)
         reception.summary.update(
             accuracy=first.sel(scheme=name).item(),
             draws=options.draws,
             failed=scores["failed"][name],
+            radiated_power=scores["radiated_power"][name],
             **{f"mean_accuracy{e}": scores[f"accuracy{e}"][name] for e in ("", "_low", "_high")},
         )
         receptions[name] = reception
         samples = _samples(reception.points, data.train_labels, ("x", "y", "z"))
         samples.insert(0, "method", name)
         tables.append(samples.assign(**reception.summary))
-    title = f"{data.name}, transmit SNR {snr_db:g} dB; axes in standard deviations of the noise"
+    setting = f"transmit SNR {snr_db:g} dB" + ", equal power" * options.equal_power
+    title = f"{data.name}, {setting}; axes in standard deviations of the noise"
     figure = _drawn(receptions, data.train_labels + 1, title)
     return Plate(figure, pandas.concat(tables), data.name, results.settings)
+
+
+def _at_budget(precoders: np.ndarray, data: tc.Features, budget: float) -> np.ndarray:
+    """Scaled as the sweep scales them at equal power, so that the picture shows what is scored."""
+    sent = precoders @ (data.test_features - data.train_features.mean(0)).T
+    return precoders * np.sqrt(budget / np.square(sent).sum(1).mean(1))[:, None, None]
 
 
 def _reception(
     precoders: np.ndarray, channels: np.ndarray, data: tc.Features, snr_db: float, seed: int
 ) -> _Reception:
     """y = HVz + n as the paper draws it: with the mean, so that y lies around the ellipsoid."""
-    precoders, power = precoders.astype(float), 10 ** (snr_db / 10)
     gain = channels[0] @ precoders[0]
     directions, semi_axes, _ = np.linalg.svd(gain)
     noise = np.random.default_rng([seed, 2]).normal(size=data.train_features.shape)
     stretches = np.linalg.svd(precoders, compute_uv=False)
-    ratios = stretches.prod(1) / power**1.5
+    ratios = stretches.prod(1) / 10 ** (1.5 * snr_db / 10)
     summary = {f"semi_axis_{name}": size for name, size in zip("xyz", semi_axes, strict=True)} | {
         "volume": 4 / 3 * math.pi * semi_axes.prod(),
-        # These three are over all channels, and compare a volume with that without precoding.
+        # These three are over all channels, and compare a volume with that of V = √P₀·I.
         "median_volume_ratio": np.median(ratios),
         "larger_share": np.mean(ratios > 1.001),
         "flat_share": np.mean(stretches[:, 2] <= FLAT * stretches[:, 0]),
