@@ -182,6 +182,11 @@ def test_the_tables_tell_of_groups_bounds_radiated_power_and_coarse_grids():
     assert "radiated" not in taskcomm("report a")
 
 
+def test_a_keyword_of_any_name_is_printed_along_its_values():
+    save("c", records_of({("mine", clip): DRAWS for clip in (None, 1)}, ("method", "clip{x}")))
+    assert "clip{x} None clip{x} 1 mine 50.0 ±0.6 50.0 ±0.6" in taskcomm("report c")
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

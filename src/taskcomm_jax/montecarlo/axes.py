@@ -221,7 +221,8 @@ def axis_named(name: str) -> Axis:
     if name in AXES:
         return AXES[name]
     label = name.replace("_", " ").strip()
-    return _keyword(name, label, "", f"{label} {{}}", object)
+    phrase = label.replace("{", "{{").replace("}", "}}") + " {}"
+    return _keyword(name, label, "", phrase, object)
 
 
 def describe_setting(row: Mapping[str, Any], names: Iterable[str]) -> str:

@@ -18,10 +18,10 @@ from taskcomm_jax.plots.confusion import draw_confusion
 from taskcomm_jax.plots.curves import Curves
 from taskcomm_jax.plots.legends import legend_of, legend_under, wrapped
 from taskcomm_jax.plots.looks import checked_styles
-from taskcomm_jax.plots.style import axes_or_new, new_figure, plain_text
+from taskcomm_jax.plots.style import new_figure, plain_text
 from taskcomm_jax.tables.entries import caveats, check_quantity, entries_of, title_of
 from taskcomm_jax.tables.labels import Labels, joined
-from taskcomm_jax.tables.layout import Names, lay_out
+from taskcomm_jax.tables.layout import Names, lay_out, with_unset
 
 COLUMN_INCHES = 3.5
 MOST_PANELS = 12
@@ -55,10 +55,10 @@ def plot_panel(records: Records, view: View, ax: Axes | None) -> Axes:
             f"A confusion matrix is of one point, and here are {len(chart.panels)}: "
             f'select one, or draw them all with figure("confusion").'
         )
+    figure: Any = _pyplot_figure() if ax is None else ax.figure
     with matplotlib.rc_context(_PAPER if own else {}):
-        ax = axes_or_new(ax)
-        figure: Any = ax.figure
-        if own:
+        if ax is None:
+            ax = figure.add_subplot()
             figure.set_size_inches(COLUMN_INCHES, chart.height(COLUMN_INCHES))
             _shrink(ax)
         width = COLUMN_INCHES - _MARGIN_INCHES if own else ax.bbox.width / figure.dpi
@@ -90,9 +90,8 @@ def plot_panels(
     narrowest = COLUMN_INCHES if view.metric == "confusion" else _NARROWEST_PANEL_INCHES
     rows = math.ceil(len(settings) / max(1, int(width_in / narrowest)))
     columns = math.ceil(len(settings) / rows)
+    figure = _pyplot_figure() if shown else new_figure()
     with matplotlib.rc_context(_PAPER):
-        figure: Any = axes_or_new(None).figure if shown else new_figure()
-        figure.clear()
         axes = [figure.add_subplot(rows, columns, n + 1) for n in range(len(settings))]
         for ax, setting in zip(axes, settings, strict=True):
             _shrink(ax)
@@ -129,7 +128,7 @@ class _Chart:
 
     def __init__(self, records: Records, view: View, lines: Names, panels: Names) -> None:
         check_quantity(view.metric, view.below, _WITHOUT_X)
-        metric, x = view.metric, view.x
+        records, metric, x = with_unset(records), view.metric, view.x
         if metric in _WITHOUT_X and x is not None:
             raise InputError(f"A plot of the {metric} takes no x.")
         if metric == "confusion":
@@ -161,8 +160,8 @@ class _Chart:
         else:
             point = entries[0].point
             classes = self.layout.records.datasets[point["data"]]["class_names"]
-            width_in -= 0.3
-            draw_confusion(ax, self.matrices[point], classes, words, width_in)
+            draw_confusion(ax, self.matrices[point], classes, words, width_in - 0.3)
+            width_in -= 0.6  # The names of the classes take it from the titles.
         if metric == "confusion":
             across = words.word("decided", "Decided class (% of the true class)")
             up = words.word("true", "True class")
@@ -177,6 +176,13 @@ class _Chart:
         notes = [n for n in caveats(entries) if metric not in _WITHOUT_X or "interval" not in n]
         title = joined([heading, words.setting(setting), *notes])
         ax.set_title(wrapped(title, width_in), fontsize="medium")
+
+
+def _pyplot_figure() -> Figure:
+    """Never call it within `rc_context`, which would undo how a notebook sets pyplot up."""
+    from matplotlib import pyplot
+
+    return pyplot.figure(layout="constrained")
 
 
 def _formula(formula: str) -> str:
@@ -202,6 +208,7 @@ def _extra_height(ax: Axes) -> float:
 
 
 def _share_limits(axes: list[Axes], letter: str) -> None:
-    limits = [limit for ax in axes for limit in getattr(ax, f"get_{letter}lim")()]
-    for ax in axes:
+    filled = [ax for ax in axes if math.isfinite(ax.dataLim.ymax)]
+    limits = [limit for ax in filled for limit in getattr(ax, f"get_{letter}lim")()]
+    for ax in axes if limits else ():
         getattr(ax, f"set_{letter}lim")(min(limits), max(limits))
