@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from sweep_cases import BLOCK, DATA, LINK
 from systems import mixture_data
 
 import taskcomm_jax as tc
@@ -25,6 +26,14 @@ def test_the_example_runs(page, check, tmp_path):
     tc.save_features(tmp_path / "runs" / "digits" / "features.npz", mixture_data((4, 4), 3))
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
     subprocess.run([sys.executable, "-W", "error", "-c", example + check], cwd=tmp_path, check=True)
+
+
+def test_the_examples_of_own_methods_run():
+    page = (ROOT / "docs/own-methods.md").read_text("utf-8")
+    names = {"tc": tc, "data": DATA, "link": LINK}
+    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(example.replace("draws=256", f"draws=16, block={BLOCK}, progress=False"), names)
+    assert {"received_power", "eigenbeams", "nearest_mean", "blocked"} <= set(names)
 
 
 def test_links_lead_somewhere():

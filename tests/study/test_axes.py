@@ -99,6 +99,42 @@ def test_a_setting_that_does_not_apply_makes_one_point_which_is_compared_at_ever
     np.testing.assert_array_equal(flat, accuracy.sel(channel="rician", rician_factor=0))
 
 
+def test_a_keyword_that_a_channel_has_too_leaves_methods_paired():
+    def aware(key, stats, link, channel, *, rician_factor=2.0, distance_m=100.0):
+        return diagonal(key, stats, link, channel)
+
+    gaps = small_sweep([aware, diagonal], channel=[rician, rayleigh]).difference(
+        "aware", "diagonal"
+    )
+    assert gaps[["channel", "difference"]].values.tolist() == [["rician", 0], ["rayleigh", 0]]
+
+
+def test_a_keyword_that_the_sweep_will_not_pass_is_pointed_out():
+    def robust(key, stats, link, channel, *, epsilon=1.0, low=0):
+        return diagonal(key, stats, link, channel)
+
+    with pytest.warns(UserWarning, match="epsilon is a setting of the sweep"):
+        small_sweep(robust, vary={"epsilon": [0.1]})
+    with pytest.raises(tc.InputError, match="'low' is a column"):
+        small_sweep(robust, vary={"low": [1]})
+
+
+def test_a_users_model_takes_a_distance_for_each_device_as_an_axis():
+    def placed(key, link, distance_m=240.0):
+        return rician(key, link, distance_m=distance_m)
+
+    vary = {"distance_m": [(100, 300), (300, 100)]}
+    theirs, ours = (small_sweep(channel=one, vary=vary).table() for one in (placed, rician))
+    assert theirs.distance_m.tolist() == ["100,300", "300,100"]
+    np.testing.assert_allclose(theirs.nmse, ours.nmse, rtol=1e-5)
+
+
+def test_values_are_kept_as_they_were_asked():
+    thirds = np.linspace(0, 1, 4)
+    assert small_sweep(power_dbm=thirds).to_xarray().power_dbm.values.tolist() == list(thirds)
+    assert len(small_sweep(snr_db=thirds).select(snr_db=thirds[1:3]).table()) == 2
+
+
 def test_snr_and_noise_make_a_grid_and_the_power_follows():
     results = small_sweep(snr_db=[0, 5], vary={"noise_dbm": [-10, -20]})
     means = results.to_xarray()
@@ -168,6 +204,9 @@ def test_a_solvers_setting_is_an_axis_and_reaches_an_objective_too():
         ({"power_dbm": itertools.count()}, "too large to finish"),
         ({"power_dbm": range(999), "rx": range(1, 999)}, r"997,002 points \(999 power_dbm × 998"),
         ({"data": [DATA, features(1)]}, "called 'blobs'"),
+        ({"channel": "rayleigh"}, "tc.channels.rayleigh"),
+        ({"channel": lambda *_: None}, "must return an array"),
+        ({"margin": "a"}, "fraction"),
         ({"data": "z.npz"}, "must be Features"),
         ({"groups": [0] * 48}, "stack of channels"),
     ],

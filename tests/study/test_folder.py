@@ -192,6 +192,44 @@ def test_a_users_keyword_and_other_sizes_grow_a_folder(tmp_path, blocks):
     assert load_results(tmp_path).table().gain.tolist() == [0.5, 0.5, 1]
 
 
+@pytest.mark.parametrize("kind", [np.int32, np.float16, jnp.array])
+def test_an_option_of_ours_makes_its_own_point_whatever_its_type(tmp_path, kind):
+    for factor in (0, 100):
+        found = small_sweep(channel=functools.partial(rician, factor=kind(factor)), out=tmp_path)
+    expected = small_sweep(vary={"rician_factor": 100})
+    np.testing.assert_allclose(draws_of(found), draws_of(expected), rtol=2e-3)
+    assert load_results(tmp_path).table().rician_factor.tolist() == [0, 100]
+
+
+def test_a_bound_keyword_can_become_an_axis(tmp_path, blocks):
+    small_sweep(functools.partial(quiet, gain=0.2), out=tmp_path)
+    small_sweep(quiet, out=tmp_path, vary={"gain": [0.2, 1.0]})
+    assert blocks.done == 2 * 48
+
+
+def test_a_default_of_none_is_a_value_of_its_own(tmp_path):
+    def optional(key, stats, link, channel, gain=None):
+        return (gain or 1.0) * diagonal(key, stats, link, channel)
+
+    varied = small_sweep(optional, vary={"gain": [0.1, 0.3]}, out=tmp_path).table().nmse
+    plain = small_sweep(optional, out=tmp_path).table().nmse
+    means = load_results(tmp_path).to_xarray()
+    assert means.gain.values.tolist() == ["0.1", "0.3", "default"]
+    np.testing.assert_array_equal(means.nmse.squeeze(), [*varied, *plain])
+
+
+def test_a_fit_that_changed_at_any_saved_point_is_refused(tmp_path):
+    labels = {-5: 0, 0: 0}
+
+    def fit(key, data, stats, link, model):
+        return functools.partial(guessing, labels[link.power_dbm.max()])
+
+    small_sweep(Method(quiet, fit=fit), power_dbm=[-5, 0], out=tmp_path)
+    labels[0] = 1
+    with pytest.raises(InputError, match="another method"):
+        small_sweep(Method(quiet, fit=fit), power_dbm=[-5, 0], out=tmp_path)
+
+
 def test_code_that_no_trace_can_see_resumes_with_a_warning(tmp_path):
     def calling(key, link):
         return jax.pure_callback(np.conj, h := rician(key, link), h, vmap_method="expand_dims")

@@ -155,6 +155,17 @@ def test_runs_on_other_channels_are_never_compared_as_if_they_were_one():
         merged.difference("a", "b")
 
 
+def test_merged_functions_are_compared_where_they_can_be_and_else_there_is_a_warning():
+    def scaled(base):
+        return {"m": lambda key, stats, link, h, x=1.0: base * x * diagonal(key, stats, link, h)}
+
+    first = small_sweep(scaled(1.0))
+    with pytest.raises(tc.InputError, match="another method"):
+        tc.merge_results(first, small_sweep(scaled(0.5), vary={"x": [1.0, 0.5]}, seed=1))
+    with pytest.warns(UserWarning, match="nothing shows that it is the same function"):
+        tc.merge_results(first, small_sweep(scaled(0.5), vary={"x": [0.5]}))
+
+
 def test_one_name_for_two_things_is_refused_until_one_is_renamed():
     first, second = small_sweep(), small_sweep(data=features(1))
     with pytest.raises(tc.InputError, match="Result 2 holds other features under the name 'blobs'"):

@@ -54,6 +54,31 @@ def test_a_receiver_a_channel_model_and_design_see_a_changed_class_attribute():
     assert second.delta_r == pytest.approx(expected, rel=1e-4)
 
 
+def test_a_fit_sees_what_its_jitted_helper_reads_now():
+    settings = types.SimpleNamespace(label=0)
+    train = jax.jit(lambda: jnp.int32(settings.label))
+
+    def fit(*_):
+        label = train()
+        return lambda received, *_: jnp.full(len(received), label)
+
+    for settings.label, accuracy in [(0, 0.25), (1, 0.5)]:
+        assert small_sweep(tc.Method(diagonal, fit=fit)).table().accuracy[0] == accuracy
+
+
+def test_a_wrapper_of_one_of_our_solvers_is_not_taken_for_it():
+    @dataclasses.dataclass
+    class Quiet:
+        func: object
+
+        def __call__(self, *system):
+            found = self.func(*system)
+            return found._replace(precoder=found.precoder / 10)
+
+    quiet, expected = small_sweep(Quiet(tc.precoders.none)), small_sweep("none", power_dbm=-25)
+    np.testing.assert_allclose(draws_of(quiet, "delta_r"), draws_of(expected, "delta_r"), rtol=1e-3)
+
+
 def test_a_maximiser_sees_what_its_objective_reads_now(caplog):
     settings = types.SimpleNamespace(target=np.zeros((4, 4), np.complex64))
     solver = tc.precoders.maximise(lambda v, *_: -jnp.sum(abs(v - settings.target) ** 2))

@@ -62,6 +62,6 @@ def _is_traced(value: Any) -> bool:
 def check_range(name: str, value: Any, highest: float) -> None:
     """Refuse all but one number, and outside `jit` one that is not from 0 to `highest`."""
     check_axes(name, value if hasattr(value, "shape") else np.asarray(value), {}, real=True)
-    if not _is_traced(value) and not 0 <= value <= highest:
+    if not _is_traced(value) and not 0 <= np.asarray(value) <= highest:
         bounds = "at least 0" if highest == np.inf else f"from 0 to {highest}"
         raise InputError(f"{name} must be {bounds}, not {value}.")

@@ -109,16 +109,13 @@ def report_sweep(out: Path, flags: ReportFlags) -> None:
 def _joined(sources: Sequence[Path]) -> "Records":
     """As `merge_results`, with advice for the command line."""
     from taskcomm_jax.io.results import load_records
-    from taskcomm_jax.montecarlo.merging import merged
+    from taskcomm_jax.montecarlo.merging import all_merged
 
     for source in sources:
         if not source.exists():
             raise InputError(f"{source} does not exist.")
-    records = load_records(sources[0])
-    for source in sources[1:]:
-        advice = "in Python, rename one of the two with Results.rename, and save it as .npz"
-        records = merged(records, load_records(source), str(source), advice)
-    return records
+    advice = "in Python, rename one of the two with Results.rename, and save it as .npz"
+    return all_merged([(str(source), load_records(source)) for source in sources], advice)
 
 
 def _same(first: Path, second: Path) -> bool:

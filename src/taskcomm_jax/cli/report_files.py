@@ -129,7 +129,7 @@ def _confusion_rows(records: Records, _: ReportFlags) -> Iterator[Row]:
     for point, shares in summaries.confusions(records).items():
         names = records.datasets[point["data"]]["class_names"]
         for (true, decided), share in np.ndenumerate(shares):
-            yield point | {"true": names[true], "decided": names[decided], "share": share}
+            yield point | {"true": names[true], "decided": names[decided], "share_of_class": share}
 
 
 def _distribution_rows(records: Records, _: ReportFlags) -> Iterator[Row]:
@@ -137,7 +137,7 @@ def _distribution_rows(records: Records, _: ReportFlags) -> Iterator[Row]:
     for point, runs in records.samples().items():
         values, counts = np.unique(summaries.pooled(runs)["accuracy"], return_counts=True)
         for value, share in zip(values, counts.cumsum() / counts.sum(), strict=True):
-            yield point | {"accuracy": value, "share": share}
+            yield point | {"accuracy": value, "share_of_draws": share}
 
 
 _ROWS: Mapping[str, Callable[[Records, Any], Iterable[Row]]] = {

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from taskcomm_jax.montecarlo.axes import alike
 from taskcomm_jax.montecarlo.records import RECORD, Point, Records, Run
+from taskcomm_jax.montecarlo.setups import alike
 
 COLUMNS = (
     *("method", "power_dbm", "slots", "rx", "draws", "accuracy", "accuracy_low", "accuracy_high"),

@@ -7,14 +7,12 @@ entry. If folders exist from before it did, let it read as None wherever it has 
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Mapping
-from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.setups import Named, Setup
+from taskcomm_jax.montecarlo.setups import Named, Setup, alike
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,12 +65,6 @@ def as_text(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def alike(values: Iterable[Any]) -> Any:
-    """One number if all devices have the same, or else a tuple."""
-    listed = tuple(np.ravel(list(values)).tolist())
-    return listed[0] if len(set(listed)) == 1 else listed
-
-
 def _for_all(value: Any, devices: int) -> tuple[Any, ...]:
     return (value,) * devices
 
@@ -90,17 +82,12 @@ def _each(setup: Setup, name: str, value: Any) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else spread(value, devices)
 
 
-def _own(setup: Setup, values: Any) -> Any:
-    """The entries of the devices that the data has. The link may list more, for other data."""
-    return values[: len(setup.data.value.dims)]
-
-
 def _linked(setup: Setup, **changes: Any) -> Setup:
     return setup.but(link=setup.link.replace(**changes))
 
 
 def _power(setup: Setup) -> float:
-    return round(float(setup.powers_dbm.max()), 9)
+    return float(setup.powers_dbm.max())
 
 
 def _backoffs(setup: Setup) -> np.ndarray:
@@ -114,7 +101,7 @@ def _with_power(setup: Setup, power_dbm: float) -> Setup:
 
 
 def _backoff(setup: Setup) -> Any:
-    first, *others = _own(setup, _backoffs(setup)).tolist()
+    first, *others = _backoffs(setup).tolist()
     return (first, *others) if first or len(set(others)) > 1 else max(others, default=0.0)
 
 
@@ -144,16 +131,8 @@ def _of_link(name: str, label: str, unit: str, phrase: str, kind: type, **more: 
 def _keyword(name: str, label: str, unit: str, phrase: str, kind: type, **more: Any) -> Axis:
     """A keyword of the channel model, the precoder or the receiver, for all that take it."""
 
-    def plain(setup: Setup, value: Any) -> Any:
-        if more.get("per_device") and np.ndim(value) == 1:
-            return alike(_own(setup, np.asarray(value, float)))
-        if isinstance(value, np.generic | np.ndarray | jax.Array) and not np.ndim(value):
-            value = value.item() if value.dtype in (np.float32, float, int, bool) else None
-        return value if isinstance(value, Real | str) and value == value else None
-
     def read(setup: Setup) -> Any:
-        values = [plain(setup, value) for _, value in setup.options.get(name, {}).values()]
-        return "/".join(map(as_text, values)) if len(set(values)) > 1 else next(iter(values), None)
+        return setup.keyword_settings.get(name)
 
     def write(setup: Setup, value: Any) -> Setup:
         return setup.but(keywords={**setup.keywords, name: value})
@@ -174,7 +153,7 @@ _LISTED = (
               follows=("data",),
               read=lambda setup: setup.feature_size or alike(setup.data.value.dims)),
     _of_link("tx", "Transmit antennas $N_{t,k}$", "", "{} tx antenna{s}", int, bounds=_COUNT,
-             per_device=_for_all, read=lambda setup: alike(_own(setup, setup.link.tx)),
+             per_device=_for_all, read=lambda setup: alike(setup.link.tx),
              write=lambda setup, value: _linked(setup, tx=_each(setup, "tx", value))),
     _keyword("rician_factor", r"Rician factor $\kappa$", "", "Rician factor {}", float),
     _keyword("distance_m", "Distance", "m", "{} m", float, per_device=_for_all),
@@ -185,14 +164,14 @@ _LISTED = (
     _keyword("loading", "MAP loading", "", "loading {}", float, bounds=_SIZE),
     _keyword("max_steps", "Most solver steps", "", "at most {} step{s}", int, bounds=(1, 2**31)),
     _keyword("rtol", "Solver tolerance", "", "rtol {}", float, bounds=_SIZE),
-    _of_link("epsilon", r"Coding precision $\epsilon$", "", "epsilon {}", float),
+    _of_link("epsilon", r"Coding precision $\epsilon$", "", "epsilon {}", float, bounds=_SIZE),
     _of_link("noise_dbm", "Noise power", "dBm", "noise {} dBm", float),
     Axis("backoff_db", "Back-off", "dB", "back-off {} dB", float, _backoff, _with_backoff,
          bounds=_SIZE, per_device=_for_all_but_first),
     Axis("power_dbm", "Transmit power", "dBm", "{} dBm", float, _power, _with_power,
          follows=("snr_db", "noise_dbm"), always=True),
     Axis("snr_db", "SNR", "dB", "SNR {} dB", float,
-         lambda setup: round(float(setup.powers_dbm.max() - setup.link.noise_dbm), 6) + 0.0,
+         lambda setup: round(float(setup.powers_dbm.max() - setup.link.noise_dbm), 10) + 0.0,
          lambda setup, value: _with_power(setup, value + setup.link.noise_dbm),
          follows=("power_dbm", "noise_dbm")),
     _of_link("slots", "Time slots $T$", "", "{} slot{s}", int, bounds=_COUNT, always=True),

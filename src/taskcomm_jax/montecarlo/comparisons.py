@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from taskcomm_jax.montecarlo.axes import describe_setting
+from taskcomm_jax.montecarlo.axes import axis_named, describe_setting
 from taskcomm_jax.montecarlo.intervals import error_and_freedom, mean_and_interval, student
 from taskcomm_jax.montecarlo.records import Point, Records, Run, check_metric
 from taskcomm_jax.montecarlo.statuses import FIRST_FAILURE
@@ -22,11 +22,19 @@ def counterparts(
 
     They must agree in everything but the keywords that one of them keeps at a value of its own.
     """
-    points = list(points)
-    ours, theirs = ([p for p in points if p["method"] == name] for name in (method, baseline))
-    names = {name for point in ours + theirs for name in point} - {"method"}
-    private = {name for name in names if records.leaders(name) == ("method",)}
+    by_channel: dict[str, list[Point]] = {}
+    for point in points:
+        by_channel.setdefault(point["channel"], []).append(point)
+    for channel, held in by_channel.items():
+        ours, theirs = ([p for p in held if p["method"] == name] for name in (method, baseline))
+        names = {name for point in ours + theirs for name in point} - {"method"}
+        private = {n for n in names if axis_named(n).keyword and not records.takes(channel, n)}
+        yield from _matched(ours, theirs, names, private)
 
+
+def _matched(
+    ours: list[Point], theirs: list[Point], names: set[str], private: set[str]
+) -> Iterator[tuple[Point, Point, Point]]:
     def swept(points: list[Point]) -> set[str]:
         return {name for name in private if len({point[name] for point in points}) > 1}
 

@@ -15,7 +15,7 @@ from taskcomm_jax.montecarlo.keys import Stream, draw_key, seed_word
 from taskcomm_jax.montecarlo.material import Material, reduced
 from taskcomm_jax.montecarlo.methods import reports_rate
 from taskcomm_jax.montecarlo.plugins import Plugins, Probe, probe_of
-from taskcomm_jax.montecarlo.records import RECORD, Point
+from taskcomm_jax.montecarlo.records import RECORD, TAKES, Point
 from taskcomm_jax.montecarlo.setups import Setup
 from taskcomm_jax.montecarlo.statuses import FIRST_FAILURE, NOT_FINITE
 from taskcomm_jax.runtime.blocks import index_blocks
@@ -54,8 +54,10 @@ class Experiment:
         for part, function in setup.functions.items():
             found = {part: library_name(function) or "own", "receiver": "fitted"}
             if part != "fit":
-                found = plugins.identity(function, self._probes[part])
+                found = plugins.identity(function, self._probes[part], setup.values_for(part))
             self.identities["channel" if part == "channel" else "method"] |= found
+        taken = (name for name, users in setup.options.items() if "channel" in users)
+        self.identities["channel"] |= {TAKES + name: "yes" for name in taken}
 
     def _probed(self) -> dict[str, Probe]:
         functions, link = self.setup.functions, self.link
@@ -101,7 +103,8 @@ class Experiment:
             model = functools.partial(model, **keywords) if keywords else model
         key = draw_key(seed_word(self.setup.seed), Stream.FIT, 0)
         arguments = key, self.material.data, self.stats, self.link, model
-        return fit(*arguments, **self.setup.keywords_for("fit"))
+        with self._plugins.anew(fit):
+            return fit(*arguments, **self.setup.keywords_for("fit"))
 
     def fit_probe(self, point: Point) -> str | None:
         """A user's `fit` cannot be traced, so it is known by the receiver that it gives a point."""

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sized
 from numbers import Integral, Real
 from typing import Any
@@ -29,6 +30,16 @@ def grid(base: Setup, asked: Mapping[str, Any], draws: int) -> dict[Point, Setup
     known = settings_to_vary() + own
     for name in asked:
         axis = axis_named(name)
+        if name in keywords and name in COLUMNS:
+            raise InputError(
+                f"{name!r} is a column of the results: rename your keyword to vary it."
+            )
+        if name in keywords and not axis.keyword and axis.kind is not Named:
+            warnings.warn(
+                f"{name} is a setting of the sweep, and is not passed to your keyword of that "
+                f"name: rename the keyword to vary it.",
+                stacklevel=3,
+            )
         if axis.kind is not Named and name not in known:
             raise InputError(
                 f"There is no setting {name!r} to vary: choose from {', '.join(known)}."
@@ -56,7 +67,7 @@ def _keywords(base: Setup, asked: Mapping[str, Any]) -> list[str]:
 
 
 def _point(setup: Setup) -> Point:
-    names = [*AXES, *(name for name in setup.options if name not in COLUMNS)]
+    names = [*AXES, *(name for name in setup.keyword_settings if name not in COLUMNS)]
     return Point().but(**{name: axis_named(name).read(setup) for name in names})
 
 

@@ -1,6 +1,7 @@
 """Joining the records of several runs, unless one name stands for two things."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from taskcomm_jax.errors import InputError
@@ -37,10 +38,34 @@ def merged(first: Records, second: Records, where: str, advice: str) -> Records:
         first,
         runs=runs,
         asked=list(dict.fromkeys(first.asked + second.asked)),
-        channel_keywords=sorted({*first.channel_keywords, *second.channel_keywords}),
         identities=identities,
         datasets=first.datasets | second.datasets,
     )
+
+
+def all_merged(sources: Sequence[tuple[str, Records]], advice: str) -> Records:
+    """The union of several runs, each with what a message calls it."""
+    (_, records), *others = sources
+    for where, more in others:
+        joined = merged(records, more, where, advice)
+        for name in _unverified(records, more):
+            warnings.warn(
+                f"{name!r} ran on other sizes or keywords in {where}, so nothing shows that it is "
+                f"the same function there.",
+                stacklevel=3,
+            )
+        records = joined
+    return records
+
+
+def _unverified(first: Records, second: Records) -> Iterator[str]:
+    """The names of users' functions that two runs never saw on the same probe."""
+    for axis in ("method", "channel"):
+        ours, theirs = first.identities[axis], second.identities[axis]
+        for name in sorted(ours.keys() & theirs.keys()):
+            shared = ours[name].keys() & theirs[name].keys()
+            if "own" in ours[name].values() and not any("{" in probe for probe in shared):
+                yield name
 
 
 def without_idle_names(records: Records) -> Records:

@@ -8,9 +8,10 @@ from typing import Any
 from taskcomm_jax import precoders
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.receivers import map_classifier
+from taskcomm_jax.runtime.callables import library_name
 
 NOISE_AWARE = "lmmse-nac"
-_RATE_REPORTERS = ("mcr2", "mcr2-bca", "random", "none")
+_RATE_REPORTERS = ("mcr2", "mcr2_bca", "random", "none")
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,7 @@ def as_method(method: MethodLike) -> Method:
 
 def reports_rate(precoder: Callable[..., Any]) -> bool:
     """Whether a solver's objective is ΔR, which then need not be worked out again."""
-    precoder = getattr(precoder, "func", precoder)
-    return any(precoder is precoders.METHODS[name] for name in _RATE_REPORTERS)
+    return library_name(precoder) in _RATE_REPORTERS
 
 
 def named_methods(methods: Methods) -> dict[str, Method]:

@@ -16,8 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from taskcomm_jax.errors import InputError
 from taskcomm_jax.montecarlo.keys import Stream, draw_key
 from taskcomm_jax.montecarlo.programs import as_solution
+from taskcomm_jax.montecarlo.setups import Setup
 from taskcomm_jax.numerics.compile import anew
 from taskcomm_jax.runtime.callables import Trace, by_name, library_name
 from taskcomm_jax.system.link import Link
@@ -55,39 +57,55 @@ class Plugins:
             return by_name(functools.partial(function, **probe["keywords"]))
         return self.trace(function, probe).function
 
-    def identity(self, function: Function, probe: Probe) -> dict[str, str]:
-        """Entries that are equal, where both have them, for the same function alone."""
-        if name := library_name(function):
-            return {probe["part"]: name}
-        trace = self.trace(function, probe)
-        return {probe["part"]: "own", _text(probe): OPAQUE * trace.calls_back + trace.identity}
-
-    def asked_again(
-        self, functions: Mapping[str, Function], texts: Iterable[str]
+    def identity(
+        self, function: Function, probe: Probe, values: Mapping[str, Any]
     ) -> dict[str, str]:
-        """The identity of these functions on the probes of an earlier run."""
+        """Entries that are equal, where both have them, for the same function alone.
+
+        `values` are those of all its plain keywords. One that is not asked for is part of it.
+        """
+        part = probe["part"]
+        if name := library_name(function):
+            return {part: name}
+        trace, asked = self.trace(function, probe), probe["keywords"]
+        bound = {f"{part}'s {k}": str(value) for k, value in values.items() if k not in asked}
+        text = _text(probe | {"keywords": {**values, **asked}})
+        return {part: "own", text: OPAQUE * trace.calls_back + trace.identity} | bound
+
+    def asked_again(self, setup: Setup, texts: Iterable[str]) -> dict[str, str]:
+        """The digests of a setup's functions on the probes of an earlier run."""
         found: dict[str, str] = {}
+        setup = setup.but(keywords={})
         for text in texts:
             probe: Probe = json.loads(text) if text.startswith("{") else {"part": ""}
-            if probe["part"] in functions:
+            if (part := probe["part"]) in setup.functions:
+                values = setup.values_for(part)
+                probe["keywords"] = {
+                    k: v for k, v in probe["keywords"].items() if values.get(k) != v
+                }
                 found[text] = "fails on these sizes"
                 with contextlib.suppress(Exception):
-                    found |= self.identity(functions[probe["part"]], probe)
+                    trace = self.trace(setup.functions[part], probe)
+                    found[text] = OPAQUE * trace.calls_back + trace.identity
         return found
+
+    def anew(self, function: Function) -> contextlib.AbstractContextManager[Any]:
+        """A context in which a user's function meets nothing that JAX kept from an earlier call."""
+        return anew(None if library_name(function) else self._occasion)
 
     def trace(self, function: Function, probe: Probe) -> Trace:
         """What the function computes on arguments of these sizes."""
         # The function is kept beside its trace, so that no other can come by its id.
         if (key := (id(function), _text(probe))) not in self._traces:
             self._traces[key] = function, self._traced(function, probe)
-            if not library_name(getattr(function, "func", function)):
+            if not library_name(function.func if isinstance(function, Partial) else function):
                 self._judge(function, probe, self._traces[key][1])
         return self._traces[key][1]
 
     def _traced(self, function: Function, probe: Probe) -> Trace:
         keywords = {n: tuple(v) if isinstance(v, list) else v for n, v in probe["keywords"].items()}
-        tidy = as_solution if probe["part"] == "precoder" else jnp.asarray
-        with jax.enable_x64(probe["x64"]), anew(None if library_name(function) else self._occasion):
+        tidy = as_solution if probe["part"] == "precoder" else _as_array
+        with jax.enable_x64(probe["x64"]), self.anew(function):
             examples, named = _examples(probe)
             return Trace(lambda *a, **k: tidy(function(*a, **k, **keywords)), *examples, **named)
 
@@ -105,6 +123,16 @@ class Plugins:
         else:
             return
         warnings.warn(f"{name} {problem}: draw with jax.random, not np.random.", stacklevel=2)
+
+
+def _as_array(found: Any) -> jax.Array:
+    try:
+        return jnp.asarray(found)
+    except (TypeError, ValueError):
+        kind = type(found).__name__
+        raise InputError(
+            f"A channel model or a receiver must return an array, not {kind}."
+        ) from None
 
 
 def _text(probe: Probe) -> str:

@@ -13,6 +13,8 @@ from taskcomm_jax.montecarlo.axes import AXES, as_text, axis_named
 METRICS = ("accuracy", "nmse", "delta_r", "radiated_power")
 # Draws of one group share a placement, and count as one in intervals. −1 stands alone.
 RECORD = np.dtype([*((metric, "f4") for metric in METRICS), ("status", "i1"), ("group", "i4")])
+# Marks the entries of a channel model's identity that name its keywords.
+TAKES = "takes "
 
 
 class Point(dict[str, Any]):
@@ -54,7 +56,6 @@ class Records:
     Attributes:
         runs: for each point that has begun. A point holds its seed.
         asked: the axes that were given values, as opposed to being left as they were.
-        channel_keywords: the settings that are keywords of a channel model.
         identities: for "data", "method" and "channel": what stood behind each name, as digests.
         datasets: for each name of data: its `title`, `dims`, `class_names` and `test_counts`.
         versions: those of the libraries that made the first draws.
@@ -63,7 +64,6 @@ class Records:
 
     runs: dict[Point, Run] = field(default_factory=dict)
     asked: list[str] = field(default_factory=list)
-    channel_keywords: list[str] = field(default_factory=list)
     identities: dict[str, dict[str, dict[str, str]]] = field(default_factory=dict)
     datasets: dict[str, dict[str, Any]] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
@@ -95,7 +95,12 @@ class Records:
         """The axes that may settle this one. A method or a channel has its own keywords."""
         if not axis_named(name).keyword:
             return axis_named(name).follows
-        return ("channel",) if name in self.channel_keywords else ("method",)
+        channels = self.identities.get("channel", ())
+        return ("channel",) if any(self.takes(one, name) for one in channels) else ("method",)
+
+    def takes(self, channel: str, name: str) -> bool:
+        """Whether this setting is a keyword of this channel model."""
+        return TAKES + name in self.identities["channel"][channel]
 
     def _settle(self, leaders: Sequence[str], name: str) -> bool:
         pairs = {(point.on(leaders), point[name]) for point in self.runs if name in point}

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,6 +97,26 @@ class Setup:
                 found.setdefault(name, {})[part] = keyword, value
         return found
 
+    def values_for(self, part: str) -> dict[str, Any]:
+        """The keywords of one of `functions` that are plain numbers or names, bound or asked."""
+        taken = (users[part] for users in self.options.values() if part in users)
+        return {keyword: _plain(value) for keyword, value in taken if _plain(value) is not None}
+
+    @functools.cached_property
+    def keyword_settings(self) -> dict[str, Any]:
+        """The value of each keyword. A method's, if the channel has another, is `method_NAME`."""
+        settings = {}
+        for name, users in self.options.items():
+            values = {
+                part: _setting(self.functions[part], name, v) for part, (_, v) in users.items()
+            }
+            channel, own = values.pop("channel", None), list(dict.fromkeys(values.values()))
+            method = "/".join(map(str, own)) if len(own) > 1 else next(iter(own), None)
+            settings[name] = method if channel is None else channel
+            if method not in (None, settings[name]):
+                settings[f"method_{name}"] = method
+        return settings
+
     def keywords_for(self, part: str) -> dict[str, Any]:
         """What the sweep passes to one of `functions`, beyond what that has bound itself."""
         taken = {name: users[part] for name, users in self.options.items() if part in users}
@@ -105,3 +126,26 @@ class Setup:
             if np.shape(distances) == (len(self.link.tx),):
                 passed[keyword] = tuple(map(float, distances[: len(self.dims)]))
         return passed
+
+
+def alike(values: Iterable[Any]) -> Any:
+    """One number if all devices have the same, or else a tuple."""
+    listed = tuple(np.ravel(list(values)).tolist())
+    return listed[0] if len(set(listed)) == 1 else listed
+
+
+def _plain(value: Any) -> Any:
+    """A Python number or text, or None for anything else."""
+    if getattr(value, "shape", None) == () and getattr(value.dtype, "kind", "") in tuple("biuf"):
+        value = value.item()
+    return value if isinstance(value, int | float | str) and value == value else None
+
+
+def _setting(function: Callable[..., Any], name: str, value: Any) -> Any:
+    """What a point records of a keyword. All else about a user's function is in its digest."""
+    if (plain := _plain(value)) is not None:
+        return plain
+    listed = isinstance(value, tuple) and all(isinstance(entry, Real) for entry in value)
+    if listed or library_name(function):
+        return None if value is None else alike(np.ravel(np.asarray(value, float)))
+    return None if name == "init" else "default"

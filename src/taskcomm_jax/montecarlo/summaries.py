@@ -24,7 +24,7 @@ MEASURES = (
 COLUMNS = (
     *MEASURES,
     *("outage", "outage_low", "outage_high", "class", "samples", "true", "decided"),
-    *("below", "share"),
+    *("below", "share_of_class", "share_of_draws"),
     *("difference", "low", "high", "paired", "baseline", "saved_db", "coarse"),
     *("power_low_dbm", "power_high_dbm", "scheme", "draw", "status", "group", "format_version"),
 )

@@ -8,6 +8,7 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable
+from numbers import Number
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
 from jax.tree_util import Partial
 
+from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.runtime.identity import digest, equations, inputs_read
 
@@ -34,13 +36,19 @@ def keywords_of(function: Callable[..., Any], positional: int) -> dict[str, insp
 
 def library_name(function: Any) -> str | None:
     """The name of one of the package's own functions, bare or with plain options; else None."""
-    if type(function) is functools.partial and not function.args:
+    if type(function) in (functools.partial, Partial) and not function.args:
         options = function.keywords.values()
-        plain = all(option is None or np.ndim(option) < 2 for option in options)
+        plain = all(option is None or _is_plain(option) for option in options)
         return library_name(function.func) if plain else None
     module, name = str(getattr(function, "__module__", "")), str(getattr(function, "__name__", ""))
     ours = module.startswith("taskcomm_jax.") and getattr(sys.modules[module], name, 0) is function
     return name if ours else None
+
+
+def _is_plain(option: Any) -> bool:
+    """Text, a number or a list of numbers."""
+    numbers = all(isinstance(x, Number | np.ndarray | jax.Array) for x in jax.tree.leaves(option))
+    return isinstance(option, str) or (numbers and np.ndim(option) < 2)
 
 
 class Code:
@@ -123,6 +131,8 @@ def _opened(closed: Any) -> tuple[ClosedJaxpr, list[Any]]:
     outputs = [*map(lifted, jaxpr.outvars)]
     inputs = [*variables, *jaxpr.invars]
     opened = jaxpr.replace(constvars=[], invars=inputs, eqns=steps, outvars=outputs)
+    if any(isinstance(value, jax.Ref) for value in values):
+        raise InputError("A function may not read a jax.Ref: give it the array, as ref[...].")
     # NumPy's arrays are copied, since their owner may change them in place.
     values = [
         value if isinstance(value, jax.Array) else np.array(value, variable.aval.dtype)

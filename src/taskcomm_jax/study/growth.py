@@ -21,7 +21,6 @@ def empty_records(experiments: Mapping[Point, Experiment], asked: list[str]) -> 
     """Records with no draw yet, which know what stands behind each name."""
     records = Records(asked=asked, versions=versions())
     known = records.identities = {"data": {}, "method": {}, "channel": {}}
-    keywords: set[str] = set()
     for experiment in experiments.values():
         setup = experiment.setup
         if setup.data.name not in known["data"]:
@@ -32,8 +31,6 @@ def empty_records(experiments: Mapping[Point, Experiment], asked: list[str]) -> 
             known["channel"][setup.channel.name] = {"channel": digest(contents)}
         for axis, found in experiment.identities.items():
             known[axis].setdefault(getattr(setup, axis).name, {}).update(found)
-        keywords |= {name for name, users in setup.options.items() if "channel" in users}
-    records.channel_keywords = sorted(keywords)
     return records
 
 
@@ -78,8 +75,8 @@ def joined(
             using = {point: one for point, one in experiments.items() if point[axis] == name}
             if using:
                 present = new.identities[axis][name]
-                functions = next(iter(using.values())).setup.functions
-                present |= plugins.asked_again(functions, earlier.keys() - present.keys())
+                setup = next(iter(using.values())).setup
+                present |= plugins.asked_again(setup, earlier.keys() - present.keys())
                 _compare_unseen_code(name, earlier, present, using)
     records = merged(saved, new, str(folder), "give it another name, or choose another --out")
     if saved.versions != new.versions:
@@ -103,15 +100,14 @@ def _compare_unseen_code(
     present: dict[str, str],
     using: Mapping[Point, Experiment],
 ) -> None:
-    """A trace cannot see into a `fit`, which is run again at one saved point, or a callback."""
+    """A trace cannot see into a `fit`, which is run again at the saved points, or a callback."""
     doubt = any(identity.startswith(OPAQUE) for identity in earlier.values())
     if earlier.get("fit") == present.get("fit") == "own":
-        shared = (pair for pair in using.items() if pair[1].fit_probe(pair[0]) in earlier)
-        if pair := next(shared, None):
-            point, experiment = pair
-            with experiment.material.precision():
-                present[str(experiment.fit_probe(point))] = experiment.fit_identity()
-        doubt |= pair is None
+        fits = {str(one.fit_probe(point)): one for point, one in using.items()}
+        for probe in (shared := [probe for probe in fits if probe in earlier]):
+            with fits[probe].material.precision():
+                present[probe] = fits[probe].fit_identity()
+        doubt |= not shared
     if doubt:
         warnings.warn(
             f"{name!r} runs Python code that cannot be compared with what made the saved draws: "

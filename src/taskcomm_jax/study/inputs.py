@@ -1,5 +1,6 @@
 """The features and channels of a sweep, as users give them: one, a list, or a dictionary."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -46,6 +47,11 @@ def named_channels(channel: Any, link: Link, groups: Any) -> list[Named]:
 
 def checked_channel(channel: Any, link: Link, groups: Any) -> Any:
     """A model as it is, or a stack with its groups."""
+    if isinstance(channel, str | os.PathLike):
+        raise InputError(
+            f"channel takes a model such as tc.channels.rayleigh, or what tc.load_channels "
+            f"returns, not the name {str(channel)!r}."
+        )
     if not callable(channel):
         return recorded.as_stack(channel, link, groups)
     if groups is not None:

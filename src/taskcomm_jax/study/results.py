@@ -15,7 +15,7 @@ from taskcomm_jax.io.containers.stored import printable
 from taskcomm_jax.montecarlo import arrays, summaries
 from taskcomm_jax.montecarlo.axes import as_text
 from taskcomm_jax.montecarlo.comparisons import difference_rows, unequal_power_warning
-from taskcomm_jax.montecarlo.merging import merged, renamed
+from taskcomm_jax.montecarlo.merging import all_merged, renamed
 from taskcomm_jax.montecarlo.power_needed import POWER_AXES, coarse_grid_warning, power_rows
 from taskcomm_jax.montecarlo.records import Records
 from taskcomm_jax.montecarlo.summaries import COLUMNS, Row
@@ -272,13 +272,13 @@ def merge_results(*results: Results | str | os.PathLike[str]) -> Results:
     """
     if not results:
         raise InputError("There are no results to merge.")
-    records = None
-    for number, one in enumerate(results, start=1):
-        where = f"Result {number}" if isinstance(one, Results) else str(one)
-        theirs = (one if isinstance(one, Results) else load_results(one))._records
-        advice = "rename one of the two with Results.rename"
-        records = theirs if records is None else merged(records, theirs, where, advice)
-    assert records is not None
+    sources = [
+        (f"Result {number}", one._records)
+        if isinstance(one, Results)
+        else (str(one), files.load_records(Path(one)))
+        for number, one in enumerate(results, start=1)
+    ]
+    records = all_merged(sources, "rename one of the two with Results.rename")
     if len(results) > 1 and (unequal := unequal_power_warning(records)):
         warnings.warn(unequal, stacklevel=2)
     return Results(records)

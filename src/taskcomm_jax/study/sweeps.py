@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -137,7 +138,7 @@ def sweep(
 
 
 def _effort(draws: int | None, margin: float | None) -> Effort:
-    if margin is not None and not 0 < margin < 1:
+    if margin is not None and not (isinstance(margin, Real) and 0 < float(margin) < 1):
         raise InputError(f"margin is a fraction between 0 and 1, such as 0.002, not {margin}.")
     return Effort(None if draws is None else check_count("draws", draws, MOST_DRAWS), margin)
 
