@@ -139,8 +139,10 @@ def test_the_flags_choose_the_files_and_their_numbers():
     assert "A=$b$ &" in Path("a/outage.tex").read_text()
     assert pandas.read_csv("a/outage.csv").outage.tolist() == [0.5]
     np.testing.assert_allclose(pandas.read_csv("a/per_class.csv").accuracy, [0.6, 0.6])
-    np.testing.assert_allclose(pandas.read_csv("a/confusion.csv").share, [0.6, 0.4, 0.4, 0.6])
-    steps = pandas.read_csv("a/distribution.csv")[["accuracy", "share"]]
+    np.testing.assert_allclose(
+        pandas.read_csv("a/confusion.csv").share_of_class, [0.6, 0.4, 0.4, 0.6]
+    )
+    steps = pandas.read_csv("a/distribution.csv")[["accuracy", "share_of_draws"]]
     np.testing.assert_allclose(steps, [[0.59, 0.5], [0.61, 1]])
     assert len(pandas.read_csv("a/results.csv")) == 2
 
@@ -183,8 +185,8 @@ def test_the_tables_tell_of_groups_bounds_radiated_power_and_coarse_grids():
 
 
 def test_a_keyword_of_any_name_is_printed_along_its_values():
-    save("c", records_of({("mine", clip): DRAWS for clip in (None, 1)}, ("method", "clip{x}")))
-    assert "clip{x} None clip{x} 1 mine 50.0 ±0.6 50.0 ±0.6" in taskcomm("report c")
+    save("c", records_of({("mine", clip): DRAWS for clip in ("default", 1)}, ("method", "clip{x}")))
+    assert "clip{x} default clip{x} 1 mine 50.0 ±0.6 50.0 ±0.6" in taskcomm("report c")
 
 
 @pytest.mark.parametrize(

@@ -140,8 +140,8 @@ def test_a_method_without_the_keyword_stands_level_and_the_keywords_name_is_text
     assert ax.get_xlabel() == r"my \$x\$"
 
 
-@pytest.mark.parametrize("values", [[None, 1], [None, 1, 2]])
-def test_a_keyword_left_at_none_is_a_point_beside_its_other_values(values):
+@pytest.mark.parametrize("values", [["default", 1], ["default", 1, 2]])
+def test_a_keyword_left_at_its_default_is_a_point_beside_its_other_values(values):
     ax = along("clip{}", values).plot(ax=axes())
     assert [label.get_text() for label in ax.get_xticklabels()] == list(map(str, values))
     np.testing.assert_allclose(curves(ax)["mine"].get_ydata(), [50, 51, 52][: len(values)], 1e-6)

@@ -1,10 +1,13 @@
-"""`Results` as tables, arrays and files, starting from a sample of format version 1."""
+"""`Results` as tables, arrays and files, starting from samples of each format version."""
 
 import csv
 import json
+import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 from scipy.io import loadmat
 from sweep_cases import diagonal, small_sweep
@@ -34,6 +37,19 @@ def test_the_version_1_sample_still_gives_its_table_and_settings(tmp_path):
         assert {k: float(new[k]) for k in old} == pytest.approx({k: float(old[k]) for k in old})
     described = json.loads((SAMPLE / "settings.json").read_text())
     assert (described["format_version"], described["settings"]) == (1, results.settings)
+
+
+def test_the_version_2_sample_still_gives_its_table_and_grows(tmp_path):
+    sample = SAMPLE.with_name("results-v2")
+    results = load_results(sample)
+    expected = pandas.read_csv(sample / "results.csv")[list(results.table())]
+    pandas.testing.assert_frame_equal(results.table(), expected)
+    np.testing.assert_allclose(results.confusion().sum("decided"), 1)
+    folder = shutil.copytree(sample, tmp_path / "grown")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*other library versions")
+        small_sweep("none", vary={"rician_factor": [0, 1, 8]}, draws=8, out=folder)
+    assert load_results(folder).table().rician_factor.tolist() == [0, 8, 1]
 
 
 def test_labelled_arrays_agree_with_the_table():

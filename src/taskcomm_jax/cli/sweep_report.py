@@ -13,7 +13,7 @@ from taskcomm_jax.montecarlo.power_needed import POWER_AXES, coarse_grid_warning
 from taskcomm_jax.montecarlo.records import Point, Records
 from taskcomm_jax.system.text import printable
 from taskcomm_jax.tables.entries import QUANTITIES, Entry, basis, decimals_for, entries_of, rounded
-from taskcomm_jax.tables.layout import Layout, lay_out, part, with_unset
+from taskcomm_jax.tables.layout import Layout, lay_out, part
 
 _COLUMNS_A_TABLE = 8
 _HEADINGS = {
@@ -26,7 +26,6 @@ _HEADINGS = {
 
 def print_tables(records: Records, flags: ReportFlags) -> None:
     """Each metric, then what the flags add."""
-    records = with_unset(records)
     layout = lay_out(records, flags.across())
     if layout.x == "method":
         layout = lay_out(records, "")

@@ -21,7 +21,7 @@ from taskcomm_jax.plots.looks import checked_styles
 from taskcomm_jax.plots.style import new_figure, plain_text
 from taskcomm_jax.tables.entries import caveats, check_quantity, entries_of, title_of
 from taskcomm_jax.tables.labels import Labels, joined
-from taskcomm_jax.tables.layout import Names, lay_out, with_unset
+from taskcomm_jax.tables.layout import Names, lay_out
 
 COLUMN_INCHES = 3.5
 MOST_PANELS = 12
@@ -128,7 +128,7 @@ class _Chart:
 
     def __init__(self, records: Records, view: View, lines: Names, panels: Names) -> None:
         check_quantity(view.metric, view.below, _WITHOUT_X)
-        records, metric, x = with_unset(records), view.metric, view.x
+        metric, x = view.metric, view.x
         if metric in _WITHOUT_X and x is not None:
             raise InputError(f"A plot of the {metric} takes no x.")
         if metric == "confusion":

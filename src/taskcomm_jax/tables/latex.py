@@ -7,7 +7,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.montecarlo.records import Records
 from taskcomm_jax.tables.entries import Entry, basis, decimals_for, entries_of, rounded, title_of
 from taskcomm_jax.tables.labels import Labels, joined
-from taskcomm_jax.tables.layout import Layout, Line, lay_out, with_unset
+from taskcomm_jax.tables.layout import Layout, Line, lay_out
 from taskcomm_jax.tables.tex import tex_formula, tex_text
 
 _MOST_DECIMALS = 12
@@ -26,7 +26,6 @@ def latex_table(
     """A `tabular`, with a block of rows for each setting of the other axes, and notes under it."""
     if decimals is not None and (type(decimals) is not int or not 0 <= decimals <= _MOST_DECIMALS):
         raise InputError(f"decimals is a whole number from 0 to {_MOST_DECIMALS}, not {decimals}.")
-    records = with_unset(records)
     entries, layout = entries_of(records, metric, below), lay_out(records, x)
     words = Labels(labels, with_math, tex_text, tex_formula)
     quantity = words.word(metric, title_of(metric, below))

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from taskcomm_jax.errors import InputError
@@ -99,27 +98,6 @@ def lay_out(records: Records, x: str | None, lines: Names = None, panels: Names 
     method = ["method"] * ("method" not in (x, *chosen["panels"]))
     on_lines = dict.fromkeys([*method, *chosen["lines"], *rest * as_lines])
     return Layout(records, x, list(on_lines), chosen["panels"] + rest * (not as_lines))
-
-
-def with_unset(records: Records) -> Records:
-    """A keyword left at None is the value "None", where the same experiment also ran with one.
-
-    Elsewhere a missing setting does not apply, and such a point would stand over its twins.
-    """
-    for name in records.names():
-        if lacking := {point.but(seed=None) for point in records.runs if name not in point}:
-            twins = lacking & {
-                p.but(**{name: None, "seed": None}) for p in records.runs if name in p
-            }
-            owners = {point.on(records.leaders(name)) for point in twins}
-            unset = {
-                p for p in records.runs if name not in p and p.on(records.leaders(name)) in owners
-            }
-            runs = {
-                p.but(**{name: "None"}) if p in unset else p: r for p, r in records.runs.items()
-            }
-            records = replace(records, runs=runs)
-    return records
 
 
 def check_distinct(names: Sequence[str]) -> None:
