@@ -165,6 +165,14 @@ def test_at_equal_power_the_ellipsoid_that_is_drawn_grows_to_the_budget(tables):
     assert level["volume"]["identity"] == pytest.approx(grown, rel=1e-4)
 
 
+def test_at_equal_power_a_comparison_radiates_its_budget_and_says_so(monkeypatch):
+    monkeypatch.setattr(comparisons, "RX", (8,))
+    with runtime.started():
+        plate = comparisons.against_antennas(DATA, Options(DRAWS, equal_power=True))
+    np.testing.assert_allclose(plate.table["radiated_power"], 1, rtol=1e-4)
+    assert plate.figure.get_suptitle() == "At equal radiated power"
+
+
 def test_a_released_table_keeps_its_columns_and_their_meaning(tables):
     old, new = pandas.read_csv(SAMPLE), tables[13]
     assert set(new.columns) >= set(old.columns)

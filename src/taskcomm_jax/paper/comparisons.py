@@ -23,7 +23,7 @@ def against_power(data: tc.Features, options: Options) -> Plate:
         data, table_i(data), options.methods("mcr2", "lmmse-nac"),
         power_dbm=POWERS_DBM, slots=SLOTS, **options.of_sweep(),
     )  # fmt: skip
-    figure, axes = panels(len(SLOTS), sharey=True)
+    figure, axes = panels(len(SLOTS), options, sharey=True)
     for ax, slots in zip(axes, SLOTS, strict=True):
         results.select(slots=slots).plot(x="power_dbm", ax=ax).label_outer()
     return Plate(legend_below(figure), _with_leads(results), data.name, results.settings)
@@ -36,7 +36,7 @@ def against_latency(data: tc.Features, vddib: Vddib, options: Options) -> Plate:
     tradeoff = tc.latency_tradeoff(*system, vddib=vddib, **grid)
     analogue = tc.sweep(*system, **grid, progress=False).table()
     radiated = analogue.rename(columns={"method": "scheme"})[_RADIATED]
-    figure, axes = panels(2)
+    figure, axes = panels(2, options)
     for ax, access in zip(axes, ("fdma", "tdma"), strict=True):
         tradeoff.plot(access, ax=ax)
     settings = tradeoff.settings
@@ -50,7 +50,7 @@ def against_antennas(data: tc.Features, options: Options) -> Plate:
         data, table_i(data), options.methods("mcr2", "lmmse", "iwf", "random"),
         rx=RX, **options.of_sweep(),
     )  # fmt: skip
-    figure, axes = panels(2)
+    figure, axes = panels(2, options)
     for ax, metric in zip(axes, ("accuracy", "nmse"), strict=True):
         results.plot(metric, x="rx", ax=ax)
     return Plate(legend_below(figure), _with_leads(results), data.name, results.settings)

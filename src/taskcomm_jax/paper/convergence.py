@@ -31,13 +31,12 @@ def convergence(data: tc.Features, options: Options) -> Plate:
     table["method"] = table["method"].where(steps.isna(), _BCA)
     table.insert(1, "steps", steps)
 
-    figure, (left, right) = panels(2)
+    figure, (left, right) = panels(2, options)
     stopped, finished = table[steps.notna()], table[steps.isna()]
     _draw_ascent(left, stopped[stopped["steps"] <= PAPER_STEPS], finished.iloc[0])
     _draw_accuracy(right, stopped, finished)
     failures = f", {failed} failed draws" if (failed := table["failed"].sum()) else ""
-    rule = ", equal power" * options.equal_power
-    title = f"{data.name}, 0 dBm, 1 slot, 8 rx antennas{rule}{failures}"
+    title = f"{data.name}, 0 dBm, 1 slot, 8 rx antennas{failures}"
     tc.plots.finish_axes(left, "Step of Algorithm 1", _DELTA_R, title)
     tc.plots.finish_axes(right, _DELTA_R, "Accuracy (%)", title)
     settings = results.settings | {"methods": [_BCA, *options.methods()], "end": _END}

@@ -44,10 +44,12 @@ def table_i(data: tc.Features) -> tc.Link:
     return tc.Link(tx=(_ANTENNAS_A_DEVICE,) * len(data.dims), epsilon=EPSILON)
 
 
-def panels(count: int, *, sharey: bool = False) -> tuple[Figure, list[Axes]]:
+def panels(count: int, options: Options, *, sharey: bool = False) -> tuple[Figure, list[Axes]]:
     """A figure of axes side by side, which needs no display."""
     width, height = _PANEL_INCHES
     figure = Figure((count * width, height), layout="constrained")
+    if options.equal_power:
+        figure.suptitle("At equal radiated power")
     return figure, list(figure.subplots(1, count, sharey=sharey, squeeze=False)[0])
 
 
