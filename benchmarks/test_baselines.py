@@ -1,4 +1,4 @@
-"""The learned baselines against what they could reach, on real data."""
+"""The learned baselines against what they could reach, and min-error against mcr2, on real data."""
 
 import dataclasses
 import functools
@@ -96,3 +96,12 @@ def test_at_low_power_it_nears_the_map_classifier_which_knows_the_channel(report
     gap = results.difference(*methods).difference.max()
     report("MAP's lead on lmmse-nac, −10 to 0 dBm, T = 2", f"{100 * gap:.1f} points", "at most 3")
     assert gap < 0.03
+
+
+def test_min_error_leads_mcr2_at_equal_radiated_power(report, modelnet10):
+    methods, options = ["min-error", "mcr2"], {"draws": 256, "equal_power": True, "progress": False}
+    results = sweep(modelnet10, Link(), methods, power_dbm=[-10, -5, 0, 5, 10, 15], **options)
+    leads = 100 * results.difference(*methods).difference
+    figures = f"{leads.min():+.1f} to {leads.max():+.1f} points"
+    report("min-error's lead on mcr2, −10 to 15 dBm", figures, "worst −0.5, best +14")
+    assert leads.min() >= -0.5 and leads.max() >= 14
