@@ -1,6 +1,8 @@
 """How the package's functions are compiled."""
 
 import functools
+import sys
+import types
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, ParamSpec, TypeVar
@@ -46,16 +48,42 @@ def pure(function: Callable[P, R], *, static_argnames: Sequence[str] = ()) -> Ca
 
     Callers may transform it further, and its traces hold on every occasion.
     """
-    jitted = jax.jit(full_precision(function), static_argnames=static_argnames)
+    return _Pure(function, static_argnames)
 
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+
+class _Pure:
+    """Keeps the methods of `jax.jit` out of `__dict__`.
+
+    JAX's transformations copy that, so `jit(vmap(f)).lower` would otherwise lower `f` alone.
+    """
+
+    __slots__ = ("__dict__", "__weakref__", "_jitted", "_made_of")
+    __name__: str
+
+    def __init__(self, function: Callable[..., Any], static_argnames: Sequence[str]) -> None:
+        functools.update_wrapper(self, function)
+        self._made_of = function, static_argnames
+        self._jitted = jax.jit(full_precision(function), static_argnames=static_argnames)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
         with anew(None):
-            return jitted(*args, **kwargs)
+            return self._jitted(*args, **kwargs)
 
-    for name in ("lower", "trace", "eval_shape", "clear_cache"):
-        setattr(call, name, getattr(jitted, name))
-    return call
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("lower", "trace", "eval_shape", "clear_cache"):
+            raise AttributeError(name)
+        return getattr(self._jitted, name)
+
+    def __get__(self, owner: Any, _: Any = None) -> Any:
+        """Bind as a function does, which also makes `help` show it as one."""
+        return self if owner is None else types.MethodType(self, owner)
+
+    def __reduce__(self) -> Any:
+        named = getattr(sys.modules[self.__module__], self.__name__, None) is self
+        return self.__name__ if named else (_Pure, self._made_of)
+
+    def __repr__(self) -> str:
+        return f"<jitted function {self.__name__}>"
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:

@@ -77,7 +77,7 @@ def maximise(
         further keywords on to the objective. Each call sees what the objective reads at that time,
         and compiles only if more than its numbers have changed.
     """
-    ours = inspect.isfunction(objective) and library_name(objective) is not None
+    ours = not isinstance(objective, functools.partial) and library_name(objective) is not None
 
     def solver(
         key: PRNGKeyArray,
