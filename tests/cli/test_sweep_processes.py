@@ -36,11 +36,11 @@ DISTANCES = "--vary distance-m=200,300"
 AXES = {"snr_db": 5, "vary": {"distance_m": [200, 300]}}
 SECOND_SWEEP = """
 import jax
-from taskcomm_jax.cli import sweep_report
+from taskcomm_jax.cli import sweep
 from taskcomm_jax.errors import InputError
 from sweep_cases import small_sweep
 
-def then_disagree(*arguments, report=sweep_report.report):
+def then_disagree(*arguments, report=sweep.report_sweep):
     report(*arguments)
     vary = {"devices": [1, 2], "distance_m": [200, 300]}
     small_sweep("none", snr_db=5, vary=vary, draws=100, block=6, out="unbroken")
@@ -49,7 +49,7 @@ def then_disagree(*arguments, report=sweep_report.report):
     except InputError as error:
         print(jax.device_count(), "devices:", error, file=sys.stderr)
 
-sweep_report.report = then_disagree
+sweep.report_sweep = then_disagree
 """
 
 
