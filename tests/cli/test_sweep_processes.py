@@ -79,7 +79,7 @@ def start(tmp_path):
 
 
 def finish(process):
-    printed, complaints = process.communicate(timeout=600)
+    printed, complaints = process.communicate(timeout=300)
     return process.returncode, printed, complaints
 
 
@@ -138,6 +138,7 @@ def test_two_processes_of_two_cores_extend_a_sweep_and_survive_a_kill(start, tmp
         assert "4 devices: The processes of a sweep must all have the same" in complaints
     assert ["Accuracy" in printed for _, printed, _ in outcomes] == [True, False]
     assert not (tmp_path / "host1").exists()
+    assert not list(tmp_path.glob("cache/taskcomm-jax/programs/*"))
 
     resumed, unbroken = (load_results(tmp_path / name) for name in ("host0", "unbroken"))
     assert resumed.per_draw().identical(unbroken.per_draw())

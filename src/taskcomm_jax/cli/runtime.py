@@ -55,6 +55,10 @@ def started(*, x64: bool = False, cluster: Cluster | None = None) -> Iterator[No
         _collect_garbage_rarely()
     traces = traces_kept_in(folder, str(versions())) if folder else contextlib.nullcontext()
     joined = cluster is not None and _join(cluster)
+    if joined and jax.process_count() > 1 and jax.default_backend() == "cpu":
+        # Process 0 alone would find its programs there, and in JAX 0.12 its stored all-reduce
+        # deadlocks against the others' fresh one.
+        jax.config.update("jax_enable_compilation_cache", False)
     try:
         with traces, jax.enable_x64(x64 or jax.config.values["jax_enable_x64"]):
             yield
