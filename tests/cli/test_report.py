@@ -176,7 +176,10 @@ def test_the_tables_tell_of_groups_bounds_radiated_power_and_coarse_grids():
         run.draws["radiated_power"] = 1.3 if point["method"] == "mcr2" else 0.9
         records.runs[point] = run._replace(error_free_accuracy=0.8 + point["devices"] / 20)
     save("c", records)
-    with pytest.warns(UserWarning, match="too coarse"), pytest.warns(UserWarning, match="unequal"):
+    with (
+        pytest.warns(UserWarning, match="too coarse"),
+        pytest.warns(RuntimeWarning, match="unequal"),
+    ):
         printed = taskcomm("report c --x devices --target-accuracy 0.6")
     assert "over 8 groups (16 draws) 0 dBm 1 device 2 devices" in printed
     assert "error-free 85.0 90.0" in printed and "mcr2 1.30 1.30" in printed

@@ -50,7 +50,7 @@ def run(tmp_path_factory):
         patch.setattr(tc.learning, "train_vddib", lambda *_, **__: VDDIB)
         patch.setattr(tc.plots, "save_figure", save_and_read)
         flags = ["--features", folder / "features.npz", "--out", folder / "out", "--draws", DRAWS]
-        with pytest.warns(UserWarning, match="unequal power") as caught:
+        with pytest.warns(RuntimeWarning, match="unequal power") as caught:
             CliRunner().invoke(app, ["paper", *map(str, flags)], catch_exceptions=False)
     return folder / "out", texts, [str(warning.message) for warning in caught]
 

@@ -14,7 +14,7 @@ from taskcomm_jax.cli.file_options import FeatureForm
 from taskcomm_jax.cli.flags import Seed, check_out_folder, given, refuse
 from taskcomm_jax.cli.link_options import EqualPower
 from taskcomm_jax.cli.training_options import Devices, TrainingFlags, snapshots_in
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, UnequalPowerWarning
 
 if TYPE_CHECKING:
     from taskcomm_jax.paper.figures import Material
@@ -33,7 +33,6 @@ _SUBJECTS = {
 }
 _ON_FEATURES, _ON_IMAGES = {10, 11, 13}, {12, 14}
 _SUFFIXES = ("csv", "png", "pdf")
-_UNEQUAL = "The methods radiate unequal power"
 _TRAINED = "trained-features.npz"
 
 Figures = Annotated[
@@ -88,7 +87,7 @@ def paper(
     record: dict[str, Any] = {}
     radiated = {}
     with runtime.started(), snapshots_in(out) as snapshots, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _UNEQUAL)  # One warning at the end serves every sweep.
+        warnings.simplefilter("ignore", UnequalPowerWarning)  # One at the end serves every sweep.
         if loaded is not None and images is None:
             material = Material(lambda: loaded, lambda: loaded)
         else:
@@ -112,8 +111,9 @@ def _warn_of_unequal_power(radiated: dict[int, tuple[float, float]]) -> None:
         if most > FAIR_POWER_RATIO * least
     ]:
         warnings.warn(
-            f"{_UNEQUAL} under the paper's rule. Their shares of the budget are "
-            f"{', '.join(ranges)}. For a fair comparison use --equal-power.",
+            f"The methods radiate unequal power under the paper's rule. Their shares of the budget "
+            f"are {', '.join(ranges)}. For a fair comparison use --equal-power.",
+            UnequalPowerWarning,
             stacklevel=2,
         )
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from taskcomm_jax.errors import UnequalPowerWarning
 from taskcomm_jax.montecarlo.axes import axis_named, describe_setting
 from taskcomm_jax.montecarlo.intervals import error_and_freedom, mean_and_interval, student
 from taskcomm_jax.montecarlo.records import Point, Records, Run, check_metric
@@ -81,7 +82,7 @@ def _difference(ours: Mapping[int, Run], theirs: Mapping[int, Run], metric: str)
     return {"draws": count, "difference": mean, "low": low, "high": high, "paired": bool(gaps)}
 
 
-def unequal_power_warning(records: Records) -> str:
+def unequal_power_warning(records: Records) -> UnequalPowerWarning | None:
     """Where methods differ most in the power that they radiate, if by more than a tenth."""
     powers = {}
     for point, runs in records.samples().items():
@@ -98,10 +99,10 @@ def unequal_power_warning(records: Records) -> str:
         if powers[loud] > FAIR_POWER_RATIO * powers[quiet]
     ]
     if not pairs:
-        return ""
+        return None
     _, setting, loud, quiet = max(pairs, key=lambda pair: pair[0])
     where = describe_setting(setting, [name for name in records.varying() if name != "method"])
-    return (
+    return UnequalPowerWarning(
         f"The methods radiate unequal power on the test set: {loud['method']!r} {powers[loud]:.2f} "
         f"of its budget and {quiet['method']!r} {powers[quiet]:.2f}{f' at {where}' * bool(where)}. "
         f"For a fair comparison use --equal-power (equal_power=True)."
