@@ -3,6 +3,7 @@
 import re
 import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -153,11 +154,11 @@ def _natural(name: str) -> tuple[list[str | int], str]:
 
 
 def _warn_of_doubtful_names(classes: list[str], source: str) -> None:
-    folded = [name.casefold() for name in classes]
-    if len(set(folded)) < len(folded):
-        twins = [name for name in classes if folded.count(name.casefold()) > 1]
+    folded = {name: unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in classes}
+    counts = Counter(folded.values())
+    if twins := [name for name in classes if counts[folded[name]] > 1]:
         warnings.warn(
-            f"The labels {listing(twins)} of {source} differ only in case, "
+            f"The labels {listing(twins)} of {source} differ only in case, width or a final stop, "
             f"and count as different classes.",
             stacklevel=2,
         )

@@ -66,6 +66,7 @@ def test_class_names_order_text_labels_and_name_numbered_ones(saved):
     ("names", "doubt"),
     [
         (["Cat", "cat", "dog"], "Cat, cat .* differ only in case"),
+        (["cat", "cat.", "ｃａｔ"], r"cat, cat\., ｃａｔ .* width or a final stop"),
         (["1", "2", "about 2"], "about 2 .* counts as a class"),
         (["cat", "dog", "NA"], "NA .* counts as a class"),
     ],
