@@ -25,6 +25,7 @@ class Timed(NamedTuple):
 
 def timed(call, count=1, repeats=3):
     """The best of `repeats` calls, per item. What the first call took longer is compilation."""
+    jax.clear_caches()  # An earlier benchmark may have compiled the same program.
     times = []
     for _ in range(1 + repeats):
         began = time.perf_counter()
