@@ -165,6 +165,19 @@ def test_values_that_span_decades_lie_apart(name, values, scale):
     assert len(ax.get_xticks()) == len(values)
 
 
+@pytest.mark.parametrize(
+    "values",
+    [[-10, -5, -2.5, 0, 2.5, 5, 10, 15], [-10, -8.75, -7.5, 5], [1.0000001, 1.0000002], [3]],
+)
+def test_tick_labels_differ_and_do_not_touch(values):
+    figure = along("power_dbm", list(map(float, values))).figure()
+    figure.draw_without_rendering()
+    labels = figure.axes[0].get_xticklabels()
+    assert len({label.get_text() for label in labels}) == len(labels) > 0
+    boxes = [label.get_window_extent() for label in labels]
+    assert all(right.x0 - left.x1 > figure.dpi / 50 for left, right in itertools.pairwise(boxes))
+
+
 def test_panels_share_a_scale_and_stack_in_one_column_unless_there_is_room():
     results = results_of(["mcr2"], slots=(1, 2))
     for width, shape in [(3.5, (2, 1)), (7.16, (1, 2))]:

@@ -1,5 +1,6 @@
 """Scales and ticks on which a sweep's values can be read."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from taskcomm_jax.plots.legends import wrapped
 _MOST_TICKS = 9
 _MOST_CROWDING = 16
 _WIDE_RATIO = 20
+_DIGITS_ACROSS = 37
 
 
 def spans_decades(values: Any) -> bool:
@@ -39,14 +41,10 @@ def set_numbers(
                 ax.set_xscale("symlog", linthresh=positive[0], linscale=0.9)
             ax.xaxis.set_minor_locator(NullLocator())
             ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: _number(value, powers)))
-    if any(labels) or (len(values) <= _MOST_TICKS and _crowding(places) <= _MOST_CROWDING):
-        pairs = zip(values, labels, strict=True)
-        if any(labels):
-            ax.set_xticks(
-                values, [_number(v, powers) if text is None else text for v, text in pairs]
-            )
-        else:
-            ax.set_xticks(values)
+    numbers = [_number(value, powers) for value in values]
+    if any(labels) or (len(values) <= _MOST_TICKS and _fit(places, numbers)):
+        pairs = zip(numbers, labels, strict=True)
+        ax.set_xticks(values, [number if text is None else text for number, text in pairs])
     elif ax.get_xscale() == "linear" and all(isinstance(value, int) for value in values):
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
 
@@ -62,6 +60,13 @@ def set_names(ax: Axes, names: Sequence[str], width_in: float) -> None:
         texts = [wrapped(name, 1.3 if slant < 90 else 3) for name in names]
         ax.set_xticks(range(len(names)), texts, rotation=slant, rotation_mode="anchor", **turned)
     ax.set_xlim(-0.5, len(names) - 0.5)
+
+
+def _fit(places: np.ndarray, numbers: Sequence[str]) -> bool:
+    """Whether these tick labels all differ, and stand clear of their neighbours in one column."""
+    lengths = np.array([len(re.sub(r"times|[$^{}\\]", "", number)) for number in numbers])
+    needed = ((lengths[:-1] + lengths[1:]) / 2 + 0.5) / _DIGITS_ACROSS * np.ptp(places)
+    return len(set(numbers)) == len(numbers) and bool((np.diff(places) >= needed).all())
 
 
 def _crowding(places: np.ndarray) -> float:
