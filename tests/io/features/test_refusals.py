@@ -148,7 +148,7 @@ def test_pickles_are_never_loaded(tmp_path):
     ("contents", "cause"),
     [
         (b"", "is empty"),
-        (gzip.compress(b"1,2"), "unpack it"),
+        (gzip.compress(b"1,2", mtime=0), "unpack it"),
         (b"version https://git-lfs", "git lfs pull"),
         (b"# Created by Octave 7.3", "save -v7"),
         (b"<html>Not found</html>", "is not a .mat file"),
