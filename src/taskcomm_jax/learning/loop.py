@@ -12,6 +12,7 @@ import numpy as np
 import optax
 from flax import nnx
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from taskcomm_jax.errors import InputError
@@ -26,26 +27,32 @@ Reader = Callable[[np.ndarray], PyTree]
 History = list[dict[str, float]]
 
 _WARM_UP_SHARE = 0.1
-_GRADIENT_NORM_LIMIT = 5.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Schedule:
-    """AdamW with a linear warm-up and a cosine decay, on batches split over `shards` devices."""
+    """AdamW with a linear warm-up and a cosine decay, on batches split over `shards` devices.
+
+    An epoch has `steps` steps, or else one for each whole batch in the samples.
+    """
 
     epochs: int
     batch_size: int
     learning_rate: float
     weight_decay: float = 0.05
+    gradient_limit: float = 5.0
     shards: int = 1
+    steps: int | None = None
+    epochs_between_checks: int = 1
 
+    @functools.lru_cache(maxsize=8)  # noqa: B019  Equal schedules must share compiled steps.
     def optimiser(self, steps: int) -> optax.GradientTransformation:
         """The optimiser for a run of this many steps. Only kernels decay."""
         warm_up = int(_WARM_UP_SHARE * steps)
         rate = optax.warmup_cosine_decay_schedule(0.0, self.learning_rate, warm_up, steps)
         kernels = functools.partial(jax.tree.map, lambda leaf: leaf.ndim > 1)
         return optax.chain(
-            optax.clip_by_global_norm(_GRADIENT_NORM_LIMIT),
+            optax.clip_by_global_norm(self.gradient_limit),
             optax.adamw(rate, weight_decay=self.weight_decay, mask=kernels),
         )
 
@@ -72,31 +79,38 @@ def make_step(
     optimiser: optax.GradientTransformation,
     trainable: nnx.filterlib.Filter = nnx.Param,
 ) -> tuple[Any, PyTree]:
-    """A jitted step(state, batch, key, count) -> (state, reported scalars), and its first state.
+    """A jitted step(state, batch, key, count, bound) -> (state, scalars), and its first state.
 
     The step is written for the whole batch. When the batch is sharded the compiler adds the
     sums across devices, so the loss and the batch statistics are those of the whole batch.
     """
+    graph, weights, rest = nnx.split(model, trainable, ...)
+    make, function = (_shared_step, loss.func) if isinstance(loss, Partial) else (_step, loss)
+    moments = jax.jit(optimiser.init)(weights)
+    return make(graph, function, optimiser, trainable), (weights, rest, moments)
 
-    def parts(model: nnx.Module) -> Any:
-        return nnx.split(model, trainable, ...)
 
-    graph, weights, rest = parts(model)
-
-    def objective(weights: PyTree, rest: PyTree, batch: PyTree, key: PRNGKeyArray) -> PyTree:
-        model = nnx.merge(graph, weights, rest, copy=True)
-        value, reported = loss(model, batch, key)
-        return value, (parts(model)[2], {"loss": value, **reported})
-
+def _step(graph: Any, loss: Any, optimiser: optax.GradientTransformation, trainable: Any) -> Any:
     @jit
-    def step(state: PyTree, batch: PyTree, key: PRNGKeyArray, count: int) -> tuple[PyTree, PyTree]:
+    def step(
+        state: PyTree, batch: PyTree, key: PRNGKeyArray, count: int, bound: PyTree = ((), {})
+    ) -> tuple[PyTree, PyTree]:
         weights, rest, moments = state
-        key = jax.random.fold_in(key, count)
-        gradient, (rest, reported) = jax.grad(objective, has_aux=True)(weights, rest, batch, key)
-        updates, moments = optimiser.update(gradient, moments, weights)
-        return (optax.apply_updates(weights, updates), rest, moments), reported
 
-    return step, (weights, rest, jax.jit(optimiser.init)(weights))
+        def objective(weights: PyTree) -> PyTree:
+            model = nnx.merge(graph, weights, rest, copy=True)
+            step_key = jax.random.fold_in(key, count)
+            value, reported = loss(*bound[0], model, batch, step_key, **bound[1])
+            return value, (nnx.split(model, trainable, ...)[2], {"loss": value, **reported})
+
+        gradient, (changed, reported) = jax.grad(objective, has_aux=True)(weights)
+        updates, moments = optimiser.update(gradient, moments, weights)
+        return (optax.apply_updates(weights, updates), changed, moments), reported
+
+    return step
+
+
+_shared_step = functools.lru_cache(maxsize=8)(_step)
 
 
 def fit(
@@ -108,42 +122,65 @@ def fit(
     *,
     seed: int,
     trainable: nnx.filterlib.Filter = nnx.Param,
+    renew: Callable[[Any, int], PyTree] | None = None,
     validate: Callable[[Any], Mapping[str, float]] | None = None,
+    best_by: str | None = None,
     resume_folder: Path | None = None,
     title: str | None = None,
 ) -> History:
     """Train `model` in place on the given sample indices.
 
-    Each epoch shuffles them and drops the last part batch. Order and keys depend on `seed` and
-    the step alone, so a run that resumes from `resume_folder` ends as an unbroken one would.
-    `title` names a progress bar; without it the loop is silent.
+    Order and keys depend on `seed` and the step alone, so a run that resumes from `resume_folder`
+    ends as an unbroken one would.
+
+    Args:
+        loss: a function, traced afresh; or a `jax.tree_util.Partial` of one that reads only its
+            arguments, which then compiles once for all runs of the same sizes and schedule.
+        renew: `renew(model, epoch)` gives arrays that the loss takes just before the model.
+        best_by: one of `validate`'s figures. The model ends as it was where that was highest.
+        title: names a progress bar; without it the loop is silent.
 
     Returns:
         For each epoch, the means of "loss" and the reported scalars, and `validate(model)`.
     """
     size = schedule.batch_for(len(samples))
-    steps = len(samples) // size
+    steps = schedule.steps or len(samples) // size
     copied, split = shardings(schedule.shards)
     step, state = make_step(model, loss, schedule.optimiser(schedule.epochs * steps), trainable)
     snapshots = Snapshots(resume_folder)
-    state, history = snapshots.latest(state)
-    state, key = jax.device_put((state, jax.random.key(seed)), copied)
+    (state, best), history = snapshots.latest((state, state[:2] if best_by else ()))
+    nnx.update(model, *state[:2])
+    bound = (loss.args, loss.keywords) if isinstance(loss, Partial) else ((), {})
+    state, key, bound = jax.device_put((state, jax.random.key(seed), bound), copied)
     with progress_bar(title, schedule.epochs * steps, len(history) * steps) as advance:
         for epoch in range(len(history), schedule.epochs):
-            order = np.random.default_rng([seed, epoch]).permutation(samples)
+            renewed = [jax.device_put(renew(model, epoch), copied)] if renew else []
+            given = (*bound[0], *renewed), bound[1]
             reports: list[PyTree] = []
-            for index, chosen in enumerate(order[: steps * size].reshape(steps, size)):
+            for index, chosen in enumerate(_batches(samples, steps, size, [seed, epoch])):
                 batch = jax.device_put(read(np.sort(chosen)), split)
-                state, reported = step(state, batch, key, epoch * steps + index)
+                state, reported = step(state, batch, key, epoch * steps + index, given)
                 jax.block_until_ready(reports[-1:])  # Read one batch ahead, and no further.
                 reports.append(reported)
                 advance(1, _summary(history[-1]) if history else "")
             nnx.update(model, *state[:2])
-            history.append(_means(reports) | dict(validate(model) if validate else {}))
-            snapshots.save_if_due(state, history, last=len(history) == schedule.epochs)
+            history.append(_means(reports))
+            last = len(history) == schedule.epochs
+            if validate and (last or len(history) % schedule.epochs_between_checks == 0):
+                history[-1].update(validate(model))
+                if best_by and history[-1][best_by] >= max(x.get(best_by, 0) for x in history):
+                    best = state[:2]
+            snapshots.save_if_due((state, best), history, last=last)
         advance(0, _summary(history[-1]))
-    nnx.update(model, *jax.device_put(jax.device_get(state[:2])))
+    nnx.update(model, *jax.device_put(jax.device_get(best or state[:2])))
     return history
+
+
+def _batches(samples: np.ndarray, steps: int, size: int, seed: list[int]) -> np.ndarray:
+    """Whole batches from a shuffle of the samples, and from further shuffles if they run out."""
+    generator, each = np.random.default_rng(seed), len(samples) // size
+    orders = [generator.permutation(samples)[: each * size] for _ in range(-(-steps // each))]
+    return np.concatenate(orders).reshape(-1, size)[:steps]
 
 
 def _means(reports: list[PyTree]) -> dict[str, float]:
