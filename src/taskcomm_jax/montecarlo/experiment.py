@@ -13,8 +13,8 @@ from taskcomm_jax.montecarlo import programs
 from taskcomm_jax.montecarlo.blocks import block_size, check_link
 from taskcomm_jax.montecarlo.keys import Stream, draw_key, seed_word
 from taskcomm_jax.montecarlo.material import Material, reduced
-from taskcomm_jax.montecarlo.methods import reports_rate
-from taskcomm_jax.montecarlo.plugins import Plugins, Probe, probe_of
+from taskcomm_jax.montecarlo.methods import Reference, fitted_functions, reports_rate
+from taskcomm_jax.montecarlo.plugins import Function, Plugins, Probe, probe_of
 from taskcomm_jax.montecarlo.records import RECORD, TAKES, Point
 from taskcomm_jax.montecarlo.setups import Setup
 from taskcomm_jax.montecarlo.statuses import FIRST_FAILURE, NOT_FINITE
@@ -36,62 +36,73 @@ class Experiment:
     """A setup with its statistics and its functions. Use it within `material.precision()`.
 
     Attributes:
+        material: what the devices send: the `stored` features, but for a `Reference`.
         stack: the recorded channels, or None for a model.
         identities: for "method" and "channel", what stands behind their names.
     """
 
     def __init__(
-        self, setup: Setup, material: Material, plugins: Plugins, block: int | None
+        self,
+        setup: Setup,
+        stored: Material,
+        material: Material,
+        plugins: Plugins,
+        block: int | None,
     ) -> None:
-        self.setup, self.material, self._plugins = setup, material, plugins
+        self.setup, self.material, self._stored, self._plugins = setup, material, stored, plugins
         self.link, self.stats = setup.active_link, material.stats
         self.stack: Any = None if callable(setup.channel.value) else setup.channel.value
         # Whatever could not run is refused here, so that no sweep fails halfway.
         check_link(self.stats, self.link)
         self.block_size = block_size(self.stats, block)
-        self._probes = self._probed()
+        self._probes: dict[str, Probe] = {}
+        self._sizes = self._probe_channel()
+        if "precoder" in setup.functions:
+            self._probe_method(setup.functions)
         self.identities: dict[str, dict[str, str]] = {"method": {}, "channel": {}}
         for part, function in setup.functions.items():
-            found = {part: library_name(function) or "own", "receiver": "fitted"}
-            if part != "fit":
+            name = library_name(function) or "own"
+            if part == "fit":
+                self.identities["method"].setdefault("precoder", name)
+                found = {part: name, "receiver": "fitted"}
+            else:
                 found = plugins.identity(function, self._probes[part], setup.values_for(part))
             self.identities["channel" if part == "channel" else "method"] |= found
         taken = (name for name, users in setup.options.items() if "channel" in users)
         self.identities["channel"] |= {TAKES + name: "yes" for name in taken}
 
-    def _probed(self) -> dict[str, Probe]:
-        functions, link = self.setup.functions, self.link
-        probes: dict[str, Probe] = {}
+    def _probe(self, part: str, **sizes: Any) -> Probe:
+        self._probes[part] = probe_of(part, self.setup.keywords_for(part), self.link, **sizes)
+        return self._probes[part]
 
-        def probe(part: str, **sizes: Any) -> Probe:
-            probes[part] = probe_of(part, self.setup.keywords_for(part), link, **sizes)
-            return probes[part]
-
+    def _probe_channel(self) -> dict[str, Any]:
+        """The sizes that a precoder meets."""
         if self.stack is None:
             with jax.enable_x64(self.setup.x64):
-                channel = self._plugins.trace(functions["channel"], probe("channel")).output
+                model = self.setup.functions["channel"]
+                channel = self._plugins.trace(model, self._probe("channel")).output
         else:
-            channel = recorded.cropped(self.stack[:1], link)[0]
-        check_system(self.stats, link, channel)
-        sizes = {
-            "dims": self.stats.dims,
-            "classes": len(self.stats.priors),
-            "channel": channel.shape,
-        }
-        probe("precoder", **sizes)
-        if not library_name(functions["precoder"]) or not library_name(functions.get("receiver")):
-            matrix = self._plugins.trace(functions["precoder"], probes["precoder"]).output[0]
-            check_precoder(matrix, self.stats, link)
+            channel = recorded.cropped(self.stack[:1], self.link)[0]
+        stats = self.stats
+        check_system(stats, self.link, channel)
+        return {"dims": stats.dims, "classes": len(stats.priors), "channel": channel.shape}
+
+    def _probe_method(self, functions: Mapping[str, Function]) -> None:
+        sizes, probe = dict(self._sizes), self._probe("precoder", **self._sizes)
+        ours = library_name(functions["precoder"]) and library_name(functions.get("receiver"))
+        if not ours or self.setup.method.value.fit:
+            matrix = self._plugins.trace(functions["precoder"], probe).output[0]
+            check_precoder(matrix, self.stats, self.link)
             sizes |= {"precoder": matrix.shape, "samples": self.material.pieces.labels.shape[1]}
-        probe("receiver", **sizes)
-        return probes
+        self._probe("receiver", **sizes)
 
     def _argument(self, part: str) -> Any:
-        return self._plugins.argument(self.setup.functions[part], self._probes[part])
+        functions = self.setup.functions if part in self.setup.functions else self._fitted
+        return self._plugins.argument(functions[part], self._probes[part])
 
     @functools.cached_property
-    def _fitted(self) -> Callable[..., Any]:
-        """A user's `fit` gets the channel model itself, which it may call on any link."""
+    def _fitted(self) -> dict[str, Function]:
+        """What `fit` gives this point. A user's gets the channel model itself, for any link."""
         fit, keywords = self.setup.functions["fit"], self.setup.keywords_for("channel")
         if self.stack is not None:
             model: Any = recorded.as_model(recorded.cropped(self.stack, self.link))
@@ -104,22 +115,27 @@ class Experiment:
         key = draw_key(seed_word(self.setup.seed), Stream.FIT, 0)
         arguments = key, self.material.data, self.stats, self.link, model
         with self._plugins.anew(fit):
-            return fit(*arguments, **self.setup.keywords_for("fit"))
+            found = fit(*arguments, **self.setup.keywords_for("fit"))
+        fitted = fitted_functions(self.setup.method.value, found)
+        if "precoder" in fitted:
+            self._probe_method(fitted)
+        return fitted
 
     def fit_probe(self, point: Point) -> str | None:
-        """A user's `fit` cannot be traced, so it is known by the receiver that it gives a point."""
+        """A user's `fit` cannot be traced, so it is known by what it gives a point."""
         own = self.identities["method"].get("fit") == "own"
         return f"fit {json.dumps(point, sort_keys=True)}" if own else None
 
     def fit_identity(self) -> str:
-        """The digest of the fitted receiver. It fits one, unless that is done."""
-        return self._plugins.trace(self._fitted, self._probes["receiver"]).identity
+        """The digests of the fitted functions. It fits them, unless that is done."""
+        traces = [self._plugins.trace(f, self._probes[part]) for part, f in self._fitted.items()]
+        return " ".join(trace.identity for trace in traces)
 
     def error_free_accuracy(self) -> float:
         """The MAP classifier's accuracy on the test features themselves."""
-        return self.material.error_free_accuracy(
-            self.setup.keywords.get("loading", DEFAULT_LOADING)
-        )
+        with self._stored.precision():
+            loading = self.setup.keywords.get("loading", DEFAULT_LOADING)
+            return self._stored.error_free_accuracy(loading)
 
     def blocks(self, start: int, stop: int) -> Iterator[Block]:
         """Draws `start` to `stop`, a block at a time."""
@@ -163,15 +179,11 @@ class Experiment:
     def _step(self) -> Callable[[np.ndarray], tuple[Any, ...]]:
         """A function that starts one block on the JAX devices, and returns before it ends."""
         setup, draw = self.setup, self._channels()
-        if "fit" in setup.functions:
-            receiver = self._plugins.argument(self._fitted, self._probes["receiver"])
-        else:
-            receiver = self._argument("receiver")
         doubt = np.asarray(setup.csi_error * setup.csi_aware, float)
         rules = programs.Rules(doubt, np.asarray(setup.equal_power))
         system = programs.System(seed_word(setup.seed), self.stats, self.link)
         system, precoder, receiver, rules = replicate(
-            (system, self._argument("precoder"), receiver, rules)
+            (system, self._argument("precoder"), self._argument("receiver"), rules)
         )
         scoring = system, receiver, self.material.test_set, rules
         knows_rate = reports_rate(setup.method.value.precoder)
@@ -217,6 +229,11 @@ def experiments(
     for point, setup in setups.items():
         if (key := (setup.data.name, len(setup.dims), setup.feature_size)) not in materials:
             materials[key] = Material(reduced(setup.data.value, *key[1:]), setup.link.real)
-        with materials[key].precision():
-            made[point] = Experiment(setup, materials[key], plugins, block)
+        stored = sent = materials[key]
+        if isinstance(method := setup.method.value, Reference):
+            if (own := (*key, method.sends)) not in materials:
+                materials[own] = Material(method.sends(stored.data), setup.link.real)
+            sent = materials[own]
+        with sent.precision():
+            made[point] = Experiment(setup, stored, sent, plugins, block)
     return made

@@ -3,15 +3,23 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 from taskcomm_jax import precoders
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.receivers import map_classifier
 from taskcomm_jax.runtime.callables import library_name
+from taskcomm_jax.system.features import Features
 
 NOISE_AWARE = "lmmse-nac"
 _RATE_REPORTERS = ("mcr2", "mcr2_bca", "random", "none")
+
+
+def _left_to_fit(*_: Any) -> NoReturn:
+    raise InputError(
+        "This method has a precoder only within a sweep, which fits one to each point: "
+        "sweep it, or design with another method."
+    )
 
 
 @dataclass(frozen=True)
@@ -22,13 +30,46 @@ class Method:
         precoder: `f(key, stats, link, channel)`, returning a `Solution` or a bare matrix.
         receiver: `f(received, precoder, stats, link, channel)`, returning a label for each row.
         fit: `f(key, data, stats, link, channel_model)`, which runs once for each point and
-            returns the receiver to use there.
+            returns the receiver to use there. If `precoder` is left out, it returns a `Method`,
+            which has both.
     """
 
-    precoder: Callable[..., Any]
+    precoder: Callable[..., Any] = _left_to_fit
     receiver: Callable[..., Any] = map_classifier
     _: KW_ONLY
     fit: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.precoder is _left_to_fit and self.fit is None:
+            raise InputError("A Method needs a precoder, or a fit that gives it one.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reference(Method):
+    """No method that could be built: its devices send `sends(data)` in place of their features."""
+
+    sends: Callable[[Features], Features]
+
+
+def given_functions(method: Method) -> dict[str, Callable[..., Any]]:
+    """The precoder and the receiver, with "fit" in place of what that supplies."""
+    if method.fit is None:
+        return {"precoder": method.precoder, "receiver": method.receiver}
+    precoding = {} if method.precoder is _left_to_fit else {"precoder": method.precoder}
+    return precoding | {"fit": method.fit}
+
+
+def fitted_functions(method: Method, found: Any) -> dict[str, Callable[..., Any]]:
+    """The rest of them, from what the method's `fit` returned."""
+    if method.precoder is not _left_to_fit:
+        if callable(found):
+            return {"receiver": found}
+        wanted = "a receiver, since its Method has a precoder"
+    elif isinstance(found, Method) and found.fit is None:
+        return given_functions(found)
+    else:
+        wanted = "a Method with no fit, since its own Method has no precoder"
+    raise InputError(f"This fit must return {wanted}, not this {type(found).__name__}.")
 
 
 MethodLike = str | Method | Callable[..., Any]
@@ -61,7 +102,7 @@ def reports_rate(precoder: Callable[..., Any]) -> bool:
 
 
 def named_methods(methods: Methods) -> dict[str, Method]:
-    """Methods by name. Those that come without one are named after their precoder."""
+    """Methods by name. Those that come without one are named after their precoder or fit."""
     if isinstance(methods, Mapping):
         pairs = [(str(name), method) for name, method in methods.items()]
     else:
@@ -79,7 +120,7 @@ def named_methods(methods: Methods) -> dict[str, Method]:
 def _name(method: MethodLike) -> str:
     if isinstance(method, str):
         return method
-    precoder = as_method(method).precoder
+    precoder = next(iter(given_functions(as_method(method)).values()))
     precoder = getattr(precoder, "func", precoder)
     ours = (name for name, known in precoders.METHODS.items() if known is precoder)
     return next(ours, getattr(precoder, "__name__", type(precoder).__name__))

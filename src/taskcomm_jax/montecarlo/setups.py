@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.methods import Method
+from taskcomm_jax.montecarlo.methods import given_functions
 from taskcomm_jax.runtime.callables import keywords_of, library_name
 from taskcomm_jax.system.link import Link
 
@@ -79,11 +79,9 @@ class Setup:
 
     @functools.cached_property
     def functions(self) -> dict[str, Callable[..., Any]]:
-        """The channel model, the precoder, and the receiver or what fits it."""
-        method: Method = self.method.value
-        receiving = {"receiver": method.receiver} if method.fit is None else {"fit": method.fit}
+        """The channel model, and the precoder and the receiver or what fits them."""
         model = {"channel": self.channel.value} if callable(self.channel.value) else {}
-        return model | {"precoder": method.precoder} | receiving
+        return model | given_functions(self.method.value)
 
     @functools.cached_property
     def options(self) -> dict[str, dict[str, tuple[str, Any]]]:
