@@ -1,5 +1,6 @@
 """How large a block of draws is, and the links that are too large for any."""
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -7,6 +8,9 @@ import jax
 import numpy as np
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.numerics.batching import pool_size
+from taskcomm_jax.precoders.mcr2_bca import mcr2_bca, working_entries
+from taskcomm_jax.runtime.callables import library_name
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 
@@ -18,10 +22,13 @@ _FEWEST_DRAWS_A_CORE = 8
 # A draw's work grows about as classes × D². Up to this much, a JAX device takes its most draws.
 _LIGHT_WORK = 16 * 48**2
 _LARGEST_BLOCK = 2**16
-_MOST_ANTENNA_SLOTS = 4096
+_CPU_DRAWS_A_PIECE, _ACCELERATOR_DRAWS_A_PIECE = 16, 256
+# One draw's received signal, for a piece of the test set, then takes half a gigabyte.
+_MOST_ANTENNA_SLOTS = 2**16
+_MOST_CHANNEL_ENTRIES = 2**24
 
 
-def block_size(stats: Stats, block: int | None = None) -> int:
+def block_size(stats: Stats, block: int | None = None, link: Link | None = None) -> int:
     """The draws in one block over all JAX devices, given those for each, or else a default.
 
     The default depends on the size of the problem and not on the number of draws, so that more
@@ -34,10 +41,22 @@ def block_size(stats: Stats, block: int | None = None) -> int:
         work = len(stats.priors) * sum(stats.dims) ** 2
         while work > _LIGHT_WORK and block > _FEWEST_DRAWS_A_CORE:
             work, block = work // 2, block // 2
+        if link is not None:  # A block holds its channels, their estimates and its precoders.
+            entries = link.slots * sum(link.tx) * (2 * link.rx + sum(stats.dims))
+            block = min(block, pool_size(entries * stats.covariance.dtype.itemsize))
     return check_count("block", block, _LARGEST_BLOCK) * jax.device_count()
 
 
-def check_link(stats: Stats, link: Link) -> None:
+def draws_a_piece(stats: Stats, link: Link, samples: int = 0) -> int:
+    """Few enough draws that their working arrays stay small, and enough to fill a vector."""
+    classes, dim = len(stats.priors), sum(stats.dims)
+    entries = dim * (classes * dim + min(dim // 2, 2 * classes) * samples)
+    received = 2 * link.slots * link.rx * (dim + samples)
+    most = _CPU_DRAWS_A_PIECE if jax.default_backend() == "cpu" else _ACCELERATOR_DRAWS_A_PIECE
+    return min(most, pool_size(max(entries, 4 * received) * stats.priors.dtype.itemsize))
+
+
+def check_link(stats: Stats, link: Link, precoder: Callable[..., Any] | None = None) -> None:
     """Refuse a link that does not fit the features, or whose blocks could not fit in memory."""
     if len(stats.dims) != len(link.tx):
         raise InputError(
@@ -49,6 +68,13 @@ def check_link(stats: Stats, link: Link) -> None:
                 f"slots times {name} may be at most {_MOST_ANTENNA_SLOTS:,}, "
                 f"not {link.slots * antennas:,}."
             )
+    if (entries := link.slots * link.rx * sum(link.tx)) > _MOST_CHANNEL_ENTRIES:
+        raise InputError(
+            f"A channel may have at most {_MOST_CHANNEL_ENTRIES:,} entries, but slots times rx "
+            f"times the sum of tx is {entries:,}."
+        )
+    if library_name(precoder) == mcr2_bca.__name__:
+        working_entries(stats, link)
 
 
 def check_count(name: str, value: Any, most: int) -> int:

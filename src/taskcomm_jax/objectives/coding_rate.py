@@ -6,6 +6,7 @@ from jaxtyping import Array, Float, Inexact
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import (
     adjoint,
+    column_basis,
     compressed,
     congruences,
     inverse_and_logdet,
@@ -16,7 +17,7 @@ from taskcomm_jax.numerics.linalg import (
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import symbol_covariances
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import Channel, Precoder, effective_channel, stacked_channel
+from taskcomm_jax.system.transmission import Channel, Precoder, by_device, effective_channel
 
 _RTOL, _ATOL_NATS = 0.02, 0.1
 
@@ -71,9 +72,13 @@ def delta_r_gradient(
     device k's gradient is the k-th diagonal block.
     """
     gain, covariances = _scaled_gain(precoder, stats, link, channel)
+    basis = column_basis(gain) if gain.shape[0] > gain.shape[1] else None
+    gain = gain if basis is None else basis @ gain
     weighted = signed_weights(stats.priors)[:, None, None] * rate_terms(gain, covariances)[0]
     pull = jnp.einsum("jab,bc,jcd->ad", weighted, gain, covariances)
-    return 2 * adjoint(stacked_channel(channel, link) / jnp.sqrt(link.coding_noise)) @ pull
+    pull = (pull if basis is None else adjoint(basis) @ pull).reshape(link.slots, link.rx, -1)
+    each = jnp.broadcast_to(channel, (link.slots, link.rx, sum(link.tx)))
+    return 2 * by_device(adjoint(each / jnp.sqrt(link.coding_noise)) @ pull, link)
 
 
 @pure

@@ -10,13 +10,12 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.split import Split, shifted_inverse
 from taskcomm_jax.numerics.sums import total
-from taskcomm_jax.objectives.coding_rate import (
-    signed_weights,
-)
+from taskcomm_jax.objectives.coding_rate import signed_weights
 from taskcomm_jax.precoders.machinery import blockwise
 from taskcomm_jax.precoders.machinery.bca_updates import minimise_device
 from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve, solve_unrolled
@@ -26,6 +25,22 @@ from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_chan
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, check_system
+
+_MOST_ENTRIES = 2**25
+
+
+def working_entries(stats: Stats, link: Link) -> int:
+    """The entries of one draw's matrices, which are square in the slots, or a refusal."""
+    rows = link.slots * min(link.rx, sum(link.tx))
+    unknowns = link.slots * max(link.tx) * max(stats.widths)
+    entries = (len(stats.priors) + 1) * rows * max(rows, sum(stats.widths)) + unknowns**2
+    if entries > _MOST_ENTRIES:
+        raise InputError(
+            f"With {link.slots:,} slots, mcr2-bca would hold matrices of {entries:,} entries for "
+            f"each draw, and its limit is {_MOST_ENTRIES:,}. Use mcr2, which solves the same "
+            "problem at a cost linear in the slots."
+        )
+    return entries
 
 
 def _step(problem: tuple[Split, Split, Array], state: State) -> tuple[State, Array]:
@@ -76,12 +91,8 @@ def mcr2_bca(
     it. `rtol=0` takes all `max_steps`.
     """
     check_system(stats, link, channel)
-    rows = link.slots * min(link.rx, sum(link.tx))
-    entries = (len(stats.priors) + 1) * rows * max(rows, sum(stats.widths))
-    unknowns = link.slots * max(link.tx) * max(stats.widths)
-    return solve(
-        _plan, Inputs(key, stats, link, channel, init), max_steps, rtol, entries + unknowns**2
-    )
+    inputs = Inputs(key, stats, link, channel, init)
+    return solve(_plan, inputs, max_steps, rtol, working_entries(stats, link))
 
 
 @functools.partial(pure, static_argnames=["steps"])

@@ -75,25 +75,32 @@ def device_rows(link: Link) -> list[slice]:
     return spans([link.slots * antennas for antennas in link.tx])
 
 
-def stacked_channel(channel: Channel, link: Link) -> Inexact[Array, "slots*rx slots*tx"]:
-    """The paper's H = [H_1, …, H_K], where H_k = diag(H_k(1), …, H_k(T))."""
-    channel = jnp.broadcast_to(channel, (link.slots, link.rx, sum(link.tx)))
-    if link.slots == 1:
-        return channel[0]
-    antenna = np.concatenate([np.tile(np.r_[span], link.slots) for span in spans(link.tx)])
-    slot = np.concatenate([np.repeat(np.arange(link.slots), antennas) for antennas in link.tx])
-    in_slot = slot[None, None, :] == np.arange(link.slots)[:, None, None]
-    return jnp.where(in_slot, channel[:, :, antenna], 0).reshape(link.slots * link.rx, -1)
+def by_slot(precoder: Precoder, link: Link) -> Inexact[Array, "slots tx columns"]:
+    """The rows of a precoder that each slot's channel multiplies."""
+    own = (precoder[rows] for rows in device_rows(link))
+    return jnp.concatenate([x.reshape(link.slots, -1, x.shape[1]) for x in own], axis=1)
+
+
+def by_device(slotted: Inexact[Array, "slots tx columns"], link: Link) -> Precoder:
+    """The inverse of `by_slot`."""
+    own = (slotted[:, antennas] for antennas in spans(link.tx))
+    return jnp.concatenate([x.reshape(-1, x.shape[2]) for x in own])
 
 
 @pure
 def effective_channel(
     precoder: Precoder, stats: Stats, link: Link, channel: Channel
 ) -> Inexact[Array, "slots*rx columns"]:
-    """G = HV, the map from symbols to the noiseless received signal."""
+    """G = HV, the map from symbols to the noiseless received signal.
+
+    H = [H_1, …, H_K], where H_k = diag(H_k(1), …, H_k(T)), is applied a slot at a time.
+    """
     check_system(stats, link, channel)
     check_precoder(precoder, stats, link)
-    return stacked_channel(channel, link) @ precoder
+    if link.slots == 1:
+        return channel.reshape(link.rx, -1) @ precoder
+    each = jnp.broadcast_to(channel, (link.slots, link.rx, sum(link.tx)))
+    return (each @ by_slot(precoder, link)).reshape(link.slots * link.rx, -1)
 
 
 def noise_deviation(link: Link) -> Float[Array, ""]:

@@ -50,11 +50,13 @@ def solve(
 ) -> Solution:
     """Iterate `plan(inputs, *extras)`, which must not close over traced values, to the end.
 
-    `working_entries` is the size of one draw's largest array. The caller checks the system, since
-    it needs the sizes first.
+    `working_entries` is the size of one draw's largest array, unless that is its precoder or its
+    gain. The caller checks the system, since it needs the sizes first.
     """
     max_steps, rtol = checked("max_steps", max_steps, {}), checked("rtol", rtol, {})
-    size = working_entries * inputs.stats.priors.dtype.itemsize
+    stats, link, _ = inputs.system
+    across_slots = link.slots * max(link.rx, sum(link.tx)) * sum(stats.dims)
+    size = max(working_entries, across_slots) * stats.priors.dtype.itemsize
 
     def one(inputs: Inputs, max_steps: Array, rtol: Array, *extras: PyTree) -> Solution:
         step, problem, start, read = plan(inputs, *extras)

@@ -48,7 +48,7 @@ def _drowns(link: Link, channel: Array) -> Bool[Array, ""]:
     gains = (
         squared(channel / jnp.sqrt(link.noise)).reshape(-1, link.rx, sum(link.tx)).sum(1).mean(0)
     )
-    snrs = link.budgets * jnp.stack([gains[own].sum() for own in spans(link.tx)])
+    snrs = link.slots * link.budgets * jnp.stack([gains[own].sum() for own in spans(link.tx)])
     weakest = jnp.where(snrs > _AUDIBLE_SNR, snrs, jnp.inf).min()
     return jnp.finfo(snrs.dtype).eps * snrs.max() > _MOST_ROUNDING * (1 + weakest)
 

@@ -25,7 +25,7 @@ from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import symbol_covariances
 from taskcomm_jax.system.shapes import check_key
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import check_precoder, check_system
+from taskcomm_jax.system.transmission import check_precoder, check_system, device_rows
 
 
 def owners(sizes: tuple[int, ...], repeats: int = 1) -> np.ndarray:
@@ -98,8 +98,8 @@ def at_full_power(shape: Array, stats: Stats, link: Link) -> Array:
 
 
 def _by_device(rows: Array, link: Link) -> Array:
-    owner = owners(link.tx, link.slots)
-    return jnp.where(owner[:, None] == owner[None], rows[None], 0).sum(1)
+    """Each device's sum, at each of its rows."""
+    return jnp.concatenate([jnp.full_like(rows[own], rows[own].sum()) for own in device_rows(link)])
 
 
 def device_norms(point: Array, link: Link) -> Float[Array, " slots*tx"]:
