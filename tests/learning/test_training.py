@@ -91,8 +91,8 @@ def test_unfit_images_are_refused(training, views, sentence):
 def test_two_phases_share_a_backbone_that_the_second_can_leave_alone(monkeypatch):
     backbones = []
 
-    def watched_fit(encoders, *arguments, **options):
-        history = fit(encoders, *arguments, **options)
+    def watched_fit(learner, *arguments, **options):
+        encoders, history = learner.encoders, fit(learner, *arguments, **options)
         backbones.append(jax.device_get(jax.tree.leaves(nnx.state(encoders.backbones))))
         assert (len(encoders.backbones), encoders.layout.dims) == (1, dims.pop(0))
         return history

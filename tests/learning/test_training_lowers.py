@@ -7,38 +7,52 @@ import numpy as np
 import pytest
 from flax import nnx
 
+from taskcomm_jax.learning.criterion import Criterion
 from taskcomm_jax.learning.encoders import Encoders, Layout
 from taskcomm_jax.learning.loop import Schedule, make_step
-from taskcomm_jax.learning.phases import mcr2_loss, view_forward
+from taskcomm_jax.learning.losses import LOSSES
+from taskcomm_jax.learning.phases import Learner, batch_loss, view_forward
 from taskcomm_jax.learning.recipe import Recipe
 
 SHAPE = (32, 16, 3)
 
 
-def traced_step(backbone, pretrained):
+def traced_step(backbone, pretrained, loss):
     layout = Layout(
         backbone=backbone, view_shapes=(SHAPE,), dims=(10,), pretrained=pretrained, dropout=0.1
     )
-    # No other test has seven classes, so none meets a trace made for another platform.
-    loss = mcr2_loss(view_forward(Recipe(shift_pixels=2, flip=True)), 7, 0.5)
+    recipe = Recipe(
+        shift_pixels=2, flip=True, loss=loss, **{LOSSES[loss][0]: LOSSES[loss][1] or 0.5}
+    )
     optimiser = Schedule(epochs=1, batch_size=16, learning_rate=1e-3).optimiser(100)
 
-    def first_step(encoders, batch, key, count):
-        step, state = make_step(encoders, loss, optimiser)
+    def first_step(learner, batch, key, count):
+        step, state = make_step(learner, batch_loss(view_forward(recipe)), optimiser)
         return step.__wrapped__(state, batch, key, count)
 
-    encoders = nnx.eval_shape(lambda: Encoders(layout, nnx.Rngs(0)))
+    def learner():
+        # No other test has seven classes, so none meets a trace made for another platform.
+        criterion = Criterion(recipe, 10, (1 / 7,) * 7, nnx.Rngs(0))
+        return Learner(Encoders(layout, nnx.Rngs(0)), criterion)
+
     batch = ((np.zeros((16, *SHAPE), np.uint8),), np.zeros(16, np.int32))
-    return jax.jit(first_step).trace(encoders, batch, jax.random.key(0), 0)
+    return jax.jit(first_step).trace(nnx.eval_shape(learner), batch, jax.random.key(0), 0)
 
 
 @pytest.mark.parametrize(
-    ("backbone", "pretrained"),
-    [("mlp", False), ("cnn", False), ("vgg11", False), ("resnet18", True)],
+    "case",
+    [
+        ("mlp", False, "mcr2"),
+        ("mlp", False, "contrastive"),
+        ("cnn", False, "pairwise-map"),
+        ("vgg11", False, "cross-entropy"),
+        ("resnet18", True, "mcr2"),
+    ],
+    ids=str,
 )
-def test_it_lowers_in_32_bits_at_full_precision_with_no_callback(backbone, pretrained, monkeypatch):
+def test_it_lowers_in_32_bits_at_full_precision_with_no_callback(case, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    text = traced_step(backbone, pretrained).lower(lowering_platforms=("cuda", "tpu")).as_text()
+    text = traced_step(*case).lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert not re.search(r"[<x]f64>|callback|lapack", text)
     # Attributes such as strides and paddings are 64-bit, but are no values of the program.
     values = re.sub(r"dense<[^>]*> : tensor<[^>]*>", "", text)

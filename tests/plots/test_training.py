@@ -27,3 +27,11 @@ def test_the_heat_map_sorts_by_class_and_keeps_names_as_text():
     assert ax.get_yticks().tolist() == [0.5, 2.5]
     assert ax.get_yticklabels()[1].get_text() == "cat"
     ax.figure.draw_without_rendering()  # As mathematics, the first name would not parse.
+
+
+def test_another_loss_is_drawn_in_place_of_the_rates():
+    history = [{"phase": 1, "loss": x, "validation_loss": x + 1} for x in (3.0, 2.0)]
+    ax = plot_coding_rates(history, ax=new_figure().add_subplot())
+    curves = {line.get_label(): list(line.get_ydata()) for line in ax.lines}
+    assert curves == {"Loss": [3, 2], "Loss, validation": [4, 3]}
+    assert ax.get_ylabel() == "Loss"

@@ -10,6 +10,7 @@ from taskcomm_jax.cli.flags import Seed, numbers
 from taskcomm_jax.cli.training_options import (
     Dataset,
     Devices,
+    LossFlags,
     StepFlags,
     TrainingFlags,
     snapshots_in,
@@ -28,12 +29,12 @@ def train(
     training: TrainingFlags,
     two_phase: TwoPhase = False,
     joint_norm: JointNorm = False,
-    epsilon_squared: Annotated[float | None, Option(help="ε² of the coding rates.")] = None,
+    objective: LossFlags = LossFlags(),  # noqa: B008
     steps: StepFlags,
     validation: Annotated[float, Option(help="Share of training images held out.")] = 0.1,
     seed: Seed = 0,
 ) -> None:
-    """Train one encoder for each device on the MCR² objective.
+    """Train one encoder for each device on the MCR² objective, or on another --loss.
 
     Unset options get defaults that suit the images. After a kill, the same command resumes.
     """
@@ -42,8 +43,8 @@ def train(
     from taskcomm_jax.cli.training_report import check_folder, report
 
     recipe = training.recipe(
-        dims=sizes, two_phase=two_phase, joint_norm=joint_norm, epsilon_squared=epsilon_squared,
-        validation=validation, seed=seed, **steps._asdict(),
+        dims=sizes, two_phase=two_phase, joint_norm=joint_norm, validation=validation, seed=seed,
+        **objective.fields(), **steps._asdict(),
     )  # fmt: skip
     if devices is None and training.views is None and len(sizes) > 1:
         devices = len(sizes)

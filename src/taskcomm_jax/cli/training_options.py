@@ -70,6 +70,22 @@ class TrainingFlags(NamedTuple):
         return images, weights, dict(dataset=images.name, images=chosen, weights=origin, **pinned)
 
 
+class LossFlags(NamedTuple):
+    """What the encoders minimise."""
+
+    loss: Annotated[str, Option(help="mcr2, cross-entropy, contrastive or pairwise-map.")] = "mcr2"
+    epsilon_squared: Annotated[float | None, Option(help="ε² of the coding rates.")] = None
+    temperature: Annotated[float | None, Option(help="Of cross-entropy or contrastive.")] = None
+    beta_range: Annotated[
+        str | None, Option(metavar="LOW,HIGH", help="The range of β in pairwise-map.")
+    ] = None
+
+    def fields(self) -> dict[str, Any]:
+        """These flags as fields of the recipe."""
+        ends = None if self.beta_range is None else numbers("--beta-range", self.beta_range, float)
+        return self._asdict() | {"beta_range": ends}
+
+
 class StepFlags(NamedTuple):
     """How each training step is taken. These are fields of the recipe."""
 

@@ -21,7 +21,8 @@ from taskcomm_jax.plots.style import new_figure, save_figure
 from taskcomm_jax.plots.training import plot_coding_rates, plot_similarity
 from taskcomm_jax.system.features import Features
 
-_FILES = ("features.npz", "training.json", "coding_rates.png", "similarity.png")
+_FILES = ("features.npz", "training.json", "similarity.png")
+_CURVES = ("coding_rates.png", "loss.png")
 _CLASSIFIERS = {
     "map": "MAP",
     "nearest_subspace": "Nearest subspace",
@@ -36,13 +37,14 @@ def check_folder(out: Path) -> None:
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"--out cannot be {out}: {nearest} is not a folder that can be written.")
     check_replaceable(out / "checkpoint")
-    for name in _FILES:
+    for name in (*_FILES, *_CURVES):
         if (out / name).is_dir():
             raise InputError(f"{out / name} is a folder, so choose another --out.")
 
 
 def report(training: Training, settings: dict[str, Any], out: Path) -> None:
     """Save the encoders, features, history and plots, and print the features' quality."""
+    retrained = (out / "training.json").exists()
     save_encoders(out / "checkpoint", training.encoders, settings=settings)
     save_features(out / "features.npz", training.features, settings=settings)
     quality = {"validation": _validation_quality(training)} if len(training.held_out) else {}
@@ -57,12 +59,14 @@ def report(training: Training, settings: dict[str, Any], out: Path) -> None:
     }
     with atomic_write(out / "training.json") as temporary:
         temporary.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
-    rates = plot_coding_rates(training.history, ax=new_figure().add_subplot())
-    save_figure(rates, out / "coding_rates.png")
+    curves, earlier = _CURVES if training.recipe.loss == "mcr2" else _CURVES[::-1]
+    save_figure(plot_coding_rates(training.history, ax=new_figure().add_subplot()), out / curves)
+    if retrained:
+        (out / earlier).unlink(missing_ok=True)
     similarity = plot_similarity(training.features, ax=new_figure((5.2, 4.2)).add_subplot())
     save_figure(similarity, out / "similarity.png")
     print_quality(quality)
-    typer.echo(f"Wrote {', '.join(_FILES)} and checkpoint/ in {out}")
+    typer.echo(f"Wrote {', '.join(_FILES)}, {curves} and checkpoint/ in {out}")
 
 
 def print_quality(by_split: dict[str, dict[str, float]]) -> None:

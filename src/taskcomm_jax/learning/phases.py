@@ -1,4 +1,4 @@
-"""One phase of MCR² training: from a batch to its loss, and the run of the loop around it."""
+"""One phase of training: from a batch to its loss, and the run of the loop around it."""
 
 import dataclasses
 import functools
@@ -12,7 +12,8 @@ from flax import nnx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from taskcomm_jax.learning.augment import augment
-from taskcomm_jax.learning.coding_rate import unit_rates
+from taskcomm_jax.learning.backbones.layers import initialised
+from taskcomm_jax.learning.criterion import Criterion
 from taskcomm_jax.learning.encoders import Encoders, embed, inference_batch, project
 from taskcomm_jax.learning.frozen import embed_once
 from taskcomm_jax.learning.loop import History, Loss, Reader, fit, map_batches
@@ -20,7 +21,7 @@ from taskcomm_jax.learning.recipe import Recipe, schedule_of
 from taskcomm_jax.learning.views import Split, ViewSet
 
 _HEAD_BATCH = 512
-_HEAD_WEIGHTS = nnx.All(nnx.Param, nnx.PathContains("heads"))
+_HEAD_WEIGHTS = nnx.All(nnx.Param, nnx.Not(nnx.PathContains("backbones")))
 
 # forward(encoders, (inputs, labels), key or None outside training) -> (features, labels)
 Forward = Callable[[Encoders, PyTree, PRNGKeyArray | None], tuple[Array, Array]]
@@ -47,20 +48,20 @@ def head_forward(encoders: Encoders, batch: PyTree, key: PRNGKeyArray | None) ->
     return project(encoders, batch[0], key), batch[1]
 
 
-def mcr2_loss(forward: Forward, classes: int, epsilon_squared: float) -> Loss:
-    """−ΔR of a batch, reporting R, R_c and ΔR."""
+class Learner(nnx.Module):
+    """All that a phase trains. The criterion is dropped afterwards."""
 
-    def loss(encoders: Encoders, batch: PyTree, key: PRNGKeyArray) -> PyTree:
-        rates = _named_rates(*forward(encoders, batch, key), classes, epsilon_squared)
-        return -rates["delta_r"], rates
+    def __init__(self, encoders: Encoders, criterion: Criterion) -> None:
+        self.encoders, self.criterion = encoders, criterion
+
+
+def batch_loss(forward: Forward) -> Loss:
+    """A learner's criterion on the features of a batch."""
+
+    def loss(learner: Learner, batch: PyTree, key: PRNGKeyArray) -> PyTree:
+        return learner.criterion(*forward(learner.encoders, batch, key), key)
 
     return loss
-
-
-@jax.jit(static_argnums=(2, 3))
-def _named_rates(features: Array, labels: Array, classes: int, epsilon_squared: float) -> PyTree:
-    rates = unit_rates(features, labels, classes, epsilon_squared)
-    return dict(zip(("rate", "class_rate", "delta_r"), rates, strict=True))
 
 
 def infer(
@@ -102,29 +103,32 @@ class Run:
         self, encoders: Encoders, forward: Forward, split: Split, *, phase: int, frozen: bool
     ) -> History:
         """One phase. The split holds images or, if `frozen`, backbone outputs."""
-        assert self.recipe.epsilon_squared
-        objective = (self.data.classes, self.recipe.epsilon_squared)
+        counts = np.bincount(split.labels[self.kept])
+        sizes = sum(encoders.layout.dims), tuple((counts / counts.sum()).tolist())
+        make = functools.partial(Criterion, self.recipe, *sizes)
+        schedule = schedule_of(self.recipe)
 
-        def validate(encoders: Encoders) -> dict[str, float]:
-            encoded = infer(forward, encoders, split.subset(self.held), frozen=frozen)
-            rates = _named_rates(*encoded, *objective)
-            return {f"validation_{name}": float(value) for name, value in rates.items()}
+        def validate(learner: Learner) -> dict[str, float]:
+            encoded = infer(forward, learner.encoders, split.subset(self.held), frozen=frozen)
+            figures = learner.criterion.figures(*encoded, schedule.batch_size)
+            return {f"validation_{name}": value for name, value in figures.items()}
 
         title = f"Phase {phase}" if self.recipe.two_phase else "Training"
         history = fit(
-            encoders,
-            mcr2_loss(forward, *objective),
+            Learner(encoders, initialised(make, self.recipe.seed + 1)),
+            batch_loss(forward),
             labelled_reader(split),
             self.kept,
-            schedule_of(self.recipe),
+            schedule,
             seed=self.recipe.seed,
             trainable=_HEAD_WEIGHTS if frozen else nnx.Param,
             validate=validate if len(self.held) else None,
             resume_folder=self.folder and self.folder / f"phase-{phase}",
             title=title if self.progress else None,
         )
+        repeated = "loss" if self.recipe.loss == "mcr2" else None  # It is −ΔR.
         return [
-            {"phase": phase, "epoch": epoch} | {k: v for k, v in row.items() if k != "loss"}
+            {"phase": phase, "epoch": epoch} | {k: v for k, v in row.items() if k != repeated}
             for epoch, row in enumerate(history, 1)
         ]
 

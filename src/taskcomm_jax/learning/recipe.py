@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.backbones import check_backbone
 from taskcomm_jax.learning.loop import Schedule
+from taskcomm_jax.learning.losses import LOSSES
 from taskcomm_jax.learning.views import ViewSet
 from taskcomm_jax.system.features import part_columns
 
@@ -43,7 +45,11 @@ class Recipe:
             share its backbone, each with a head of its own.
         joint_norm: scale the joined feature to unit norm, as the paper does. By default each
             device scales its own to ‖z_k‖² = 1/K, which needs no exchange between devices.
-        epsilon_squared: the *square* of the coding precision ε.
+        loss: "mcr2", "cross-entropy", "contrastive", "pairwise-map", or a JAX function from a
+            batch's joined features and its labels to the number to minimise.
+        epsilon_squared: for "mcr2", the *square* of the coding precision ε.
+        temperature: divides the logits of "cross-entropy" and the cosines of "contrastive".
+        beta_range: for "pairwise-map", the ends between which each batch draws its β.
         epochs, batch_size, learning_rate: of each phase. The rate is the peak of the schedule.
         shift_pixels, flip: the augmentation: random shifts, and random mirroring of each view.
         validation: the share of each training class that is held out and only watched.
@@ -56,7 +62,10 @@ class Recipe:
     freeze: bool = False
     two_phase: bool = False
     joint_norm: bool = False
+    loss: str | Callable[..., Any] = "mcr2"
     epsilon_squared: float | None = None
+    temperature: float | None = None
+    beta_range: tuple[float, float] | None = None
     epochs: int | None = None
     batch_size: int | None = None
     learning_rate: float | None = None
@@ -73,9 +82,9 @@ class Recipe:
                 fits = isinstance(value, Integral) and lowest <= int(value) < 2**31
                 _require(fits, name, f"a whole number from {lowest} to 2³¹ − 1", value)
                 object.__setattr__(self, name, int(value))
-        for name in ("epsilon_squared", "learning_rate"):
+        for name in ("epsilon_squared", "temperature", "learning_rate"):
             value = getattr(self, name)
-            _require(value is None or 0 < value < math.inf, name, "positive and finite", value)
+            _require(value is None or _is_positive(value), name, "positive and finite", value)
             object.__setattr__(self, name, value and float(value))
         _require(0 <= self.validation < 1, "validation", "at least 0 and below 1", self.validation)
         dims = np.atleast_1d(self.dims)
@@ -83,6 +92,32 @@ class Recipe:
         part_columns(dims.tolist())
         if self.backbone is not None:
             check_backbone(self.backbone)
+        self._check_loss()
+
+    def _check_loss(self) -> None:
+        known = callable(self.loss) or (isinstance(self.loss, str) and self.loss in LOSSES)
+        _require(known, "loss", f"one of {', '.join(LOSSES)}", self.loss)
+        for name in {setting for setting, _ in LOSSES.values()} - set(_loss_default(self)):
+            if getattr(self, name) is not None:
+                users = " and ".join(loss for loss, (own, _) in LOSSES.items() if own == name)
+                raise InputError(f"--{name.replace('_', '-')} belongs to --loss {users} only.")
+        if self.beta_range is not None:
+            ends = np.ravel(self.beta_range).tolist()
+            fits = len(ends) == 2 and all(map(_is_positive, ends)) and ends[0] <= ends[1]
+            _require(fits, "beta_range", "two positive numbers, the lower first", self.beta_range)
+            object.__setattr__(self, "beta_range", tuple(map(float, ends)))
+
+
+def _is_positive(value: Any) -> bool:
+    return not isinstance(value, str) and 0 < value < math.inf
+
+
+def _loss_default(recipe: Recipe, epsilon_squared: float | None = None) -> dict[str, Any]:
+    """The setting of the recipe's loss, with its default. A user's function has none."""
+    if callable(recipe.loss):
+        return {}
+    name, default = LOSSES[recipe.loss]
+    return {name: default or epsilon_squared}
 
 
 def _require(holds: bool, name: str, wanted: str, value: Any) -> None:
@@ -103,7 +138,7 @@ def complete(recipe: Recipe, data: ViewSet, *, pretrained: bool) -> Recipe:
     if recipe.two_phase and len(set(shapes)) > 1:
         raise InputError(f"--two-phase needs views of one shape, but these are {shapes}.")
     if data.classes < 2:
-        raise InputError("MCR² needs at least two classes, but the images have one.")
+        raise InputError("Training needs at least two classes, but the data has one.")
     side = max(max(shape[:2]) for shape in shapes)
     shift = recipe.shift_pixels or 0
     _require(shift < side, "shift_pixels", f"below the {side} pixels of a view's side", shift)
@@ -122,7 +157,7 @@ def complete(recipe: Recipe, data: ViewSet, *, pretrained: bool) -> Recipe:
     underfits = kind == "cnn" and epochs <= _FEW_EPOCHS and len(data.train) >= _MANY_IMAGES
     defaults = {
         "backbone": backbone,
-        "epsilon_squared": epsilon_squared,
+        **_loss_default(recipe, epsilon_squared),
         "epochs": epochs,
         "batch_size": batch_size,
         "learning_rate": learning_rate,

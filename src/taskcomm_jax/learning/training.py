@@ -1,4 +1,4 @@
-"""Trains every device's encoder on the MCR² objective (Section III)."""
+"""Trains every device's encoder on the MCR² objective (Section III), or on another loss."""
 
 import dataclasses
 import functools
@@ -15,6 +15,7 @@ from taskcomm_jax.learning.backbones import load_pretrained
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.encoders import Encoders, Layout, build
 from taskcomm_jax.learning.loop import History, shardings
+from taskcomm_jax.learning.own_code import afresh, loss_identity
 from taskcomm_jax.learning.phases import Run, head_forward, infer, view_forward
 from taskcomm_jax.learning.recipe import Recipe, complete, schedule_of
 from taskcomm_jax.learning.views import ViewSet, stratify
@@ -33,8 +34,8 @@ class Training:
         encoders: the trained networks.
         features: their output on both splits, in the data's order, without augmentation.
         history: a row an epoch, with "phase", "epoch", and R, R_c and ΔR in nats as "rate",
-            "class_rate" and "delta_r": means over the epoch's batches. The same names after
-            "validation_" are those of the whole validation split, if there is one.
+            "class_rate" and "delta_r", or "loss" if that is not MCR²: means over the epoch's
+            batches. The same names after "validation_" are those of the validation split.
         held_out: the training samples that formed the validation split.
         recipe: the recipe, with its defaults filled in.
     """
@@ -54,7 +55,7 @@ def train_encoders(
     resume_folder: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Training:
-    """Train one encoder for each device to maximise ΔR of the joined feature.
+    """Train one encoder for each device on the joined feature: by default, to maximise its ΔR.
 
     Args:
         data: the images, from `load_images`. The test split is only encoded, at the end.
@@ -62,15 +63,23 @@ def train_encoders(
         weights: pretrained tensors for the backbone, from `load_weights`.
         resume_folder: where to keep snapshots while training. A later call with the same data,
             recipe and weights goes on from the newest. They are removed at the end.
-        progress: whether to show R, R_c and ΔR on the way.
+        progress: whether to show the loss on the way.
     """
     recipe = complete(recipe or Recipe(), data, pretrained=weights is not None)
     shardings(schedule_of(recipe).shards)
-    folder = Path(resume_folder, run_digest(data, recipe, weights)) if resume_folder else None
     kept, held = stratify(data.train.labels, recipe.validation, recipe.seed)
-    schedule_of(recipe).batch_for(len(kept))
-    run = Run(data, recipe, kept, held, folder, progress)
-    encoders = first_encoders(data, recipe, weights)
+    with afresh(recipe):
+        loss_identity(recipe, schedule_of(recipe).batch_for(len(kept)))  # Refuses an unfit loss.
+        folder = Path(resume_folder, run_digest(data, recipe, weights)) if resume_folder else None
+        run = Run(data, recipe, kept, held, folder, progress)
+        training = _trained(first_encoders(data, recipe, weights), run)
+    if folder:
+        shutil.rmtree(folder, ignore_errors=True)
+    return training
+
+
+def _trained(encoders: Encoders, run: Run) -> Training:
+    data, recipe = run.data, run.recipe
     history = _train_on_single_views(encoders, run) if recipe.two_phase else []
     train, test, forward = data.train, data.test, view_forward(recipe)
     if recipe.freeze:
@@ -87,9 +96,7 @@ def train_encoders(
         class_names=data.class_names,
         name=data.name,
     )
-    if folder:
-        shutil.rmtree(folder, ignore_errors=True)
-    return Training(encoders, features, history, held, recipe)
+    return Training(encoders, features, history, run.held, recipe)
 
 
 def first_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> Encoders:
@@ -133,7 +140,9 @@ def _finite(features: np.ndarray) -> np.ndarray:
 
 def run_digest(data: ViewSet, recipe: Recipe, weights: Weights | None) -> str:
     """Names a run by its recipe, its weights and its training data."""
-    digest = hashlib.sha256(repr((recipe, data.view_shapes)).encode())
+    kept, _ = stratify(data.train.labels, recipe.validation, recipe.seed)
+    loss = loss_identity(recipe, min(recipe.batch_size or len(kept), len(kept)))
+    digest = hashlib.sha256(repr((vars(recipe) | {"loss": loss}, data.view_shapes)).encode())
     pixels = itertools.chain.from_iterable(data.train.batches(_DIGEST_BATCH))
     tensors = [tensor for _, tensor in sorted((weights or {}).items())]
     for array in itertools.chain([data.train.labels.astype(np.int64)], pixels, tensors):

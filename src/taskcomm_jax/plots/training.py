@@ -1,4 +1,4 @@
-"""Views of a training run: the coding rates by epoch, and how the classes' features align."""
+"""Views of a training run: its objective by epoch, and how the classes' features align."""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,10 +9,11 @@ from matplotlib.ticker import MaxNLocator
 from taskcomm_jax.plots.style import axes_or_new, finish_axes, plain_text
 from taskcomm_jax.system.features import Features
 
-_RATES = {
+_CURVES = {
     "rate": ("$R$", "#0072B2", "o"),
     "class_rate": ("$R_c$", "#E69F00", "s"),
     "delta_r": (r"$\Delta R$", "#009E73", "^"),
+    "loss": ("Loss", "#CC79A7", "D"),
 }
 _SHOWN_SAMPLES = 600
 _NAMED_CLASSES = 25
@@ -20,20 +21,24 @@ _NAME_LENGTH = 20
 
 
 def plot_coding_rates(history: Sequence[Mapping[str, float]], *, ax: Axes | None = None) -> Axes:
-    """R, R_c and ΔR against the epoch, from `Training.history`. Validation is dashed."""
+    """R, R_c and ΔR against the epoch, from `Training.history`. Validation is dashed.
+
+    A phase that was trained on another loss than MCR² shows that loss.
+    """
     ax = axes_or_new(ax)
     epochs = np.arange(1, len(history) + 1)
     phases = np.array([row["phase"] for row in history])
+    shown: dict[str, str] = {}
     for phase in np.unique(phases):
-        chosen, first = phases == phase, phase == phases[0]
-        for name, (symbol, colour, marker) in _RATES.items():
+        chosen = np.flatnonzero(phases == phase)
+        for name, (symbol, colour, marker) in _CURVES.items():
             for prefix, dashes, fill in (("", "-", colour), ("validation_", "--", "white")):
-                if prefix + name not in history[0]:
+                if (key := prefix + name) not in history[chosen[0]]:
                     continue
                 ax.plot(
                     epochs[chosen],
-                    np.array([row[prefix + name] for row in history])[chosen],
-                    label=(f"{symbol}, validation" if prefix else symbol) if first else None,
+                    [history[row][key] for row in chosen],
+                    label=None if key in shown else f"{symbol}, validation" if prefix else symbol,
                     color=colour,
                     linestyle=dashes,
                     linewidth=1.3,
@@ -42,11 +47,12 @@ def plot_coding_rates(history: Sequence[Mapping[str, float]], *, ax: Axes | None
                     markersize=4,
                     markevery=max(1, len(history) // 10),
                 )
-        if not first:
+                shown[key] = "Loss" if name == "loss" else "Coding rate (nats)"
+        if phase != phases[0]:
             ax.axvline(epochs[chosen][0] - 0.5, color="0.5", linestyle=":", label="second phase")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    finish_axes(ax, "Epoch", "Coding rate (nats)")
-    columns = len(_RATES) + (phases[0] != phases[-1])
+    finish_axes(ax, "Epoch", " / ".join(dict.fromkeys(shown.values())))
+    columns = max(2, len(shown.keys() & _CURVES)) + (phases[0] != phases[-1])
     ax.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1),

@@ -57,6 +57,8 @@ def from_images(
     """The backbones, schedule and augmentation that MCR² training has with this recipe."""
     if recipe.two_phase:
         raise InputError("VDDIB has its own three stages, so it takes no two_phase.")
+    if recipe.loss != "mcr2":
+        raise InputError("VDDIB has its own losses, so its recipe takes no loss.")
     if recipe.freeze and weights is None:
         raise InputError("--freeze needs a trained backbone: --pretrained or --weights.")
     recipe = complete(recipe, data, pretrained=weights is not None)

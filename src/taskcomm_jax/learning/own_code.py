@@ -1,0 +1,36 @@
+"""A user's own code in a recipe. It can read anything, so each run traces it afresh."""
+
+import uuid
+from contextlib import AbstractContextManager
+from typing import Any
+
+import jax
+import numpy as np
+
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.learning.losses import own_loss
+from taskcomm_jax.learning.recipe import Recipe
+from taskcomm_jax.numerics.compile import anew
+from taskcomm_jax.runtime.callables import Trace
+
+
+def afresh(recipe: Recipe) -> AbstractContextManager[Any]:
+    """The context of one run, in which a user's code meets no trace from an earlier one."""
+    return anew(object() if callable(recipe.loss) else None)
+
+
+def loss_identity(recipe: Recipe, samples: int) -> str:
+    """A loss's name, or a digest of what a user's loss and its gradient compute on a batch now."""
+    if not callable(function := recipe.loss):
+        return function
+    batch = np.zeros((samples, np.sum(recipe.dims)), np.float32), np.zeros(samples, np.int32)
+    with_gradient = jax.value_and_grad(lambda *arguments: own_loss(function, *arguments))
+    trace = Trace(with_gradient, *batch, jax.random.key(0))
+    if not trace.reads(0):
+        raise InputError("The loss does not depend on the features, so it cannot train them.")
+    return _identity(trace)
+
+
+def _identity(trace: Trace) -> str:
+    """No digest sees into a callback, so such code never counts as unchanged."""
+    return uuid.uuid4().hex if trace.calls_back else trace.identity
