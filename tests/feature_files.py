@@ -2,6 +2,7 @@
 
 import h5py
 import numpy as np
+from scipy import sparse
 
 from taskcomm_jax.io.features import load_features
 
@@ -67,12 +68,17 @@ def save_v73(path, contents):
 
 
 def _matlab_dataset(file, name, array):
+    if sparse.issparse(array):
+        group, array = file.create_group(name), array.tocsc()
+        group.attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=array.shape[0])
+        group.update(data=array.data, ir=array.indices.astype("u8"), jc=array.indptr.astype("u8"))
+        return group
     if isinstance(array, str):
         kind, array = "char", np.frombuffer(array.encode("utf-16-le"), "<u2")
-    elif array.dtype.kind == "U":
+    elif array.dtype.kind in "UO":
         cells = [
             _matlab_dataset(file, f"#refs#/{name}{index}", text).ref
-            for index, text in enumerate(array.tolist())
+            for index, text in enumerate(array.ravel().tolist())
         ]
         kind, array = "cell", np.array(cells, h5py.ref_dtype)
     elif array.dtype.kind == "c":

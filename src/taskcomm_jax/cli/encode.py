@@ -1,32 +1,34 @@
-"""`taskcomm encode`: saved encoders applied to new images."""
+"""`taskcomm encode`: saved encoders applied to new images or vectors."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from taskcomm_jax.cli.training_options import Data
+from taskcomm_jax.cli.training_options import Data, SamplesIn
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
     from taskcomm_jax.learning.encoders import Encoders, Layout
-    from taskcomm_jax.learning.views import Split
+    from taskcomm_jax.learning.views import Split, ViewSet
 
 
 def encode(
     encoders: Annotated[Path, typer.Argument(help="The --out of `taskcomm train`.")],
     images: Annotated[
-        list[str], typer.Argument(help="Picture files, or one labelled data set as for `train`.")
+        list[str], typer.Argument(help="Picture files, or one data set as for `train`.")
     ],
     out: Annotated[Path, typer.Option(help="The .npz or .mat file to write.")],
     data: Data = None,
     grouped: Annotated[
         bool, typer.Option("--grouped", help="Each file is one view: device 0, 1, ..., 0, 1, ...")
     ] = False,
+    samples_in: SamplesIn = None,
 ) -> None:
-    """Encode new images with trained encoders.
+    """Encode new samples with trained encoders.
 
-    A data set gives a feature file for `sweep`. Picture files give `features`, a row a sample.
+    A labelled data set gives a feature file for `sweep`. Picture files, and vectors with no labels,
+    give `features`, a row a sample.
     """
     from taskcomm_jax.io.encoders import load_encoders, read_description
     from taskcomm_jax.io.images.pictures import SUFFIXES
@@ -42,23 +44,52 @@ def encode(
         raise InputError("--data goes with a data set, and --grouped with picture files.")
     trained_with = read_description(encoders)[1]["settings"]
     networks = load_encoders(encoders)
-    if pictures:
+    if networks.layout.means:
+        _encode_vectors(networks, images[0], data, samples_in, trained_with, out)
+    elif samples_in is not None:
+        raise InputError("--samples-in is for views that are vectors, not for images.")
+    elif pictures:
         _encode_pictures(networks, images, grouped, trained_with, out)
     else:
-        _encode_data_set(networks, images[0], data, trained_with, out)
+        _encode_data_set(
+            networks, _images(networks, images[0], data, trained_with), trained_with, out
+        )
 
 
-def _encode_data_set(
-    encoders: "Encoders", name: str, data: Path | None, trained_with: dict[str, Any], out: Path
+def _encode_vectors(
+    encoders: "Encoders",
+    name: str,
+    data: Path | None,
+    samples_in: str | None,
+    trained_with: dict[str, Any],
+    out: Path,
 ) -> None:
-    from taskcomm_jax.io.features import save_features
+    from taskcomm_jax.io.versioned import save_arrays
+    from taskcomm_jax.io.views.loading import read_vectors
+
+    layout, chosen = encoders.layout, trained_with.get("images", {})
+    widths, samples_in = [*map(len, layout.means)], samples_in or chosen.get("samples_in")
+    vectors = read_vectors(name, len(widths), chosen.get("views"), samples_in, widths)
+    if vectors is None or data is not None:
+        raise InputError("These encoders take vectors: name a .mat or .npz file of them alone.")
+    if all(part.labels is not None for part in vectors.parts):
+        _encode_data_set(encoders, vectors.labelled(chosen.get("seed", 0)), trained_with, out)
+        return
+    names = ["features"] if len(vectors.parts) == 1 else ["train_features", "test_features"]
+    arrays = {n: encoders.encode(part.views) for n, part in zip(names, vectors.parts, strict=True)}
+    settings = {"dataset": vectors.name, "encoders": trained_with}
+    save_arrays(out, "encoded-vectors", arrays | {"dims": layout.dims}, settings=settings)
+    typer.echo(f"Wrote the features of {sum(map(len, arrays.values()))} sample(s) to {out}")
+
+
+def _images(
+    encoders: "Encoders", name: str, data: Path | None, trained_with: dict[str, Any]
+) -> "ViewSet":
     from taskcomm_jax.io.images import load_images
-    from taskcomm_jax.learning.encoders import encode_split
-    from taskcomm_jax.system.features import Features
 
     layout, chosen = encoders.layout, trained_with.get("images", {})
     sides = {side for shape in _picture_shapes(layout) for side in shape[:2]}
-    images = load_images(
+    return load_images(
         name,
         data=data,
         devices=len(layout.dims),
@@ -66,7 +97,16 @@ def _encode_data_set(
         size=sides.pop() if len(sides) == 1 else None,
         seed=chosen.get("seed", 0),
     )
-    train, test = images.train, images.test
+
+
+def _encode_data_set(
+    encoders: "Encoders", images: "ViewSet", trained_with: dict[str, Any], out: Path
+) -> None:
+    from taskcomm_jax.io.features import save_features
+    from taskcomm_jax.learning.encoders import encode_split
+    from taskcomm_jax.system.features import Features
+
+    layout, train, test = encoders.layout, images.train, images.test
     encoded = (encode_split(encoders, train), train.labels, encode_split(encoders, test))
     features = Features(*encoded, test.labels, layout.dims, images.class_names, images.name)
     save_features(out, features, settings={"dataset": images.name, "encoders": trained_with})

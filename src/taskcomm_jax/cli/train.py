@@ -1,4 +1,4 @@
-"""`taskcomm train`: from images to trained encoders and a feature file."""
+"""`taskcomm train`: from images or vectors to trained encoders and a feature file."""
 
 import dataclasses
 from pathlib import Path
@@ -11,6 +11,7 @@ from taskcomm_jax.cli.training_options import (
     Dataset,
     Devices,
     LossFlags,
+    SamplesIn,
     StepFlags,
     TrainingFlags,
     snapshots_in,
@@ -27,16 +28,17 @@ def train(
     devices: Devices = None,
     dims: Annotated[str, Option(help="Even feature size D_k: one, or one a device.")] = "8",
     training: TrainingFlags,
+    samples_in: SamplesIn = None,
     two_phase: TwoPhase = False,
     joint_norm: JointNorm = False,
     objective: LossFlags = LossFlags(),  # noqa: B008
     steps: StepFlags,
-    validation: Annotated[float, Option(help="Share of training images held out.")] = 0.1,
+    validation: Annotated[float, Option(help="Share of training samples held out.")] = 0.1,
     seed: Seed = 0,
 ) -> None:
     """Train one encoder for each device on the MCR² objective, or on another --loss.
 
-    Unset options get defaults that suit the images. After a kill, the same command resumes.
+    Unset options get defaults that suit the data. After a kill, the same command resumes.
     """
     sizes = tuple(numbers("--dims", dims, int))
     steps.provide_shards()
@@ -49,7 +51,7 @@ def train(
     if devices is None and training.views is None and len(sizes) > 1:
         devices = len(sizes)
     check_folder(out)
-    images, weights, settings = training.load(dataset, devices, seed)
+    images, weights, settings = training.load(dataset, devices, seed, samples_in)
     from taskcomm_jax.learning.training import train_encoders
 
     with snapshots_in(out) as folder:

@@ -1,4 +1,4 @@
-"""The flags that choose images, first weights and a recipe, for every command that trains."""
+"""The flags that choose the data, first weights and a recipe, for every command that trains."""
 
 import contextlib
 from collections.abc import Iterator
@@ -16,17 +16,21 @@ if TYPE_CHECKING:
     from taskcomm_jax.learning.views import ViewSet
 
 _DATASETS = (
-    "digits, fashion-mnist, cifar10, modelnet10, tfds:NAME, a folder of class folders, or an .npz."
+    "digits, fashion-mnist, cifar10, modelnet10, tfds:NAME, a folder of class folders, "
+    "an .npz of images, or a .mat or .npz of vector views."
 )
 _MOST_CPU_SHARDS = 256
 
 Dataset = Annotated[str, Argument(help=_DATASETS)]
 Data = Annotated[Path | None, Option(help="Where a named data set's files are.")]
 Devices = Annotated[int | None, Option(help="How many devices share a sample.")]
+SamplesIn = Annotated[
+    str | None, Option(metavar="rows|columns", help="Where the samples of a square view lie.")
+]
 
 
 class TrainingFlags(NamedTuple):
-    """Which images and which network, and for how long."""
+    """Which views and which network, and for how long."""
 
     data: Data = None
     views: Annotated[str | None, Option(help="The view of each device, such as 0,4,8.")] = None
@@ -46,10 +50,10 @@ class TrainingFlags(NamedTuple):
         return Recipe(backbone=self.backbone, freeze=self.freeze, epochs=self.epochs, **more)
 
     def load(
-        self, dataset: str, devices: int | None, seed: int
+        self, dataset: str, devices: int | None, seed: int, samples_in: str | None = None
     ) -> tuple["ViewSet", "Weights | None", dict[str, Any]]:
-        """The images, any first weights, and what an output file records of them (no folder)."""
-        from taskcomm_jax.io.images import load_images
+        """The views, any first weights, and what an output file records of them (no folder)."""
+        from taskcomm_jax.io.views import load_views
         from taskcomm_jax.io.weights import HUB_MODEL, HUB_REVISION, load_weights
 
         if self.pretrained and self.weights is None and self.backbone not in (None, "resnet18"):
@@ -61,11 +65,12 @@ class TrainingFlags(NamedTuple):
             "devices": devices,
             "views": views,
             "size": self.size,
+            "samples_in": samples_in,
             "seed": seed,
         }
         origin = self.weights.name if self.weights else HUB_MODEL if self.pretrained else None
         weights = load_weights(self.weights) if self.pretrained or self.weights else None
-        images = load_images(dataset, data=self.data, **chosen)
+        images = load_views(dataset, data=self.data, **chosen)
         pinned = {"weights_revision": HUB_REVISION} if origin == HUB_MODEL else {}
         return images, weights, dict(dataset=images.name, images=chosen, weights=origin, **pinned)
 
@@ -93,6 +98,7 @@ class StepFlags(NamedTuple):
     learning_rate: Annotated[float | None, Option(help="Peak rate of AdamW.")] = None
     shift_pixels: Annotated[int | None, Option(help="Largest random shift of a view.")] = None
     flip: Annotated[bool, Option("--flip", help="Mirror views at random.")] = False
+    jitter: Annotated[float | None, Option(help="Noise on standardised vector views.")] = None
     shards: Annotated[int | None, Option(help="Local JAX devices that share a batch.")] = None
 
     def provide_shards(self) -> None:

@@ -4,9 +4,11 @@ import dataclasses
 import json
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.provenance import versions
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
     from taskcomm_jax.learning.encoders import Encoders
 
 _DESCRIPTION = "encoders.json"
+# Features have unit norm. Platforms round them differently, but by far less than this.
+_FEATURE_TOLERANCE = 5e-3
 
 
 def save_encoders(
@@ -31,6 +35,7 @@ def save_encoders(
     """
     from flax import nnx
 
+    from taskcomm_jax.learning.backbones import OWN
     from taskcomm_jax.learning.snapshots import save_arrays
 
     folder = Path(folder).resolve()
@@ -42,6 +47,8 @@ def save_encoders(
         "settings": dict(settings or {}),
         "versions": versions(),
     }
+    if encoders.layout.backbone == OWN:
+        description["own"] = {"shapes": _shapes(encoders), "features": _probe(encoders).tolist()}
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".encoders-", dir=folder.parent) as scratch:
         fresh = Path(scratch, "new")
@@ -61,22 +68,83 @@ def check_replaceable(folder: Path) -> None:
         raise InputError(f"{folder} holds something other than encoders, so it is not replaced.")
 
 
-def load_encoders(folder: str | os.PathLike[str]) -> "Encoders":
-    """The encoders that `save_encoders` wrote, or those in the --out of `taskcomm train`."""
+def load_encoders(
+    folder: str | os.PathLike[str], *, backbone: Callable[..., Any] | None = None
+) -> "Encoders":
+    """The encoders that `save_encoders` wrote, or those in the --out of `taskcomm train`.
+
+    No code is stored. If the recipe's `backbone` was your own, pass it again: it must have weights
+    of the same names and shapes, and compute the same with them.
+    """
     import jax
     from flax import nnx
 
-    from taskcomm_jax.learning.encoders import Encoders, Layout
+    from taskcomm_jax.learning.backbones import OWN
+    from taskcomm_jax.learning.encoders import Encoders, Layout, build
     from taskcomm_jax.learning.snapshots import load_arrays
+    from taskcomm_jax.numerics.compile import anew
 
     place, description = read_description(folder)
     try:
         fields = description["layout"]
         layout = Layout(**{name: _hashable(value) for name, value in fields.items()})
-        graph, shapes = nnx.split(nnx.eval_shape(lambda: Encoders(layout, nnx.Rngs(0))))
+        if own := layout.backbone == OWN:
+            shapes = dict(description["own"]["shapes"])
+            features = np.reshape(description["own"]["features"], (2, sum(layout.dims))) * 1.0
+        else:
+            blank = nnx.eval_shape(lambda: Encoders(layout, nnx.Rngs(0)))
     except (AttributeError, ArithmeticError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{place / _DESCRIPTION} does not describe a network.") from error
-    return nnx.merge(graph, jax.device_put(load_arrays(place / "weights", shapes)))
+    if own and not callable(backbone):
+        raise InputError(
+            f"The encoders in {folder} have a backbone of your own, whose code is not stored: "
+            f"open them in Python, with load_encoders(folder, backbone=...) as in the recipe."
+        )
+    if own:
+        with anew(object()):
+            blank = build(layout, 0, backbone)
+        _check_shapes(_shapes(blank), shapes, place)
+    elif backbone is not None:
+        raise InputError(
+            f"The encoders in {folder} are a built-in {layout.backbone}: drop backbone=."
+        )
+    graph, state = nnx.split(blank)
+    encoders = nnx.merge(graph, jax.device_put(load_arrays(place / "weights", state)))
+    if own and not np.allclose(_probe(encoders), features, rtol=0, atol=_FEATURE_TOLERANCE):
+        raise InputError(
+            f"The weights in {place} fit this backbone, but it computes other features with them "
+            f"than the one that was saved: its code, or a value that it reads, has changed."
+        )
+    return encoders
+
+
+def _shapes(encoders: "Encoders") -> dict[str, list[int]]:
+    import jax
+    from flax import nnx
+
+    return {
+        jax.tree_util.keystr(path, simple=True, separator=".").removesuffix(".value"): [*leaf.shape]
+        for path, leaf in jax.tree.leaves_with_path(nnx.state(encoders))
+    }
+
+
+def _check_shapes(found: dict[str, list[int]], saved: dict[str, list[int]], place: Path) -> None:
+    for name in saved | found:
+        if found.get(name) != saved.get(name):
+            raise InputError(
+                f"The backbone does not fit the encoders in {place}: {name} is "
+                f"{found.get(name, 'missing')} in it, and {saved.get(name, 'missing')} there."
+            )
+
+
+def _probe(encoders: "Encoders") -> np.ndarray:
+    """The features of two fixed samples, by which a user's backbone is known again."""
+    layout, generator = encoders.layout, np.random.RandomState(0)  # Its stream is frozen.
+    views = [generator.randint(256, size=(2, *shape)).astype("u1") for shape in layout.view_shapes]
+    if layout.means:
+        moments = zip(views, layout.means, layout.deviations, strict=True)
+        views = [mean + (view / 64 - 2) * deviation for view, mean, deviation in moments]
+    return encoders.encode(views)
 
 
 def _hashable(value: Any) -> Any:

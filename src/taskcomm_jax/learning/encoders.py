@@ -1,8 +1,11 @@
 """The devices' feature encoders: a backbone, a head and a normalisation for each."""
 
 import dataclasses
+import functools
 import itertools
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +14,20 @@ from flax import nnx
 from jaxtyping import PRNGKeyArray
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.backbones import make_backbone
+from taskcomm_jax.learning.backbones import OWN, make_backbone
 from taskcomm_jax.learning.backbones.layers import Images, Vectors, batch_norm, dense, initialised
+from taskcomm_jax.learning.backbones.own import Maker, Own
 from taskcomm_jax.learning.loop import map_batches
+from taskcomm_jax.learning.vectors import (
+    Columns,
+    array_split,
+    as_matrix,
+    checked_view,
+    standardiser,
+)
 from taskcomm_jax.learning.views import Split
+from taskcomm_jax.numerics.compile import anew
+from taskcomm_jax.runtime.callables import Trace
 
 _HEAD_WIDTH = 256
 _PIXELS_PER_BATCH = 2**19
@@ -24,7 +37,8 @@ _PIXELS_PER_BATCH = 2**19
 class Layout:
     """All that decides the encoders' shapes and arithmetic, apart from their weights.
 
-    `image_shape` is that of the whole image, where the views are strips of one.
+    `image_shape` is that of the whole image, where the views are strips of one. Views that are
+    vectors have the `means` and `deviations` of their columns in training.
     """
 
     backbone: str
@@ -36,6 +50,8 @@ class Layout:
     joint_norm: bool = False
     linear_heads: bool = False
     dropout: float = 0.0
+    means: Columns = dataclasses.field(default=(), repr=False)
+    deviations: Columns = dataclasses.field(default=(), repr=False)
 
 
 class Head(nnx.Module):
@@ -73,43 +89,63 @@ class Head(nnx.Module):
 class Encoders(nnx.Module):
     """Every device's encoder, as one Flax module. `train_encoders` and `load_encoders` make it.
 
-    Calling it maps one uint8 batch for each device to real features (batch, sum(dims)) of unit
-    norm, under `jit` if you like. `encode` does that for any number of images.
+    Calling it maps one batch for each device to real features (batch, sum(dims)) of unit norm,
+    under `jit` if you like. `encode` does that for any number of samples.
     """
 
-    def __init__(self, layout: Layout, rngs: nnx.Rngs) -> None:
+    def __init__(self, layout: Layout, rngs: nnx.Rngs, own_sizes: Sequence[int] = ()) -> None:
         self.layout = layout
+        # A user's backbones draw their own weights, so `build` adds them.
         self.backbones = nnx.List(
             make_backbone(layout.backbone, shape, rngs, pretrained=layout.pretrained)
-            for shape in layout.view_shapes[: 1 if layout.shared else None]
+            for shape in (() if own_sizes else _backbone_shapes(layout))
         )
+        sizes = own_sizes or [backbone.size for backbone in self.backbones]
         self.heads = nnx.List(
-            Head(backbone.size, dim, rngs, dropout=layout.dropout, linear=layout.linear_heads)
-            for backbone, dim in zip(itertools.cycle(self.backbones), layout.dims)
+            Head(size, dim, rngs, dropout=layout.dropout, linear=layout.linear_heads)
+            for size, dim in zip(itertools.cycle(sizes), layout.dims)
         )
 
     def __call__(self, views: Sequence[Images], key: PRNGKeyArray | None = None) -> Vectors:
         """The features of a batch. A key puts the networks in training mode."""
+        if self.layout.means:
+            views = standardiser(self.layout.means, self.layout.deviations)(views)
         return project(self, embed(self, views, training=key is not None), key)
 
-    def encode(self, views: Sequence[np.ndarray]) -> np.ndarray:
-        """The features of images: a uint8 array (samples, height, width, channels) a device."""
-        views = [np.asarray(view) for view in views]
-        if len({view.shape[:1] for view in views}) != 1 or not views[0].ndim or not views[0].size:
-            raise InputError("Every device needs the same number of images, and at least one.")
-        unlabelled = np.zeros(len(views[0]), int)
-        return encode_split(self, Split(unlabelled, lambda rows: tuple(v[rows] for v in views)))
+    def encode(self, views: Sequence[Any]) -> np.ndarray:
+        """The features of an array for each device, with a row for each sample.
+
+        Images are uint8 (samples, height, width, channels). Vectors keep the units of training.
+        """
+        if self.layout.means:
+            named = {f"views[{k}]": view for k, view in enumerate(views)}
+            views = [checked_view(as_matrix(view, name), name) for name, view in named.items()]
+        else:
+            views = [np.asarray(view) for view in views]
+        counts = {view.shape[:1] for view in views}
+        if len(counts) != 1 or counts & {(), (0,)}:
+            noun = "vectors" if self.layout.means else "images"
+            raise InputError(f"Every device needs the same number of {noun}, and at least one.")
+        return encode_split(self, array_split(np.zeros(views[0].shape[0], int), views))
+
+
+def standardised(split: Split, layout: Layout) -> Split:
+    """The split as the backbones take it: images as they are, and vectors standardised."""
+    if not layout.means:
+        return split
+    standardise = standardiser(layout.means, layout.deviations)
+    return Split(split.labels, lambda rows: standardise(split.read(rows)))
 
 
 def embed(encoders: Encoders, views: Sequence[Images], *, training: bool = False) -> list[Vectors]:
-    """Each device's backbone output."""
+    """Each device's backbone output, from images or from standardised vectors."""
     shapes = tuple(view.shape[1:] for view in views)
     if shapes != encoders.layout.view_shapes:
         raise InputError(
             f"The encoders take views of (height, width, channels) {encoders.layout.view_shapes}, "
             f"but these are {shapes}."
         )
-    if any(view.dtype != np.uint8 for view in views):
+    if not encoders.layout.means and any(view.dtype != np.uint8 for view in views):
         raise InputError("The encoders take uint8 pixels, from 0 to 255.")
     if encoders.layout.shared and len(set(shapes)) == 1:
         # One call, so that batch normalisation sees the mixture that its averages describe.
@@ -136,23 +172,43 @@ def _unit(vectors: Vectors) -> Vectors:
     return vectors * jax.lax.rsqrt(jnp.sum(vectors**2, axis=1, keepdims=True) + 1e-12)
 
 
-def build(layout: Layout, seed: int) -> Encoders:
-    """Encoders with random weights."""
-    return initialised(lambda rngs: Encoders(layout, rngs), seed)
+def build(layout: Layout, seed: int, backbone: str | Maker | None = None) -> Encoders:
+    """Encoders with random weights. A layout with a user's `backbone` needs that again."""
+    own = []
+    if layout.backbone == OWN:
+        assert callable(backbone)
+        rngs = nnx.Rngs(seed)
+        own = [Own(backbone, shape, rngs) for shape in _backbone_shapes(layout)]
+    encoders = initialised(lambda rngs: Encoders(layout, rngs, [one.size for one in own]), seed)
+    encoders.backbones.extend(own)
+    return encoders
+
+
+def _backbone_shapes(layout: Layout) -> tuple[tuple[int, ...], ...]:
+    return layout.view_shapes[: 1 if layout.shared else None]
 
 
 def inference_batch(layout: Layout) -> int:
     """A batch size whose activations take little memory. Pretrained networks enlarge images."""
-    pixels = sum(height * width for height, width, _ in layout.view_shapes)
+    pixels = sum(math.prod(shape[:2]) for shape in layout.view_shapes)
     return int(np.clip(_PIXELS_PER_BATCH // pixels, 4, 8 if layout.pretrained else 128))
 
 
-@nnx.jit
-def _features(encoders: Encoders, views: Sequence[Images]) -> Vectors:
-    return encoders(views)
+def _features(graph: nnx.GraphDef[Encoders], state: nnx.State, views: Sequence[Images]) -> Vectors:
+    encoders = nnx.merge(graph, state)
+    return project(encoders, embed(encoders, views))
+
+
+_by_graph = jax.jit(_features, static_argnums=0)
+_by_trace = jax.jit(lambda function, *arguments: function(*arguments))
 
 
 def encode_split(encoders: Encoders, split: Split) -> np.ndarray:
     """The features of every sample, streamed a batch at a time."""
-    samples, size = np.arange(len(split)), inference_batch(encoders.layout)
-    return map_batches(lambda views: _features(encoders, views), split.batch, samples, size)
+    (graph, state), size = nnx.split(encoders), inference_batch(encoders.layout)
+    split, run = standardised(split, encoders.layout), functools.partial(_by_graph, graph, state)
+    if encoders.layout.backbone == OWN:  # It may read values that have changed since the last call.
+        with anew(object()):
+            trace = Trace(functools.partial(_features, graph), state, split.batch([0] * size))
+        run = functools.partial(_by_trace, trace.function, state)
+    return map_batches(run, split.batch, np.arange(len(split)), size)

@@ -6,17 +6,21 @@ from typing import Any
 
 import jax
 import numpy as np
+from flax import nnx
+from jaxtyping import Array
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.learning.backbones.own import Own, example_views
 from taskcomm_jax.learning.losses import own_loss
 from taskcomm_jax.learning.recipe import Recipe
 from taskcomm_jax.numerics.compile import anew
 from taskcomm_jax.runtime.callables import Trace
+from taskcomm_jax.runtime.identity import digest
 
 
 def afresh(recipe: Recipe) -> AbstractContextManager[Any]:
     """The context of one run, in which a user's code meets no trace from an earlier one."""
-    return anew(object() if callable(recipe.loss) else None)
+    return anew(object() if callable(recipe.loss) or callable(recipe.backbone) else None)
 
 
 def loss_identity(recipe: Recipe, samples: int) -> str:
@@ -29,6 +33,20 @@ def loss_identity(recipe: Recipe, samples: int) -> str:
     if not trace.reads(0):
         raise InputError("The loss does not depend on the features, so it cannot train them.")
     return _identity(trace)
+
+
+def backbone_identity(recipe: Recipe, shape: tuple[int, ...]) -> str | None:
+    """A backbone's name, or a digest of a user's: its first weights, modes and gradient."""
+    if not callable(recipe.backbone):
+        return recipe.backbone
+    graph, *state = nnx.split(Own(recipe.backbone, shape, nnx.Rngs(recipe.seed)), nnx.Param, ...)
+
+    def total(weights: nnx.State, rest: nnx.State, views: Array) -> Array:
+        backbone = nnx.merge(graph, weights, rest, copy=True)
+        return (backbone(views, training=True) * backbone(views)).sum()
+
+    trace = Trace(jax.value_and_grad(total), *state, example_views(shape))
+    return digest([_identity(trace), jax.tree.leaves(state)])
 
 
 def _identity(trace: Trace) -> str:

@@ -28,7 +28,7 @@ Forward = Callable[[Encoders, PyTree, PRNGKeyArray | None], tuple[Array, Array]]
 
 
 def view_forward(recipe: Recipe, *, single_views: bool = False) -> Forward:
-    """From images to features. With `single_views`, each view counts as a sample of its own."""
+    """From views to features. With `single_views`, each view counts as a sample of its own."""
 
     def forward(encoders: Encoders, batch: PyTree, key: PRNGKeyArray | None) -> tuple[Array, Array]:
         views, labels = batch
@@ -36,11 +36,16 @@ def view_forward(recipe: Recipe, *, single_views: bool = False) -> Forward:
             views, labels = [jnp.concatenate(views)], jnp.tile(labels, len(views))
         if key is not None:
             key, image_key = jax.random.split(key)
-            shift = recipe.shift_pixels or 0
-            views = augment(image_key, views, shift_pixels=shift, flip=recipe.flip)
-        return encoders(views, key), labels
+            views = augmented(recipe, image_key, views)
+        return project(encoders, embed(encoders, views, training=key is not None), key), labels
 
     return forward
+
+
+def augmented(recipe: Recipe, key: PRNGKeyArray, views: PyTree) -> PyTree:
+    """A training batch with the recipe's random changes."""
+    shift, jitter = recipe.shift_pixels or 0, recipe.jitter or 0.0
+    return augment(key, views, shift_pixels=shift, flip=recipe.flip, jitter=jitter)
 
 
 def head_forward(encoders: Encoders, batch: PyTree, key: PRNGKeyArray | None) -> PyTree:
@@ -90,7 +95,7 @@ def labelled_reader(split: Split) -> Reader:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Run:
-    """What the phases of one run have in common."""
+    """What the phases of one run have in common. Vectors in `data` are standardised already."""
 
     data: ViewSet
     recipe: Recipe

@@ -24,7 +24,10 @@ _DEFAULTS = {
     "large": (30, 256, 1e-3, 0.5),
     "fine-tuning": (10, 128, 1e-4, 0.5),
     "heads": (16, 256, 4e-3, 2.0),
+    "vectors": (40, 128, 5e-3, 2.0),
 }
+_JITTER = 0.5
+_MOST_VECTOR_STEPS = 1200
 _FEWEST_DEFAULT_STEPS = 100
 _MLP_SIDE = 12
 _SMALL_BATCH_SIDE = 64
@@ -37,10 +40,11 @@ class Recipe:
     """How encoders are trained. A field left at None gets a default that suits the data.
 
     Attributes:
-        backbone: "mlp", "cnn", "resnet18" or "vgg11".
+        backbone: "mlp", "cnn", "resnet18" or "vgg11"; a Flax module, which each device copies; or
+            `make(shape, rngs)`, which returns a module for views of that shape.
         dims: the even feature size D_k: one value, or one for each device.
         freeze: train only the heads, on backbone outputs that are computed once. It needs
-            pretrained weights, or `two_phase`, whose second phase it then applies to.
+            trained weights, or `two_phase`, whose second phase it then applies to.
         two_phase: first train one network on single views at 32 dimensions; then the devices
             share its backbone, each with a head of its own.
         joint_norm: scale the joined feature to unit norm, as the paper does. By default each
@@ -52,12 +56,13 @@ class Recipe:
         beta_range: for "pairwise-map", the ends between which each batch draws its β.
         epochs, batch_size, learning_rate: of each phase. The rate is the peak of the schedule.
         shift_pixels, flip: the augmentation: random shifts, and random mirroring of each view.
+        jitter: that of vectors: the standard deviation of noise on their standardised values.
         validation: the share of each training class that is held out and only watched.
         shards: the local devices over which a batch is split. Default: all accelerators.
         seed: decides the first weights, the validation split, the order and the augmentation.
     """
 
-    backbone: str | None = None
+    backbone: str | Callable[..., Any] | None = None
     dims: int | tuple[int, ...] = 8
     freeze: bool = False
     two_phase: bool = False
@@ -71,6 +76,7 @@ class Recipe:
     learning_rate: float | None = None
     shift_pixels: int | None = None
     flip: bool = False
+    jitter: float | None = None
     validation: float = 0.1
     shards: int | None = None
     seed: int = 0
@@ -87,10 +93,11 @@ class Recipe:
             _require(value is None or _is_positive(value), name, "positive and finite", value)
             object.__setattr__(self, name, value and float(value))
         _require(0 <= self.validation < 1, "validation", "at least 0 and below 1", self.validation)
+        _require(not self.jitter or _is_positive(self.jitter), "jitter", "0 or more", self.jitter)
         dims = np.atleast_1d(self.dims)
         _require(dims.ndim == 1 and dims.dtype.kind in "iu", "dims", "whole numbers", self.dims)
         part_columns(dims.tolist())
-        if self.backbone is not None:
+        if self.backbone is not None and not callable(self.backbone):
             check_backbone(self.backbone)
         self._check_loss()
 
@@ -131,7 +138,7 @@ def complete(recipe: Recipe, data: ViewSet, *, pretrained: bool) -> Recipe:
     dims = np.atleast_1d(recipe.dims).tolist()
     if len(dims) not in (1, len(shapes)):
         raise InputError(f"--dims has {len(dims)} values, but there are {len(shapes)} devices.")
-    if recipe.freeze and not (pretrained or recipe.two_phase):
+    if recipe.freeze and not (pretrained or recipe.two_phase or callable(recipe.backbone)):
         raise InputError(
             "--freeze needs a trained backbone: --pretrained, --weights or --two-phase."
         )
@@ -139,33 +146,57 @@ def complete(recipe: Recipe, data: ViewSet, *, pretrained: bool) -> Recipe:
         raise InputError(f"--two-phase needs views of one shape, but these are {shapes}.")
     if data.classes < 2:
         raise InputError("Training needs at least two classes, but the data has one.")
-    side = max(max(shape[:2]) for shape in shapes)
+    vectors = _are_vectors(recipe, shapes, pretrained=pretrained)
+    side = 1 if vectors else max(max(shape[:2]) for shape in shapes)
     shift = recipe.shift_pixels or 0
     _require(shift < side, "shift_pixels", f"below the {side} pixels of a view's side", shift)
-    backbone = recipe.backbone or (
-        "resnet18" if pretrained else "mlp" if side <= _MLP_SIDE else "cnn"
-    )
+    usual = "resnet18" if pretrained else "mlp" if side <= _MLP_SIDE else "cnn"
     heads_only = recipe.freeze and not recipe.two_phase
-    if heads_only and (recipe.flip or recipe.shift_pixels):
-        raise InputError("--freeze sees each image once, so it takes no --flip or --shift-pixels.")
-    kind = "heads" if heads_only else "fine-tuning" if pretrained else backbone
+    if heads_only and (recipe.flip or recipe.shift_pixels or recipe.jitter):
+        raise InputError(
+            "--freeze sees each image once, so it takes no --flip, --shift-pixels or --jitter."
+        )
+    kind = recipe.backbone if isinstance(recipe.backbone, str) else usual
+    kind = (
+        "heads" if heads_only else "fine-tuning" if pretrained else "vectors" if vectors else kind
+    )
     epochs, batch_size, learning_rate, epsilon_squared = _DEFAULTS.get(kind, _DEFAULTS["large"])
     if side > _SMALL_BATCH_SIDE and not heads_only:
         batch_size = 64
     steps = max(1, len(data.train) // (recipe.batch_size or batch_size))
+    if kind == "vectors":
+        epochs = min(epochs, math.ceil(_MOST_VECTOR_STEPS / steps))
     epochs = recipe.epochs or max(epochs, math.ceil(_FEWEST_DEFAULT_STEPS / steps))
     underfits = kind == "cnn" and epochs <= _FEW_EPOCHS and len(data.train) >= _MANY_IMAGES
     defaults = {
-        "backbone": backbone,
+        "backbone": usual,
         **_loss_default(recipe, epsilon_squared),
         "epochs": epochs,
         "batch_size": batch_size,
         "learning_rate": learning_rate,
         "shift_pixels": 0 if heads_only or underfits else side // 16,
+        "jitter": _JITTER if kind == "vectors" else 0.0,
         "shards": 1 if jax.default_backend() == "cpu" else jax.local_device_count(),
     }
     filled: dict[str, Any] = {k: v for k, v in defaults.items() if getattr(recipe, k) is None}
     return dataclasses.replace(recipe, dims=tuple(dims * (len(shapes) // len(dims))), **filled)
+
+
+def _are_vectors(recipe: Recipe, shapes: tuple[tuple[int, ...], ...], *, pretrained: bool) -> bool:
+    """Whether the views are vectors or images. What suits only the other kind is refused."""
+    if (axes := {len(shape) for shape in shapes}) not in ({1}, {3}):
+        raise InputError(
+            f"Views must be all vectors, or all images (height, width, channels), not {shapes}."
+        )
+    if pretrained and (axes == {1} or callable(recipe.backbone)):
+        raise InputError("Pretrained weights need images, and --backbone resnet18 or vgg11.")
+    if axes == {3} and recipe.jitter:
+        raise InputError("--jitter is for views that are vectors: images take --shift-pixels.")
+    if axes == {1} and (recipe.flip or recipe.shift_pixels):
+        raise InputError("--flip and --shift-pixels are for images: vectors take --jitter.")
+    if axes == {1} and isinstance(recipe.backbone, str) and recipe.backbone != "mlp":
+        raise InputError(f"--backbone {recipe.backbone} is for images: vectors take mlp.")
+    return axes == {1}
 
 
 def schedule_of(recipe: Recipe) -> Schedule:

@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.backbones import load_pretrained
+from taskcomm_jax.learning.backbones import OWN, load_pretrained
 from taskcomm_jax.learning.backbones.porting import Weights
-from taskcomm_jax.learning.encoders import Encoders, Layout, build
+from taskcomm_jax.learning.encoders import Encoders, Layout, build, standardised
 from taskcomm_jax.learning.loop import History, shardings
-from taskcomm_jax.learning.own_code import afresh, loss_identity
+from taskcomm_jax.learning.own_code import afresh, backbone_identity, loss_identity
 from taskcomm_jax.learning.phases import Run, head_forward, infer, view_forward
 from taskcomm_jax.learning.recipe import Recipe, complete, schedule_of
+from taskcomm_jax.learning.vectors import column_moments
 from taskcomm_jax.learning.views import ViewSet, stratify
 from taskcomm_jax.system.features import Features
 
@@ -58,7 +59,7 @@ def train_encoders(
     """Train one encoder for each device on the joined feature: by default, to maximise its ΔR.
 
     Args:
-        data: the images, from `load_images`. The test split is only encoded, at the end.
+        data: the views, from `load_views`. The test split is only encoded, at the end.
         recipe: the settings. The same recipe and data give the same features on one machine.
         weights: pretrained tensors for the backbone, from `load_weights`.
         resume_folder: where to keep snapshots while training. A later call with the same data,
@@ -71,8 +72,9 @@ def train_encoders(
     with afresh(recipe):
         loss_identity(recipe, schedule_of(recipe).batch_for(len(kept)))  # Refuses an unfit loss.
         folder = Path(resume_folder, run_digest(data, recipe, weights)) if resume_folder else None
-        run = Run(data, recipe, kept, held, folder, progress)
-        training = _trained(first_encoders(data, recipe, weights), run)
+        encoders = first_encoders(data, recipe, weights)
+        run = Run(prepared(data, encoders.layout), recipe, kept, held, folder, progress)
+        training = _trained(encoders, run)
     if folder:
         shutil.rmtree(folder, ignore_errors=True)
     return training
@@ -101,11 +103,14 @@ def _trained(encoders: Encoders, run: Run) -> Training:
 
 def first_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> Encoders:
     """The untrained encoders of a completed recipe, with any pretrained weights in place."""
-    assert recipe.backbone and isinstance(recipe.dims, tuple)
+    assert recipe.backbone is not None and isinstance(recipe.dims, tuple)
     # On frozen pretrained outputs, a hidden layer only overfits.
     linear = recipe.freeze and not recipe.two_phase
+    kept, _ = stratify(data.train.labels, recipe.validation, recipe.seed)
+    vectors = len(data.view_shapes[0]) == 1
+    means, deviations = column_moments(data.train.subset(kept)) if vectors else ((), ())
     layout = Layout(
-        backbone=recipe.backbone,
+        backbone=OWN if callable(recipe.backbone) else recipe.backbone,
         view_shapes=data.view_shapes,
         dims=recipe.dims,
         image_shape=data.image_shape,
@@ -114,19 +119,27 @@ def first_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> En
         joint_norm=recipe.joint_norm,
         linear_heads=linear,
         dropout=0.0 if linear else _DROPOUT,
+        means=means,
+        deviations=deviations,
     )
-    encoders = build(layout, recipe.seed)
+    encoders = build(layout, recipe.seed, recipe.backbone)
     if weights is not None:
         for backbone in encoders.backbones:
             load_pretrained(backbone, weights)
     return encoders
 
 
+def prepared(data: ViewSet, layout: Layout) -> ViewSet:
+    """The data as a `Run` and its forward functions take it: with any vectors standardised."""
+    train, test = (standardised(split, layout) for split in (data.train, data.test))
+    return dataclasses.replace(data, train=train, test=test)
+
+
 def _train_on_single_views(encoders: Encoders, run: Run) -> History:
     """The first phase. It trains the shared backbone in place, under a head that is dropped."""
     shapes = encoders.layout.view_shapes[:1]
     layout = dataclasses.replace(encoders.layout, view_shapes=shapes, dims=(SINGLE_VIEW_DIM,))
-    single = build(layout, run.recipe.seed)
+    single = build(layout, run.recipe.seed, run.recipe.backbone)
     single.backbones = encoders.backbones
     forward = view_forward(run.recipe, single_views=True)
     return run.fit(single, forward, run.data.train, phase=1, frozen=False)
@@ -142,7 +155,9 @@ def run_digest(data: ViewSet, recipe: Recipe, weights: Weights | None) -> str:
     """Names a run by its recipe, its weights and its training data."""
     kept, _ = stratify(data.train.labels, recipe.validation, recipe.seed)
     loss = loss_identity(recipe, min(recipe.batch_size or len(kept), len(kept)))
-    digest = hashlib.sha256(repr((vars(recipe) | {"loss": loss}, data.view_shapes)).encode())
+    backbones = [backbone_identity(recipe, shape) for shape in dict.fromkeys(data.view_shapes)]
+    fields = vars(recipe) | {"loss": loss, "backbone": backbones}
+    digest = hashlib.sha256(repr((fields, data.view_shapes)).encode())
     pixels = itertools.chain.from_iterable(data.train.batches(_DIGEST_BATCH))
     tensors = [tensor for _, tensor in sorted((weights or {}).items())]
     for array in itertools.chain([data.train.labels.astype(np.int64)], pixels, tensors):

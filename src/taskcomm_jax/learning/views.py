@@ -1,4 +1,4 @@
-"""The types through which training sees images: labelled views, read a batch at a time."""
+"""The types through which training sees its data: labelled views, read a batch at a time."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,8 +18,8 @@ class Split:
 
     Attributes:
         labels: one for each sample. Those of a `ViewSet`'s splits are integers from 0.
-        read: maps an integer array of sample numbers to one uint8 array for each device, of
-            shape (batch, height, width, channels).
+        read: maps an integer array of sample numbers to one array for each device: uint8 images
+            (batch, height, width, channels), or real vectors (batch, width).
     """
 
     labels: np.ndarray
@@ -53,14 +53,14 @@ class Split:
 
 @dataclass(frozen=True, eq=False)
 class ViewSet:
-    """An image data set as the devices see it. Its labels are numbered as those of `Features`.
+    """A data set as the devices see it. Its labels are numbered as those of `Features`.
 
     Attributes:
         train, test: the two splits. Every class is present in `train`.
         class_names: a name for each label.
         name: what tables and plots call this data.
         image_shape: the (height, width, channels) of the image whose strips the views are, or
-            None where each view is an image of its own.
+            None where each view stands alone.
     """
 
     train: Split
@@ -79,7 +79,7 @@ class ViewSet:
 
     @property
     def view_shapes(self) -> tuple[tuple[int, ...], ...]:
-        """Each device's (height, width, channels)."""
+        """Each device's (height, width, channels), or the (width,) of its vectors."""
         return tuple(view.shape[1:] for view in self.train.batch([0]))
 
     @property

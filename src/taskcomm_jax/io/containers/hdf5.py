@@ -33,14 +33,8 @@ def list_hdf5(path: Path, files: ExitStack) -> list[Stored]:
         if name.startswith("#"):
             return
         node = file[name]
-        if "MATLAB_object_decode" in node.attrs:
-            variables.append(unreadable(name, path, OBJECT))
-        elif "MATLAB_sparse" in node.attrs:
-            shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
-            read = functools.partial(_sparse, node, shape, path)
-            variables.append(Stored(name, path, shape, read, matlab=True))
-        elif isinstance(node, h5py.Dataset) and "MATLAB_sparse" not in node.parent.attrs:
-            variables.append(_dataset(name, path, node))
+        if "MATLAB_sparse" not in node.parent.attrs and (found := _variable(name, path, node)):
+            variables.append(found)
         check_count(len(variables), path)
 
     file.visit(visit)
@@ -49,6 +43,22 @@ def list_hdf5(path: Path, files: ExitStack) -> list[Stored]:
             value = np.asarray(file.attrs[name])
             variables.append(in_memory(name, path, np.array(value.tolist())))
     return variables
+
+
+def _variable(name: str, path: Path, node: Any) -> Stored | None:
+    """What a node holds, unless it is a plain group."""
+    if "MATLAB_object_decode" in node.attrs:
+        return unreadable(name, path, OBJECT)
+    if "MATLAB_sparse" in node.attrs:
+        shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+        read = functools.partial(_sparse, node, shape, path)
+        return Stored(name, path, shape, lambda: read().toarray(), matlab=True, sparse=read)
+    return _dataset(name, path, node) if isinstance(node, h5py.Dataset) else None
+
+
+def _cells(name: str, path: Path, node: Any) -> list[Stored]:
+    entries = {f"{name}{{{i}}}": node.file[cell] for i, cell in enumerate(node[()].flat, 1)}
+    return [_variable(n, path, x) or unreadable(n, path, STRUCTS) for n, x in entries.items()]
 
 
 def _dataset(name: str, path: Path, node: Any) -> Stored:
@@ -65,7 +75,8 @@ def _dataset(name: str, path: Path, node: Any) -> Stored:
     if kind is None:
         return Stored(name, path, node.shape, lambda: _values(node), node.dtype.itemsize)
     read = functools.partial(_matlab_values, node, np.bytes_(kind).decode(), path)
-    return Stored(name, path, node.shape[::-1], read, node.dtype.itemsize, matlab=True)
+    cells = functools.partial(_cells, name, path, node) if np.bytes_(kind) == b"cell" else None
+    return Stored(name, path, node.shape[::-1], read, node.dtype.itemsize, matlab=True, cells=cells)
 
 
 def _values(node: Any) -> np.ndarray:
@@ -103,14 +114,15 @@ def _matlab_values(node: Any, kind: str, path: Path) -> np.ndarray:
     return joined_cells(cells, values.shape, place)
 
 
-def _sparse(group: Any, shape: tuple[int, int], path: Path) -> np.ndarray:
+def _sparse(group: Any, shape: tuple[int, int], path: Path) -> Any:
     """Compressed columns: `jc` holds where each column starts, and `ir` each value's row."""
+    from scipy.sparse import csc_array
+
     if "data" not in group:
-        return np.zeros(shape)
+        return csc_array(shape)
     values, rows, starts = (
         _dataset(n, path, group[n]).load().ravel() for n in ("data", "ir", "jc")
     )
-    columns = np.searchsorted(starts, np.arange(len(values)), side="right") - 1
-    dense = np.zeros(shape, values.dtype)
-    dense[rows, columns] = values
-    return dense
+    matrix = csc_array((values, rows.astype(np.int64), starts.astype(np.int64)), shape)
+    matrix.check_format(full_check=True)
+    return matrix

@@ -11,7 +11,7 @@ import re
 import struct
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -54,9 +54,6 @@ def list_mat(path: Path, _files: ExitStack) -> list[Stored]:
             warnings.filterwarnings("error", "Unreadable variable")
             return loadmat(alone, variable_names=[name], spmatrix=False)[name]
 
-    def array(name: str, code: int, data: memoryview) -> np.ndarray:
-        return _plain(value(name, code, data), f"{name} in {path}")
-
     for code, data in _parts(whole[_HEADER_BYTES:], order):
         kind, name, shape, itemsize = _heading(_body(code, data, order, peek=True), order)
         if kind in (_OBJECT, _FUNCTION, _OPAQUE):
@@ -64,8 +61,8 @@ def list_mat(path: Path, _files: ExitStack) -> list[Stored]:
         elif kind == _STRUCT and shape == (1, 1):
             variables += _fields(name, path, value(name, code, data))
         elif name:
-            read = functools.partial(array, name, code, data)
-            variables.append(Stored(name, path, shape, read, itemsize, matlab=True))
+            decode = functools.partial(value, name, code, data)
+            variables.append(_variable(name, path, shape, kind, decode, itemsize))
         check_count(len(variables), path)
     return variables
 
@@ -74,13 +71,15 @@ def list_mat4(path: Path, _files: ExitStack) -> list[Stored]:
     """The variables of a -v4 file, which are matrices of numbers or characters."""
     from scipy.io import loadmat, whosmat
 
-    def read(name: str) -> np.ndarray:
-        found = loadmat(path, appendmat=False, variable_names=[name], spmatrix=False)
-        return _plain(found[name], f"{name} in {path}")
+    def variable(name: str, shape: tuple[int, ...], kind: str) -> Stored:
+        def decode() -> Any:
+            return loadmat(path, appendmat=False, variable_names=[name], spmatrix=False)[name]
+
+        return _variable(name, path, shape, _SPARSE * (kind == "sparse"), decode)
 
     listed = whosmat(path, appendmat=False)
     check_count(len(listed), path)
-    variables = [Stored(n, path, s, functools.partial(read, n), matlab=True) for n, s, _ in listed]
+    variables = [variable(*entry) for entry in listed]
     variables[-1].load()  # Listing does not notice that the file ends early.
     return variables
 
@@ -136,7 +135,8 @@ def _check_array(body: memoryview, order: str, path: Path, name: str) -> None:
     if not len(body):
         return
     kind, _, shape, itemsize = _heading(body, order)
-    Stored(name, path, shape, lambda: np.empty(0), itemsize).check()
+    if kind != _SPARSE:
+        Stored(name, path, shape, lambda: np.empty(0), itemsize).check()
     parts = list(_parts(body, order))
     nests = kind in (_CELL, _STRUCT, _OBJECT, _FUNCTION, _OPAQUE)
     if kind == _CELL:
@@ -157,8 +157,32 @@ def _fields(name: str, path: Path, value: Any) -> Iterator[Stored]:
         for field in value.dtype.names:
             yield from _fields(f"{name}/{field}", path, value[field].item())
     else:
-        read = functools.partial(_plain, value, f"{name} in {path}")
-        yield Stored(name, path, value.shape, read, matlab=True)
+        yield _decoded(name, path, value)
+
+
+def _variable(
+    name: str,
+    path: Path,
+    shape: tuple[int, ...],
+    kind: int,
+    decode: Callable[[], Any],
+    itemsize: int = 8,
+) -> Stored:
+    """A variable of this class, whose value as SciPy gives it comes from `decode`."""
+
+    def cells() -> list[Stored]:
+        entries = enumerate(decode().ravel("F"), 1)
+        return [_decoded(f"{name}{{{number}}}", path, entry) for number, entry in entries]
+
+    return Stored(
+        name, path, shape, lambda: _plain(decode(), f"{name} in {path}"), itemsize, matlab=True,
+        sparse=decode if kind == _SPARSE else None, cells=cells if kind == _CELL else None,
+    )  # fmt: skip
+
+
+def _decoded(name: str, path: Path, value: Any) -> Stored:
+    kind = _SPARSE if hasattr(value, "toarray") else _CELL * (value.dtype == object)
+    return _variable(name, path, value.shape, kind, lambda: value)
 
 
 def _plain(value: Any, place: str) -> np.ndarray:
@@ -170,5 +194,7 @@ def _plain(value: Any, place: str) -> np.ndarray:
     if value.dtype.names:
         raise InputError(f"{place} {STRUCTS}.")
     if value.dtype.hasobject:
+        if any(hasattr(cell, "toarray") and max(cell.shape) > 1 for cell in value.flat):
+            raise InputError(f"{place} {MIXED_CELLS}.")
         return joined_cells([_plain(cell, place) for cell in value.flat], value.shape, place)
     return value

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,8 @@ class Stored:
         refusal: why it cannot be read, as the end of a sentence about it.
         table: the cells that it comes from, if it is a CSV file.
         folder: whether its file was opened as one of a folder's.
+        sparse: gives it as SciPy's sparse array, if it is one. Call `load_sparse` instead.
+        cells: gives its entries, if it is a cell array. Call `load_cells` instead.
     """
 
     name: str
@@ -42,6 +45,8 @@ class Stored:
     refusal: str = ""
     table: Table | None = None
     folder: bool = False
+    sparse: Callable[[], Any] | None = None
+    cells: Callable[[], list["Stored"]] | None = None
 
     def __str__(self) -> str:
         return str(self.path) if self.is_file else f"{printable(self.name)} in {self.path}"
@@ -72,6 +77,20 @@ class Stored:
         self.check()
         with reading(self.path):
             return as_array(self.read(), str(self))
+
+    def load_sparse(self) -> Any:
+        """A sparse matrix as it is stored, whatever size it would have if it were dense."""
+        assert self.sparse
+        with reading(self.path):
+            (matrix := self.sparse().tocsc()).check_format(full_check=True)
+        return matrix
+
+    def load_cells(self) -> list["Stored"]:
+        """The entries of a cell array, in MATLAB's order."""
+        assert self.cells
+        self.check()
+        with reading(self.path):
+            return self.cells()
 
     def numbers(self) -> np.ndarray:
         """The array as floating-point numbers, real or complex."""

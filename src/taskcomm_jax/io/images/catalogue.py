@@ -1,9 +1,7 @@
 """`load_images`: from a data set's name or path to the devices' views."""
 
 import os
-import warnings
 from collections.abc import Sequence
-from numbers import Integral
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +12,17 @@ from taskcomm_jax.io.images.download import fetch
 from taskcomm_jax.io.images.folders import read_folders
 from taskcomm_jax.io.images.idx import read_fashion_mnist
 from taskcomm_jax.io.images.npz import read_npz
-from taskcomm_jax.io.images.source import Source, cut_into_strips, rescale
+from taskcomm_jax.io.images.source import (
+    Source,
+    both_splits,
+    check_choice,
+    cut_into_strips,
+    rescale,
+)
 from taskcomm_jax.io.images.tfds import read_tfds
 from taskcomm_jax.learning.views import Split, ViewSet
 
 NAMES = ("digits", "fashion-mnist", "cifar10", "modelnet10")
-TEST_FRACTION = 0.2
 
 
 def load_images(
@@ -47,11 +50,7 @@ def load_images(
     >>> load_images("digits").view_shapes
     ((8, 4, 1), (8, 4, 1))
     """
-    for flag, value in (("--devices", devices), ("--size", size)):
-        if value is not None and (not isinstance(value, Integral) or value < 1):
-            raise InputError(f"{flag} must be a whole number from 1, not {value!r}.")
-    if views is not None and not len(views):
-        raise InputError("--views needs a view number for each device.")
+    check_choice(devices, views, size)
     name = os.fspath(name)
     place = None if data is None else Path(data).expanduser()
     if place is not None and not place.exists():
@@ -59,7 +58,7 @@ def load_images(
     source = _read(name, place, devices, views, size)
     if source.whole and views is not None:
         raise InputError(f"{name} has one image a sample, so use --devices instead of --views.")
-    splits = _both_splits(source, name, seed)
+    splits = both_splits(source, name, seed)
     if size is not None:
         splits = [rescale(split, size) for split in splits]
     image_shape = splits[0].batch([0])[0].shape[1:] if source.whole else None
@@ -86,7 +85,7 @@ def _read(
     path = Path(name).expanduser()
     if name != "digits" and not (name and path.exists()):
         raise InputError(
-            f"'{name}' is not a folder, an .npz or one of {', '.join(NAMES)} and tfds:NAME."
+            f"'{name}' is not a folder, an .npz, a .mat or one of {', '.join(NAMES)} and tfds:NAME."
         )
     if data is not None:
         raise InputError(f"{name} takes no --data.")
@@ -94,6 +93,10 @@ def _read(
         return _digits()
     if path.suffix.lower() == ".npz":
         return read_npz(path, devices, views)
+    if path.suffix.lower() == ".mat" and path.is_file():
+        raise InputError(
+            f"Images are needed here, but a .mat file is read as vectors (load_views)."
+        )
     return read_folders(path, devices, views, size, modelnet=False)
 
 
@@ -105,20 +108,3 @@ def _digits() -> Source:
     images = np.rint(digits.images[..., None] * (255 / 16)).astype(np.uint8)
     everything = Split(digits.target.astype(np.int32), lambda rows: (images[rows],))
     return Source(everything, None, tuple("0123456789"))
-
-
-def _both_splits(source: Source, name: str, seed: int) -> list[Split]:
-    counts = np.bincount(source.train.labels, minlength=len(source.class_names))
-    if not counts.all():
-        empty = source.class_names[counts.argmin()]
-        raise InputError(f"Class '{empty}' of {name} has no training images.")
-    if len(counts) < 2:
-        raise InputError(f"{name} needs at least two classes, but has {len(counts)}.")
-    if source.test is not None:
-        return [source.train, source.test]
-    train, test = source.train.hold_out(TEST_FRACTION, seed)
-    if not len(test):
-        raise InputError(f"{name} has one image a class, which leaves none to test on.")
-    if name != "digits":
-        warnings.warn(f"{name} has no test split: a fifth of each class is held out.", stacklevel=3)
-    return [train, test]

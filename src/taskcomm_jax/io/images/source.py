@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from PIL import Image
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.images.spool import Spool
 from taskcomm_jax.learning.views import Split, Views
+
+TEST_FRACTION = 0.2
 
 
 class Source(NamedTuple):
@@ -64,6 +67,33 @@ def rescale(split: Split, size: int) -> Split:
         return scaled
 
     return Split(split.labels, lambda rows: tuple(map(scale, split.read(rows))))
+
+
+def both_splits(source: Source, name: str, seed: int) -> list[Split]:
+    """The training and the test split. Without the latter, a seeded fifth of each class."""
+    counts = np.bincount(source.train.labels, minlength=len(source.class_names))
+    if not counts.all():
+        empty = source.class_names[counts.argmin()]
+        raise InputError(f"Class '{empty}' of {name} has no training images.")
+    if len(counts) < 2:
+        raise InputError(f"{name} needs at least two classes, but has {len(counts)}.")
+    if source.test is not None:
+        return [source.train, source.test]
+    train, test = source.train.hold_out(TEST_FRACTION, seed)
+    if not len(test):
+        raise InputError(f"{name} has one sample a class, which leaves none to test on.")
+    if name != "digits":
+        warnings.warn(f"{name} has no test split: a fifth of each class is held out.", stacklevel=3)
+    return [train, test]
+
+
+def check_choice(devices: int | None, views: Sequence[int] | None, size: int | None = None) -> None:
+    """Refuse options that no data could meet."""
+    for flag, value in (("--devices", devices), ("--size", size)):
+        if value is not None and (not isinstance(value, Integral) or value < 1):
+            raise InputError(f"{flag} must be a whole number from 1, not {value!r}.")
+    if views is not None and not len(views):
+        raise InputError("--views needs a view number for each device.")
 
 
 def choose_views(

@@ -12,6 +12,8 @@ from taskcomm_jax.learning.backbones.vgg import Vgg11
 _SMALL = {"mlp": Mlp, "cnn": Cnn}
 _LARGE: dict[str, type[ResNet18 | Vgg11]] = {"resnet18": ResNet18, "vgg11": Vgg11}
 BACKBONES = (*_SMALL, *_LARGE)
+# What layouts and records call a user's module.
+OWN = "own"
 
 
 def check_backbone(name: str) -> None:

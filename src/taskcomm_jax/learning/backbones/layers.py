@@ -22,7 +22,7 @@ PRETRAINED_SIDE = 128
 
 
 class Backbone(nnx.Module):
-    """Turns one device's uint8 images into vectors of `size` entries.
+    """Turns one device's uint8 images, or standardised vectors, into vectors of `size` entries.
 
     With `training`, batch normalisation uses the batch's statistics and updates its own.
     """

@@ -23,7 +23,7 @@ _LAST_MAP_SIDE = 4
 
 
 class Mlp(Backbone):
-    """One hidden layer on the pixels. With a head on top it is a three-layer perceptron."""
+    """One hidden layer on pixels or vectors. With a head on top, a three-layer perceptron."""
 
     def __init__(self, shape: tuple[int, ...], rngs: nnx.Rngs) -> None:
         self.size = 256
@@ -31,7 +31,8 @@ class Mlp(Backbone):
         self.norm = batch_norm(self.size, rngs)
 
     def __call__(self, images: Images, *, training: bool = False) -> Vectors:
-        hidden = self.hidden(centred(images).reshape(len(images), -1))
+        inputs = images if images.ndim == 2 else centred(images).reshape(len(images), -1)
+        hidden = self.hidden(inputs)
         return nnx.relu(self.norm(hidden, use_running_average=not training))
 
 

@@ -1,6 +1,7 @@
-"""What VDDIB starts from: images, a frozen backbone's outputs, or the features of a file."""
+"""What VDDIB starts from: views, a frozen backbone's outputs, or the features of a file."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -10,13 +11,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.augment import augment
 from taskcomm_jax.learning.backbones.layers import initialised
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.encoders import inference_batch
-from taskcomm_jax.learning.phases import Run
+from taskcomm_jax.learning.phases import Run, augmented
 from taskcomm_jax.learning.recipe import Recipe, complete
-from taskcomm_jax.learning.training import first_encoders, run_digest
+from taskcomm_jax.learning.training import first_encoders, prepared, run_digest
 from taskcomm_jax.learning.vddib.networks import Extractors
 from taskcomm_jax.learning.views import Split, ViewSet
 from taskcomm_jax.numerics.gaussian import gaussian
@@ -51,19 +51,18 @@ class Inputs:
     folder: Path | None = None
 
 
-def from_images(
+def from_views(
     data: ViewSet, recipe: Recipe, weights: Weights | None, folder: Path | None, progress: bool
 ) -> Inputs:
     """The backbones, schedule and augmentation that MCR² training has with this recipe."""
     if recipe.two_phase:
         raise InputError("VDDIB has its own three stages, so it takes no two_phase.")
-    if recipe.loss != "mcr2":
-        raise InputError("VDDIB has its own losses, so its recipe takes no loss.")
-    if recipe.freeze and weights is None:
+    if recipe.freeze and weights is None and not callable(recipe.backbone):
         raise InputError("--freeze needs a trained backbone: --pretrained or --weights.")
     recipe = complete(recipe, data, pretrained=weights is not None)
     folder = folder and folder / f"vddib-{run_digest(data, recipe, weights)}"
     encoders = first_encoders(data, recipe, weights)
+    data = prepared(data, encoders.layout)
     train, test, backbones = data.train, data.test, list(encoders.backbones)
     sizes = [backbones[device % len(backbones)].size for device in range(data.devices)]
     if recipe.freeze:
@@ -73,16 +72,16 @@ def from_images(
     dropout = _FROZEN_DROPOUT if recipe.freeze else encoders.layout.dropout
     extractors = _extractors(sizes, data.classes, dropout, recipe.seed)
     extractors.backbones.extend(backbones)
-    shift_pixels = recipe.shift_pixels or 0
+    kind = "vectors" if encoders.layout.means else "images"
     return Inputs(
         train,
         test,
         data.classes,
         extractors,
         recipe,
-        lambda key, views: augment(key, views, shift_pixels=shift_pixels, flip=recipe.flip),
+        functools.partial(augmented, recipe),
         VECTOR_BATCH if recipe.freeze else inference_batch(encoders.layout),
-        f"images ({'frozen ' * recipe.freeze}{recipe.backbone})",
+        f"{kind} ({'frozen ' * recipe.freeze}{encoders.layout.backbone})",
         folder,
     )
 
@@ -94,7 +93,7 @@ def from_features(data: Features, recipe: Recipe, weights: Weights | None) -> In
     MAP classifier loads its covariances.
     """
     asked = (recipe.backbone, recipe.freeze, recipe.two_phase, recipe.flip, recipe.shift_pixels)
-    if weights is not None or any(asked):
+    if weights is not None or any(asked) or recipe.jitter:
         raise InputError("A backbone, its weights and augmentation need images (--images).")
     mean = data.train_features.mean(0)
     varies = (data.train_features != data.train_features[0]).any(0)

@@ -13,9 +13,11 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from taskcomm_jax.learning.backbones import OWN
 from taskcomm_jax.learning.backbones.layers import initialised
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.loop import Loss, fit, map_batches
+from taskcomm_jax.learning.own_code import afresh
 from taskcomm_jax.learning.phases import labelled_reader
 from taskcomm_jax.learning.recipe import Recipe, schedule_of
 from taskcomm_jax.learning.vddib.inputs import (
@@ -23,7 +25,7 @@ from taskcomm_jax.learning.vddib.inputs import (
     Inputs,
     for_vectors,
     from_features,
-    from_images,
+    from_views,
 )
 from taskcomm_jax.learning.vddib.networks import (
     Coders,
@@ -40,7 +42,7 @@ from taskcomm_jax.system.features import Features
 _FINE_TUNING_SHARE = 0.2
 _RECORDED = (
     "backbone", "freeze", "epochs", "batch_size", "learning_rate", "shift_pixels", "flip",
-    "validation", "seed",
+    "jitter", "validation", "seed",
 )  # fmt: skip
 
 
@@ -64,26 +66,29 @@ def train_vddib(
     """Train the digital baseline for each number of bits a device, and measure its accuracy.
 
     Args:
-        data: images, or features in place of a backbone's outputs. The test split is only
+        data: views, or features in place of a backbone's outputs. The test split is only
             scored, at the end.
         recipe: as for `train_encoders`. It sets the first stage; fine-tuning takes a fifth of its
-            epochs and learning rate. `dims`, `joint_norm` and `epsilon_squared` play no part.
+            epochs and learning rate. `dims`, `joint_norm`, the loss and its setting play no part.
         bits: all counts share the first stage, and nothing else.
         weights: pretrained tensors for the backbone, from `load_weights`.
-        resume_folder: where training on images keeps snapshots, as in `train_encoders`.
+        resume_folder: where training on views keeps snapshots, as in `train_encoders`.
     """
     counts, recipe = checked_bits(bits), recipe or Recipe()
-    if isinstance(data, Features):
-        inputs = from_features(data, recipe, weights)
-    else:
-        folder = Path(resume_folder) if resume_folder else None
-        inputs = from_images(data, recipe, weights, folder, progress)
-    kept, held = stratify(inputs.train.labels, recipe.validation, recipe.seed)
     test, validation = {}, {}
-    for count, system in trained_systems(inputs, kept, counts, progress):
-        test[count] = accuracy(system, inputs.test, inputs.inference_batch)
-        if len(held):
-            validation[count] = accuracy(system, inputs.train.subset(held), inputs.inference_batch)
+    with afresh(recipe):
+        if isinstance(data, Features):
+            inputs = from_features(data, recipe, weights)
+        else:
+            folder = Path(resume_folder) if resume_folder else None
+            inputs = from_views(data, recipe, weights, folder, progress)
+        kept, held = stratify(inputs.train.labels, recipe.validation, recipe.seed)
+        size = inputs.inference_batch
+        for count, system in trained_systems(inputs, kept, counts, progress):
+            test[count] = accuracy(system, inputs.test, size)
+            if len(held):
+                validation[count] = accuracy(system, inputs.train.subset(held), size)
+    own = {"backbone": OWN} if callable(recipe.backbone) else {}
     if inputs.folder:
         shutil.rmtree(inputs.folder, ignore_errors=True)
     return VddibScores(
@@ -92,7 +97,7 @@ def train_vddib(
         source=inputs.source,
         devices=len(inputs.extractors.heads),
         test_counts=tuple(np.bincount(inputs.test.labels, minlength=inputs.classes).tolist()),
-        recipe={name: getattr(inputs.recipe, name) for name in _RECORDED},
+        recipe={name: getattr(inputs.recipe, name) for name in _RECORDED} | own,
     )
 
 

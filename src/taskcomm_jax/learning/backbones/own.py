@@ -1,0 +1,118 @@
+"""A user's Flax module, NNX or Linen, as a backbone."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import linen, nnx
+from jaxtyping import Array
+
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.learning.backbones.layers import Backbone, Vectors
+from taskcomm_jax.numerics.compile import full_precision
+from taskcomm_jax.runtime.callables import keywords_of
+
+# A module, or make(shape of a view, rngs) that returns one.
+Maker = Callable[..., Any]
+
+# The usual names of a module's mode, with their values in training.
+_MODES = {"training": True, "train": True, "deterministic": False, "use_running_average": False}
+_GENERATOR = "threefry2x32"
+
+
+def example_views(shape: tuple[int, ...], samples: int = 2) -> Array:
+    """A batch of the type that a backbone is given: pixels, or standardised vectors."""
+    return jnp.zeros((samples, *shape), jnp.float32 if len(shape) == 1 else jnp.uint8)
+
+
+class Own(Backbone):
+    """Gives the module floats, sets its mode, and flattens what it returns.
+
+    Its random keys are held as plain integers, which a checkpoint can store.
+    """
+
+    def __init__(self, make: Maker, shape: tuple[int, ...], rngs: nnx.Rngs) -> None:
+        example = example_views(shape)
+        try:
+            self.module = _instance(make, _as_floats(example), rngs)
+            for key in jax.tree.leaves(nnx.state(self.module, nnx.RngKey), is_leaf=_is_variable):
+                key.set_value(jax.random.bits(rngs(), (*key.shape, 2), jnp.uint32))
+            graph, state = nnx.split(self)
+
+            def both_modes(state: nnx.State) -> list[Array]:
+                copy = nnx.merge(graph, state, copy=True)
+                return [copy(example, training=mode) for mode in (False, True)]
+
+            self.size = jax.eval_shape(both_modes, state)[0].shape[1]
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"The backbone must be a Flax module, or make(shape, rngs) that returns one, and "
+                f"take batches of views of shape {shape}. It raised {type(error).__name__}: {error}"
+            ) from error
+
+    @full_precision
+    def __call__(self, images: Array, *, training: bool = False) -> Vectors:
+        graph, keys, rest = nnx.split(self.module, nnx.RngKey, ...)
+        keys = jax.tree.map(lambda bits: jax.random.wrap_key_data(bits, impl=_GENERATOR), keys)
+        # In training the variables are shared, so that averages and counters move on.
+        module = nnx.merge(graph, keys, rest, copy=not training)
+        (module.train if training else module.eval)()
+        outputs = module(_as_floats(images), **_modes(module, training))
+        shape = getattr(outputs, "shape", ())
+        if shape[:1] != (len(images),) or not math.prod(shape) or jnp.iscomplexobj(outputs):
+            found = jax.typeof(outputs) if shape else type(outputs).__name__
+            raise InputError(
+                f"The backbone must return one real array with a row for each sample, but gave "
+                f"{found} for {len(images)} samples."
+            )
+        return jnp.reshape(outputs, (len(images), -1)).astype(jnp.float32)
+
+
+class _Linen(nnx.Module):
+    """Holds a Linen module's variables, and updates them in place."""
+
+    def __init__(self, module: linen.Module, example: Array, rngs: nnx.Rngs) -> None:
+        self.module, self.rngs = nnx.static(module), rngs.fork()
+        variables = jax.jit(lambda key: module.init(key, example, **_modes(module, True)))(rngs())
+        others = dict(variables)
+        self.params = nnx.data(jax.tree.map(nnx.Param, others.pop("params", {})))
+        self.others = nnx.data(jax.tree.map(nnx.Variable, others))
+
+    def __call__(self, inputs: Array, training: bool) -> Any:
+        held = {"params": self.params, **self.others}
+        variables = jax.tree.map(lambda variable: variable[...], held, is_leaf=_is_variable)
+        outputs, changed = self.module.apply(
+            variables, inputs, rngs=self.rngs(), mutable=list(self.others),
+            **_modes(self.module, training),
+        )  # fmt: skip
+        jax.tree.map(
+            lambda old, new: old.set_value(new), self.others, changed, is_leaf=_is_variable
+        )
+        return outputs
+
+
+def _instance(make: Maker, example: Array, rngs: nnx.Rngs) -> nnx.Module:
+    """A module of this backbone's own, so that training leaves the user's as it is."""
+    module = make if isinstance(make, nnx.Module | linen.Module) else make(example.shape[1:], rngs)
+    if isinstance(module, linen.Module):
+        return _Linen(module, example, rngs)
+    if not isinstance(module, nnx.Module):
+        raise InputError(f"The backbone must make a Flax module, not {type(module).__name__}.")
+    return nnx.clone(module)
+
+
+def _modes(module: Any, training: bool) -> dict[str, bool]:
+    names = keywords_of(module.__call__, 1)
+    return {name: value == training for name, value in _MODES.items() if name in names}
+
+
+def _as_floats(views: Array) -> Array:
+    return jnp.asarray(views, jnp.float32) / (1 if views.ndim == 2 else 255)
+
+
+def _is_variable(node: Any) -> bool:
+    return isinstance(node, nnx.Variable)
