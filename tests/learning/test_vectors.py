@@ -16,7 +16,7 @@ from taskcomm_jax.io.features import load_features
 from taskcomm_jax.io.versioned import load_arrays
 from taskcomm_jax.io.views import load_views
 from taskcomm_jax.learning import Recipe, train_encoders
-from taskcomm_jax.learning.vddib.inputs import from_views
+from taskcomm_jax.learning.vddib.inputs import from_images
 from taskcomm_jax.learning.vectors import array_split, column_moments, standardiser
 from taskcomm_jax.learning.views import stratify
 
@@ -91,7 +91,7 @@ def test_unfit_vectors_are_refused(trained, views, sentence):
 
 
 def test_vddib_sees_standardised_vectors():
-    inputs = from_views(load_views(ARRAYS), Recipe(validation=0), None, None, progress=False)
+    inputs = from_images(load_views(ARRAYS), Recipe(validation=0), None, None, progress=False)
     np.testing.assert_allclose(np.hstack(inputs.train.batch(range(60))).std(0), 1, rtol=1e-4)
     assert inputs.source == "vectors (mlp)"
 

@@ -19,8 +19,8 @@ Labels = Int[Array, " batch"]
 LOSSES: dict[str, tuple[str, Any]] = {
     "mcr2": ("epsilon_squared", None),
     "cross-entropy": ("temperature", 0.3),
-    "contrastive": ("temperature", 0.3),
-    "pairwise-map": ("beta_range", (0.1, 0.3)),
+    "contrastive": ("temperature", 0.1),
+    "pairwise-map": ("beta_range", (0.3, 1.0)),
 }
 _LEAST_SEPARATION = 1e-6
 

@@ -26,7 +26,7 @@ _DEFAULTS = {
     "heads": (16, 256, 4e-3, 2.0),
     "vectors": (40, 128, 5e-3, 2.0),
 }
-_JITTER = 0.5
+_JITTER = 0.25
 _MOST_VECTOR_STEPS = 1200
 _FEWEST_DEFAULT_STEPS = 100
 _MLP_SIDE = 12

@@ -94,9 +94,7 @@ def _read(
     if path.suffix.lower() == ".npz":
         return read_npz(path, devices, views)
     if path.suffix.lower() == ".mat" and path.is_file():
-        raise InputError(
-            f"Images are needed here, but a .mat file is read as vectors (load_views)."
-        )
+        raise InputError("Images are needed here, but a .mat file is read as vectors (load_views).")
     return read_folders(path, devices, views, size, modelnet=False)
 
 

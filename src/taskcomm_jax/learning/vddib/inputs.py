@@ -51,7 +51,7 @@ class Inputs:
     folder: Path | None = None
 
 
-def from_views(
+def from_images(
     data: ViewSet, recipe: Recipe, weights: Weights | None, folder: Path | None, progress: bool
 ) -> Inputs:
     """The backbones, schedule and augmentation that MCR² training has with this recipe."""

@@ -25,7 +25,7 @@ from taskcomm_jax.learning.vddib.inputs import (
     Inputs,
     for_vectors,
     from_features,
-    from_views,
+    from_images,
 )
 from taskcomm_jax.learning.vddib.networks import (
     Coders,
@@ -81,7 +81,7 @@ def train_vddib(
             inputs = from_features(data, recipe, weights)
         else:
             folder = Path(resume_folder) if resume_folder else None
-            inputs = from_views(data, recipe, weights, folder, progress)
+            inputs = from_images(data, recipe, weights, folder, progress)
         kept, held = stratify(inputs.train.labels, recipe.validation, recipe.seed)
         size = inputs.inference_batch
         for count, system in trained_systems(inputs, kept, counts, progress):
