@@ -4,8 +4,10 @@ A channel is (rx, sum(tx)), held over the slots, or (slots, rx, sum(tx)). Set a 
 with `functools.partial` before handing it to a sweep.
 """
 
+from taskcomm_jax.channels.cdl import cdl
 from taskcomm_jax.channels.estimation import estimate
 from taskcomm_jax.channels.rayleigh import rayleigh
 from taskcomm_jax.channels.rician import rician
+from taskcomm_jax.channels.tdl import tdl
 
-__all__ = ["estimate", "rayleigh", "rician"]
+__all__ = ["cdl", "estimate", "rayleigh", "rician", "tdl"]

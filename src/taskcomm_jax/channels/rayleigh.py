@@ -18,6 +18,7 @@ def rayleigh(
     tx_correlation: float = 0.0,
     per_slot: bool = False,
     distance_m: float | Sequence[float] = REFERENCE_DISTANCE_M,
+    moved_wavelengths: float = 0.0,
 ) -> Channel:
     """Fading with no line of sight: `rician` with a factor of zero, and the same options."""
     return rician(
@@ -29,4 +30,5 @@ def rayleigh(
         tx_correlation=tx_correlation,
         per_slot=per_slot,
         distance_m=distance_m,
+        moved_wavelengths=moved_wavelengths,
     )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
+from taskcomm_jax.channels.ageing import has_moved, jakes
 from taskcomm_jax.channels.shared import (
     Channel,
     amplitudes,
@@ -30,6 +31,7 @@ def rician(
     tx_correlation: float = 0.0,
     per_slot: bool = False,
     distance_m: float | Sequence[float] = REFERENCE_DISTANCE_M,
+    moved_wavelengths: float = 0.0,
 ) -> Channel:
     """Independent Rician fading for each device, H_k ∝ √κ·a_r a_tᴴ + R_r^½ W R_t^½.
 
@@ -44,6 +46,9 @@ def rician(
         per_slot: whether every slot has an independent channel, on a leading axis.
         distance_m: one distance, or one for each device. The gain is relative to 240 m, whose
             path loss the default noise already holds, and falls by 36.7 dB a decade.
+        moved_wavelengths: x, for this key's channel once each device has gone that far. The
+            scattering keeps the correlation J₀(2πx) with that at x = 0. The line of sight keeps
+            its angles, and turns by the Doppler shift of a uniform heading.
 
     >>> rician(jax.random.key(0), Link(tx=(2, 4), rx=8)).shape
     (8, 6)
@@ -57,26 +62,34 @@ def rician(
     slots = link.slots if per_slot else 1
     scatter_key, angle_key = jax.random.split(key)
 
-    scattered = gaussian(
-        scatter_key, (slots, link.rx, sum(link.tx)), float if link.real else complex
-    )
+    shape, kind = (slots, link.rx, sum(link.tx)), float if link.real else complex
+    scattered, doppler = gaussian(scatter_key, shape, kind), None
+    if has_moved(moved_wavelengths):
+        fresh_key, heading_key = jax.random.split(jax.random.fold_in(key, 2))
+        kept, lost = (share.astype(scattered.dtype) for share in jakes(moved_wavelengths))
+        scattered = kept * scattered + lost * gaussian(fresh_key, shape, kind)
+        headings = angles(heading_key, (1, 1, len(link.tx)))[..., owners(link.tx)]
+        doppler = 2 * np.pi * moved_wavelengths * jnp.cos(headings)
     rx_root = correlation_root(rx_correlation, (link.rx,)).astype(scattered.dtype)
     tx_root = correlation_root(tx_correlation, link.tx).astype(scattered.dtype)
     scattered = jnp.einsum("ab,sbc,dc->sad", rx_root, scattered, tx_root, precision="highest")
 
     scattered_share = 1 / (1 + factor)
-    direct = _line_of_sight(angle_key, link, slots)
+    direct = _line_of_sight(angle_key, link, slots, doppler)
     channel = (1 - scattered_share) ** 0.5 * direct + scattered_share**0.5 * scattered
     channel = channel * levels[None, None]
     return channel if per_slot else channel[0]
 
 
-def _line_of_sight(key: PRNGKeyArray, link: Link, slots: int) -> Inexact[Array, "slots rx tx"]:
+def _line_of_sight(
+    key: PRNGKeyArray, link: Link, slots: int, doppler: Array | None
+) -> Inexact[Array, "slots rx tx"]:
     drawn = angles(key, (slots, 3, 1, len(link.tx)))
     arrival, departure, offset = jnp.unstack(drawn[..., owners(link.tx)], axis=1)
     rx_places = jnp.arange(link.rx, dtype=float)[None, :, None]
     tx_places = jnp.asarray(places(link.tx), float)[None, None]
     phase = np.pi * (tx_places * jnp.sin(departure) - rx_places * jnp.sin(arrival))
+    phase = phase if doppler is None else phase + doppler
     if link.real:
         return 2**0.5 * jnp.cos(phase + offset)
     return jax.lax.complex(jnp.cos(phase), jnp.sin(phase))

@@ -42,26 +42,33 @@ def amplitudes(link: Link, scale: str, distance_m: Any) -> Float[Array, " tx"]:
     """The root mean square of the entries in each column."""
     if scale not in SCALES:
         raise InputError(f"The channel scale must be {' or '.join(SCALES)}, not {scale!r}.")
-    if not _is_traced(distance_m) and not all(0 < d < np.inf for d in np.ravel(distance_m)):
+    if not is_traced(distance_m) and not all(0 < d < np.inf for d in np.ravel(distance_m)):
         raise InputError(f"distance_m must be positive and finite, not {distance_m}.")
-    distances = jnp.atleast_1d(jnp.asarray(distance_m, float))
-    if distances.shape not in ((1,), (len(link.tx),)):
-        raise InputError(
-            f"distance_m must be one value or {len(link.tx)}, one for each device, "
-            f"but has {distances.size}."
-        )
+    distances = for_each_device("distance_m", distance_m, link)
     gains = (REFERENCE_DISTANCE_M / distances) ** (PATH_LOSS_DB_PER_DECADE / 10)
     entries = [link.rx * antennas if scale == "unit-norm" else 1 for antennas in link.tx]
     return jnp.sqrt(gains / jnp.asarray(entries, float))[owners(link.tx)]
 
 
-def _is_traced(value: Any) -> bool:
+def for_each_device(name: str, value: Any, link: Link) -> Float[Array, " devices"]:
+    """An option that is one number for all devices, or one for each."""
+    values = jnp.atleast_1d(jnp.asarray(value, float))
+    if values.shape not in ((1,), (len(link.tx),)):
+        raise InputError(
+            f"{name} must be one value or {len(link.tx)}, one for each device, "
+            f"but has {values.size}."
+        )
+    return jnp.broadcast_to(values, (len(link.tx),))
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any part of it has no value yet, as under `jit`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def check_range(name: str, value: Any, highest: float) -> None:
     """Refuse all but one number, and outside `jit` one that is not from 0 to `highest`."""
     check_axes(name, value if hasattr(value, "shape") else np.asarray(value), {}, real=True)
-    if not _is_traced(value) and not 0 <= np.asarray(value) <= highest:
+    if not is_traced(value) and not 0 <= np.asarray(value) <= highest:
         bounds = "at least 0" if highest == np.inf else f"from 0 to {highest}"
         raise InputError(f"{name} must be {bounds}, not {value}.")

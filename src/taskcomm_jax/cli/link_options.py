@@ -1,6 +1,8 @@
 """The flags that describe the link and its channel."""
 
 import functools
+import inspect
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -15,7 +17,9 @@ if TYPE_CHECKING:
     from taskcomm_jax.system.features import Features
     from taskcomm_jax.system.link import Link
 
-MODELS = ("rician", "rayleigh")
+MODELS = ("rician", "rayleigh", *(f"{kind}-{p}" for kind in ("tdl", "cdl") for p in "abcde"))
+_CHOICES = "rician, rayleigh, tdl-a to tdl-e, cdl-a to cdl-e, or a file"
+_KEYWORDS = {"rician_factor": "factor", "channel_scale": "scale"}
 _TABLE_I_ANTENNAS = 4
 _TX = (
     "Transmit antennas: one count, or one a device.  "
@@ -87,27 +91,45 @@ class Fading(NamedTuple):
     distance_m: Annotated[
         str | None, Option(metavar="D1,D2", help="One distance, or one a device.  [default: 240]")
     ] = None
+    delay_spread_s: Annotated[
+        float | None, Option(help="Of TDL and CDL, in seconds.  [default: 100e-9]")
+    ] = None
+    subcarrier_spacing_hz: Annotated[
+        float | None, Option(help="Of TDL and CDL, whose slots are subcarriers.  [default: 30e3]")
+    ] = None
+    rx_rows: Annotated[int | None, Option(help="CDL: the server's rows.  [default: 1]")] = None
+    tx_rows: Annotated[int | None, Option(help="CDL: each device's rows.  [default: 1]")] = None
+    bearing_deg: Annotated[
+        str | None, Option(metavar="B1,B2", help="CDL: one, or one a device.  [default: random]")
+    ] = None
 
     def model(self, name: str) -> "ChannelModel":
-        """The named model with these options set."""
+        """The named model, with those of these options that it takes."""
         from taskcomm_jax import channels
 
-        keywords = {"rician_factor": "factor", "channel_scale": "scale"}
-        options = {keywords.get(flag, flag): value for flag, value in given(self).items()}
-        if name != "rician":
-            options.pop("factor", None)
-        if self.distance_m is not None:
-            options["distance_m"] = tuple(numbers("--distance-m", self.distance_m))
-        model = getattr(channels, name)
-        return functools.partial(model, **options) if options else model
+        options = {flag: value for flag, value in given(self).items() if _takes(name, flag)}
+        for flag in options.keys() & {"distance_m", "bearing_deg"}:
+            options[flag] = tuple(numbers(f"--{flag.replace('_', '-')}", options[flag]))
+        kind, _, profile = name.partition("-")
+        keywords = {_KEYWORDS.get(flag, flag): value for flag, value in options.items()}
+        keywords |= {"profile": profile.upper()} if profile else {}
+        model = getattr(channels, kind)
+        return functools.partial(model, **keywords) if keywords else model
+
+
+def _takes(model: str, flag: str) -> bool:
+    from taskcomm_jax import channels
+
+    function = getattr(channels, model.partition("-")[0])
+    return _KEYWORDS.get(flag, flag) in inspect.signature(function).parameters
 
 
 class ChannelFlags(NamedTuple):
     """Where channels come from: a model with its options, or a file with its form."""
 
-    channel: Annotated[
-        str, Option(metavar="NAME|FILE", help="rician, rayleigh, or a file; in sweep, several.")
-    ] = "rician"
+    channel: Annotated[str, Option(metavar="NAME|FILE", help=f"{_CHOICES}; in sweep, several.")] = (
+        "rician"
+    )
     fading: Fading = Fading()
     form: ChannelForm = ChannelForm()
 
@@ -115,18 +137,20 @@ class ChannelFlags(NamedTuple):
         """Each model, or the stack in each file for devices with these antennas, by name."""
         whole = Path(self.channel).exists()
         listed = [self.channel] if whole else [name.strip() for name in self.channel.split(",")]
+        listed = [n.lower() if n.lower() in MODELS and not Path(n).exists() else n for n in listed]
         paths = [Path(name) for name in listed if name not in MODELS]
         for name in set(listed) - set(MODELS):
             if not name or not Path(name).exists():
-                raise InputError(
-                    f"--channel takes rician, rayleigh or a file, and {name!r} is none."
-                )
+                raise InputError(f"--channel takes {_CHOICES}, and {name!r} is none.")
         if not paths and (self.form.layout or self.form.channel_variable):
             raise InputError("--layout and --channel-variable need a file in --channel.")
         if len(paths) == len(listed):
             refuse(given(self.fading), "{} sets a model, but --channel names a file.")
-        if self.fading.rician_factor is not None and "rician" not in listed:
-            raise InputError("--rician-factor needs --channel rician.")
+        for flag in given(self.fading):
+            takers = [name for name in MODELS if _takes(name, flag)]
+            if not set(takers) & set(listed):
+                kinds = dict.fromkeys(re.sub("-.", "-…", name) for name in takers)
+                refuse([flag], f"{{}} needs --channel {' or '.join(kinds)}.")
         stems = dict(zip(paths, short_names(paths, taken=MODELS), strict=True))
         return {
             stems.get(Path(name), name): (

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from taskcomm_jax.channels.ageing import MOVED
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.montecarlo.setups import Named, Setup, alike
 
@@ -161,6 +162,13 @@ _LISTED = (
     _keyword("tx_correlation", "Correlation at the devices", "", "tx correlation {}", float),
     _keyword("channel_scale", "Channel scale", "", "{}", str),
     _keyword("per_slot", "A channel for each slot", "", "fading by slot", bool),
+    _keyword("delay_spread_s", "Delay spread", "s", "delay spread {} s", float),
+    _keyword("subcarrier_spacing_hz", "Subcarrier spacing", "Hz", "spacing {} Hz", float),
+    _keyword("rx_rows", "Rows of the server's array", "", "{} rx row{s}", int, bounds=_COUNT),
+    _keyword("tx_rows", "Rows of a device's array", "", "{} tx row{s}", int, bounds=_COUNT),
+    _keyword("bearing_deg", "Bearing", "degrees", "bearing {}", float, per_device=_for_all),
+    Axis(MOVED, "Way moved", "wavelengths", "moved {} wavelength{s}", float,
+         lambda setup: setup.keyword_settings.get(MOVED) or None, None, keyword=True),
     _keyword("loading", "MAP loading", "", "loading {}", float, bounds=_SIZE),
     _keyword("max_steps", "Most solver steps", "", "at most {} step{s}", int, bounds=(1, 2**31)),
     _keyword("rtol", "Solver tolerance", "", "rtol {}", float, bounds=_SIZE),

@@ -17,6 +17,7 @@ from taskcomm_jax.system.link import Link
 _POSITIONAL = {"precoder": 4, "receiver": 5, "fit": 5, "channel": 2}
 # Two keywords of our channel models go by their flags' longer names.
 _LONG_NAMES = {"factor": "rician_factor", "scale": "channel_scale"}
+_PER_DEVICE = ("distance_m", "bearing_deg")
 
 
 class Named(NamedTuple):
@@ -119,10 +120,9 @@ class Setup:
         """What the sweep passes to one of `functions`, beyond what that has bound itself."""
         taken = {name: users[part] for name, users in self.options.items() if part in users}
         passed = {keyword: value for n, (keyword, value) in taken.items() if n in self.keywords}
-        if "distance_m" in taken and len(self.dims) < len(self.link.tx):
-            keyword, distances = taken["distance_m"]
-            if np.shape(distances) == (len(self.link.tx),):
-                passed[keyword] = tuple(map(float, distances[: len(self.dims)]))
+        for keyword, values in (taken[name] for name in _PER_DEVICE if name in taken):
+            if len(self.dims) < len(self.link.tx) and np.shape(values) == (len(self.link.tx),):
+                passed[keyword] = tuple(map(float, values[: len(self.dims)]))
         return passed
 
 

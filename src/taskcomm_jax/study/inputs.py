@@ -8,6 +8,7 @@ from taskcomm_jax.channels import recorded
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.montecarlo.material import count_tests
 from taskcomm_jax.montecarlo.setups import Named
+from taskcomm_jax.runtime.callables import library_name
 from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link
 
@@ -73,7 +74,9 @@ def _name(channel: Any) -> str:
     if not callable(channel):
         return "recorded"
     function = getattr(channel, "func", channel)
-    return getattr(function, "__name__", type(function).__name__)
+    name = getattr(function, "__name__", type(function).__name__)
+    profile = library_name(channel) and getattr(channel, "keywords", {}).get("profile")
+    return f"{name}-{profile}".lower() if profile else name
 
 
 def _distinct(what: str, pairs: Sequence[tuple[Any, Any]]) -> list[Named]:

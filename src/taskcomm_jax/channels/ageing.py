@@ -1,0 +1,45 @@
+"""How fading changes as a device moves, after Clarke and Jakes."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from taskcomm_jax.channels.shared import is_traced
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.system.shapes import check_axes
+
+# The keyword by which a channel model gives the same draw from another place.
+MOVED = "moved_wavelengths"
+LIGHT_SPEED_MPS = 299_792_458.0
+
+# Up to this argument J₀ is a mean over a few directions, and beyond it Hankel's expansion.
+_FAR = 100.0
+_COSINES = np.cos((np.arange(40) + 0.5) * np.pi / 80)
+
+
+def has_moved(wavelengths: Any) -> bool:
+    """Whether this may be other than zero. All but one finite number is refused."""
+    number = wavelengths if hasattr(wavelengths, "shape") else np.asarray(wavelengths)
+    check_axes(MOVED, number, {}, real=True)
+    if not is_traced(wavelengths) and not np.isfinite(wavelengths):
+        raise InputError(f"{MOVED} must be finite, not {wavelengths}.")
+    return is_traced(wavelengths) or bool(wavelengths)
+
+
+def jakes(wavelengths: Any) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """ρ = J₀(2π·wavelengths), and ±√(1 − ρ²) with the sign that makes it smooth at zero.
+
+    >>> [round(float(share), 3) for share in jakes(0.25)]
+    [0.472, 0.882]
+    """
+    x = 2 * np.pi * jnp.asarray(wavelengths, float)
+    near, far = jnp.clip(x, -_FAR, _FAR), jnp.maximum(abs(x), _FAR)
+    cosines = jnp.asarray(_COSINES, float)
+    # (1 − ρ)/x², in which nothing cancels for a short way.
+    fall = jnp.mean((cosines * jnp.sinc(near * cosines / (2 * np.pi))) ** 2) / 2
+    tail = jnp.sqrt(2 / (np.pi * far)) * jnp.cos(far - np.pi / 4 - 1 / (8 * far))
+    kept = jnp.where(abs(x) < _FAR, 1 - fall * near**2, tail)
+    lost = jnp.where(abs(x) < _FAR, x * jnp.sqrt(fall * (1 + kept)), jnp.sqrt(1 - tail**2))
+    return kept, lost

@@ -1,0 +1,145 @@
+"""The clustered delay lines of 3GPP TR 38.901.
+
+Angles and phases are in turns. Arrays over rays end in (ray, path), where a path is one cluster of
+one device, so that the last axis fills a CPU's vectors.
+"""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
+
+from taskcomm_jax.channels.ageing import has_moved
+from taskcomm_jax.channels.profiles import RAY_OFFSETS, Profile, profile_named
+from taskcomm_jax.channels.shared import amplitudes, for_each_device, is_traced, owners, places
+from taskcomm_jax.channels.subcarriers import check_band, on_subcarriers
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.numerics.phasors import cos_sin, phasor
+from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
+from taskcomm_jax.system.noise import threefry
+from taskcomm_jax.system.shapes import check_key
+
+_RAYS = len(RAY_OFFSETS)
+
+
+def cdl(
+    key: PRNGKeyArray,
+    link: Link,
+    profile: str = "A",
+    delay_spread_s: float = 100e-9,
+    subcarrier_spacing_hz: float = 30e3,
+    *,
+    scale: str = "unit-norm",
+    rx_rows: int = 1,
+    tx_rows: int = 1,
+    bearing_deg: float | Sequence[float] | str = "random",
+    distance_m: float | Sequence[float] = REFERENCE_DISTANCE_M,
+    moved_wavelengths: float = 0.0,
+) -> Complex[Array, "slots rx tx"]:
+    """CDL-A to CDL-E of TR 38.901, section 7.7.1, as an uplink, independently for each device.
+
+    A cluster is 20 rays at the standard's offsets, with random phases and their four angles
+    coupled at random. The server has the tables' angles of departure, and a device those of
+    arrival. Antennas are isotropic, of one polarisation, and half a wavelength apart on an upright
+    panel that faces azimuth 0. Arguments that `tdl` has too mean the same here.
+
+    Args:
+        rx_rows, tx_rows: the rows of the server's panel, and of each device's. One row is a linear
+            array. Antennas are numbered up each column in turn.
+        bearing_deg: how far a device, with its clusters, is turned about the server: one angle, or
+            one a device. At 0 all is as in the tables. "random" gives each device a uniform
+            bearing in each draw, and also turns it to face any way.
+        moved_wavelengths: how far each device has gone, on a level and uniform heading. Each ray
+            turns by its own Doppler shift.
+
+    >>> cdl(jax.random.key(0), Link(tx=(2, 4), rx=8, slots=12), "C", 300e-9, rx_rows=2).shape
+    (12, 8, 6)
+    """
+    check_key(key)
+    check_link(link)
+    check_band(link, delay_spread_s, subcarrier_spacing_hz)
+    _check_rows("rx_rows", rx_rows, (link.rx,))
+    _check_rows("tx_rows", tx_rows, link.tx)
+    table, devices = profile_named(profile), len(link.tx)
+    clusters, levels = len(table.delays), amplitudes(link, scale, distance_m)
+
+    # One long row of words a path: four for each ray, and three for the device.
+    counters = np.arange((2 * _RAYS + 3) * devices * clusters, dtype=np.uint32)
+    words = threefry(jax.random.bits(key, (2,), jnp.uint32), jnp.asarray(counters))
+    first, second = (w.reshape(-1, devices * clusters) for w in words)
+    lots = jnp.concatenate([first[: 2 * _RAYS], second[: 2 * _RAYS]]).reshape(4, _RAYS, -1)
+    bearing, facing, heading = jnp.repeat(_turns(first[-3:, :devices]), clusters, axis=1)[:, None]
+    if not (isinstance(bearing_deg, str) and bearing_deg == "random"):
+        bearing, facing = jnp.repeat(_bearings(bearing_deg, link), clusters)[None], 0 * facing
+
+    server_azimuth, azimuth, server_zenith, zenith = _ray_angles(lots[:3], table, devices)
+    phases = _turns(lots[3])
+    if has_moved(moved_wavelengths):
+        phases += moved_wavelengths * cos_sin(zenith)[1] * cos_sin(azimuth - heading)[0]
+    arriving = _steering(server_azimuth + bearing, server_zenith, link.rx, rx_rows, 0 * phases)
+    leaving = _steering(azimuth + facing, zenith, max(link.tx), tx_rows, phases)
+    leaving *= jnp.asarray(np.tile(_ray_amplitudes(table), devices), leaving.dtype)[None]
+
+    paths = jnp.einsum("arp,brp->pab", arriving, leaving, precision="highest")
+    paths = paths.reshape(devices, clusters, link.rx, -1).transpose(1, 2, 0, 3)
+    paths = paths[:, :, owners(link.tx), places(link.tx)] * levels.astype(paths.dtype)[None, None]
+    return on_subcarriers(paths, table.delays, link.slots, delay_spread_s, subcarrier_spacing_hz)
+
+
+def _check_rows(name: str, rows: Any, antennas: Sequence[int]) -> None:
+    if not isinstance(rows, Integral) or int(rows) < 1 or any(n % int(rows) for n in antennas):
+        raise InputError(
+            f"{name} must be a whole number that divides the array's antennas "
+            f"({', '.join(map(str, antennas))}), not {rows!r}."
+        )
+
+
+def _bearings(bearing_deg: Any, link: Link) -> Float[Array, " devices"]:
+    if isinstance(bearing_deg, str) or not (
+        is_traced(bearing_deg) or np.isfinite(bearing_deg).all()
+    ):
+        raise InputError(f'bearing_deg must be finite numbers or "random", not {bearing_deg!r}.')
+    return for_each_device("bearing_deg", bearing_deg, link) / 360
+
+
+def _turns(words: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return words.astype(jnp.int32).astype(float) * 2.0**-32
+
+
+def _ray_angles(
+    lots: UInt32[Array, "3 ray path"], table: Profile, devices: int
+) -> Float[Array, "4 ray path"]:
+    """The first angle takes the offsets in order, and each other in the order of its lots."""
+    # A lot ends in its ray's number, so that no two are equal.
+    lots = lots << 5 | jnp.arange(_RAYS, dtype=jnp.uint32)[None, :, None]
+    ranks = sum((lots > lots[:, ray, None]).astype(jnp.int32) for ray in range(_RAYS))
+    offsets = jnp.asarray(RAY_OFFSETS, float)
+    in_order = jnp.broadcast_to(offsets[None, :, None], (1, *lots.shape[1:]))
+    spreads_deg = np.outer(table.spreads_deg, np.arange(len(table.delays)) >= table.line_of_sight)
+    centres, spreads = (
+        jnp.asarray(np.tile(x, devices) / 360, float) for x in (table.angles_deg, spreads_deg)
+    )
+    return centres[:, None] + spreads[:, None] * jnp.concatenate([in_order, offsets[ranks]])
+
+
+def _ray_amplitudes(table: Profile) -> np.ndarray:
+    """A cluster's rays share its power equally, but a line of sight is one ray."""
+    shares = np.full((_RAYS, len(table.powers)), 1 / _RAYS)
+    if table.line_of_sight:
+        shares[:, 0] = np.arange(_RAYS) == 0
+    return np.sqrt(shares * table.powers)
+
+
+def _steering(
+    azimuth: Array, zenith: Array, antennas: int, rows: int, phases: Array
+) -> Complex[Array, "antenna ray path"]:
+    """Each ray's phasor at each antenna of a panel, where it has `phases` at the first."""
+    column, row = (
+        jnp.asarray(x / 2, float)[:, None, None] for x in divmod(np.arange(antennas), rows)
+    )
+    upward, level = cos_sin(zenith)
+    return phasor(phases[None] + column * (level * cos_sin(azimuth)[1])[None] + row * upward[None])

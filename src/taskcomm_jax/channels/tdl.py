@@ -1,0 +1,66 @@
+"""The tapped delay lines of 3GPP TR 38.901."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, PRNGKeyArray
+
+from taskcomm_jax.channels.profiles import profile_named
+from taskcomm_jax.channels.rayleigh import rayleigh
+from taskcomm_jax.channels.rician import rician
+from taskcomm_jax.channels.shared import owners
+from taskcomm_jax.channels.subcarriers import check_band, on_subcarriers
+from taskcomm_jax.numerics.gaussian import angles
+from taskcomm_jax.numerics.phasors import phasor
+from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
+from taskcomm_jax.system.shapes import check_key
+
+
+def tdl(
+    key: PRNGKeyArray,
+    link: Link,
+    profile: str = "A",
+    delay_spread_s: float = 100e-9,
+    subcarrier_spacing_hz: float = 30e3,
+    *,
+    scale: str = "unit-norm",
+    rx_correlation: float = 0.0,
+    tx_correlation: float = 0.0,
+    distance_m: float | Sequence[float] = REFERENCE_DISTANCE_M,
+    moved_wavelengths: float = 0.0,
+) -> Complex[Array, "slots rx tx"]:
+    """TDL-A to TDL-E of TR 38.901, section 7.7.2, drawn independently for each device.
+
+    Slot t is the subcarrier t spacings above the first: H(t) = Σ_l H_l·exp(−2πj·t·Δf·τ_l). Each
+    tap is `rayleigh`. D and E add the line of sight of `rician`, at a uniform phase. The options
+    after the spacing are those of `rician`, and every subcarrier has its mean gain.
+
+    Args:
+        profile: "A", "B" or "C", or with a line of sight "D" or "E".
+        delay_spread_s: the root mean square of the delays, at most 1 ms.
+        subcarrier_spacing_hz: Δf.
+
+    >>> tdl(jax.random.key(0), Link(tx=(2, 4), rx=8, slots=12), "C", 300e-9).shape
+    (12, 8, 6)
+    """
+    check_key(key)
+    check_link(link)
+    check_band(link, delay_spread_s, subcarrier_spacing_hz)
+    table = profile_named(profile, tapped=True)
+    scatter_key, sight_key, phase_key = jax.random.split(key, 3)
+    common: dict[str, Any] = {
+        "scale": scale, "distance_m": distance_m, "moved_wavelengths": moved_wavelengths,
+    }  # fmt: skip
+    taps = rayleigh(
+        scatter_key, link.replace(slots=len(table.delays) - table.line_of_sight), per_slot=True,
+        rx_correlation=rx_correlation, tx_correlation=tx_correlation, **common,
+    )  # fmt: skip
+    if table.line_of_sight:
+        phases = phasor(angles(phase_key, (1, len(link.tx))) / (2 * np.pi))[:, owners(link.tx)]
+        direct = rician(sight_key, link, factor=np.inf, **common) * phases
+        taps = jnp.concatenate([direct[None], taps])
+    taps = taps * jnp.asarray(np.sqrt(table.powers), taps.dtype)[:, None, None]
+    return on_subcarriers(taps, table.delays, link.slots, delay_spread_s, subcarrier_spacing_hz)
