@@ -116,7 +116,8 @@ def _ray_angles(
     """The first angle takes the offsets in order, and each other in the order of its lots."""
     # A lot ends in its ray's number, so that no two are equal.
     lots = lots << 5 | jnp.arange(_RAYS, dtype=jnp.uint32)[None, :, None]
-    ranks = sum((lots > lots[:, ray, None]).astype(jnp.int32) for ray in range(_RAYS))
+    none = jnp.zeros(lots.shape, jnp.int32)
+    ranks = jax.lax.fori_loop(0, _RAYS, lambda ray, n: n + (lots > lots[:, ray, None]), none)
     offsets = jnp.asarray(RAY_OFFSETS, float)
     in_order = jnp.broadcast_to(offsets[None, :, None], (1, *lots.shape[1:]))
     spreads_deg = np.outer(table.spreads_deg, np.arange(len(table.delays)) >= table.line_of_sight)
@@ -138,8 +139,9 @@ def _steering(
     azimuth: Array, zenith: Array, antennas: int, rows: int, phases: Array
 ) -> Complex[Array, "antenna ray path"]:
     """Each ray's phasor at each antenna of a panel, where it has `phases` at the first."""
-    column, row = (
-        jnp.asarray(x / 2, float)[:, None, None] for x in divmod(np.arange(antennas), rows)
-    )
+    column, row = divmod(np.arange(antennas), rows)
+    weights = jnp.asarray(np.stack([np.ones(antennas), column / 2, row / 2]), float)
     upward, level = cos_sin(zenith)
-    return phasor(phases[None] + column * (level * cos_sin(azimuth)[1])[None] + row * upward[None])
+    parts = jnp.stack([phases, level * cos_sin(azimuth)[1], upward])
+    # As a product, or XLA would work out the angles again for every antenna.
+    return phasor(jnp.einsum("ia,irp->arp", weights, parts, precision="highest"))

@@ -53,8 +53,8 @@ class Experiment:
         self.link, self.stats = setup.active_link, material.stats
         self.stack: Any = None if callable(setup.channel.value) else setup.channel.value
         # Whatever could not run is refused here, so that no sweep fails halfway.
-        check_link(self.stats, self.link)
-        self.block_size = block_size(self.stats, block)
+        check_link(self.stats, self.link, setup.method.value.precoder)
+        self.block_size = block_size(self.stats, block, self.link)
         self._probes: dict[str, Probe] = {}
         self._sizes = self._probe_channel()
         if "precoder" in setup.functions:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from taskcomm_jax.channels.estimation import device_gains, estimate
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.montecarlo.blocks import draws_a_piece
 from taskcomm_jax.montecarlo.keys import Stream, draw_key
 from taskcomm_jax.montecarlo.statuses import (
     FIRST_FAILURE,
@@ -21,7 +22,6 @@ from taskcomm_jax.montecarlo.statuses import (
     NOT_FINITE,
     OVER_BUDGET,
 )
-from taskcomm_jax.numerics.batching import pool_size
 from taskcomm_jax.objectives import delta_r
 from taskcomm_jax.precoders import Solution
 from taskcomm_jax.receivers import lmmse_detector
@@ -36,8 +36,7 @@ _BUDGET_TOLERANCE = 1e-3
 _SILENT_SHARE = 1e-30
 _SAMPLES_A_PIECE = 1024
 _SAMPLES_A_VECTOR = 16
-_CPU_DRAWS_A_PIECE = 16
-_ACCELERATOR_DRAWS_A_PIECE = 256
+_CPU_CHANNELS_A_PIECE = 8
 
 
 class System(NamedTuple):
@@ -86,7 +85,7 @@ def draw_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
             float if link.real else complex
         )
 
-    return over_draws(one, (indices,))
+    return over_draws(one, (indices,), _CPU_CHANNELS_A_PIECE if jax.default_backend() == "cpu" else None)
 
 
 @sharded
@@ -158,7 +157,7 @@ def _checked_status(status: Array, precoder: Array, stats: Stats, link: Link) ->
 def rate(system: System, draws: tuple[Array, Array]) -> Float[Array, " draws"]:
     """ΔR of each draw's precoder on its channel."""
     _, stats, link = system
-    return over_draws(lambda v, h: delta_r(v, stats, link, h), draws, _draws_a_piece(stats))
+    return over_draws(lambda v, h: delta_r(v, stats, link, h), draws, draws_a_piece(stats, link))
 
 
 @sharded
@@ -199,7 +198,7 @@ def score(shared: tuple[System, Partial, Pieces, Rules], draws: tuple[Array, ...
         pieces = jnp.arange(len(test.labels)), test.features, test.labels
         return precoder, shares.mean(), *jax.lax.scan(add, zeros, pieces)[0]
 
-    return over_draws(one, draws, _draws_a_piece(stats, test.labels.shape[1]))
+    return over_draws(one, draws, draws_a_piece(stats, link, test.labels.shape[1]))
 
 
 def _levelled(
@@ -223,11 +222,3 @@ def _as_labels(decided: Any, labels: Array) -> Array:
             f"not {decided.dtype} of shape {decided.shape}."
         )
     return decided.astype(labels.dtype)
-
-
-def _draws_a_piece(stats: Stats, samples: int = 0) -> int:
-    """Few enough draws that their working arrays stay small, and enough to fill a vector."""
-    classes, dim = len(stats.priors), sum(stats.dims)
-    entries = dim * (classes * dim + min(dim // 2, 2 * classes) * samples)
-    most = _CPU_DRAWS_A_PIECE if jax.default_backend() == "cpu" else _ACCELERATOR_DRAWS_A_PIECE
-    return min(most, pool_size(entries * stats.priors.dtype.itemsize))
