@@ -11,13 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Complex, Float, Int32, PRNGKeyArray
 
 from taskcomm_jax.channels.ageing import has_moved
 from taskcomm_jax.channels.profiles import RAY_OFFSETS, Profile, profile_named
 from taskcomm_jax.channels.shared import amplitudes, for_each_device, is_traced, owners, places
 from taskcomm_jax.channels.subcarriers import check_band, on_subcarriers
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.numerics.gaussian import angles
 from taskcomm_jax.numerics.phasors import cos_sin, phasor
 from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
 from taskcomm_jax.system.noise import threefry
@@ -67,17 +68,14 @@ def cdl(
     table, devices = profile_named(profile), len(link.tx)
     clusters, levels = len(table.delays), amplitudes(link, scale, distance_m)
 
-    # One long row of words a path: four for each ray, and three for the device.
-    counters = np.arange((2 * _RAYS + 3) * devices * clusters, dtype=np.uint32)
-    words = threefry(jax.random.bits(key, (2,), jnp.uint32), jnp.asarray(counters))
-    first, second = (w.reshape(-1, devices * clusters) for w in words)
-    lots = jnp.concatenate([first[: 2 * _RAYS], second[: 2 * _RAYS]]).reshape(4, _RAYS, -1)
-    bearing, facing, heading = jnp.repeat(_turns(first[-3:, :devices]), clusters, axis=1)[:, None]
+    lot_key, phase_key, device_key = jax.random.split(key, 3)
+    turned = angles(device_key, (3, 1, devices)) / (2 * np.pi)
+    bearing, facing, heading = jnp.repeat(turned, clusters, axis=2)
     if not (isinstance(bearing_deg, str) and bearing_deg == "random"):
         bearing, facing = jnp.repeat(_bearings(bearing_deg, link), clusters)[None], 0 * facing
 
-    server_azimuth, azimuth, server_zenith, zenith = _ray_angles(lots[:3], table, devices)
-    phases = _turns(lots[3])
+    server_azimuth, azimuth, server_zenith, zenith = _ray_angles(lot_key, table, devices)
+    phases = _words(phase_key, azimuth.shape).astype(float) * 2.0**-32
     if has_moved(moved_wavelengths):
         phases += moved_wavelengths * cos_sin(zenith)[1] * cos_sin(azimuth - heading)[0]
     arriving = _steering(server_azimuth + bearing, server_zenith, link.rx, rx_rows, 0 * phases)
@@ -106,25 +104,25 @@ def _bearings(bearing_deg: Any, link: Link) -> Float[Array, " devices"]:
     return for_each_device("bearing_deg", bearing_deg, link) / 360
 
 
-def _turns(words: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return words.astype(jnp.int32).astype(float) * 2.0**-32
+def _words(key: PRNGKeyArray, shape: tuple[int, ...]) -> Int32[Array, "..."]:
+    """Random words, by the generator that a CPU vectorises."""
+    counters = jnp.arange(np.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return threefry(jax.random.bits(key, (2,), jnp.uint32), counters)[0].astype(jnp.int32)
 
 
-def _ray_angles(
-    lots: UInt32[Array, "3 ray path"], table: Profile, devices: int
-) -> Float[Array, "4 ray path"]:
-    """The first angle takes the offsets in order, and each other in the order of its lots."""
+def _ray_angles(key: PRNGKeyArray, table: Profile, devices: int) -> Float[Array, "4 ray path"]:
+    """Each of the four angles takes the offsets in a random order of its own."""
     # A lot ends in its ray's number, so that no two are equal.
-    lots = lots << 5 | jnp.arange(_RAYS, dtype=jnp.uint32)[None, :, None]
+    lots = _words(key, (4, _RAYS, devices * len(table.delays))) << 5
+    lots |= jnp.arange(_RAYS, dtype=jnp.int32)[None, :, None]
     none = jnp.zeros(lots.shape, jnp.int32)
     ranks = jax.lax.fori_loop(0, _RAYS, lambda ray, n: n + (lots > lots[:, ray, None]), none)
-    offsets = jnp.asarray(RAY_OFFSETS, float)
-    in_order = jnp.broadcast_to(offsets[None, :, None], (1, *lots.shape[1:]))
+    offsets = sum((ranks == rank) * float(offset) for rank, offset in enumerate(RAY_OFFSETS))
     spreads_deg = np.outer(table.spreads_deg, np.arange(len(table.delays)) >= table.line_of_sight)
     centres, spreads = (
         jnp.asarray(np.tile(x, devices) / 360, float) for x in (table.angles_deg, spreads_deg)
     )
-    return centres[:, None] + spreads[:, None] * jnp.concatenate([in_order, offsets[ranks]])
+    return centres[:, None] + spreads[:, None] * offsets
 
 
 def _ray_amplitudes(table: Profile) -> np.ndarray:
@@ -142,6 +140,7 @@ def _steering(
     column, row = divmod(np.arange(antennas), rows)
     weights = jnp.asarray(np.stack([np.ones(antennas), column / 2, row / 2]), float)
     upward, level = cos_sin(zenith)
-    parts = jnp.stack([phases, level * cos_sin(azimuth)[1], upward])
+    part = np.arange(3)[:, None, None]
+    parts = jnp.where(part == 0, phases, jnp.where(part == 1, level * cos_sin(azimuth)[1], upward))
     # As a product, or XLA would work out the angles again for every antenna.
     return phasor(jnp.einsum("ia,irp->arp", weights, parts, precision="highest"))

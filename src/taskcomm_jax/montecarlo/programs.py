@@ -85,7 +85,9 @@ def draw_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
             float if link.real else complex
         )
 
-    return over_draws(one, (indices,), _CPU_CHANNELS_A_PIECE if jax.default_backend() == "cpu" else None)
+    return over_draws(
+        one, (indices,), _CPU_CHANNELS_A_PIECE if jax.default_backend() == "cpu" else None
+    )
 
 
 @sharded
