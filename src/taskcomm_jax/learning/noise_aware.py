@@ -6,13 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from flax import nnx
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from taskcomm_jax.channels.shared import ChannelModel
-from taskcomm_jax.learning.loop import Schedule
+from taskcomm_jax.learning.loop import Schedule, fit
 from taskcomm_jax.learning.perceptron import Perceptron, cross_entropy
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.numerics.gaussian import gaussian
@@ -64,8 +63,14 @@ def fit_noise_aware(
     features = np.asarray(data.train_features, float)
     jitter = loading**0.5 * features.std(0, keepdims=True)
     samples = features, np.asarray(data.train_labels, np.int32), jitter
-    recovered, labels, sound = _recover(channel_key, samples, stats, link, model)
-    return Partial(_receive, _train(network_key, recovered, labels, sound, data.classes))
+    recovered = _recover(channel_key, samples, stats, link, model)
+    classifier, *examples = _untrained(network_key, *recovered, data.classes)
+    inputs, labels = jax.device_get(examples)
+    fit(
+        classifier.network, Partial(_loss), lambda rows: (inputs[rows], labels[rows]),
+        np.arange(len(labels)), _SCHEDULE, seed=int(jax.random.bits(key)) // 2,
+    )  # fmt: skip
+    return Partial(_receive, classifier)
 
 
 def _receive(
@@ -102,10 +107,10 @@ def _recover(
 
 
 @functools.partial(jit, static_argnames="classes")
-def _train(
+def _untrained(
     key: PRNGKeyArray, recovered: Array, labels: Array, sound: Array, classes: int
-) -> _Classifier:
-    """The whole run is one program, so that a sweep pays for one compilation."""
+) -> tuple[_Classifier, Float[Array, "samples dim"], Int[Array, " samples"]]:
+    """A new classifier, with its standardised training inputs and their labels."""
     # Sound draws stand in for failed ones.
     draws = jnp.flatnonzero(sound, size=_DRAWS)[jnp.arange(_DRAWS) % jnp.maximum(sound.sum(), 1)]
     inputs, labels = recovered[draws].reshape(labels.size, -1), labels[draws].ravel()
@@ -113,18 +118,10 @@ def _train(
     centre = inputs[:1] + (inputs - inputs[:1]).mean(0, keepdims=True)
     scales = safe_rsqrt(jnp.mean((inputs - centre) ** 2, 0, keepdims=True))
     inputs = (inputs - centre) * scales
+    network = Perceptron(inputs.shape[1], _WIDTH, classes, nnx.Rngs(key))
+    # If no draw is sound, the classifier's NaN centre reports that, and training must not.
+    return _Classifier(network, centre, scales), jnp.nan_to_num(inputs), labels
 
-    weight_key, order_key = jax.random.split(key)
-    network = Perceptron(inputs.shape[1], _WIDTH, classes, nnx.Rngs(weight_key))
-    steps = _SCHEDULE.epochs * len(labels) // _SCHEDULE.batch_size
-    optimiser = _SCHEDULE.optimiser(steps)
 
-    def step(state: PyTree, rows: Array) -> tuple[PyTree, None]:
-        network, moments = state
-        gradient = jax.grad(lambda net: cross_entropy(net(inputs[rows]), labels[rows]))(network)
-        updates, moments = optimiser.update(gradient, moments, network)
-        return (optax.apply_updates(network, updates), moments), None
-
-    batches = jax.random.randint(order_key, (steps, _SCHEDULE.batch_size), 0, len(labels))
-    (network, _), _ = jax.lax.scan(step, (network, optimiser.init(network)), batches)
-    return _Classifier(network, centre, scales)
+def _loss(network: Perceptron, batch: PyTree, key: PRNGKeyArray) -> tuple[Array, dict[str, Array]]:
+    return cross_entropy(network(batch[0]), batch[1]), {}
