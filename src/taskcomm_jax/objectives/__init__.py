@@ -7,6 +7,7 @@ from taskcomm_jax.objectives.coding_rate import (
     expanding_operator,
 )
 from taskcomm_jax.objectives.mse import mse
+from taskcomm_jax.objectives.pairwise import pairwise_exponent
 from taskcomm_jax.objectives.separation import (
     bhattacharyya_distances,
     discriminant_gain,
@@ -22,4 +23,5 @@ __all__ = [
     "error_exponent",
     "expanding_operator",
     "mse",
+    "pairwise_exponent",
 ]

@@ -13,6 +13,7 @@ from taskcomm_jax.precoders.mcr2 import mcr2, mcr2_unrolled
 from taskcomm_jax.precoders.mcr2_bca import mcr2_bca, mcr2_bca_unrolled
 from taskcomm_jax.precoders.min_error import min_error, min_error_linear
 from taskcomm_jax.precoders.none import none
+from taskcomm_jax.precoders.pairwise_map import pairwise_map
 from taskcomm_jax.precoders.random import random
 
 # The names that `sweep`, `design` and the command line know.
@@ -26,6 +27,7 @@ METHODS: dict[str, Callable[..., Solution]] = {
     "min-error": min_error,
     "min-error-linear": min_error_linear,
     "discriminant-gain": discriminant_gain,
+    "pairwise-map": pairwise_map,
 }
 
 __all__ = [
@@ -43,6 +45,7 @@ __all__ = [
     "min_error",
     "min_error_linear",
     "none",
+    "pairwise_map",
     "random",
     "update_u",
     "update_v",
