@@ -1,17 +1,24 @@
 """What a sweep compares: a precoder and the receiver that goes with it."""
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NoReturn
 
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
 from taskcomm_jax import precoders
+from taskcomm_jax.channels.shared import ChannelModel
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.receivers import map_classifier
 from taskcomm_jax.runtime.callables import library_name
 from taskcomm_jax.system.features import Features
+from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.realform import DEFAULT_LOADING
+from taskcomm_jax.system.stats import Stats
 
-NOISE_AWARE = "lmmse-nac"
 _RATE_REPORTERS = ("mcr2", "mcr2_bca", "random", "none")
 
 
@@ -76,9 +83,54 @@ MethodLike = str | Method | Callable[..., Any]
 Methods = MethodLike | Iterable[MethodLike] | Mapping[str, MethodLike]
 
 
+def _noise_aware() -> Method:
+    from taskcomm_jax.learning.noise_aware import fit_noise_aware
+
+    return Method(precoders.lmmse, fit=fit_noise_aware)
+
+
+def fit_unfolded(
+    key: PRNGKeyArray,
+    data: Features,
+    stats: Stats,
+    link: Link,
+    channel_model: ChannelModel,
+    *,
+    layers: int = 16,
+    loading: float = DEFAULT_LOADING,
+) -> Method:
+    """A precoder of so many learned steps, and the MAP classifier that it was trained for."""
+    from taskcomm_jax.learning.unfolded.training import train_unfolded
+
+    network = train_unfolded(key, data, stats, link, channel_model, layers, loading)
+    return Method(network, functools.partial(map_classifier, loading=loading))
+
+
+def _one_hot(data: Features) -> Features:
+    """Every device's feature is the label, in an even number of columns."""
+    size, devices = data.classes + data.classes % 2, len(data.dims)
+    codes = np.tile(np.eye(size), devices)
+    train, test = data.train_labels, data.test_labels
+    return Features(codes[train], train, codes[test], test, (size,) * devices)
+
+
+def fit_labels(*_: Any) -> Method:
+    """Labels spread no wider in testing than in training, so neither end loads its covariances."""
+    ends = precoders.min_error, map_classifier
+    return Method(*(functools.partial(end, loading=0.0) for end in ends))
+
+
+# The methods that are more than a precoder. They are made on demand, since some load Flax.
+_FITTED: dict[str, Callable[[], Method]] = {
+    "lmmse-nac": _noise_aware,
+    "unfolded": lambda: Method(fit=fit_unfolded),
+    "label-reference": lambda: Reference(fit=fit_labels, sends=_one_hot),
+}
+
+
 def method_names() -> list[str]:
     """The methods that can be asked for by name."""
-    return [*precoders.METHODS, NOISE_AWARE]
+    return [*precoders.METHODS, *_FITTED]
 
 
 def as_method(method: MethodLike) -> Method:
@@ -87,13 +139,9 @@ def as_method(method: MethodLike) -> Method:
         return method
     if callable(method):
         return Method(method)
-    if method == NOISE_AWARE:
-        from taskcomm_jax.learning.noise_aware import fit_noise_aware
-
-        return Method(precoders.lmmse, fit=fit_noise_aware)
-    if not isinstance(method, str) or method not in precoders.METHODS:
+    if not isinstance(method, str) or method not in method_names():
         raise InputError(f"Unknown method {method!r}: choose from {', '.join(method_names())}.")
-    return Method(precoders.METHODS[method])
+    return _FITTED[method]() if method in _FITTED else Method(precoders.METHODS[method])
 
 
 def reports_rate(precoder: Callable[..., Any]) -> bool:

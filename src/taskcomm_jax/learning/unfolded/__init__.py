@@ -1,0 +1,1 @@
+"""The `unfolded` precoder: a few steps with learned parameters, trained through the link."""
