@@ -18,7 +18,7 @@ def refine_eigenvectors(
     """
     size = matrix.shape[0]
     half = size // 2
-    tiny = jnp.finfo(matrix.real.dtype).eps ** 2
+    eps = jnp.finfo(matrix.real.dtype).eps
 
     def products(left: Split, right: Split) -> Split:
         return (left[:size].conj() * right[size:]).map(total)
@@ -26,11 +26,14 @@ def refine_eigenvectors(
     def rotate(_: int, stack: Split) -> Split:
         left, right = stack[:, :half], stack[:, half:]
         first, second = products(left, left).real, products(right, right).real
-        weight = 1 / jnp.maximum(abs(first) + abs(second), jnp.finfo(first.dtype).tiny)
+        # The angle does not depend on the scale.
+        scale = jnp.maximum(abs(first) + abs(second), jnp.finfo(first.dtype).tiny)
+        weight = jax.lax.stop_gradient(1 / scale)
         mixed, gap = products(left, right) * weight, (second - first) * weight / 2
-        root = abs(gap) + jnp.sqrt(gap**2 + mixed.squared)
         # A pair that is equal to within rounding is left alone.
-        tangent = mixed * jnp.where(mixed.squared > 16 * tiny, jnp.copysign(1 / root, gap), 0)
+        apart = (mixed.squared > 16 * eps**2) | (gap**2 > eps)
+        root = abs(gap) + jnp.sqrt(jnp.where(apart, gap**2 + mixed.squared, 1))
+        tangent = mixed * jnp.where(apart, jnp.copysign(1 / root, gap), 0)
         cosine = safe_rsqrt(1 + tangent.squared)[None]
         left, right = left - right * tangent.conj()[None], right + left * tangent[None]
         return (left * cosine).map(_next_pairs, right * cosine)

@@ -1,7 +1,7 @@
 """Small-matrix algebra that is differentiable and safe under `vmap`.
 
-Only `square_roots`, for matrices that no draw changes, calls LAPACK, which takes a batch one
-matrix at a time, and whose batched calls can fill XLA's CPU thread pool and deadlock.
+Only `square_roots`, for matrices that no draw changes, calls LAPACK. It does so one matrix at a
+time, because batched calls can fill XLA's CPU thread pool and deadlock.
 """
 
 import functools
@@ -168,5 +168,27 @@ def square_roots(
     matrix = lifted(matrix)
     inverse = inverse_cholesky(matrix, floor)
     factor = matrix @ adjoint(inverse)
-    left, _, right = jnp.linalg.svd(factor, full_matrices=False)
-    return factor @ adjoint(left @ right), left @ right @ inverse
+    turn = _nearest_unitary(factor)
+    return factor @ adjoint(turn), turn @ inverse
+
+
+@jax.custom_batching.sequential_vmap
+def _svd(matrix: Array) -> tuple[Array, Array, Array]:
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return left, values, right
+
+
+@jax.custom_jvp
+def _nearest_unitary(matrix: Array) -> Array:
+    left, _, right = _svd(matrix)
+    return left @ right
+
+
+@_nearest_unitary.defjvp
+@full_precision
+def _nearest_unitary_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Unlike the singular vectors, their product has a derivative at repeated singular values."""
+    left, values, right = _svd(primals[0])
+    change, sums = adjoint(left) @ tangents[0] @ adjoint(right), values[:, None] + values[None]
+    weights = jnp.where(sums > jnp.finfo(sums.dtype).eps * values[0], safe_rsqrt(sums) ** 2, 0)
+    return left @ right, left @ ((change - adjoint(change)) * weights.astype(left.dtype)) @ right

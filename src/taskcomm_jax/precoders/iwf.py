@@ -1,14 +1,19 @@
-"""Iterative water-filling (Yu et al., 2004), which maximises the sum rate and ignores the task."""
+"""Iterative water-filling (Yu et al., 2004), which maximises the sum rate and ignores the task.
+
+While every stream keeps to one slot, no slot's interference reaches another, so each device's
+eigenmodes keep to one slot too. Slots then share only the water level.
+
+Layout: that of `blockwise` for one slot, with an axis of slots before the lanes.
+"""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.jacobi import refine_eigenvectors
-from taskcomm_jax.numerics.linalg import block_diagonal, square_roots
+from taskcomm_jax.numerics.linalg import block_diagonal, safe_rsqrt, square_roots
 from taskcomm_jax.numerics.split import Split, shifted_inverse
 from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.precoders.machinery import blockwise
@@ -26,25 +31,31 @@ _JACOBI_CYCLES = 2
 
 
 def _pour(gains: Float[Array, "modes lanes"], streams: Array, symbols: int) -> Array:
-    """Water-fill the best `streams` modes: the amplitude of (mode, symbol), best mode first."""
-    index = jnp.arange(len(gains))[:, None]
-    tied = (gains[:, None] == gains[None]) & (index[:, None] < index[None])
-    ahead = ((gains[:, None] > gains[None]) | tied).astype(gains.dtype)
-    ranks, best = total(ahead), gains.max(0, keepdims=True)
+    """Water-fill the best `streams` modes: the amplitude of (symbol, mode), best mode first."""
+    index = jnp.arange(len(gains), dtype=gains.dtype)[:, None]
+
+    def take_best(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = left.max(0)
+        chosen = index == jnp.where(left == best[None], index, len(left)).min(0)[None]
+        return jnp.where(chosen, 0, left), (chosen, total(jnp.where(chosen, left, 0)))
+
+    chosen, gains = jax.lax.scan(take_best, gains, length=symbols)[1]
+    ranks, best = jnp.arange(symbols, dtype=gains.dtype)[:, None], gains[:1]
     usable = (ranks < streams[None]) & (gains > jnp.finfo(gains.dtype).eps * best)
     # Floors are measured from the lowest, so that a low SNR loses no digits.
-    floors = jnp.where(usable, (1 - gains / best) / gains, 0)
-    levels = (1 + floors + total(ahead * floors[:, None])) / (ranks + 1)
-    level = jnp.where(usable, levels, jnp.inf).min(0, keepdims=True)
-    amplitudes = jnp.sqrt(jnp.where(usable, jnp.maximum(level - floors, 0), 0))
-    symbol = jnp.arange(symbols, dtype=gains.dtype)[None, :, None]
-    return jnp.where(ranks[:, None] == symbol, amplitudes[:, None], 0)
+    gains, best = jnp.where(usable, gains, 1), jnp.where(usable, best, 1)
+    floors = (1 - gains / best) / gains
+    level = jnp.where(usable, (1 + floors.cumsum(0)) / (ranks + 1), jnp.inf).min(0, keepdims=True)
+    powers = jnp.where(usable, jnp.maximum(level - floors, 0), 0)
+    return jnp.where(chosen, (powers * safe_rsqrt(powers))[:, None], 0)
 
 
 def _step(problem: tuple[Split, Array], state: State) -> tuple[State, Array]:
-    channel, streams = problem
-    point, modes = state.memory
-    devices, _, symbols, _ = point.shape
+    devices, antennas, symbols, slots, lanes = state.memory[0].shape
+    channel, point, modes = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)).reshape(*x.shape[:-2], -1),
+        (problem[0], *state.memory),
+    )
 
     def inverse_and_rate(gain: Split) -> tuple[Split, Array]:
         return shifted_inverse((gain @ gain.adjoint())[None])
@@ -54,35 +65,34 @@ def _step(problem: tuple[Split, Array], state: State) -> tuple[State, Array]:
         others = blockwise.with_device(gain, k, devices)
         quadratic = own.adjoint() @ (inverse_and_rate(others)[0][0] @ own)
         gains, own_modes = refine_eigenvectors(quadratic, own_modes, _JACOBI_CYCLES)
-        block = own_modes @ Split.of(_pour(gains, streams[k], symbols))
+        poured = _pour(gains.reshape(-1, lanes), problem[1][k], symbols)
+        block = own_modes @ Split.of(poured.reshape(symbols, antennas, -1).swapaxes(0, 1))
         return blockwise.with_device(gain, k, devices, own @ block), (block, own_modes)
 
     gain = blockwise.gain_of(channel, point)
-    value = inverse_and_rate(gain)[1][0]
+    value = total(inverse_and_rate(gain)[1].reshape(slots, lanes))
     following = jax.lax.scan(update, gain, (jnp.arange(devices), channel, modes))[1]
-    return State(point, value, following), abs(value - state.value)
-
-
-@jax.custom_batching.sequential_vmap
-def _inverse_root(covariance: Array) -> Array:
-    """Under `vmap` the matrices go one by one, because batched LAPACK can deadlock."""
-    return square_roots(covariance, least_pivots(covariance))[1]
+    following = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], slots, lanes), following)
+    return State(state.memory[0], value, following), abs(value - state.value)
 
 
 def _plan(inputs: Inputs) -> Plan:
     _, stats, link, channel, _ = inputs
     layout = Layout.of(stats, link)
-    blocks = blockwise.channel_blocks(layout, unit_channel(stats, link, channel, link.noise))
-    devices, _, size = blocks.shape
-    even, dtype = size + size % 2, blocks.real.dtype
-    blocks = blocks.map(lambda part: jnp.pad(part, [(0, 0), (0, 0), (0, even - size)]))
-    silence = Split.of(jnp.zeros((devices, even, max(stats.widths)), dtype))
-    modes = Split.of(jnp.asarray(np.tile(np.eye(even), (devices, 1, 1)), dtype))
+    slots = layout.by_slot(unit_channel(stats, link, channel, link.noise)).transpose(3, 1, 2, 0)
+    devices, _, antennas, _ = slots.shape
+    even, symbols, dtype = antennas + antennas % 2, max(stats.widths), slots.real.dtype
+    blocks = Split.of(jnp.pad(slots, [(0, 0), (0, 0), (0, even - antennas), (0, 0)]))
+    silence = Split.of(jnp.zeros((devices, even, symbols, link.slots), dtype))
+    identity = jnp.eye(even, dtype=dtype)[None, :, :, None]
+    modes = Split.of(jnp.tile(identity, (devices, 1, 1, link.slots)))
 
     def read(state: State) -> tuple[Array, Array]:
-        roots = [_inverse_root(stats.covariance[own, own]) for own in spans(stats.widths)]
-        shape = blockwise.point_matrix(layout, state.point[:, :size]) @ block_diagonal(roots)
-        return at_full_power(shape, stats, link), state.value
+        own = (stats.covariance[span, span] for span in spans(stats.widths))
+        roots = [square_roots(covariance, least_pivots(covariance))[1] for covariance in own]
+        point = state.point[:, :antennas].map(lambda part: jnp.moveaxis(part, -1, 1))
+        shape = blockwise.point_matrix(layout, point.reshape(devices, -1, symbols))
+        return at_full_power(shape @ block_diagonal(roots), stats, link), state.value
 
     start = State(silence, jnp.zeros((), dtype), (silence, modes))
     return Plan(_step, (blocks, jnp.array(stats.widths, dtype)), start, read)
@@ -105,5 +115,5 @@ def iwf(
     of it. `key` is unused.
     """
     check_system(stats, link, channel)
-    entries = 2 * max(link.slots * sum(link.tx), sum(stats.widths)) ** 2
+    entries = 2 * link.slots * max(sum(link.tx), sum(stats.widths)) ** 2
     return solve(_plan, Inputs(key, stats, link, channel, None), max_steps, rtol, entries)

@@ -12,6 +12,7 @@ from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.precoders.machinery import blockwise
 from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
 from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.narrowing import narrowed
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
 from taskcomm_jax.system.link import Link
@@ -41,13 +42,19 @@ def _step(problem: tuple[Split, Split, Split], state: State) -> tuple[State, Arr
     return State(state.memory, value, following), change
 
 
+def _is_wide(stats: Stats, link: Link) -> bool:
+    """Whether a device has more directions to send in than all devices have symbols."""
+    return link.slots > 1 and link.slots * max(link.tx) > len(link.tx) * max(stats.widths)
+
+
 def _plan(inputs: Inputs) -> Plan:
     key, stats, link, channel, init = inputs
     layout, white = Layout.of(stats, link), whiten(stats, link)
     variance = jnp.trace(stats.covariance).real
     cross = white.whitener @ stats.covariance / jnp.sqrt(variance)
+    unit, wide = unit_channel(stats, link, channel, link.noise), _is_wide(stats, link)
     problem = (
-        blockwise.channel_blocks(layout, unit_channel(stats, link, channel, link.noise)),
+        layout.by_slot(unit) if wide else blockwise.channel_blocks(layout, unit),
         blockwise.padded_symbols(layout, white.covariances[:1]),
         blockwise.padded_symbols(layout, cross @ adjoint(cross)),
     )
@@ -57,7 +64,7 @@ def _plan(inputs: Inputs) -> Plan:
         precoder = white.precoder(blockwise.point_matrix(layout, state.point))
         return precoder, variance * jnp.maximum(1 - state.value, 0)
 
-    return Plan(_step, problem, blockwise.opening(start), read)
+    return Plan(narrowed(_step) if wide else _step, problem, blockwise.opening(start), read)
 
 
 @pure
@@ -77,5 +84,6 @@ def lmmse(
     of the MSE, or of the variance recovered if that is less. `rtol=0` takes all `max_steps`.
     """
     check_system(stats, link, channel)
-    entries = 2 * max(link.slots * sum(link.tx), sum(stats.widths)) ** 2
+    rows = 0 if _is_wide(stats, link) else link.slots * sum(link.tx)
+    entries = 2 * max(rows, sum(stats.widths)) ** 2
     return solve(_plan, Inputs(key, stats, link, channel, init), max_steps, rtol, entries)

@@ -5,11 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.numerics.linalg import inverse_and_logdet, lifted, swamped
-from taskcomm_jax.receivers.machinery.observation import observe, sufficient
+from taskcomm_jax.receivers.machinery.observation import detector, observe, sufficient
 from taskcomm_jax.system.features import unpack
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.realform import real_covariance, real_vectors
+from taskcomm_jax.system.realform import real_vectors
 from taskcomm_jax.system.shapes import checked
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, Received
@@ -25,11 +24,7 @@ def lmmse_detector(
     matrix too, and its error is at most `objectives.mse`.
     """
     signals, gain = sufficient(*observe(received, precoder, stats, link, channel))
-    cross = gain @ real_covariance(stats)
-    spread = lifted(cross @ gain.T)
-    inverse = inverse_and_logdet(spread, plus_identity=True)[0]
-    detector = jnp.where(swamped(spread, inverse), jnp.nan, inverse @ cross)
-    affine = jnp.concatenate([detector, real_vectors(stats.mean, stats)[None]])
+    affine = jnp.concatenate([detector(gain, stats), real_vectors(stats.mean, stats)[None]])
     if not stats.real:
         affine = unpack(jax.lax.complex(*jnp.split(affine, 2, axis=1)), stats.dims)
     return (affine[:-1].T @ signals + affine[-1][:, None]).T

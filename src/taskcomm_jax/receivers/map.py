@@ -16,7 +16,7 @@ from taskcomm_jax.numerics.linalg import (
     safe_rsqrt,
     swamped,
 )
-from taskcomm_jax.receivers.machinery.observation import observe, sufficient
+from taskcomm_jax.receivers.machinery.observation import detector, observe, sufficient
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING, column_variances, real_mixture
 from taskcomm_jax.system.shapes import checked
@@ -74,6 +74,27 @@ def _expanded_log_densities(
     return second_order(quadratic, points) + linear @ points + constant[:, None]
 
 
+def _tall_log_densities(
+    signals: Float[Array, "size samples"], gain: Array, stats: Stats, loading: float
+) -> Float[Array, "classes samples"]:
+    """`_log_densities` of the received mixture, with no matrix that is square in the signal.
+
+    For any x, let y = Ax + r, w = Aᵀr, d = x − μ_j and t = d − C_j·w. Then the squared distance is
+    ‖r‖² + wᵀ(d + t) + tᵀAᵀS_j⁻¹At. With the LMMSE estimate for x, no large terms cancel.
+    """
+    short_signals, short = sufficient(signals, gain)
+    estimates = jax.lax.stop_gradient(detector(short, stats).T @ short_signals)
+    residuals = signals - gain @ estimates
+    pulls = gain.T @ residuals
+    means, covariances = real_mixture(stats, loading)
+    _, precisions, logdets = _received_mixture(short, stats, loading)
+    gaps = estimates[None] - means[:, :, None]
+    shifted = gaps - covariances @ pulls
+    seen = short @ shifted
+    distances = (pulls[None] * (gaps + shifted) + seen * (precisions @ seen)).sum(1)
+    return -((residuals**2).sum(0)[None] + distances + logdets[:, None]) / 2
+
+
 def _decide(log_densities: Float[Array, "classes samples"], stats: Stats) -> Int[Array, " samples"]:
     scores = log_densities + jnp.log(stats.priors)[:, None]
     return jnp.where(jnp.isnan(scores).any(0), -1, scores.argmax(0))
@@ -97,6 +118,8 @@ def log_likelihoods(
     """
     signals, gain = observe(received, precoder, stats, link, channel)
     constant = len(gain) * (jnp.log(2 * jnp.pi) / 2 + jnp.log(noise_deviation(link)))
+    if len(gain) > 2 * gain.shape[1]:
+        return _tall_log_densities(signals, gain, stats, loading).T - constant
     return _log_densities(signals, _received_mixture(gain, stats, loading)).T - constant
 
 

@@ -78,13 +78,13 @@ def design(
     stack = recorded.as_stack(channels, link)
     material = Material(data, link.real)
     stats = material.stats
-    check_link(stats, link)
+    precoder = as_method(method).precoder
+    check_link(stats, link, precoder)
     if stack.shape[1:] not in ((link.rx, sum(link.tx)), (link.slots, link.rx, sum(link.tx))):
         raise InputError(
             f"Channels of shape {stack.shape} do not fit rx {link.rx} and slots (--slots) "
             f"{link.slots}."
         )
-    precoder = as_method(method).precoder
     keywords = _keywords(precoder, init, max_steps=max_steps, rtol=rtol, loading=loading)
     starts = {} if init is None else {"init": _starts(init, len(stack), stats)}
     link = link.replace(power_dbm=np.broadcast_to(link.power_dbm, len(link.tx)))
@@ -92,7 +92,8 @@ def design(
     sizes: dict[str, Any] = {name: start.shape[1:] for name, start in starts.items()}
     sizes |= {"dims": stats.dims, "classes": len(stats.priors), "channel": stack.shape[1:]}
 
-    size, title = _block_size(stats, len(stack)), "Designing" if progress and is_writer() else None
+    size = _block_size(stats, link, len(stack))
+    title = "Designing" if progress and is_writer() else None
     with material.precision(), progress_bar(title, len(stack)) as advance:
         solver = Plugins().argument(precoder, probe_of("precoder", keywords, link, **sizes))
         shared = replicate((programs.System(seed_word(seed), stats, link), solver))
@@ -144,10 +145,10 @@ def _collect(blocks: Iterator[Any], draws: int, size: int, advance: Advance) -> 
     return wholes
 
 
-def _block_size(stats: Stats, draws: int) -> int:
+def _block_size(stats: Stats, link: Link, draws: int) -> int:
     """A handful of channels gets a small block, so as not to wait for a full one's padding."""
-    few = _FEW_DRAWS_A_CORE * jax.device_count()
-    return few if draws <= 2 * few else block_size(stats)
+    few, usual = _FEW_DRAWS_A_CORE * jax.device_count(), block_size(stats, link=link)
+    return min(few, usual) if draws <= 2 * few else usual
 
 
 def _keywords(precoder: Callable[..., Any], init: Any, **options: Any) -> dict[str, Any]:

@@ -47,6 +47,10 @@ class Layout(NamedTuple):
             [jnp.pad(x, [*whole, (0, max(self.tx) - x.shape[-1])]) for x in blocks], -1
         )
 
+    def by_slot(self, channel: Inexact[Array, "1_or_slots rows tx"]) -> Array:
+        """Each slot's channel, as (slot, row, antenna, device)."""
+        return self.pad_antennas(jnp.broadcast_to(channel, (self.slots, *channel.shape[1:])))
+
     def blocks(self, matrix: Inexact[Array, "slots*tx width"]) -> Array:
         """The diagonal blocks, as (slot, antenna, symbol, device)."""
         blocks = []

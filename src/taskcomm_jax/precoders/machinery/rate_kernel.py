@@ -90,9 +90,13 @@ def evaluate(layout: Layout, problem: RateProblem, points: Array) -> tuple[Array
     bi = summed(lambda s: qr[*at, s] * xi[*at, s] + qi[*at, s] * xr[*at, s], antennas)
     br, bi = (part.reshape(-1, 1, devices, size, lanes) for part in (br, bi))
 
-    # A = Xᴴ·B, packed.
-    xr, xi = points.reshape(2, -1, symbols, devices, 1, lanes)
-    packed = summed(lambda n: (xr[n] - xi[n]) * br[n] + (xr[n] + xi[n]) * bi[n], slots * antennas)
+    # A = Xᴴ·B, packed. Slots are added last, all at once.
+    xr, xi = points.reshape(2, slots, antennas, symbols, devices, 1, lanes)
+    yr, yi = (part.reshape(slots, antennas, *part.shape[1:]) for part in (br, bi))
+    packed = summed(
+        lambda n: (xr[:, n] - xi[:, n]) * yr[:, n] + (xr[:, n] + xi[:, n]) * yi[:, n], antennas
+    )
+    packed = packed[0] if slots == 1 else total(packed)
     packed = _without_padding(layout, once(packed).reshape(size, size, lanes))
 
     inverses, logdets = invert_in_blocks(problem.precisions + packed[None], hermitian=True)

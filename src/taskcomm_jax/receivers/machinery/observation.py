@@ -6,9 +6,10 @@ Samples lie on the last axis, where they fill the vector registers.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from taskcomm_jax.numerics.linalg import column_basis
+from taskcomm_jax.numerics.linalg import column_basis, inverse_and_logdet, lifted, swamped
 from taskcomm_jax.numerics.sums import once
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.realform import real_covariance
 from taskcomm_jax.system.shapes import check_axes
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import noise_deviation, real_gain
@@ -31,3 +32,11 @@ def sufficient(signals: Array, gain: Array) -> tuple[Array, Array]:
         return signals, gain
     basis = column_basis(gain)
     return basis @ signals, basis @ gain
+
+
+def detector(gain: Float[Array, "size dim"], stats: Stats) -> Float[Array, "size dim"]:
+    """(ACAᵀ + I)⁻¹AC, whose transpose takes y to the LMMSE estimate of z − μ."""
+    cross = gain @ real_covariance(stats)
+    spread = lifted(cross @ gain.T)
+    inverse = inverse_and_logdet(spread, plus_identity=True)[0]
+    return jnp.where(swamped(spread, inverse), jnp.nan, inverse @ cross)
