@@ -83,7 +83,7 @@ def test_a_lone_square_view_needs_to_be_told_which_way_it_lies():
     arrays = {
         f"{name}_{split}": value
         for split in ("train", "test")
-        for name, value in (("X", [VIEWS[1].T]), ("y", LABELS))
+        for name, value in (("X", [VIEWS[1].T.tolist()]), ("y", LABELS))
     }
     with pytest.raises(InputError, match="either way: pass --samples-in"):
         load_views(arrays)

@@ -57,16 +57,20 @@ def in_mapping(arrays: Mapping[str, Any]) -> list[Variable]:
         items = list(value.ravel("F")) if objects else value
         nests = isinstance(items, list | tuple) and _are_cells(items, 1 if objects else 2)
         cells = [variable(f"{name}[{i}]", item) for i, item in enumerate(items)] if nests else []
-        axes = getattr(value, "ndim", 2)
-        return Variable(name, name, axes, lambda: value, 0, cells.copy if cells else None)
+        return Variable(name, name, _axes(value), lambda: value, 0, cells.copy if cells else None)
 
     return [variable(str(name), value) for name, value in arrays.items()]
 
 
 def _are_cells(items: Sequence[Any], axes: int) -> bool:
     """Whether all are arrays, and one has this many axes. A list of vectors is one matrix."""
-    found = [getattr(item, "ndim", 0) for item in items]
+    found = [*map(_axes, items)]
     return bool(found) and min(found) > 0 and max(found) >= axes
+
+
+def _axes(item: Any) -> int:
+    nested = isinstance(item, list | tuple) and item
+    return 1 + _axes(item[0]) if nested else getattr(item, "ndim", 0)
 
 
 def holds_vectors(variables: Sequence[Variable]) -> bool:
