@@ -30,7 +30,7 @@ def plot_coding_rates(history: Sequence[Mapping[str, float]], *, ax: Axes | None
     phases = np.array([row["phase"] for row in history])
     shown: dict[str, str] = {}
     for phase in np.unique(phases):
-        chosen = np.flatnonzero(phases == phase)
+        chosen = np.flatnonzero(phases == phase).tolist()
         for name, (symbol, colour, marker) in _CURVES.items():
             for prefix, dashes, fill in (("", "-", colour), ("validation_", "--", "white")):
                 if (key := prefix + name) not in history[chosen[0]]:

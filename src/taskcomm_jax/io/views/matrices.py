@@ -40,8 +40,9 @@ def read_parts(
         turned = []
         for k, (view, matrix) in enumerate(zip(row, held, strict=True)):
             # A square view lies as it does in the other split, or else as all the other views do.
-            hints = [fitting[k], [samples_in], _agreed([way[k] for way in ways]), _agreed(fitting)]
-            if not (way := next((hint[0] for hint in hints if len(hint) == 1 and hint[0]), None)):
+            told, across = [samples_in] if samples_in else [], [way[k] for way in ways]
+            hints = [fitting[k], told, _agreed(across), _agreed(fitting)]
+            if not (way := next((hint[0] for hint in hints if len(hint) == 1), None)):
                 raise InputError(
                     f"{view.source} has shape {matrix.shape}, so its samples could lie either way: "
                     f"pass --samples-in rows or --samples-in columns."

@@ -56,10 +56,10 @@ class Own(Backbone):
 
     @full_precision
     def __call__(self, images: Array, *, training: bool = False) -> Vectors:
-        graph, keys, rest = nnx.split(self.module, nnx.RngKey, ...)
+        graph, keys, *rest = nnx.split(self.module, nnx.RngKey, ...)
         keys = jax.tree.map(lambda bits: jax.random.wrap_key_data(bits, impl=_GENERATOR), keys)
         # In training the variables are shared, so that averages and counters move on.
-        module = nnx.merge(graph, keys, rest, copy=not training)
+        module = nnx.merge(graph, keys, *rest, copy=not training)
         (module.train if training else module.eval)()
         outputs = module(_as_floats(images), **_modes(module, training))
         shape = getattr(outputs, "shape", ())
@@ -105,7 +105,7 @@ def _instance(make: Maker, example: Array, rngs: nnx.Rngs) -> nnx.Module:
     return nnx.clone(module)
 
 
-def _modes(module: Any, training: bool) -> dict[str, bool]:
+def _modes(module: Any, training: bool) -> dict[str, Any]:
     names = keywords_of(module.__call__, 1)
     return {name: value == training for name, value in _MODES.items() if name in names}
 
