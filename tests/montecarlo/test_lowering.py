@@ -1,5 +1,7 @@
 """A block of a sweep lowers for accelerators. Nothing here runs on one."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,8 @@ from lowering import assert_fit_for_accelerators
 from sweep_cases import DATA, LINK
 
 from taskcomm_jax import precoders
-from taskcomm_jax.channels import rician
+from taskcomm_jax.channels import cdl, rician
+from taskcomm_jax.channels.pilots import fit_prior
 from taskcomm_jax.montecarlo import programs
 from taskcomm_jax.receivers import map_classifier
 from taskcomm_jax.runtime.callables import Trace, by_name
@@ -21,14 +24,21 @@ def traced_steps():
     indices, error = np.arange(512, dtype=np.uint32), np.float32(0.1)
     channels, matrices = np.zeros((512, 5, 4), np.complex64), np.zeros((512, 4, 4), np.complex64)
     test = programs.in_pieces(DATA.test_features, DATA.test_labels, np.eye(8))
-    receiving = (system, by_name(map_classifier), test, programs.Rules(error, True))
+    receiving = (system, by_name(map_classifier), test, programs.Rules(True, True))
     model = Trace(rician, jax.random.key(0), system.link).function
+    rays = Trace(
+        functools.partial(cdl, moved_wavelengths=1), jax.random.key(0), system.link
+    ).function
+    prior, errors = fit_prior(system.link, channels, [channels]), np.zeros((512, 2), np.float32)
+    estimating = indices, indices, channels
     return [
         programs.draw_channels.trace((system.seed, system.link, model), indices),
-        programs.estimate_channels.trace((system.seed, system.link, error), (indices, channels)),
+        programs.draw_channels.trace((system.seed, system.link, rays), indices),
+        programs.estimate_channels.trace((system.seed, system.link, error, None), estimating),
+        programs.estimate_channels.trace((system.seed, system.link, error, prior), estimating),
         programs.solve.trace((system, by_name(precoders.mcr2)), (indices, channels, {})),
         programs.rate.trace(system, (matrices, channels)),
-        programs.score.trace(receiving, (indices, matrices, channels, channels)),
+        programs.score.trace(receiving, (indices, matrices, channels, channels, errors)),
     ]
 
 

@@ -113,3 +113,11 @@ def test_another_test_split_draws_a_warning():
     other = dataclasses.replace(SCORES, test_counts=(7,) * 16)
     with pytest.warns(UserWarning, match=r"test split \(112 samples\) is not"):
         latency_tradeoff(FEATURES, LINK, "none", vddib=other, **OPTIONS)
+
+
+def test_pilots_count_once_or_in_every_slot_that_has_its_own_channel():
+    options = OPTIONS | {"vddib": SCORES, "bandwidth_hz": 500, "pilots": 6, "slots": 2}
+    for channel, uses in ((CHANNELS, 2 + 6), (np.stack([CHANNELS] * 2, 1), 2 * (1 + 6))):
+        found = latency_tradeoff(FEATURES, LINK, "none", **options | {"channel": channel})
+        assert found.table().latency_s.tolist()[:2] == [uses / 500] * 2
+        assert found.settings["pilots"] == [6]

@@ -32,6 +32,12 @@ class AxisFlags(NamedTuple):
     csi_error: Annotated[
         str | None, _axis("Relative error variance of the channel estimate.  [default: 0]")
     ] = None
+    pilots: Annotated[
+        str | None, _axis("Or estimate the channel from L orthogonal pilots.  [default: 0, none]")
+    ] = None
+    age_s: Annotated[str | None, _axis("Precode on a channel this old.  [default: 0]")] = None
+    speed_mps: Annotated[str | None, _axis("The devices' speed in m/s, for --age-s.")] = None
+    carrier_hz: Annotated[str | None, _axis("The carrier, for --age-s.  [default: 3.5e9]")] = None
     loading: Annotated[
         str | None, _axis("The MAP classifier's loading of each variance.  [default: 0.05]")
     ] = None

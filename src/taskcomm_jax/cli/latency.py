@@ -28,6 +28,10 @@ def latency(
     methods: Annotated[str, Option(metavar="A,B", help="The analogue methods.")] = "mcr2",
     power_dbm: Annotated[str, Option(metavar="A,B", help="Each device's power budget.")] = "5,15",
     slots: Annotated[str, Option(metavar="A,B", help="The analogue time slots T.")] = "1,2,3",
+    pilots: Annotated[
+        int,
+        Option(help="The analogue methods estimate the channel from L pilots, and wait for them."),
+    ] = 0,
     bandwidth_hz: Annotated[
         float, Option(help="B. Unless --noise-dbm is given, the noise grows with it.")
     ] = 1e4,
@@ -66,7 +70,7 @@ def latency(
             loaded, link, [name.strip() for name in methods.split(",")],
             vddib=baseline.source(features, loaded, out, seed),
             power_dbm=powers, slots=slot_counts, bandwidth_hz=bandwidth_hz, channel=source,
-            equal_power=equal_power, loading=loading, draws=draws, seed=seed,
+            pilots=pilots, equal_power=equal_power, loading=loading, draws=draws, seed=seed,
         )  # fmt: skip
     _report(tradeoff, out)
 
@@ -106,6 +110,8 @@ def _print_table(tradeoff: "Tradeoff") -> None:
     typer.echo(
         f"Error-free analogue error rate: {1 - tradeoff.settings['error_free_accuracy']:.1%}"
     )
+    if pilots := tradeoff.settings.get("pilots"):
+        typer.echo(f"Analogue latency counts {pilots[0]} pilots. VDDIB is given the channel.")
     if tradeoff.vddib.source == "features":
         typer.echo("VDDIB started from the feature file, not from images (--images).")
     else:

@@ -8,7 +8,7 @@ from typer import Option
 from taskcomm_jax.cli.flags import given, refuse
 from taskcomm_jax.errors import InputError
 
-_METRIC = "To print and plot: accuracy, nmse, delta_r or radiated_power."
+_METRIC = "To print and plot: accuracy, nmse, delta_r, radiated_power or csi_nmse."
 _ONLY = "Report only the points with these values, as in slots=1,2. May be repeated."
 _LABEL = (
     "Words for plots and LaTeX, as in mcr2=Ours, slots=Delay, 'slots:2=Two slots' or title=. "

@@ -37,6 +37,9 @@ def sweep(
     axis_flags: AxisFlags,
     equal_power: EqualPower = False,
     csi_aware: Annotated[bool, Option(help="Receivers count the CSI error as noise.")] = True,
+    robust_precoding: Annotated[
+        bool, Option("--robust-precoding", help="Precoders count it as noise too.")
+    ] = False,
     backoff_db: Annotated[
         str, Option(metavar="B1,B2", help="How far each device stays below --power-dbm.")
     ] = "0",
@@ -84,7 +87,8 @@ def sweep(
     with runtime.started(x64=x64, cluster=cluster), resumable():
         sweeps.sweep(
             data, link, names, vary=axes, csi_aware=csi_aware, equal_power=equal_power,
-            channel=channels, draws=draws, margin=margin, seed=seed, block=block, out=out,
+            robust_precoding=robust_precoding, channel=channels, draws=draws, margin=margin,
+            seed=seed, block=block, out=out,
         )  # fmt: skip
         report_sweep(out, report_flags)
 

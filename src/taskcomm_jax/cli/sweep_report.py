@@ -21,6 +21,7 @@ _HEADINGS = {
     "nmse": "NMSE",
     "delta_r": "Coding rate reduction in nats",
     "radiated_power": "Power radiated over the budget",
+    "csi_nmse": "NMSE of the channel estimate",
 }
 
 
@@ -29,7 +30,8 @@ def print_tables(records: Records, flags: ReportFlags) -> None:
     layout = lay_out(records, flags.across())
     if layout.x == "method":
         layout = lay_out(records, "")
-    for number, metric in enumerate(flags.metrics()):
+    estimated = ["csi_nmse"] * any(records.values("pilots"))
+    for number, metric in enumerate(dict.fromkeys(flags.metrics() + estimated)):
         typer.echo("\n" * (number > 0), nl=False)
         _print_metric(layout, metric, flags.below(metric))
     if "radiated_power" not in flags.metrics() and not records.version_1:
@@ -144,5 +146,7 @@ def _words(setting: Point) -> str:
 def _cell(entry: Entry, metric: str, sign: str = "") -> str:
     if math.isnan(entry.mean):
         return "-"
+    if metric == "csi_nmse" and entry.low == entry.high == 0:
+        return "0"
     mean, *margins = rounded(entry, decimals_for(metric, entry.mean), sign)
     return "*" * bool(entry.failed) + mean + ("", " ±{}", " +{}/-{}")[len(margins)].format(*margins)

@@ -15,6 +15,7 @@ from taskcomm_jax.io.containers.opening import LATER_VERSIONS
 from taskcomm_jax.io.spreadsheet import write_csv
 from taskcomm_jax.io.versioned import load_arrays, save_arrays
 from taskcomm_jax.montecarlo.arrays import cell, cells, dense_draws, on_grid, settings_of
+from taskcomm_jax.montecarlo.axes import FORMER_VALUES
 from taskcomm_jax.montecarlo.records import RECORD, Point, Records, Run
 from taskcomm_jax.montecarlo.summaries import MEASURES, confusions, mean_rows
 
@@ -44,6 +45,7 @@ def save_records(path: Path, records: Records) -> None:
         rows = [row | {"format_version": _VERSION} for row in mean_rows(records)]
         # New columns come last, so that a reader who counts columns still finds the old ones.
         every = [*records.columns(), *MEASURES, *(n for n in records.names() if n != "seed")]
+        every.sort(key=lambda name: name.startswith("csi_nmse"))
         columns = list(dict.fromkeys([*results_version_1.COLUMNS, *every]))
         write_csv(path, columns, ([cell(row.get(name, "")) for name in columns] for row in rows))
     elif suffix in (".npz", ".mat"):
@@ -101,10 +103,13 @@ def _arrays(records: Records) -> dict[str, Any]:
 def _records(arrays: Mapping[str, np.ndarray]) -> Records:
     index = json.loads(arrays["index"].tobytes())
     points = [
-        Point({name: tuple(v) if isinstance(v, list) else v for name, v in point.items()})
+        Point(FORMER_VALUES | {n: tuple(v) if isinstance(v, list) else v for n, v in point.items()})
         for point in index.pop("runs")
     ]
     records, counts = Records(**index), arrays["counts"]
+    if "csi_nmse" not in arrays:  # It was not always measured, but is 0 with no error.
+        unknown = [np.nan if point["csi_error"] else 0 for point in points]
+        arrays = {**arrays, "csi_nmse": np.repeat(unknown, counts)}
     if counts.min() < 1 or any(
         arrays[name].shape != (counts.sum(),) for name in RECORD.names or ()
     ):

@@ -20,7 +20,7 @@ _FIXED = ("channel", "noise_dbm", "epsilon", "real", "csi_aware", "seed", "x64")
 
 
 def records_of(arrays: Mapping[str, np.ndarray], settings: dict[str, Any]) -> Records:
-    """Every draw. The radiated power was not measured, and is NaN."""
+    """Every draw. The radiated power and the estimate's NMSE were not measured, and are NaN."""
     title, bound = str(arrays["name"].item()), float(arrays["error_free_accuracy"].item())
     data, channel = title or "features", settings["channel"]
     records = Records(
@@ -42,7 +42,7 @@ def records_of(arrays: Mapping[str, np.ndarray], settings: dict[str, Any]) -> Re
         raise ValueError("the sizes disagree")
     for place in np.ndindex(grid):
         draws = np.zeros(np.count_nonzero(fields["status"][place] >= 0), RECORD)
-        draws["radiated_power"], draws["group"] = np.nan, -1
+        draws["radiated_power"], draws["csi_nmse"], draws["group"] = np.nan, np.nan, -1
         for name, field in fields.items():
             draws[name] = field[place][: len(draws)]
         if len(draws):

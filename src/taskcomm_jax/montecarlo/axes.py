@@ -1,7 +1,7 @@
 """The list of axes: every setting that a sweep can vary, and how it changes one experiment.
 
 Tables, files, resuming, plots and the command line work from this list. To add an axis, add an
-entry. If folders exist from before it did, let it read as None wherever it has its old value.
+entry. If sweeps from before it had some value of it, name that in `FORMER_VALUES`.
 """
 
 import dataclasses
@@ -32,6 +32,7 @@ class Axis:
         follows: axes that may settle its value. Where they do, it is not an axis of its own.
         keyword: whether it is a keyword of the method's functions or the channel model.
         always: whether every table has its column.
+        zero: the phrase for 0, if that is no count.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Axis:
     follows: tuple[str, ...] = ()
     keyword: bool = False
     always: bool = False
+    zero: str = ""
 
     @property
     def title(self) -> str:
@@ -54,6 +56,8 @@ class Axis:
 
     def describe(self, value: Any) -> str:
         """A value for a reader, as plain text: "2 slots"."""
+        if self.zero and value == 0:
+            return self.zero
         if self.kind is bool:
             return self.phrase if value else f"no {self.phrase}"
         return self.phrase.format(as_text(value), s="s" * (value != 1))
@@ -117,8 +121,9 @@ def _of_setup(name: str, label: str, phrase: str, kind: type, **more: Any) -> Ax
     def read(setup: Setup) -> Any:
         return getattr(setup, name).name if kind is Named else kind(getattr(setup, name))
 
+    unit = more.pop("unit", "")
     more = {"read": read, "write": lambda setup, value: setup.but(**{name: value})} | more
-    return Axis(name, label, "", phrase, kind, **more)
+    return Axis(name, label, unit, phrase, kind, **more)
 
 
 def _of_link(name: str, label: str, unit: str, phrase: str, kind: type, **more: Any) -> Axis:
@@ -139,6 +144,11 @@ def _keyword(name: str, label: str, unit: str, phrase: str, kind: type, **more: 
         return setup.but(keywords={**setup.keywords, name: value})
 
     return Axis(name, label, unit, phrase, kind, read, write, keyword=True, **more)
+
+
+def _of_motion(name: str, label: str, unit: str, phrase: str) -> Axis:
+    axis = _keyword(name, label, unit, phrase, float, bounds=_SIZE)
+    return dataclasses.replace(axis, read=lambda setup: setup.motion(name), keyword=False)
 
 
 _COUNT, _SIZE, _SHARE = (1, math.inf), (0, math.inf), (0, 1)
@@ -187,6 +197,11 @@ _LISTED = (
              always=True),
     _of_setup("csi_error", "Relative error variance of the estimate", "CSI error {}", float,
               bounds=_SHARE, always=True),
+    _of_setup("pilots", "Pilots $L$", "{} pilot{s}", int, bounds=(0, 2**31), zero="known channel"),
+    _of_setup("age_s", "Age of the channel", "age {} s", float, unit="s", bounds=_SIZE),
+    _of_motion("carrier_hz", "Carrier frequency", "Hz", "carrier {} Hz"),
+    _of_motion("speed_mps", "Speed", "m/s", "{} m/s"),
+    _of_setup("robust_precoding", "Robust precoding", "robust precoding", bool),
     _of_setup("csi_aware", "CSI error counted as noise", "allowance for CSI error", bool),
     _of_setup("equal_power", "Equal radiated power", "equal power", bool),
     _of_link("real", "Real-valued link", "", "real-valued link", bool, write=None),
@@ -196,6 +211,9 @@ _LISTED = (
 )
 # fmt: on
 AXES: dict[str, Axis] = {axis.name: axis for axis in _LISTED}
+# What a saved point that lacks one of these axes was swept at. It is not None, which means that an
+# axis does not apply, and would set perfect knowledge at every number of pilots.
+FORMER_VALUES = {"pilots": 0, "age_s": 0.0, "robust_precoding": False}
 
 
 def settings_to_vary() -> list[str]:

@@ -5,13 +5,15 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from taskcomm_jax.channels import recorded
+from taskcomm_jax.channels.pilots import Prior
 from taskcomm_jax.montecarlo import programs
+from taskcomm_jax.montecarlo.axes import FORMER_VALUES
 from taskcomm_jax.montecarlo.blocks import block_size, check_link
 from taskcomm_jax.montecarlo.keys import Stream, draw_key, seed_word
+from taskcomm_jax.montecarlo.knowledge import Knowledge
 from taskcomm_jax.montecarlo.material import Material, reduced
 from taskcomm_jax.montecarlo.methods import Reference, fitted_functions, reports_rate
 from taskcomm_jax.montecarlo.plugins import Function, Plugins, Probe, probe_of
@@ -47,16 +49,20 @@ class Experiment:
         stored: Material,
         material: Material,
         plugins: Plugins,
+        priors: dict[str, Prior],
         block: int | None,
     ) -> None:
         self.setup, self.material, self._stored, self._plugins = setup, material, stored, plugins
         self.link, self.stats = setup.active_link, material.stats
-        self.stack: Any = None if callable(setup.channel.value) else setup.channel.value
         # Whatever could not run is refused here, so that no sweep fails halfway.
         check_link(self.stats, self.link, setup.method.value.precoder)
         self.block_size = block_size(self.stats, block, self.link)
         self._probes: dict[str, Probe] = {}
-        self._sizes = self._probe_channel()
+        self._knowledge = knowledge = Knowledge(setup, plugins, priors)
+        self.stack, stats = knowledge.stack, self.stats
+        check_system(stats, self.link, knowledge.example)
+        shape = knowledge.example.shape
+        self._sizes = {"dims": stats.dims, "classes": len(stats.priors), "channel": shape}
         if "precoder" in setup.functions:
             self._probe_method(setup.functions)
         self.identities: dict[str, dict[str, str]] = {"method": {}, "channel": {}}
@@ -66,7 +72,9 @@ class Experiment:
                 self.identities["method"].setdefault("precoder", name)
                 found = {part: name, "receiver": "fitted"}
             else:
-                found = plugins.identity(function, self._probes[part], setup.values_for(part))
+                found = {}
+                for probe in knowledge.probes if part == "channel" else [self._probes[part]]:
+                    found |= plugins.identity(function, probe, setup.values_for(part))
             self.identities["channel" if part == "channel" else "method"] |= found
         taken = (name for name, users in setup.options.items() if "channel" in users)
         self.identities["channel"] |= {TAKES + name: "yes" for name in taken}
@@ -74,18 +82,6 @@ class Experiment:
     def _probe(self, part: str, **sizes: Any) -> Probe:
         self._probes[part] = probe_of(part, self.setup.keywords_for(part), self.link, **sizes)
         return self._probes[part]
-
-    def _probe_channel(self) -> dict[str, Any]:
-        """The sizes that a precoder meets."""
-        if self.stack is None:
-            with jax.enable_x64(self.setup.x64):
-                model = self.setup.functions["channel"]
-                channel = self._plugins.trace(model, self._probe("channel")).output
-        else:
-            channel = recorded.cropped(self.stack[:1], self.link)[0]
-        stats = self.stats
-        check_system(stats, self.link, channel)
-        return {"dims": stats.dims, "classes": len(stats.priors), "channel": channel.shape}
 
     def _probe_method(self, functions: Mapping[str, Function]) -> None:
         sizes, probe = dict(self._sizes), self._probe("precoder", **self._sizes)
@@ -124,7 +120,8 @@ class Experiment:
     def fit_probe(self, point: Point) -> str | None:
         """A user's `fit` cannot be traced, so it is known by what it gives a point."""
         own = self.identities["method"].get("fit") == "own"
-        return f"fit {json.dumps(point, sort_keys=True)}" if own else None
+        told = {name: value for name, value in point.items() if FORMER_VALUES.get(name) != value}
+        return f"fit {json.dumps(told, sort_keys=True)}" if own else None
 
     def fit_identity(self) -> str:
         """The digests of the fitted functions. It fits them, unless that is done."""
@@ -149,38 +146,12 @@ class Experiment:
 
     def some_channels(self) -> np.ndarray:
         """Those of the first block."""
-        indices = next(index_blocks(0, 1, self.block_size))
-        return next(gather([self._channels()(indices, scatter(indices))[0]]))
-
-    def _channels(self) -> Callable[[np.ndarray, Any], tuple[Any, Any]]:
-        """A function from a block's indices to its channels and the server's estimates of them."""
-        setup, dtype = self.setup, self.stats.covariance.dtype
-        stack = None if self.stack is None else recorded.cropped(self.stack, self.link)
-        with jax.enable_x64(setup.x64):
-            model = self._argument("channel") if stack is None else None
-            seed, link, model, error = replicate(
-                (seed_word(setup.seed), self.link, model, np.asarray(setup.csi_error, float))
-            )
-
-        def draw(indices: np.ndarray, placed: Any) -> tuple[Any, Any]:
-            with jax.enable_x64(setup.x64):
-                if stack is None:
-                    channel = programs.draw_channels((seed, link, model), placed)
-                else:
-                    kind = jax.dtypes.canonicalize_dtype(dtype)
-                    channel = scatter(stack[indices % len(stack)].astype(kind))
-                known = channel
-                if setup.csi_error:
-                    known = programs.estimate_channels((seed, link, error), (placed, channel))
-            return channel.astype(dtype), known.astype(dtype)
-
-        return draw
+        return self._knowledge.first_block(self.stats.covariance.dtype, self.block_size)
 
     def _step(self) -> Callable[[np.ndarray], tuple[Any, ...]]:
         """A function that starts one block on the JAX devices, and returns before it ends."""
-        setup, draw = self.setup, self._channels()
-        doubt = np.asarray(setup.csi_error * setup.csi_aware, float)
-        rules = programs.Rules(doubt, np.asarray(setup.equal_power))
+        setup, draw = self.setup, self._knowledge.blocks(self.stats.covariance.dtype)
+        rules = programs.Rules(np.asarray(setup.csi_aware), np.asarray(setup.equal_power))
         system = programs.System(seed_word(setup.seed), self.stats, self.link)
         system, precoder, receiver, rules = replicate(
             (system, self._argument("precoder"), self._argument("receiver"), rules)
@@ -190,19 +161,20 @@ class Experiment:
 
         def step(indices: np.ndarray) -> tuple[Any, ...]:
             placed = scatter(indices)
-            channel, known = draw(indices, placed)
-            matrices, rates, _, status = programs.solve((system, precoder), (placed, known, {}))
-            matrices, *scores = programs.score(scoring, (placed, matrices, channel, known))
-            if setup.csi_error or setup.equal_power or not knows_rate:
+            channel, for_design, *known, nmse = draw(indices, placed)
+            matrices, rates, _, status = programs.solve(
+                (system, precoder), (placed, for_design, {})
+            )
+            matrices, *scores = programs.score(scoring, (placed, matrices, channel, *known))
+            if setup.equal_power or not (knows_rate and self._knowledge.is_perfect):
                 rates = programs.rate(system, (matrices, channel))
-            return *scores, rates, status
+            return *scores, rates, status, nmse
 
         return step
 
-    def _block(
-        self, indices: Any, radiated: Any, confusions: Any, squares: Any, rates: Any, status: Any
-    ) -> Block:
+    def _block(self, indices: np.ndarray, *outcome: Any) -> Block:
         """A draw that failed scores as if nothing was sent."""
+        radiated, confusions, squares, rates, status, csi_nmse = outcome
         sound = np.isfinite(squares) & np.isfinite(rates) & np.isfinite(radiated)
         draws = np.empty(len(indices), RECORD)
         draws["status"] = np.where(sound | (status >= FIRST_FAILURE), status, NOT_FINITE)
@@ -214,6 +186,7 @@ class Experiment:
         draws["nmse"] = squares / self.material.test_energy
         draws["delta_r"] = np.where(failed, 0, rates)
         draws["radiated_power"] = np.where(failed, 0, radiated)
+        draws["csi_nmse"] = csi_nmse
         # One channel, sent over again and again, is a study of the noise alone.
         grouped = self.stack is not None and len(self.stack) > 1
         draws["group"] = self.stack.groups[indices % len(self.stack)] if grouped else -1
@@ -225,6 +198,7 @@ def experiments(
 ) -> dict[Point, Experiment]:
     """Each point's experiment. Those with the same features share what follows from them."""
     materials: dict[tuple[Any, ...], Material] = {}
+    priors: dict[str, Prior] = {}
     made = {}
     for point, setup in setups.items():
         if (key := (setup.data.name, len(setup.dims), setup.feature_size)) not in materials:
@@ -235,5 +209,5 @@ def experiments(
                 materials[own] = Material(method.sends(stored.data), setup.link.real)
             sent = materials[own]
         with sent.precision():
-            made[point] = Experiment(setup, stored, sent, plugins, block)
+            made[point] = Experiment(setup, stored, sent, plugins, priors, block)
     return made

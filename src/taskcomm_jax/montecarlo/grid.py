@@ -12,7 +12,7 @@ import numpy as np
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.montecarlo.axes import AXES, Axis, as_text, axis_named, settings_to_vary
 from taskcomm_jax.montecarlo.records import Point
-from taskcomm_jax.montecarlo.setups import Named, Setup
+from taskcomm_jax.montecarlo.setups import MOTION, Named, Setup
 from taskcomm_jax.montecarlo.summaries import COLUMNS
 
 MOST_POINTS = 100_000
@@ -34,7 +34,7 @@ def grid(base: Setup, asked: Mapping[str, Any], draws: int) -> dict[Point, Setup
             raise InputError(
                 f"{name!r} is a column of the results: rename your keyword to vary it."
             )
-        if name in keywords and not axis.keyword and axis.kind is not Named:
+        if name in keywords and not (axis.keyword or axis.kind is Named or name in MOTION):
             warnings.warn(
                 f"{name} is a setting of the sweep, and is not passed to your keyword of that "
                 f"name: rename the keyword to vary it.",
@@ -53,6 +53,12 @@ def grid(base: Setup, asked: Mapping[str, Any], draws: int) -> dict[Point, Setup
     setups = [base]
     for axis, listed in values.items():
         setups = [axis.write(s, value) for s in setups for value in listed if axis.write]
+    for name in MOTION:
+        if name in asked and all(setup.motion(name) is None for setup in setups):
+            raise InputError(
+                f"{name} (--{name.replace('_', '-')}) tells how fast the channel ages, so it needs "
+                f"age_s (--age-s) above 0."
+            )
     return {_point(setup): setup for setup in setups}
 
 

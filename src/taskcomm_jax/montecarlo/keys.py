@@ -19,6 +19,8 @@ class Stream(IntEnum):
     PRECODER = 2
     NOISE = 3
     FIT = 4
+    EARLIER_ESTIMATE = 5
+    PRIOR = 6
 
 
 def seed_word(seed: Any) -> np.ndarray:
@@ -28,7 +30,7 @@ def seed_word(seed: Any) -> np.ndarray:
     return np.asarray(seed, np.uint32)
 
 
-def draw_key(seed: ArrayLike, stream: Stream, index: ArrayLike) -> PRNGKeyArray:
+def draw_key(seed: ArrayLike, stream: Stream | ArrayLike, index: ArrayLike) -> PRNGKeyArray:
     """The key of one stream in one draw."""
-    words = jax.numpy.stack([np.uint32(stream), seed])
+    words = jax.numpy.stack([jax.numpy.asarray(stream, np.uint32), seed])
     return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)

@@ -12,7 +12,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
+from taskcomm_jax.channels.ageing import jakes
 from taskcomm_jax.channels.estimation import device_gains, estimate
+from taskcomm_jax.channels.pilots import Prior, estimate_from_pilots
+from taskcomm_jax.channels.shared import owners
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.montecarlo.blocks import draws_a_piece
 from taskcomm_jax.montecarlo.keys import Stream, draw_key
@@ -22,11 +25,14 @@ from taskcomm_jax.montecarlo.statuses import (
     NOT_FINITE,
     OVER_BUDGET,
 )
+from taskcomm_jax.numerics.compile import full_precision
+from taskcomm_jax.numerics.linalg import squared
 from taskcomm_jax.objectives import delta_r
 from taskcomm_jax.precoders import Solution
 from taskcomm_jax.receivers import lmmse_detector
 from taskcomm_jax.runtime.hardware import sharded
 from taskcomm_jax.runtime.mapping import over_draws
+from taskcomm_jax.runtime.traces import Program
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import real_map
 from taskcomm_jax.system.stats import Stats
@@ -59,9 +65,9 @@ class Pieces(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """The share of the received power that receivers count as noise, and the rule for power."""
+    """Whether receivers count the estimate's error as noise, and the rule for power."""
 
-    doubt: Any
+    csi_aware: Any
     equal_power: Any
 
 
@@ -75,28 +81,61 @@ def in_pieces(features: np.ndarray, labels: np.ndarray, spread: Any) -> Pieces:
     return Pieces(padded, marked.reshape(pieces, -1), spread)
 
 
-@sharded
-def draw_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
-    """Each draw's true channel."""
+def _channels(stream: Stream, shared: tuple[Array, Link, Partial], indices: Array) -> Array:
     seed, link, model = shared
 
     def one(index: Array) -> Array:
-        return model(draw_key(seed, Stream.CHANNEL, index), link).astype(
-            float if link.real else complex
-        )
+        return model(draw_key(seed, stream, index), link).astype(float if link.real else complex)
 
-    return over_draws(
-        one, (indices,), _CPU_CHANNELS_A_PIECE if jax.default_backend() == "cpu" else None
-    )
+    on_cpu = jax.default_backend() == "cpu"
+    return over_draws(one, (indices,), _CPU_CHANNELS_A_PIECE if on_cpu else None)
 
 
 @sharded
-def estimate_channels(shared: tuple[Array, Link, Array], draws: tuple[Array, Array]) -> Array:
-    """What precoders and receivers know of each draw's channel."""
-    seed, link, error = shared
+def draw_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
+    """Each draw's true channel."""
+    return _channels(Stream.CHANNEL, shared, indices)
 
-    def one(index: Array, channel: Array) -> Array:
-        return estimate(draw_key(seed, Stream.ESTIMATE, index), link, channel, error=error)
+
+@Program
+@full_precision
+def sample_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
+    """Other channels of the same model, on one JAX device, for the server to learn it from."""
+    return _channels(Stream.PRIOR, shared, indices)
+
+
+@sharded
+def estimate_channels(shared: tuple[Array, Link, Array, Prior | None], draws: Any) -> Any:
+    """Each draw's estimate, the variance of each device's error, and the NMSE that it came to.
+
+    With a prior, `size` is the number of pilots, and with none the relative error variance.
+    """
+    seed, link, size, prior = shared
+
+    def one(stream: Array, index: Array, channel: Array) -> tuple[Array, ...]:
+        key = draw_key(seed, stream, index)
+        gains = device_gains(link, channel) if prior is None or prior.gains is None else prior.gains
+        if prior is None:
+            known, errors = estimate(key, link, channel, error=size), size * gains
+        else:
+            scaled = prior._replace(gains=gains)
+            known, errors = estimate_from_pilots(key, link, channel, scaled, size)
+        gain = gains[owners(link.tx)].mean()
+        return known, errors, squared(known - channel).mean() / jnp.where(gain > 0, gain, 1)
+
+    return jax.vmap(one)(*draws)
+
+
+@sharded
+def discount_channels(shared: tuple[Link, Array], draws: tuple[Array, Array]) -> Array:
+    """Each estimate, scaled down to the SNR that it has once its error counts as noise."""
+    link, moved = shared
+    kept, lost = jakes(moved)
+
+    def one(known: Array, errors: Array) -> Array:
+        drift = lost**2 * device_gains(link, known)
+        leak = jnp.sum((errors + drift) * link.budgets)
+        return known * (abs(kept) * jax.lax.rsqrt(1 + leak / link.noise)).astype(known.dtype)
 
     return jax.vmap(one)(*draws)
 
@@ -141,8 +180,8 @@ def _checked_status(status: Array, precoder: Array, stats: Stats, link: Link) ->
     """The solver's status, unless its precoder breaks a rule of the system."""
     devices = np.arange(len(link.tx))
     senders = np.repeat(devices, link.slots * np.array(link.tx))
-    owners = np.resize(np.repeat(devices, stats.widths), precoder.shape[1])
-    foreign = jnp.any((senders[:, None] != owners[None]) & (precoder != 0))
+    holders = np.resize(np.repeat(devices, stats.widths), precoder.shape[1])
+    foreign = jnp.any((senders[:, None] != holders[None]) & (precoder != 0))
     affordable = transmit_power(precoder, stats, link) <= (1 + _BUDGET_TOLERANCE) * link.budgets
     status_if = {
         OVER_BUDGET: ~affordable.all(),
@@ -176,10 +215,10 @@ def score(shared: tuple[System, Partial, Pieces, Rules], draws: tuple[Array, ...
     (seed, stats, link), receiver, test, rules = shared
     classes = jnp.arange(len(stats.priors), dtype=test.labels.dtype)[:, None]
 
-    def one(index: Array, precoder: Array, channel: Array, known: Array) -> tuple[Array, ...]:
+    def one(index: Array, precoder: Array, channel: Array, known: Array, doubts: Array) -> Any:
         precoder, shares = _levelled(precoder, stats, link, test.spread, rules.equal_power)
         powers = transmit_power(precoder, stats, link)
-        leak = rules.doubt * jnp.sum(device_gains(link, channel) * powers)
+        leak = jnp.where(rules.csi_aware, jnp.sum(doubts.astype(powers.dtype) * powers), 0)
         believed = link.replace(noise_dbm=link.noise_dbm + 10 * jnp.log10(1 + leak / link.noise))
         noise_key = draw_key(seed, Stream.NOISE, index)
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.axes import AXES, as_text, axis_named
+from taskcomm_jax.montecarlo.axes import AXES, FORMER_VALUES, as_text, axis_named
 
-METRICS = ("accuracy", "nmse", "delta_r", "radiated_power")
+METRICS = ("accuracy", "nmse", "delta_r", "radiated_power", "csi_nmse")
 # Draws of one group share a placement, and count as one in intervals. −1 stands alone.
 RECORD = np.dtype([*((metric, "f4") for metric in METRICS), ("status", "i1"), ("group", "i4")])
 # Marks the entries of a channel model's identity that name its keywords.
@@ -70,8 +70,12 @@ class Records:
     version_1: dict[str, Any] | None = None
 
     def names(self) -> list[str]:
-        """Every setting that some point has: the method, the listed axes, then users' keywords."""
-        held = dict.fromkeys(name for point in self.runs for name in point)
+        """Every setting that some point has: the method, the listed axes, then users' keywords.
+
+        An axis that has only its former value is left out, unless it was asked for.
+        """
+        idle = {name: value for name, value in FORMER_VALUES.items() if name not in self.asked}
+        held = {name: 0 for point in self.runs for name in point if point[name] != idle.get(name)}
         return [name for name in dict.fromkeys(("method", *AXES, *held)) if name in held]
 
     def values(self, name: str) -> list[Any]:

@@ -17,6 +17,8 @@ from taskcomm_jax.system.link import Link
 _POSITIONAL = {"precoder": 4, "receiver": 5, "fit": 5, "channel": 2}
 # Two keywords of our channel models go by their flags' longer names.
 _LONG_NAMES = {"factor": "rician_factor", "scale": "channel_scale"}
+# The keywords that ageing reads, as may a user's function, with their defaults.
+MOTION = {"speed_mps": None, "carrier_hz": 3.5e9}
 _PER_DEVICE = ("distance_m", "bearing_deg")
 
 
@@ -48,6 +50,9 @@ class Setup:
     feature_size: int | None = None
     csi_error: float = 0.0
     csi_aware: bool = True
+    pilots: int = 0
+    age_s: float = 0.0
+    robust_precoding: bool = False
     equal_power: bool = False
     x64: bool = False
     seed: int = 0
@@ -115,6 +120,12 @@ class Setup:
             if method not in (None, settings[name]):
                 settings[f"method_{name}"] = method
         return settings
+
+    def motion(self, name: str) -> Any:
+        """One of `MOTION`, or None if neither ageing nor a function reads it."""
+        if name in self.options:
+            return self.keyword_settings[name]
+        return self.keywords.get(name, MOTION[name]) if self.age_s else None
 
     def keywords_for(self, part: str) -> dict[str, Any]:
         """What the sweep passes to one of `functions`, beyond what that has bound itself."""

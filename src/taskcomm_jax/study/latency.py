@@ -14,6 +14,8 @@ from jaxtyping import Array, ArrayLike, Float
 from taskcomm_jax.channels import recorded, rician
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.vddib.scores import VddibScores
+from taskcomm_jax.montecarlo.axes import AXES
+from taskcomm_jax.montecarlo.grid import checked_value
 from taskcomm_jax.montecarlo.intervals import mean_and_interval
 from taskcomm_jax.montecarlo.keys import Stream, draw_key, seed_word
 from taskcomm_jax.montecarlo.methods import Methods
@@ -26,6 +28,7 @@ from taskcomm_jax.study.tradeoff import Row, Tradeoff
 from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.latency import (
     TABLE_I_BANDWIDTH_HZ,
+    analogue_latency_s,
     check_bandwidth,
     fdma_latency_s,
     tdma_latency_s,
@@ -44,6 +47,7 @@ def latency_tradeoff(
     vddib: VddibScores | Callable[[], VddibScores] | None = None,
     power_dbm: float | Iterable[float] = (5.0, 15.0),
     slots: int | Iterable[int] = (1, 2, 3),
+    pilots: int = 0,
     bandwidth_hz: float = TABLE_I_BANDWIDTH_HZ,
     channel: Any = rician,
     groups: ArrayLike | None = None,
@@ -62,10 +66,13 @@ def latency_tradeoff(
         vddib: what `learning.train_vddib` returned, or a function that calls it, which runs only
             once the analogue methods are done. By default VDDIB is trained on `data`, at 2, 4,
             8, 16 and 32 bits a device.
+        pilots: L. The analogue methods estimate the channel, and take (T + L)/B seconds, or
+            T·(1 + L)/B if each slot has a channel of its own. VDDIB is given the channel for free.
         bandwidth_hz: B. The link's `noise_dbm` is N₀B, the noise in this whole band, so raise it
             with the bandwidth.
     """
     check_bandwidth(bandwidth_hz)
+    pilots = checked_value(AXES["pilots"], pilots)
     if isinstance(vddib, VddibScores):
         check_comparable(vddib.devices, vddib.test_counts, data)
     elif not (vddib is None or callable(vddib)):
@@ -76,13 +83,18 @@ def latency_tradeoff(
         placements = channel.groups if len(channel) > 1 else None
     analogue = sweep(
         data, link, methods, power_dbm=power_dbm, slots=slots, channel=channel, draws=draws,
-        equal_power=equal_power, loading=loading, seed=seed, progress=progress,
+        pilots=pilots or None, equal_power=equal_power, loading=loading, seed=seed,
+        progress=progress,
     )  # fmt: skip
     if not isinstance(vddib, VddibScores):
         vddib = vddib() if vddib else _trained_on(data, seed, progress)
         check_comparable(vddib.devices, vddib.test_counts, data)
     points, settings = analogue.table().to_dict("records"), analogue.settings
-    rows = [_analogue_row(point, bandwidth_hz) for point in points]
+    per_slot = bool(pilots) and _has_slots(channel, link.replace(slots=max(settings["slots"])))
+    rows = [
+        _analogue_row(point, analogue_latency_s(point["slots"], pilots, per_slot, bandwidth_hz))
+        for point in points
+    ]
     for power in settings["power_dbm"]:
         powers = power + link.power_dbm - np.max(link.power_dbm)
         there = link.replace(power_dbm=powers, slots=max(settings["slots"]))
@@ -120,8 +132,13 @@ def _trained_on(data: Features, seed: int, progress: bool) -> VddibScores:
     return train_vddib(data, Recipe(validation=0, seed=seed % 2**31), progress=progress)
 
 
-def _analogue_row(point: dict[Any, Any], bandwidth_hz: float) -> Row:
-    seconds = point["slots"] / bandwidth_hz
+def _has_slots(channel: Any, link: Link) -> bool:
+    if callable(channel):
+        return Plugins().trace(channel, probe_of("channel", {}, link)).output.ndim == 3
+    return channel.ndim == 4
+
+
+def _analogue_row(point: dict[Any, Any], seconds: float) -> Row:
     return Row(
         scheme=point["method"], source="features", power_dbm=point["power_dbm"],
         slots=point["slots"], bits=None,

@@ -32,7 +32,7 @@ class Results:
     """What `sweep`, `load_results` and `merge_results` return. It shows as a table, in Jupyter too.
 
     A point is one method at one value of every axis. Its metrics are `accuracy` (a fraction),
-    `nmse`, `delta_r` and `radiated_power`: means over draws, with 95% intervals.
+    `nmse`, `delta_r`, `radiated_power` and `csi_nmse`: means over draws, with 95% intervals.
     """
 
     def __init__(self, records: Records) -> None:
@@ -241,7 +241,7 @@ class Results:
         hidden = [name for name in table if name in COLUMNS and name.endswith(("_low", "_high"))][
             2:
         ]
-        hidden += [name for name in self._records.columns() if not table[name].any()]
+        hidden += [name for name in (*self._records.columns(), "csi_nmse") if not table[name].any()]
         hidden += ["groups"] * table["groups"].equals(table["draws"])
         hidden += ["error_free_accuracy"] * (len(bounds) == 1)
         table = table.drop(columns=[name for name in hidden if name not in POWER_AXES])

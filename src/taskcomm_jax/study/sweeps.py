@@ -41,9 +41,14 @@ def sweep(
     slots: int | Iterable[int] | None = None,
     rx: int | Iterable[int] | None = None,
     csi_error: float | Iterable[float] | None = None,
+    pilots: int | Iterable[int] | None = None,
+    age_s: float | Iterable[float] | None = None,
+    speed_mps: float | Iterable[float] | None = None,
+    carrier_hz: float | Iterable[float] | None = None,
     loading: float | Iterable[float] | None = None,
     vary: Mapping[str, Any] | None = None,
     csi_aware: bool = True,
+    robust_precoding: bool = False,
     equal_power: bool = False,
     channel: Any = rician,
     groups: Any = None,
@@ -69,11 +74,17 @@ def sweep(
         snr_db: in place of `power_dbm`: how far the power is above the link's noise.
         csi_error: the relative error variance of the channel estimate that precoders and
             receivers work from, in [0, 1); by default 0. See `channels.estimate`.
+        pilots: in place of `csi_error`: the server estimates the channel from this many orthogonal
+            pilots, at least Σtx, at the link's power and noise. By default 0: it is given it.
+        age_s, speed_mps, carrier_hz: the precoder is designed on the channel of `age_s` seconds
+            ago, while receivers know or estimate the present one. By default the age is 0 and the
+            carrier 3.5 GHz.
         loading: the share of each feature's variance that the MAP classifier adds to every
             class's; by default 0.05.
         vary: further axes, as {name: values}: a setting such as "tx", "devices", "feature_size",
             "rician_factor" or "max_steps", or a keyword of your own functions.
         csi_aware: whether receivers count the estimate's error as extra noise.
+        robust_precoding: whether precoders do too.
         equal_power: scale each device to radiate just its budget on the test set. By default
             budgets are met on the training features, as in the paper.
         channel: a model `f(key, link)`, or a stack of channels, of which draw i takes number i.
@@ -94,7 +105,7 @@ def sweep(
     effort = _effort(draws, margin)
     asked = _axes(
         vary, power_dbm=power_dbm, snr_db=snr_db, slots=slots, rx=rx, csi_error=csi_error,
-        loading=loading,
+        pilots=pilots, age_s=age_s, speed_mps=speed_mps, carrier_hz=carrier_hz, loading=loading,
     )  # fmt: skip
     named = {
         "data": named_data(data, link),
@@ -104,7 +115,7 @@ def sweep(
     base = Setup(
         named["data"][0], named["method"][0], named["channel"][0], link,
         csi_aware=bool(csi_aware), equal_power=bool(equal_power), seed=int(seed_word(seed)),
-        x64=jax.config.values["jax_enable_x64"],
+        robust_precoding=bool(robust_precoding), x64=jax.config.values["jax_enable_x64"],
     )  # fmt: skip
     most = max(effort.draws_on(None if callable(one) else one) for _, one in named["channel"])
     plugins = Plugins()

@@ -1,4 +1,4 @@
-"""How long capacity-achieving digital transmission takes (Section VI-B)."""
+"""How long analogue and capacity-achieving digital transmission take (Section VI-B)."""
 
 import math
 from numbers import Real
@@ -20,6 +20,11 @@ def check_bandwidth(bandwidth_hz: float) -> None:
     """Refuse a bandwidth that no band has."""
     if not isinstance(bandwidth_hz, Real) or not 0 < float(bandwidth_hz) < math.inf:
         raise InputError(f"--bandwidth-hz must be positive and finite, not {bandwidth_hz!r}.")
+
+
+def analogue_latency_s(slots: int, pilots: int, per_slot: bool, bandwidth_hz: float) -> float:
+    """Channel uses over B. Pilots are sent once, or in every slot if each has its own channel."""
+    return (slots + pilots * (slots if per_slot else 1)) / bandwidth_hz
 
 
 def fdma_latency_s(

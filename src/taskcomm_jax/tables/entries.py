@@ -24,6 +24,7 @@ QUANTITIES = {
     "nmse": Quantity("NMSE", 1, 3),
     "delta_r": Quantity(r"$\Delta R$ (nats)", 1, 2),
     "radiated_power": Quantity("Radiated power over the budget", 1, 2),
+    "csi_nmse": Quantity("NMSE of the channel estimate", 1, 3),
     "outage": Quantity("Outage at {below:g}% accuracy (%)", 100, 1),
 }
 
