@@ -42,14 +42,22 @@ def test_the_version_1_sample_still_gives_its_table_and_settings(tmp_path):
 def test_the_version_2_sample_still_gives_its_table_and_grows(tmp_path):
     sample = SAMPLE.with_name("results-v2")
     results = load_results(sample)
-    expected = pandas.read_csv(sample / "results.csv")[list(results.table())]
-    pandas.testing.assert_frame_equal(results.table(), expected)
+    expected = pandas.read_csv(sample / "results.csv")
+    expected = expected.assign(csi_nmse=0.0, csi_nmse_low=0.0, csi_nmse_high=0.0)
+    pandas.testing.assert_frame_equal(results.table(), expected[list(results.table())])
     np.testing.assert_allclose(results.confusion().sum("decided"), 1)
     folder = shutil.copytree(sample, tmp_path / "grown")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*other library versions")
         small_sweep("none", vary={"rician_factor": [0, 1, 8]}, draws=8, out=folder)
     assert load_results(folder).table().rician_factor.tolist() == [0, 8, 1]
+
+
+def test_the_sample_with_pilots_and_ageing_still_gives_its_table():
+    sample = SAMPLE.with_name("results-v2-pilots")
+    table = load_results(sample).table()
+    pandas.testing.assert_frame_equal(table, pandas.read_csv(sample / "results.csv")[list(table)])
+    assert table.csi_nmse.astype(bool).tolist() == table.pilots.astype(bool).tolist()
 
 
 def test_labelled_arrays_agree_with_the_table():
