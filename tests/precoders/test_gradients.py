@@ -1,6 +1,7 @@
-"""Gradients through the unrolled solvers."""
+"""Gradients through the unrolled solvers, and what the looping ones say to `jax.grad`."""
 
 import functools
+import re
 
 import jax
 import numpy as np
@@ -9,21 +10,28 @@ from systems import gaussian, mixture
 
 import taskcomm_jax as tc
 from taskcomm_jax.numerics.compile import jit
+from taskcomm_jax.precoders.machinery.unrolling import unrolled
 
 DIMS, LINK = (4, 4), tc.Link(tx=(2, 2), rx=2, power_dbm=-3.0)
 FEATURES, LABELS = mixture(DIMS, 2, samples=32)
 CHANNEL = gaussian(np.random.default_rng(0), 2, 4) / 2
-solvers = pytest.mark.parametrize(
-    "solver", [tc.precoders.mcr2_unrolled, tc.precoders.mcr2_bca_unrolled]
-)
+KEY, STATS = jax.random.key(0), tc.fit_stats(FEATURES, LABELS, DIMS)
+HISTORIES = {
+    "mcr2": functools.partial(tc.precoders.mcr2_unrolled, steps=4),
+    "mcr2-bca": functools.partial(tc.precoders.mcr2_bca_unrolled, steps=4),
+    "lmmse": unrolled(tc.precoders.lmmse, 4),
+    "iwf": lambda *system, init: unrolled(tc.precoders.iwf, 4)(*system),
+    "min-error": unrolled(tc.precoders.min_error, 4),
+}
+solvers = pytest.mark.parametrize("solver", HISTORIES)
 
 
 @functools.cache
 def end_to_end(solver):
     def reached(features, labels, channel, init):
         stats = tc.fit_stats(features, labels, DIMS, classes=2)
-        history = solver(jax.random.key(0), stats, LINK, channel, steps=4, init=init)
-        return history.objective[-1]
+        history = HISTORIES[solver](KEY, stats, LINK, channel, init=init)
+        return history.objective[-1] + 10 * history.precoder[-1].real.sum()
 
     return jit(jax.value_and_grad(reached, (0, 2)))
 
@@ -51,3 +59,55 @@ def test_gradients_stay_finite_at_repeated_eigenvalues_and_low_rank(solver, chan
     value, slopes = end_to_end(solver)(white, labels, channel + 0j, init / 100 + 0j)
     assert np.isfinite(value)
     assert all(np.isfinite(slope).all() for slope in slopes)
+
+
+def weighted_energy(precoder, stats, link, channel, *, weight=1.0):
+    received = channel @ precoder @ stats.covariance * (channel @ precoder).conj()
+    return 1e3 * (received.real[0].sum() + weight * received.real[1].sum())
+
+
+OWN, SINGLE = tc.precoders.maximise(weighted_energy), CHANNEL.astype(np.complex64)
+
+
+@pytest.mark.parametrize("solver", [*HISTORIES, "own"])
+def test_a_looping_solver_refuses_reverse_mode_and_names_its_unrolled_form(solver):
+    solve = tc.precoders.METHODS.get(solver, OWN)
+    named = f"{solve.__name__}_unrolled" if solver.startswith("mcr2") else "unrolled("
+    with pytest.raises(tc.InputError, match=re.escape(f"tc.precoders.{named}")):
+        jax.eval_shape(jax.grad(lambda h: solve(KEY, STATS, LINK, h).objective), SINGLE)
+
+
+def test_forward_mode_passes_through_the_loop_and_agrees_with_the_unrolled_gradient(x64):
+    stats = tc.fit_stats(FEATURES, LABELS, DIMS)
+
+    def looped(weight):
+        return OWN(KEY, stats, LINK, CHANNEL, weight=weight, max_steps=3, rtol=0).objective
+
+    def stepped(weight):
+        return unrolled(OWN, 3)(KEY, stats, LINK, CHANNEL, weight=weight).objective[-1]
+
+    forward = float(jit(jax.jacfwd(looped))(2.0))
+    assert forward > 0.01
+    assert jit(jax.grad(stepped))(2.0) == pytest.approx(forward, rel=1e-3)
+
+
+@pytest.mark.parametrize("stopped", ["before", "after"])
+def test_reverse_mode_goes_round_a_solver_whose_gradient_is_stopped(stopped):
+    def loss(channels):
+        def solve(channel):
+            return OWN(KEY, STATS, LINK, channel, init=np.eye(4) + 0j, max_steps=2).precoder
+
+        known = jax.lax.stop_gradient(channels) if stopped == "before" else channels
+        precoders = jax.vmap(solve)(known)
+        precoders = jax.lax.stop_gradient(precoders) if stopped == "after" else precoders
+        return (channels @ precoders).real.sum()
+
+    assert jax.eval_shape(jax.grad(loss), np.stack([SINGLE, SINGLE])).shape == (2, 2, 4)
+
+
+def test_what_cannot_be_unrolled_is_refused():
+    for solver, steps in [(tc.precoders.random, 3), ("lmmse", 3), (OWN, 0), (OWN, 2.5)]:
+        with pytest.raises(tc.InputError, match="steps"):
+            unrolled(solver, steps)
+    with pytest.raises(tc.InputError, match="no rtol"):
+        unrolled(OWN, 3)(KEY, STATS, LINK, SINGLE, rtol=0.1)

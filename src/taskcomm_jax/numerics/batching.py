@@ -21,6 +21,10 @@ _CPU_VECTOR = 16
 _CPU_POOL_BYTES = 2**26
 _ACCELERATOR_POOL_BYTES = 2**30
 
+# Set while tracing a gradient that is to be differentiated again. JAX drops the derivative rules
+# inside a loop that it has differentiated, and with them the way round a batch rule.
+without_batch_rules = jax.make_user_context(False)
+
 
 def lane_count(bytes_per_instance: int) -> int:
     """How many instances to iterate side by side, given the working memory of one."""
@@ -69,14 +73,18 @@ def with_batch_rule(
     """
 
     # `vmap` traces these again, outside the caller's settings.
-    @custom_vmap
     @full_precision
-    def call(*args: Any) -> Any:
+    def plain(*args: Any) -> Any:
         return single(*args) if inner is None else many(inner, *args)
+
+    call = custom_vmap(plain)
 
     @call.def_vmap
     def rule(size: int, outer: Any, *args: Any) -> tuple[Any, Any]:
         outer = tuple(outer)
+        if not any(jax.tree.leaves(outer)):  # `jax.jacfwd` maps the tangents alone.
+            result = plain(*args)
+            return result, jax.tree.map(lambda _: False, result)
         if inner is None:
             result = with_batch_rule(single, many, outer)(*args)
         else:
@@ -133,6 +141,8 @@ def in_blocks(function: Callable[..., Any], size: int) -> Callable[..., Any]:
 
 def _differentiable(single: Callable[..., Any], many: Callable[..., Any]) -> Callable[..., Any]:
     """A batch rule blocks reverse mode, so derivatives go round it."""
+    if without_batch_rules.value:
+        return single
     function = jax.custom_jvp(with_batch_rule(single, many))
     function.defjvp(full_precision(functools.partial(jax.jvp, single)))
     return function

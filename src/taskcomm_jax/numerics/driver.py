@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from taskcomm_jax.numerics.batching import batch_size, map_where, with_batch_rule
 from taskcomm_jax.numerics.compile import full_precision
+from taskcomm_jax.numerics.forward_mode import forward_only
 
 _RUNNING = -1
 _LEAST_STEPS_BETWEEN_REFILLS = 6
@@ -59,11 +60,13 @@ def iterate(
     max_steps: ArrayLike,
     rtol: ArrayLike,
     lanes: int,
+    unrolled: str = "unroll",
 ) -> Run:
     """Step until the change is within `rtol` of the value; `rtol=0` takes all `max_steps`.
 
     Under `vmap`, `lanes` instances advance together. `step` is written for them all at once:
     every array that it sees has a last axis of lanes, of length 1 if shared.
+    Reverse mode is refused, with the advice to use what `unrolled` names.
     """
     step = full_precision(step)
 
@@ -85,7 +88,11 @@ def iterate(
 
     limits = jnp.asarray(max_steps, jnp.int32), jnp.asarray(rtol, start.value.dtype)
     run = Run(start, jnp.int32(-1), jnp.int32(_RUNNING))
-    return with_batch_rule(single, many)(problem, limits, run)
+    refusal = (
+        "jax.grad cannot pass through a solver that loops until it converges. Use "
+        f"{unrolled}, or hold the solution fixed with jax.lax.stop_gradient."
+    )
+    return forward_only(with_batch_rule(single, many), refusal)(problem, limits, run)
 
 
 def unroll(step: Step, problem: PyTree, start: State, steps: int) -> Run:

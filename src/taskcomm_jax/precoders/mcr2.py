@@ -12,10 +12,11 @@ from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.objectives.coding_rate import delta_r, signed_weights
 from taskcomm_jax.precoders.machinery.ascent import autodiff_plan
 from taskcomm_jax.precoders.machinery.coordinates import linear
-from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve, solve_unrolled
+from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
 from taskcomm_jax.precoders.machinery.layout import Layout
 from taskcomm_jax.precoders.machinery.rate_kernel import evaluate, rate_problem
 from taskcomm_jax.precoders.machinery.solution import Solution
+from taskcomm_jax.precoders.machinery.unrolling import unrolled
 from taskcomm_jax.precoders.machinery.whitening import unit_channel, whiten
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
@@ -62,7 +63,8 @@ def mcr2(
     """
     check_system(stats, link, channel)
     entries = (len(stats.priors) + 1) * sum(stats.widths) ** 2
-    return solve(_plan, Inputs(key, stats, link, channel, init), max_steps, rtol, entries)
+    inputs = Inputs(key, stats, link, channel, init)
+    return solve(_plan, inputs, max_steps, rtol, entries, unrolled="mcr2_unrolled")
 
 
 @functools.partial(pure, static_argnames=["steps"])
@@ -79,4 +81,4 @@ def mcr2_unrolled(
 
     It can be differentiated in `stats`, `link`, `channel` and `init`.
     """
-    return solve_unrolled(_plan, Inputs(key, stats, link, channel, init), steps)
+    return unrolled(mcr2, steps)(key, stats, link, channel, init=init)

@@ -18,9 +18,10 @@ from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.objectives.coding_rate import signed_weights
 from taskcomm_jax.precoders.machinery import blockwise
 from taskcomm_jax.precoders.machinery.bca_updates import minimise_device
-from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve, solve_unrolled
+from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
 from taskcomm_jax.precoders.machinery.layout import Layout
 from taskcomm_jax.precoders.machinery.solution import Solution
+from taskcomm_jax.precoders.machinery.unrolling import unrolled
 from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
@@ -91,8 +92,8 @@ def mcr2_bca(
     it. `rtol=0` takes all `max_steps`.
     """
     check_system(stats, link, channel)
-    inputs = Inputs(key, stats, link, channel, init)
-    return solve(_plan, inputs, max_steps, rtol, working_entries(stats, link))
+    inputs, entries = Inputs(key, stats, link, channel, init), working_entries(stats, link)
+    return solve(_plan, inputs, max_steps, rtol, entries, unrolled="mcr2_bca_unrolled")
 
 
 @functools.partial(pure, static_argnames=["steps"])
@@ -109,4 +110,4 @@ def mcr2_bca_unrolled(
 
     It can be differentiated in `stats`, `link`, `channel` and `init`.
     """
-    return solve_unrolled(_plan, Inputs(key, stats, link, channel, init), steps)
+    return unrolled(mcr2_bca, steps)(key, stats, link, channel, init=init)

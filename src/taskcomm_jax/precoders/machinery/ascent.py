@@ -13,10 +13,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics import lbfgs
+from taskcomm_jax.numerics.batching import without_batch_rules
 from taskcomm_jax.numerics.compile import anew, pure
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.precoders.machinery.coordinates import Coordinates, linear, widely_linear
-from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
+from taskcomm_jax.precoders.machinery.iterative import EveryStep, Inputs, Plan, solve
 from taskcomm_jax.precoders.machinery.solution import Objective, Solution
 from taskcomm_jax.runtime.callables import Trace, keywords_of, library_name
 from taskcomm_jax.system.link import Link
@@ -95,7 +96,10 @@ def maximise(
         shape = link.slots * sum(link.tx), (1 + wide) * sum(stats.widths)
         example = jax.ShapeDtypeStruct(shape, stats.covariance.dtype)
         slope = jax.value_and_grad(lambda *system: _one_number(objective(*system, **options)))
-        with anew(None if ours else object()):
+        with (
+            anew(None if ours else object()),
+            without_batch_rules(isinstance(max_steps, EveryStep)),
+        ):
             traced = Trace(slope, example, stats, link, channel).function
         return _ascend(traced, Inputs(key, stats, link, channel, init), max_steps, rtol, wide)
 

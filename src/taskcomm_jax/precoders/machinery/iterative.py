@@ -1,6 +1,8 @@
 """What the iterative methods share: from a description of one to its solver and unrolled form."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
 from typing import NamedTuple
 
 import jax
@@ -13,7 +15,6 @@ from taskcomm_jax.precoders.machinery.solution import Solution, conclude
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.shapes import checked
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import check_system
 
 
 class Plan(NamedTuple):
@@ -40,19 +41,37 @@ class Inputs(NamedTuple):
         return self.stats, self.link, self.channel
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class EveryStep:
+    """In place of `max_steps`, asks a solver for its unrolled form. It is static under `jit`."""
+
+    steps: int
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.steps, Integral) or self.steps < 1:
+            raise InputError(f"steps must be a whole number of at least 1, not {self.steps!r}.")
+
+
 def solve(
     plan: Callable[..., Plan],
     inputs: Inputs,
-    max_steps: ArrayLike,
+    max_steps: ArrayLike | EveryStep,
     rtol: ArrayLike,
     working_entries: int,
     *extras: PyTree,
+    unrolled: str = "unrolled(solver, steps)",
 ) -> Solution:
     """Iterate `plan(inputs, *extras)`, which must not close over traced values, to the end.
 
     `working_entries` is the size of one draw's largest array, unless that is its precoder or its
-    gain. The caller checks the system, since it needs the sizes first.
+    gain. The caller checks the system, since it needs the sizes first. `unrolled` is what, among
+    the precoders, a refusal of `jax.grad` points to.
     """
+    if isinstance(max_steps, EveryStep):
+        step, problem, start, read = plan(inputs, *extras)
+        history = unroll(step, problem, start, max_steps.steps)
+        return jax.vmap(lambda run: _solution(read, inputs, run))(history)
     max_steps, rtol = checked("max_steps", max_steps, {}), checked("rtol", rtol, {})
     stats, link, _ = inputs.system
     across_slots = link.slots * max(link.rx, sum(link.tx)) * sum(stats.dims)
@@ -60,20 +79,12 @@ def solve(
 
     def one(inputs: Inputs, max_steps: Array, rtol: Array, *extras: PyTree) -> Solution:
         step, problem, start, read = plan(inputs, *extras)
+        lanes, advice = lane_count(size), f"tc.precoders.{unrolled}"
         return _solution(
-            read, inputs, iterate(step, problem, start, max_steps, rtol, lane_count(size))
+            read, inputs, iterate(step, problem, start, max_steps, rtol, lanes, advice)
         )
 
     return in_blocks(one, pool_size(size))(inputs, max_steps, rtol, *extras)
-
-
-def solve_unrolled(plan: Callable[[Inputs], Plan], inputs: Inputs, steps: int) -> Solution:
-    """The solution after each step, along a new first axis."""
-    check_system(inputs.stats, inputs.link, inputs.channel)
-    if steps < 1:
-        raise InputError(f"steps must be at least 1, not {steps}.")
-    step, problem, start, read = plan(inputs)
-    return jax.vmap(lambda run: _solution(read, inputs, run))(unroll(step, problem, start, steps))
 
 
 def _solution(read: Callable[[State], tuple[Array, Array]], inputs: Inputs, run: Run) -> Solution:
