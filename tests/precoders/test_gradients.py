@@ -15,7 +15,7 @@ from taskcomm_jax.precoders.machinery.unrolling import unrolled
 DIMS, LINK = (4, 4), tc.Link(tx=(2, 2), rx=2, power_dbm=-3.0)
 FEATURES, LABELS = mixture(DIMS, 2, samples=32)
 CHANNEL = gaussian(np.random.default_rng(0), 2, 4) / 2
-KEY, STATS = jax.random.key(0), tc.fit_stats(FEATURES, LABELS, DIMS)
+KEY = jax.random.key(0)
 HISTORIES = {
     "mcr2": functools.partial(tc.precoders.mcr2_unrolled, steps=4),
     "mcr2-bca": functools.partial(tc.precoders.mcr2_bca_unrolled, steps=4),
@@ -66,20 +66,23 @@ def weighted_energy(precoder, stats, link, channel, *, weight=1.0):
     return 1e3 * (received.real[0].sum() + weight * received.real[1].sum())
 
 
-OWN, SINGLE = tc.precoders.maximise(weighted_energy), CHANNEL.astype(np.complex64)
+OWN = tc.precoders.maximise(weighted_energy)
+
+
+@pytest.fixture
+def stats(x64):
+    return tc.fit_stats(FEATURES, LABELS, DIMS)
 
 
 @pytest.mark.parametrize("solver", [*HISTORIES, "own"])
-def test_a_looping_solver_refuses_reverse_mode_and_names_its_unrolled_form(solver):
+def test_a_looping_solver_refuses_reverse_mode_and_names_its_unrolled_form(solver, stats):
     solve = tc.precoders.METHODS.get(solver, OWN)
     named = f"{solve.__name__}_unrolled" if solver.startswith("mcr2") else "unrolled("
     with pytest.raises(tc.InputError, match=re.escape(f"tc.precoders.{named}")):
-        jax.eval_shape(jax.grad(lambda h: solve(KEY, STATS, LINK, h).objective), SINGLE)
+        jax.eval_shape(jax.grad(lambda h: solve(KEY, stats, LINK, h).objective), CHANNEL)
 
 
-def test_forward_mode_passes_through_the_loop_and_agrees_with_the_unrolled_gradient(x64):
-    stats = tc.fit_stats(FEATURES, LABELS, DIMS)
-
+def test_forward_mode_passes_through_the_loop_and_agrees_with_the_unrolled_gradient(stats):
     def looped(weight):
         return OWN(KEY, stats, LINK, CHANNEL, weight=weight, max_steps=3, rtol=0).objective
 
@@ -92,22 +95,22 @@ def test_forward_mode_passes_through_the_loop_and_agrees_with_the_unrolled_gradi
 
 
 @pytest.mark.parametrize("stopped", ["before", "after"])
-def test_reverse_mode_goes_round_a_solver_whose_gradient_is_stopped(stopped):
+def test_reverse_mode_goes_round_a_solver_whose_gradient_is_stopped(stopped, stats):
     def loss(channels):
         def solve(channel):
-            return OWN(KEY, STATS, LINK, channel, init=np.eye(4) + 0j, max_steps=2).precoder
+            return OWN(KEY, stats, LINK, channel, init=np.eye(4) + 0j, max_steps=2).precoder
 
         known = jax.lax.stop_gradient(channels) if stopped == "before" else channels
         precoders = jax.vmap(solve)(known)
         precoders = jax.lax.stop_gradient(precoders) if stopped == "after" else precoders
         return (channels @ precoders).real.sum()
 
-    assert jax.eval_shape(jax.grad(loss), np.stack([SINGLE, SINGLE])).shape == (2, 2, 4)
+    assert jax.eval_shape(jax.grad(loss), np.stack([CHANNEL, CHANNEL])).shape == (2, 2, 4)
 
 
-def test_what_cannot_be_unrolled_is_refused():
+def test_what_cannot_be_unrolled_is_refused(stats):
     for solver, steps in [(tc.precoders.random, 3), ("lmmse", 3), (OWN, 0), (OWN, 2.5)]:
         with pytest.raises(tc.InputError, match="steps"):
             unrolled(solver, steps)
     with pytest.raises(tc.InputError, match="no rtol"):
-        unrolled(OWN, 3)(KEY, STATS, LINK, SINGLE, rtol=0.1)
+        unrolled(OWN, 3)(KEY, stats, LINK, CHANNEL, rtol=0.1)

@@ -13,6 +13,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from taskcomm_jax.numerics.phasors import sine
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 
@@ -25,7 +27,7 @@ def white_noise(key: PRNGKeyArray, shape: Sequence[int], dtype: DTypeLike) -> Fl
     counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     first, second = (w.astype(jnp.int32).astype(dtype) for w in threefry(words, counters))
     radius = jnp.sqrt(-2 * jnp.log(jnp.abs(first + 0.5) * 2.0**-31))
-    return radius * _sine((second + 0.5) * (math.pi * 2.0**-32))
+    return radius * sine((second + 0.5) * (math.pi * 2.0**-32))
 
 
 def threefry(key: UInt32[Array, " 2"], counters: UInt32[Array, "..."]) -> tuple[Array, Array]:
@@ -39,12 +41,3 @@ def threefry(key: UInt32[Array, " 2"], counters: UInt32[Array, "..."]) -> tuple[
         first = first + schedule[group % 3]
         second = second + (schedule[(group + 1) % 3] + group)
     return first, second
-
-
-def _sine(angle: Array) -> Array:
-    """Taylor's series, exact to rounding on [−π/2, π/2]. XLA's own sine runs as scalars."""
-    terms = 6 if jnp.finfo(angle.dtype).bits <= 32 else 11
-    square, series = angle * angle, jnp.zeros_like(angle)
-    for power in reversed(range(terms)):
-        series = series * square + (-1) ** power / math.factorial(2 * power + 1)
-    return angle * series
