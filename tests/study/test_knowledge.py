@@ -14,6 +14,7 @@ from taskcomm_jax.channels import rayleigh, tdl
 from taskcomm_jax.channels.pilots import estimate_from_pilots, fit_prior
 from taskcomm_jax.channels.profiles import profile_named
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.montecarlo.blind import fit_blind
 from taskcomm_jax.montecarlo.knowledge import Knowledge
 from taskcomm_jax.montecarlo.plugins import Plugins
 from taskcomm_jax.montecarlo.setups import Named, Setup
@@ -87,10 +88,9 @@ def test_the_precoder_sees_the_past_and_the_receiver_the_present():
 def test_a_robust_precoder_meets_the_snr_that_is_left_when_the_error_is_noise(error):
     plain, robust = (known(age_s=3e-3, robust_precoding=r, **error) for r in (False, True))
     assert (plain.estimate == known(**error).estimate).all()
-    predicted = KEPT * plain.for_design
-    leak = by_device(plain.channel - predicted) @ np.asarray(UNEQUAL.budgets)
-    left = by_device(predicted) / (1 + leak / UNEQUAL.noise)
-    np.testing.assert_allclose(by_device(robust.for_design), left, rtol=0.1)
+    leak = by_device(plain.channel - plain.estimate) @ np.asarray(UNEQUAL.budgets)
+    left = by_device(plain.for_design) / (1 + leak / UNEQUAL.noise)
+    np.testing.assert_allclose(by_device(robust.for_design), left, rtol=0.01)
 
 
 def test_the_table_has_the_nmse_and_a_stack_takes_pilots_at_each_draws_own_gain():
@@ -145,6 +145,7 @@ def test_a_users_model_ages_by_its_keyword_and_keeps_a_carrier_of_its_own():
         ({"pilots": 3}, "4 transmit antennas need at least 4 orthogonal pilots"),
         ({"pilots": -4}, "at least 0"),
         ({"pilots": 4, "csi_error": 0.1}, "both set the estimate's error"),
+        ({"robust_precoding": True}, "needs the error of --pilots"),
         ({"age_s": 1e-3}, "give speed_mps"),
         ({"speed_mps": 3}, "needs age_s"),
         ({"age_s": 5, "speed_mps": 3}, "5 ms is 5e-3"),
@@ -156,3 +157,10 @@ def test_a_users_model_ages_by_its_keyword_and_keeps_a_carrier_of_its_own():
 def test_what_cannot_be_known_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         small_sweep(**options)
+
+
+def test_the_blind_precoder_ignores_the_draw_and_beats_a_random_one():
+    fitted = tc.Method(fit=fit_blind)
+    results = small_sweep({"blind": fitted, "random": "random"}, age_s=5e-3, speed_mps=[0, 9])
+    assert (results.difference("blind", "random").low > 0).all()
+    assert results.select(method="blind").table().accuracy.nunique() == 1

@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping, Sequence, Sized
 from numbers import Integral, Real
 from typing import Any
 
@@ -53,13 +53,23 @@ def grid(base: Setup, asked: Mapping[str, Any], draws: int) -> dict[Point, Setup
     setups = [base]
     for axis, listed in values.items():
         setups = [axis.write(s, value) for s in setups for value in listed if axis.write]
+    _check_effects(setups, asked)
+    return {_point(setup): setup for setup in setups}
+
+
+def _check_effects(setups: Sequence[Setup], asked: Mapping[str, Any]) -> None:
+    """Refuse settings of channel knowledge that would change no point."""
     for name in MOTION:
         if name in asked and all(setup.motion(name) is None for setup in setups):
             raise InputError(
                 f"{name} (--{name.replace('_', '-')}) tells how fast the channel ages, so it needs "
                 f"age_s (--age-s) above 0."
             )
-    return {_point(setup): setup for setup in setups}
+    if any(s.robust_precoding for s in setups) and not any(s.pilots or s.csi_error for s in setups):
+        raise InputError(
+            "robust_precoding (--robust-precoding) needs the error of --pilots or --csi-error. "
+            "Ageing adds no noise, since receivers know the present channel."
+        )
 
 
 def _place(axis: Axis) -> int:

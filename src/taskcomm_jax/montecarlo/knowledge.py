@@ -55,13 +55,13 @@ class Knowledge:
         self._priors = priors
         self.stack: Any = None if callable(setup.channel.value) else setup.channel.value
         _check_pilots(setup)
-        self._moved = _wavelengths_moved(setup)
+        moved = _wavelengths_moved(setup)
         self.probes: list[Probe] = []
         if self.stack is not None:
             self.example = recorded.cropped(self.stack[:1], self._link)[0]
             return
         with jax.enable_x64(setup.x64):
-            for more in [{}, *[{MOVED: -self._moved}] * bool(setup.age_s)]:
+            for more in [{}, *[{MOVED: -moved}] * bool(setup.age_s)]:
                 keywords = setup.keywords_for("channel") | more
                 self.probes.append(probe_of("channel", keywords, self._link))
             self.example = plugins.trace(setup.channel.value, self.probes[0]).output
@@ -97,7 +97,7 @@ class Knowledge:
             present = self._drawing(dtype, 0)
             past = self._drawing(dtype, 1) if setup.age_s else None
             estimated = self._estimating()
-            doubting = replicate((self._link, np.asarray(self._moved)))
+            link = replicate(self._link)
 
         def block(indices: np.ndarray, placed: Any) -> Known:
             with jax.enable_x64(setup.x64):
@@ -106,8 +106,8 @@ class Knowledge:
                 if past:
                     earlier = estimated(Stream.EARLIER_ESTIMATE, placed, past(indices, placed))
                 for_design = earlier[0]
-                if setup.robust_precoding and not self.is_perfect:
-                    for_design = programs.discount_channels(doubting, earlier[:2])
+                if setup.robust_precoding and (setup.pilots or setup.csi_error):
+                    for_design = programs.discount_channels(link, earlier[:2])
             channels = (x.astype(dtype) for x in (channel, for_design, estimate))
             return Known(*channels, errors, nmse)
 

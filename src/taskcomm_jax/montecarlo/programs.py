@@ -12,7 +12,6 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from taskcomm_jax.channels.ageing import jakes
 from taskcomm_jax.channels.estimation import device_gains, estimate
 from taskcomm_jax.channels.pilots import Prior, estimate_from_pilots
 from taskcomm_jax.channels.shared import owners
@@ -127,15 +126,12 @@ def estimate_channels(shared: tuple[Array, Link, Array, Prior | None], draws: An
 
 
 @sharded
-def discount_channels(shared: tuple[Link, Array], draws: tuple[Array, Array]) -> Array:
+def discount_channels(link: Link, draws: tuple[Array, Array]) -> Array:
     """Each estimate, scaled down to the SNR that it has once its error counts as noise."""
-    link, moved = shared
-    kept, lost = jakes(moved)
 
     def one(known: Array, errors: Array) -> Array:
-        drift = lost**2 * device_gains(link, known)
-        leak = jnp.sum((errors + drift) * link.budgets)
-        return known * (abs(kept) * jax.lax.rsqrt(1 + leak / link.noise)).astype(known.dtype)
+        leak = jnp.sum(errors * link.budgets)
+        return known * jax.lax.rsqrt(1 + leak / link.noise).astype(known.dtype)
 
     return jax.vmap(one)(*draws)
 
