@@ -1,0 +1,113 @@
+"""Adapters: a small network on each device, between its features and its precoder."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import PRNGKeyArray
+
+from taskcomm_jax.learning.backbones.layers import Vectors
+from taskcomm_jax.numerics.compile import full_precision
+from taskcomm_jax.system.features import spans
+from taskcomm_jax.system.noise import white_noise
+
+_WIDTH = 64
+# An output that starts with no variance gets no power, and so would never get a gradient.
+_IDLE_OUTPUT_SIZE = 0.1
+_SHARE_OF_SPREAD = 0.1
+
+
+class Adapter(nnx.Module):
+    """Standardised inputs x give xA + hB + softmax([x, h]C)·E, with h a hidden GELU layer.
+
+    The last term is the device's own guess of the class, sent as a mean of learned codewords.
+    """
+
+    def __init__(self, inputs: int, outputs: int, classes: int) -> None:
+        def zeros(*shape: int) -> np.ndarray:
+            return np.zeros(shape, np.float32)
+
+        self.centre, self.scale = nnx.Variable(zeros(inputs)), nnx.Variable(zeros(inputs))
+        self.hidden, self.bias = nnx.Param(zeros(inputs, _WIDTH)), nnx.Param(zeros(_WIDTH))
+        self.votes = nnx.Param(zeros(inputs + _WIDTH, classes))
+        self.output = nnx.Param(zeros(inputs + _WIDTH + classes, outputs))
+
+    @full_precision
+    def __call__(self, vectors: Vectors, noise: Vectors | float = 0.0) -> Vectors:
+        standard = (vectors - self.centre[None]) * self.scale[None] + noise
+        hidden = jax.nn.gelu(standard @ self.hidden[...] + self.bias[None])
+        both = jnp.concatenate([standard, hidden], axis=1)
+        guess = jax.nn.softmax(both @ self.votes[...])
+        return jnp.concatenate([both, guess], axis=1) @ self.output[...]
+
+
+class Adapters(nnx.Module):
+    """Every device's adapter. A key adds noise of deviation `jitter` to the standardised inputs."""
+
+    def __init__(self, inputs: Sequence[int], outputs: Sequence[int], classes: int) -> None:
+        self.inputs, self.outputs, self.classes = tuple(inputs), tuple(outputs), classes
+        self.devices = nnx.List(
+            Adapter(*sizes, classes) for sizes in zip(inputs, outputs, strict=True)
+        )
+
+    def __call__(
+        self, features: Vectors, key: PRNGKeyArray | None = None, jitter: float = 0.0
+    ) -> Vectors:
+        noise = 0 * features if key is None else white_noise(key, features.shape, features.dtype)
+        pairs = zip(self.devices, spans(self.inputs), strict=True)
+        parts = [adapter(features[:, own], jitter * noise[:, own]) for adapter, own in pairs]
+        return jnp.concatenate(parts, axis=1)
+
+
+def first_adapters(
+    features: np.ndarray,
+    labels: np.ndarray,
+    inputs: Sequence[int],
+    outputs: Sequence[int],
+    seed: int,
+) -> Adapters:
+    """Untrained adapters for these training samples, in which every class has a member."""
+    adapters = Adapters(inputs, outputs, int(labels.max()) + 1)
+    generator, counts = np.random.default_rng(seed), np.bincount(labels)[:, None]
+    for adapter, own, size in zip(adapters.devices, spans(inputs), outputs, strict=True):
+        centre, scale = _moments(features[:, own])
+        standard = (features[:, own] - centre) * scale
+        means = np.stack([np.bincount(labels, column) for column in standard.T], 1) / counts
+        linear = np.eye(len(scale), size)
+        if size < len(scale):  # The directions in which the classes lie furthest apart.
+            scatter = means.T @ (counts * means) + _SHARE_OF_SPREAD * standard.T @ standard
+            linear = np.linalg.eigh(scatter)[1][:, ::-1][:, :size]
+            linear *= np.sign(linear[abs(linear).argmax(0), np.arange(size)])
+        idle = (standard @ linear).std(0) < _IDLE_OUTPUT_SIZE
+        mixing = generator.standard_normal((_WIDTH, size)) * idle * _IDLE_OUTPUT_SIZE / _WIDTH**0.5
+        _assign(
+            adapter,
+            centre=centre,
+            scale=scale,
+            hidden=generator.standard_normal((len(scale), _WIDTH)) / len(scale) ** 0.5,
+            votes=np.pad(means.T, [(0, _WIDTH), (0, 0)]),
+            output=np.vstack([linear, mixing, means @ linear]),
+        )
+    return adapters
+
+
+def idle_adapters(inputs: Sequence[int], classes: int, gains: np.ndarray) -> Adapters:
+    """Adapters that only multiply each column by its gain."""
+    adapters = Adapters(inputs, inputs, classes)
+    for adapter, own in zip(adapters.devices, spans(inputs), strict=True):
+        _assign(adapter, scale=gains[own], output=np.eye(*adapter.output.shape))
+    return adapters
+
+
+def _moments(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean, and 1 over its deviation. That is 0 if float32 cannot see it vary."""
+    centre, spread = features.mean(0, float), features.std(0, float)
+    varies = spread > 4 * np.finfo(np.float32).eps * abs(centre)
+    return centre, varies / np.where(varies, spread, 1)
+
+
+def _assign(adapter: Adapter, **arrays: np.ndarray) -> None:
+    for name, array in arrays.items():
+        getattr(adapter, name).set_value(array.astype(np.float32))

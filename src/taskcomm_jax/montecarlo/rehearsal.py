@@ -1,0 +1,155 @@
+"""The channels and precoders that training through the link meets, drawn as a sweep's are."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from taskcomm_jax.channels import recorded
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.learning.link_loss import log_posteriors
+from taskcomm_jax.learning.through_link import Labelled, Round
+from taskcomm_jax.montecarlo import programs
+from taskcomm_jax.montecarlo.blocks import check_link
+from taskcomm_jax.montecarlo.keys import Stream, draw_key, seed_word
+from taskcomm_jax.montecarlo.plugins import Plugins, probe_of
+from taskcomm_jax.montecarlo.statuses import FIRST_FAILURE, failure_warning
+from taskcomm_jax.runtime.callables import keywords_of, library_name
+from taskcomm_jax.runtime.hardware import gather, replicate, scatter, sharded
+from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.stats import Stats, fit_stats
+
+_DRAWS_A_ROUND = 16
+_CHECKED_POWERS = 6
+# Our solvers have made nearly all of their gain by then.
+_SOLVER_STEPS = 30
+# Errors, and so gains, lie at low powers: half the draws fall in the lowest eighth of the range.
+_SKEW = 3
+# Beyond every draw of a sweep, so that no seed tests on the channels that it trained on.
+_FIRST_CHECKED, _FIRST_TRAINED = 2**31, 2**31 + 2**16
+
+
+class Rehearsal:
+    """A link, its channels and a precoder, over a range of powers.
+
+    Attributes:
+        powers_dbm: those at which `accuracies` are measured.
+        statuses: of every solve so far.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        channel: Any,
+        precoder: Callable[..., Any],
+        power_dbm: tuple[float, float],
+        loading: float,
+        seed: int,
+    ) -> None:
+        self._low, self._high = power_dbm
+        self.powers_dbm = np.unique(np.linspace(*power_dbm, _CHECKED_POWERS))
+        self.statuses: list[np.ndarray] = []
+        powers = np.broadcast_to(link.power_dbm, len(link.tx))
+        self._link = link.replace(power_dbm=powers - powers.max() + self._low)
+        self._precoder, self._loading, self._seed = precoder, loading, seed_word(seed)
+        self._plugins = Plugins()
+        if callable(channel):
+            trace = self._plugins.trace(channel, probe_of("channel", {}, link))
+            self._channel, self._shape = trace.function, trace.output.shape
+            self._identity = trace.identity
+        else:
+            recorded.warn_if_unsuited(channel, [self._link])
+            self._channel = recorded.cropped(channel, link)
+            self._shape = self._channel.shape[1:]
+            self._identity = hashlib.sha256(np.ascontiguousarray(self._channel)).hexdigest()
+
+    def identity(self, dims: tuple[int, ...], classes: int) -> str:
+        """Equal for two rehearsals only if they give the same draws."""
+        precoder = repr(getattr(self._precoder, "keywords", ""))
+        precoder += str(self._plugins.identity(self._precoder, self._probe(dims, classes), {}))
+        link = {name: np.asarray(value).tolist() for name, value in vars(self._link).items()}
+        return repr((link, self._high, self._loading, int(self._seed), self._identity, precoder))
+
+    def failures(self) -> str:
+        """What to say of the solves that failed, if any did."""
+        status, ours = np.concatenate(self.statuses), bool(library_name(self._precoder))
+        x64 = jax.config.values["jax_enable_x64"]
+        return failure_warning(status, "sent nothing", x64=x64, ours=ours)
+
+    def round(self, taught: Labelled, dims: tuple[int, ...], number: int) -> Round:
+        """Fresh channels, with precoders designed for these features."""
+        offsets = np.random.default_rng([int(self._seed), number]).random(_DRAWS_A_ROUND)
+        shares = ((np.arange(_DRAWS_A_ROUND) + offsets) / _DRAWS_A_ROUND) ** _SKEW
+        stats, first = self._stats(taught, dims), _FIRST_TRAINED + number * _DRAWS_A_ROUND
+        drawn = self._drawn(stats, first, self._low + shares * (self._high - self._low))[1:]
+        precoders, channels = (x[:_DRAWS_A_ROUND] for x in next(gather([drawn])))
+        return Round(stats, self._link, np.asarray(self._loading), precoders, channels)
+
+    def accuracies(self, taught: Labelled, asked: Labelled, dims: tuple[int, ...]) -> np.ndarray:
+        """The accuracy on `asked` at each power, at equal radiated power."""
+        stats = self._stats(taught, dims)
+        system = programs.System(self._seed, stats, self._link)
+        samples = np.asarray(asked[0], float), np.asarray(asked[1], np.int32)
+        shared, found = replicate((system, samples, np.asarray(self._loading))), []
+        for number, power in enumerate(self.powers_dbm):
+            draws = self._drawn(stats, _FIRST_CHECKED + number * _DRAWS_A_ROUND, power)
+            found.append(next(gather([_accuracy(shared, draws)]))[:_DRAWS_A_ROUND].mean())
+            if not np.isfinite(found[-1]):
+                raise InputError(
+                    f"The loss is not finite at {power:g} dBm, where rounding hides the noise: "
+                    f"check --noise-dbm against the channels' units, lower --power-dbm or use --x64."
+                )
+        return np.array(found, float)
+
+    def _stats(self, taught: Labelled, dims: tuple[int, ...]) -> Stats:
+        stats = fit_stats(*taught, dims, real=self._link.real)
+        check_link(stats, self._link, self._precoder)
+        return stats
+
+    def _probe(self, dims: tuple[int, ...], classes: int) -> dict[str, Any]:
+        keywords: dict[str, Any] = {"loading": self._loading}
+        if library_name(self._precoder):
+            keywords["max_steps"] = _SOLVER_STEPS
+        free = keywords_of(self._precoder, 4).keys() - getattr(self._precoder, "keywords", {})
+        keywords = {name: value for name, value in keywords.items() if name in free}
+        sizes = {"dims": dims, "classes": classes, "channel": self._shape}
+        return probe_of("precoder", keywords, self._link, **sizes)
+
+    def _drawn(self, stats: Stats, first: int, powers_dbm: Any) -> tuple[Any, Any, Any]:
+        """The indices, precoders and channels of a round, repeated to fill the JAX devices."""
+        places = np.arange(-_DRAWS_A_ROUND % jax.device_count() + _DRAWS_A_ROUND) % _DRAWS_A_ROUND
+        indices = scatter((first + places).astype(np.uint32))
+        if callable(self._channel):
+            shared = replicate((self._seed, self._link, self._channel))
+            channels = next(gather([programs.draw_channels(shared, indices)]))
+        else:
+            generator = np.random.default_rng([int(self._seed), first])
+            channels = self._channel[generator.integers(len(self._channel), size=len(places))]
+        if not np.isfinite(channels).all():
+            raise InputError("The loss is not finite, as the channel model gave NaN or infinity.")
+        # A stronger channel stands for a higher power, so that one link serves every draw.
+        gains = 10 ** ((np.broadcast_to(powers_dbm, _DRAWS_A_ROUND)[places] - self._low) / 20)
+        channels = scatter((channels.T * gains).T.astype(stats.covariance.dtype))
+        solver = self._plugins.argument(self._precoder, self._probe(stats.dims, len(stats.priors)))
+        shared = replicate((programs.System(self._seed, stats, self._link), solver))
+        precoders, *_, status = programs.solve(shared, (indices, channels, {}))
+        self.statuses.append(next(gather([status]))[:_DRAWS_A_ROUND])
+        if (self.statuses[-1] >= FIRST_FAILURE).all():
+            raise InputError(f"Training stopped, as a whole round had no precoder. {self.failures()}")
+        return indices, precoders, channels
+
+
+@sharded
+def _accuracy(shared: Any, draws: tuple[Array, Array, Array]) -> Array:
+    (seed, stats, link), (features, labels), loading = shared
+
+    def one(draw: tuple[Array, Array, Array]) -> Array:
+        key = draw_key(seed, Stream.NOISE, draw[0])
+        scores = log_posteriors(key, features, draw[1], stats, link, draw[2], loading)
+        return jnp.where(jnp.isnan(scores).any(), jnp.nan, (scores.argmax(0) == labels).mean())
+
+    return jax.lax.map(one, draws)
