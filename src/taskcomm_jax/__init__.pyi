@@ -17,6 +17,8 @@ from .io.weights import load_weights as load_weights
 from .montecarlo.methods import Method as Method
 from .objectives import delta_r as delta_r
 from .runtime.hardware import use_all_cores as use_all_cores
+from .study.adaptation import adapt as adapt
+from .study.adapted import Adaptation as Adaptation
 from .study.designs import Design as Design
 from .study.designs import design as design
 from .study.latency import latency_tradeoff as latency_tradeoff

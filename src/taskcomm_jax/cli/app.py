@@ -6,7 +6,7 @@ from typing import Any
 
 import typer
 
-from taskcomm_jax.cli import design, encode, info, latency, paper, report, run, sweep, train
+from taskcomm_jax.cli import adapt, design, encode, info, latency, paper, report, run, sweep, train
 from taskcomm_jax.cli.flags import expanded
 from taskcomm_jax.errors import InputError
 
@@ -20,8 +20,8 @@ app = typer.Typer(
 
 # In the order of the help page.
 for command in (
-    run.run, train.train, encode.encode, sweep.sweep, report.report, report.merge, design.design,
-    latency.latency, paper.paper, info.info,
+    run.run, train.train, adapt.adapt, encode.encode, sweep.sweep, report.report, report.merge,
+    design.design, latency.latency, paper.paper, info.info,
 ):  # fmt: skip
     app.command()(expanded(command))
 

@@ -35,7 +35,7 @@ class Adapter(nnx.Module):
         self.output = nnx.Param(zeros(inputs + _WIDTH + classes, outputs))
 
     @full_precision
-    def __call__(self, vectors: Vectors, noise: Vectors | float = 0.0) -> Vectors:
+    def __call__(self, vectors: Vectors, noise: Vectors) -> Vectors:
         standard = (vectors - self.centre[None]) * self.scale[None] + noise
         hidden = jax.nn.gelu(standard @ self.hidden[...] + self.bias[None])
         both = jnp.concatenate([standard, hidden], axis=1)
@@ -46,18 +46,20 @@ class Adapter(nnx.Module):
 class Adapters(nnx.Module):
     """Every device's adapter. A key adds noise of deviation `jitter` to the standardised inputs."""
 
+    jitter = 0.0
+
     def __init__(self, inputs: Sequence[int], outputs: Sequence[int], classes: int) -> None:
         self.inputs, self.outputs, self.classes = tuple(inputs), tuple(outputs), classes
         self.devices = nnx.List(
             Adapter(*sizes, classes) for sizes in zip(inputs, outputs, strict=True)
         )
 
-    def __call__(
-        self, features: Vectors, key: PRNGKeyArray | None = None, jitter: float = 0.0
-    ) -> Vectors:
-        noise = 0 * features if key is None else white_noise(key, features.shape, features.dtype)
+    def __call__(self, features: Vectors, key: PRNGKeyArray | None = None) -> Vectors:
+        noise = jnp.zeros_like(features)
+        if key is not None:
+            noise = self.jitter * white_noise(key, features.shape, features.dtype)
         pairs = zip(self.devices, spans(self.inputs), strict=True)
-        parts = [adapter(features[:, own], jitter * noise[:, own]) for adapter, own in pairs]
+        parts = [adapter(features[:, own], noise[:, own]) for adapter, own in pairs]
         return jnp.concatenate(parts, axis=1)
 
 

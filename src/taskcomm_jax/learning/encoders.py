@@ -1,5 +1,6 @@
-"""The devices' feature encoders: a backbone, a head and a normalisation for each."""
+"""The devices' feature encoders: a backbone, a head, a normalisation and perhaps an adapter."""
 
+import copy
 import dataclasses
 import functools
 import itertools
@@ -14,7 +15,8 @@ from flax import nnx
 from jaxtyping import PRNGKeyArray
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.backbones import OWN, make_backbone
+from taskcomm_jax.learning.adapters import Adapters
+from taskcomm_jax.learning.backbones import NONE, OWN, make_backbone
 from taskcomm_jax.learning.backbones.layers import Images, Vectors, batch_norm, dense, initialised
 from taskcomm_jax.learning.backbones.own import Maker, Own
 from taskcomm_jax.learning.loop import map_batches
@@ -38,7 +40,8 @@ class Layout:
     """All that decides the encoders' shapes and arithmetic, apart from their weights.
 
     `image_shape` is that of the whole image, where the views are strips of one. Views that are
-    vectors have the `means` and `deviations` of their columns in training.
+    vectors have the `means` and `deviations` of their columns in training. Encoders with adapters
+    have the sizes that those take, and the number of classes.
     """
 
     backbone: str
@@ -52,6 +55,8 @@ class Layout:
     dropout: float = 0.0
     means: Columns = dataclasses.field(default=(), repr=False)
     deviations: Columns = dataclasses.field(default=(), repr=False)
+    adapter_inputs: tuple[int, ...] = ()
+    classes: int = 0
 
 
 class Head(nnx.Module):
@@ -89,8 +94,8 @@ class Head(nnx.Module):
 class Encoders(nnx.Module):
     """Every device's encoder, as one Flax module. `train_encoders` and `load_encoders` make it.
 
-    Calling it maps one batch for each device to real features (batch, sum(dims)) of unit norm,
-    under `jit` if you like. `encode` does that for any number of samples.
+    Calling it maps one batch for each device to real features (batch, sum(dims)), under `jit` if
+    you like. `encode` does that for any number of samples. Without adapters they have unit norm.
     """
 
     def __init__(self, layout: Layout, rngs: nnx.Rngs, own_sizes: Sequence[int] = ()) -> None:
@@ -103,8 +108,10 @@ class Encoders(nnx.Module):
         sizes = own_sizes or [backbone.size for backbone in self.backbones]
         self.heads = nnx.List(
             Head(size, dim, rngs, dropout=layout.dropout, linear=layout.linear_heads)
-            for size, dim in zip(itertools.cycle(sizes), layout.dims)
+            for size, dim in zip(itertools.cycle(sizes), layout.adapter_inputs or layout.dims)
         )
+        if layout.adapter_inputs:
+            self.adapters = Adapters(layout.adapter_inputs, layout.dims, layout.classes)
 
     def __call__(self, views: Sequence[Images], key: PRNGKeyArray | None = None) -> Vectors:
         """The features of a batch. A key puts the networks in training mode."""
@@ -147,6 +154,8 @@ def embed(encoders: Encoders, views: Sequence[Images], *, training: bool = False
         )
     if not encoders.layout.means and any(view.dtype != np.uint8 for view in views):
         raise InputError("The encoders take uint8 pixels, from 0 to 255.")
+    if encoders.layout.backbone == NONE:
+        return list(views)
     if encoders.layout.shared and len(set(shapes)) == 1:
         # One call, so that batch normalisation sees the mixture that its averages describe.
         joined = encoders.backbones[0](jnp.concatenate(views), training=training)
@@ -160,7 +169,18 @@ def embed(encoders: Encoders, views: Sequence[Images], *, training: bool = False
 def project(
     encoders: Encoders, vectors: Sequence[Vectors], key: PRNGKeyArray | None = None
 ) -> Vectors:
-    """The joined, normalised features, from each device's backbone output."""
+    """The joined features, from each device's backbone output."""
+    if not encoders.layout.adapter_inputs:
+        return _normalised(encoders, vectors, key)
+    keys = [None, None] if key is None else jax.random.split(key)
+    return encoders.adapters(_normalised(encoders, vectors, keys[0]), keys[1])
+
+
+def _normalised(
+    encoders: Encoders, vectors: Sequence[Vectors], key: PRNGKeyArray | None
+) -> Vectors:
+    if encoders.layout.backbone == NONE:
+        return jnp.concatenate(vectors, axis=1)
     keys = [None] * len(vectors) if key is None else jax.random.split(key, len(vectors))
     parts = [head(x, k) for head, x, k in zip(encoders.heads, vectors, keys, strict=True)]
     if encoders.layout.joint_norm:
@@ -184,8 +204,21 @@ def build(layout: Layout, seed: int, backbone: str | Maker | None = None) -> Enc
     return encoders
 
 
+def with_adapters(encoders: Encoders, adapters: Adapters) -> Encoders:
+    """A copy of the encoders, whose features go on through these adapters."""
+    joined = copy.deepcopy(encoders)
+    joined.layout = dataclasses.replace(
+        joined.layout,
+        adapter_inputs=adapters.inputs,
+        dims=adapters.outputs,
+        classes=adapters.classes,
+    )
+    joined.adapters = adapters
+    return joined
+
+
 def _backbone_shapes(layout: Layout) -> tuple[tuple[int, ...], ...]:
-    return layout.view_shapes[: 1 if layout.shared else None]
+    return () if layout.backbone == NONE else layout.view_shapes[: 1 if layout.shared else None]
 
 
 def inference_batch(layout: Layout) -> int:

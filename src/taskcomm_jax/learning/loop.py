@@ -191,6 +191,13 @@ def _means(reports: list[PyTree]) -> dict[str, float]:
     return means
 
 
+def finite(features: np.ndarray) -> np.ndarray:
+    """The features of a trained network, unless they show that it diverged."""
+    if not np.isfinite(features).all():
+        raise InputError("Training diverged: the features are not finite. Lower --learning-rate.")
+    return features
+
+
 def map_batches(
     function: Callable[[PyTree], PyTree], read: Reader, samples: np.ndarray, batch_size: int
 ) -> PyTree:

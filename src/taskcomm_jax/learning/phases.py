@@ -21,7 +21,7 @@ from taskcomm_jax.learning.recipe import Recipe, schedule_of
 from taskcomm_jax.learning.views import Split, ViewSet
 
 _HEAD_BATCH = 512
-_HEAD_WEIGHTS = nnx.All(nnx.Param, nnx.Not(nnx.PathContains("backbones")))
+HEAD_WEIGHTS = nnx.All(nnx.Param, nnx.Not(nnx.PathContains("backbones")))
 
 # forward(encoders, (inputs, labels), key or None outside training) -> (features, labels)
 Forward = Callable[[Encoders, PyTree, PRNGKeyArray | None], tuple[Array, Array]]
@@ -126,7 +126,7 @@ class Run:
             self.kept,
             schedule,
             seed=self.recipe.seed,
-            trainable=_HEAD_WEIGHTS if frozen else nnx.Param,
+            trainable=HEAD_WEIGHTS if frozen else nnx.Param,
             validate=validate if len(self.held) else None,
             resume_folder=self.folder and self.folder / f"phase-{phase}",
             title=title if self.progress else None,

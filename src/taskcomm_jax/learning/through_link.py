@@ -14,9 +14,8 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.link_loss import link_loss
-from taskcomm_jax.learning.loop import History, Reader, Schedule, fit
+from taskcomm_jax.learning.loop import History, Reader, Schedule, finite, fit
 from taskcomm_jax.learning.views import stratify
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
@@ -69,12 +68,8 @@ class Samples(NamedTuple):
 
     def encoded(self, encode: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> Labelled:
         """The features and labels of `enough` of these rows."""
-        features = encode(rows := self.enough(rows))
-        if not np.isfinite(features).all():
-            raise InputError(
-                "Training diverged: the features are not finite. Lower --learning-rate."
-            )
-        return features, self.labels[rows]
+        rows = self.enough(rows)
+        return finite(encode(rows)), self.labels[rows]
 
 
 class Network(NamedTuple):

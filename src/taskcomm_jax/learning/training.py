@@ -1,25 +1,27 @@
 """Trains every device's encoder on the MCR² objective (Section III), or on another loss."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
 import itertools
 import os
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.backbones import OWN, load_pretrained
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.encoders import Encoders, Layout, build, standardised
-from taskcomm_jax.learning.loop import History, shardings
+from taskcomm_jax.learning.loop import History, finite, shardings
 from taskcomm_jax.learning.own_code import afresh, backbone_identity, loss_identity
-from taskcomm_jax.learning.phases import Run, head_forward, infer, view_forward
+from taskcomm_jax.learning.phases import Forward, Run, head_forward, infer, view_forward
 from taskcomm_jax.learning.recipe import Recipe, complete, schedule_of
 from taskcomm_jax.learning.vectors import column_moments
-from taskcomm_jax.learning.views import ViewSet, stratify
+from taskcomm_jax.learning.views import Split, ViewSet, stratify
 from taskcomm_jax.system.features import Features
 
 SINGLE_VIEW_DIM = 32
@@ -66,7 +68,43 @@ def train_encoders(
             recipe and weights goes on from the newest. They are removed at the end.
         progress: whether to show the loss on the way.
     """
-    recipe = complete(recipe or Recipe(), data, pretrained=weights is not None)
+    with first_training(data, recipe or Recipe(), weights, resume_folder, progress) as trained:
+        return trained[0]
+
+
+class Fed(NamedTuple):
+    """The data as the encoders were last fed it: views or, if `frozen`, backbone outputs."""
+
+    data: ViewSet
+    train: Split
+    test: Split
+    forward: Forward
+    frozen: bool
+
+    def features(self, encoders: Encoders) -> Features:
+        """Both splits, encoded."""
+        encode = functools.partial(infer, self.forward, encoders, frozen=self.frozen)
+        return Features(
+            train_features=finite(encode(self.train)[0]),
+            train_labels=self.train.labels,
+            test_features=finite(encode(self.test)[0]),
+            test_labels=self.test.labels,
+            dims=encoders.layout.dims,
+            class_names=self.data.class_names,
+            name=self.data.name,
+        )
+
+
+@contextlib.contextmanager
+def first_training(
+    data: ViewSet,
+    recipe: Recipe,
+    weights: Weights | None,
+    resume_folder: str | os.PathLike[str] | None,
+    progress: bool,
+) -> Iterator[tuple[Training, Fed]]:
+    """The work of `train_encoders`. Its snapshots stay until the block has ended well."""
+    recipe = complete(recipe, data, pretrained=weights is not None)
     shardings(schedule_of(recipe).shards)
     kept, held = stratify(data.train.labels, recipe.validation, recipe.seed)
     with afresh(recipe):
@@ -74,13 +112,12 @@ def train_encoders(
         folder = Path(resume_folder, run_digest(data, recipe, weights)) if resume_folder else None
         encoders = first_encoders(data, recipe, weights)
         run = Run(prepared(data, encoders.layout), recipe, kept, held, folder, progress)
-        training = _trained(encoders, run)
+        yield _trained(encoders, run)
     if folder:
         shutil.rmtree(folder, ignore_errors=True)
-    return training
 
 
-def _trained(encoders: Encoders, run: Run) -> Training:
+def _trained(encoders: Encoders, run: Run) -> tuple[Training, Fed]:
     data, recipe = run.data, run.recipe
     history = _train_on_single_views(encoders, run) if recipe.two_phase else []
     train, test, forward = data.train, data.test, view_forward(recipe)
@@ -88,17 +125,8 @@ def _trained(encoders: Encoders, run: Run) -> Training:
         train, test = (run.embedded(encoders, name) for name in ("train", "test"))
         forward = head_forward
     history += run.fit(encoders, forward, train, phase=1 + recipe.two_phase, frozen=recipe.freeze)
-    encode = functools.partial(infer, forward, encoders, frozen=recipe.freeze)
-    features = Features(
-        train_features=_finite(encode(train)[0]),
-        train_labels=train.labels,
-        test_features=_finite(encode(test)[0]),
-        test_labels=test.labels,
-        dims=encoders.layout.dims,
-        class_names=data.class_names,
-        name=data.name,
-    )
-    return Training(encoders, features, history, run.held, recipe)
+    fed = Fed(data, train, test, forward, recipe.freeze)
+    return Training(encoders, fed.features(encoders), history, run.held, recipe), fed
 
 
 def first_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> Encoders:
@@ -143,12 +171,6 @@ def _train_on_single_views(encoders: Encoders, run: Run) -> History:
     single.backbones = encoders.backbones
     forward = view_forward(run.recipe, single_views=True)
     return run.fit(single, forward, run.data.train, phase=1, frozen=False)
-
-
-def _finite(features: np.ndarray) -> np.ndarray:
-    if not np.isfinite(features).all():
-        raise InputError("Training diverged: the features are not finite. Lower --learning-rate.")
-    return features
 
 
 def run_digest(data: ViewSet, recipe: Recipe, weights: Weights | None) -> str:

@@ -139,7 +139,9 @@ class Rehearsal:
         precoders, *_, status = programs.solve(shared, (indices, channels, {}))
         self.statuses.append(next(gather([status]))[:_DRAWS_A_ROUND])
         if (self.statuses[-1] >= FIRST_FAILURE).all():
-            raise InputError(f"Training stopped, as a whole round had no precoder. {self.failures()}")
+            raise InputError(
+                f"Training stopped, as a whole round had no precoder. {self.failures()}"
+            )
         return indices, precoders, channels
 
 

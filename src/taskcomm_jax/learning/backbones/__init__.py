@@ -14,6 +14,8 @@ _LARGE: dict[str, type[ResNet18 | Vgg11]] = {"resnet18": ResNet18, "vgg11": Vgg1
 BACKBONES = (*_SMALL, *_LARGE)
 # What layouts and records call a user's module.
 OWN = "own"
+# Encoders with no backbone and no head take features, and are their adapters alone.
+NONE = "none"
 
 
 def check_backbone(name: str) -> None:

@@ -1,0 +1,92 @@
+"""`taskcomm adapt`: features trained through the link."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+import typer
+from typer import Option
+
+from taskcomm_jax.cli import runtime
+from taskcomm_jax.cli.file_options import FeatureForm, FeaturesPath
+from taskcomm_jax.cli.flags import Seed, numbers
+from taskcomm_jax.cli.link_options import ChannelFlags, LinkFlags, Loading, Real, per_device
+from taskcomm_jax.cli.sweep import resumable
+from taskcomm_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from taskcomm_jax.system.features import Features
+
+_RANGE = "The range of powers to serve, or one power.  [default: -10,15]"
+
+
+class ThroughFlags(NamedTuple):
+    """The link that is trained through."""
+
+    method: Annotated[
+        str | None, Option(metavar="NAME", help="The precoder.  [default: min-error]")
+    ] = None
+    power_dbm: Annotated[str | None, Option(metavar="LOW,HIGH", help=_RANGE)] = None
+    backoff_db: Annotated[
+        str, Option(metavar="B1,B2", help="How far each device stays below --power-dbm.")
+    ] = "0"
+    slots: Annotated[int | None, Option(help="Time slots T.  [default: 1, or a file's]")] = None
+    rx: Annotated[int | None, Option(help="Receive antennas.  [default: 8, or a file's]")] = None
+    link: LinkFlags = LinkFlags()
+    real: Real = False
+    source: ChannelFlags = ChannelFlags()
+    loading: Loading = None
+    output_dims: Annotated[
+        str | None, Option(metavar="D1,D2", help="Even sizes after the adapters: one, or one each.")
+    ] = None
+
+    def arguments(self, data: "Features") -> dict[str, Any]:
+        """Those of `adapt` that these flags set, for the devices of `data`."""
+        channel = self.source.source(self.link.antennas(data))
+        backoffs = per_device("--backoff-db", self.backoff_db, data)
+        if min(backoffs) != 0:
+            raise InputError(
+                f"--backoff-db takes 0 for the strongest device, not {self.backoff_db}."
+            )
+        sizes = {"slots": self.slots, "rx": self.rx, "real": self.real}
+        arguments = {
+            "link": self.link.build(data, channel, power_dbm=[0 - db for db in backoffs], **sizes),
+            "channel": channel,
+            "method": self.method,
+            "power_dbm": None if self.power_dbm is None else numbers("--power-dbm", self.power_dbm),
+            "dims": None
+            if self.output_dims is None
+            else numbers("--output-dims", self.output_dims, int),
+            "loading": self.loading,
+        }
+        return {name: value for name, value in arguments.items() if value is not None}
+
+
+def adapt(
+    features: FeaturesPath,
+    out: Annotated[Path, Option(help="Folder for features.npz and a checkpoint.")],
+    *,
+    through: ThroughFlags,
+    steps: Annotated[int | None, Option(help="Training steps.  [default: 400]")] = None,
+    learning_rate: Annotated[float | None, Option(help="Peak rate.  [default: 0.03]")] = None,
+    jitter: Annotated[
+        float | None, Option(help="Noise on the standardised inputs.  [default: 0.25]")
+    ] = None,
+    validation: Annotated[float, Option(help="Share of training samples held out.")] = 0.1,
+    seed: Seed = 0,
+    x64: runtime.X64 = False,
+    feature_form: FeatureForm,
+) -> None:
+    """Train a small network on each device through the precoder, channel and receiver.
+
+    The features that it writes sweep like any others. After a kill, the same command resumes.
+    """
+    from taskcomm_jax.study import adaptation
+
+    if features.resolve() in (out.resolve(), out.resolve() / "features.npz"):
+        raise InputError(f"--out {out} would overwrite the features: choose another folder.")
+    data = feature_form.read(features)
+    tuned: dict[str, Any] = {"steps": steps, "learning_rate": learning_rate, "jitter": jitter}
+    arguments = through.arguments(data) | {k: v for k, v in tuned.items() if v is not None}
+    with runtime.started(x64=x64), resumable():
+        adapted = adaptation.adapt(data, **arguments, validation=validation, seed=seed, out=out)
+    typer.echo(f"{adapted.table()}\nWrote features.npz, adaptation.json and checkpoint/ in {out}")

@@ -1,0 +1,94 @@
+"""The two networks that are trained through the link: adapters alone, and whole encoders."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from taskcomm_jax.learning.adapters import Adapters
+from taskcomm_jax.learning.backbones import NONE
+from taskcomm_jax.learning.encoders import Encoders, Layout
+from taskcomm_jax.learning.loop import map_batches
+from taskcomm_jax.learning.phases import HEAD_WEIGHTS, infer, labelled_reader
+from taskcomm_jax.learning.through_link import Network
+from taskcomm_jax.learning.training import Fed
+from taskcomm_jax.learning.vectors import array_split, column_moments, standardiser
+from taskcomm_jax.numerics.compile import jit
+from taskcomm_jax.system.features import Features
+
+_BATCH = 1024
+_LEAST_GAIN = 1e-6
+
+
+def bare_encoders(data: Features, rows: np.ndarray) -> Encoders:
+    """Encoders that only standardise these features, by the moments of some training rows."""
+    views = _by_device(data.train_features[rows], data.dims)
+    means, deviations = column_moments(array_split(data.train_labels[rows], views))
+    shapes = tuple((size,) for size in data.dims)
+    layout = Layout(
+        backbone=NONE, view_shapes=shapes, dims=data.dims, means=means, deviations=deviations
+    )
+    return Encoders(layout, nnx.Rngs(0))
+
+
+def standard_features(bare: Encoders, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The features as adapters get them, and the gains that restore their relative units."""
+    layout = bare.layout
+    views = standardiser(layout.means, layout.deviations)(_by_device(features, layout.dims))
+    deviations = np.concatenate(layout.deviations)
+    return np.hstack(views), np.maximum(deviations / deviations.max(), _LEAST_GAIN)
+
+
+def encoded_features(encoders: Encoders, data: Features) -> Features:
+    """Both splits of some features, through the adapters that `adapt` made for their kind."""
+    train, test = (
+        encoders.encode(_by_device(part, data.dims))
+        for part in (data.train_features, data.test_features)
+    )
+    return dataclasses.replace(
+        data, train_features=train, test_features=test, dims=encoders.layout.dims
+    )
+
+
+def _by_device(features: np.ndarray, dims: tuple[int, ...]) -> list[np.ndarray]:
+    return np.split(features, np.cumsum(dims)[:-1], axis=1)
+
+
+def adapters_alone(
+    adapters: Adapters, inputs: np.ndarray, labels: np.ndarray, jitter: float
+) -> Network:
+    """Adapters on fixed features."""
+    inputs, labels = inputs.astype(np.float32), labels.astype(np.int32)
+    adapters.jitter = jitter
+
+    def forward(adapters: Adapters, batch: PyTree, key: PRNGKeyArray) -> tuple[Array, Array]:
+        return adapters(batch[0], key), batch[1]
+
+    def encode(adapters: Adapters, rows: np.ndarray) -> np.ndarray:
+        graph, state = nnx.split(adapters)
+        apply = functools.partial(_adapted, graph, jax.device_get(state))
+        return map_batches(apply, inputs.__getitem__, rows, _BATCH)
+
+    return Network(
+        adapters, adapters.outputs, lambda rows: (inputs[rows], labels[rows]), forward, encode
+    )
+
+
+@functools.partial(jit, static_argnums=0)
+def _adapted(graph: nnx.GraphDef[Adapters], state: PyTree, inputs: Array) -> Array:
+    return nnx.merge(graph, state)(inputs)
+
+
+def whole(encoders: Encoders, fed: Fed, jitter: float) -> Network:
+    """Encoders with their adapters, fed as in their first training."""
+    encoders.adapters.jitter = jitter
+
+    def encode(encoders: Encoders, rows: np.ndarray) -> np.ndarray:
+        return infer(fed.forward, encoders, fed.train.subset(rows), frozen=fed.frozen)[0]
+
+    trainable = HEAD_WEIGHTS if fed.frozen else nnx.Param
+    read = labelled_reader(fed.train)
+    return Network(encoders, encoders.layout.dims, read, fed.forward, encode, trainable)

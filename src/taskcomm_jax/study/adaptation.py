@@ -1,0 +1,88 @@
+"""`adapt`: features, or whole encoders, trained through the link."""
+
+import contextlib
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from taskcomm_jax.channels import rician
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.learning.backbones.porting import Weights
+from taskcomm_jax.learning.recipe import Recipe
+from taskcomm_jax.learning.views import ViewSet
+from taskcomm_jax.montecarlo.methods import MethodLike
+from taskcomm_jax.study.adapted import Adaptation, check_folder, save
+from taskcomm_jax.study.course import Course
+from taskcomm_jax.study.stages import adapt_features, adapt_views
+from taskcomm_jax.system.features import Features
+from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.realform import DEFAULT_LOADING
+
+
+def adapt(
+    data: Features | ViewSet,
+    link: Link,
+    *,
+    channel: Any = rician,
+    method: MethodLike = "min-error",
+    power_dbm: float | Sequence[float] = (-10.0, 15.0),
+    dims: int | Sequence[int] | None = None,
+    loading: float = DEFAULT_LOADING,
+    steps: int = 400,
+    learning_rate: float = 0.03,
+    jitter: float = 0.25,
+    validation: float = 0.1,
+    recipe: Recipe | None = None,
+    weights: Weights | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Adaptation:
+    """Train a small network on each device through the precoder, the channel and the receiver.
+
+    A device sees its own features alone, and no channel. The weights that are kept are those
+    with the best validation accuracy; the test set is only encoded. If adapting does not help
+    on the validation samples, a warning says so.
+
+    Args:
+        data: features. Or views, from `load_views`: then encoders are trained by `recipe`, get
+            adapters, and are fine-tuned together with them.
+        link: the antennas, slots and noise. Of its powers, only the devices' offsets count.
+        channel: a model `f(key, link)`, or a stack of channels.
+        method: the precoder, as a name or a function. The receiver is the MAP classifier.
+        power_dbm: the range that the adapters must serve, as its two ends; or one power.
+        dims: the even output size: one value, or one a device. By default, the input's.
+        loading: the MAP classifier's.
+        steps, learning_rate: of AdamW on the adapters. The rate is the peak of the schedule.
+        jitter: the standard deviation of noise on their standardised inputs, in training.
+        validation: the share of each training class that is held out. Views use the recipe's.
+        recipe, weights: for views, as in `learning.train_encoders`.
+        seed: decides the split, the first weights, the channels and the noise.
+        out: a folder for features.npz, adaptation.json and checkpoint/. After a kill, the same
+            call goes on from the snapshot there.
+        progress: whether to show a progress bar.
+    """
+    if not isinstance(data, Features | ViewSet):
+        raise InputError(f"data must be Features or a ViewSet, not {type(data).__name__}.")
+    if isinstance(data, Features) and (recipe is not None or weights is not None):
+        raise InputError("recipe and weights train encoders, so they need views, not features.")
+    course = Course(
+        link, channel, method, power_dbm, dims, loading, steps, learning_rate, jitter, validation,
+        seed,
+    )  # fmt: skip
+    snapshots = None
+    if out is not None:
+        check_folder(out := Path(out))
+        snapshots = out / "unfinished"
+    if isinstance(data, Features):
+        adapted = adapt_features(data, course, snapshots, progress)
+    else:
+        adapted = adapt_views(
+            data, recipe or Recipe(seed=seed), weights, course, snapshots, progress
+        )
+    if snapshots is not None:
+        save(adapted, snapshots.parent)
+        with contextlib.suppress(OSError):  # It stays if it holds the snapshots of another run.
+            snapshots.rmdir()
+    return adapted
