@@ -1,6 +1,7 @@
 """`taskcomm adapt`: features trained through the link."""
 
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
@@ -14,6 +15,7 @@ from taskcomm_jax.cli.sweep import resumable
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
+    from taskcomm_jax.learning.views import ViewSet
     from taskcomm_jax.system.features import Features
 
 _RANGE = "The range of powers to serve, or one power.  [default: -10,15]"
@@ -39,17 +41,21 @@ class ThroughFlags(NamedTuple):
         str | None, Option(metavar="D1,D2", help="Even sizes after the adapters: one, or one each.")
     ] = None
 
-    def arguments(self, data: "Features") -> dict[str, Any]:
+    def arguments(self, data: "Features | ViewSet") -> dict[str, Any]:
         """Those of `adapt` that these flags set, for the devices of `data`."""
-        channel = self.source.source(self.link.antennas(data))
-        backoffs = per_device("--backoff-db", self.backoff_db, data)
+        # The link's flags read no more of the data than its number of devices.
+        devices: Any = SimpleNamespace(dims=getattr(data, "dims", None) or data.view_shapes)  # type: ignore[union-attr]
+        channel = self.source.source(self.link.antennas(devices))
+        backoffs = per_device("--backoff-db", self.backoff_db, devices)
         if min(backoffs) != 0:
             raise InputError(
                 f"--backoff-db takes 0 for the strongest device, not {self.backoff_db}."
             )
         sizes = {"slots": self.slots, "rx": self.rx, "real": self.real}
         arguments = {
-            "link": self.link.build(data, channel, power_dbm=[0 - db for db in backoffs], **sizes),
+            "link": self.link.build(
+                devices, channel, power_dbm=[0 - db for db in backoffs], **sizes
+            ),
             "channel": channel,
             "method": self.method,
             "power_dbm": None if self.power_dbm is None else numbers("--power-dbm", self.power_dbm),

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 
 
 def encode(
-    encoders: Annotated[Path, typer.Argument(help="The --out of `taskcomm train`.")],
+    encoders: Annotated[Path, typer.Argument(help="The --out of `train` or `adapt`.")],
     images: Annotated[
-        list[str], typer.Argument(help="Picture files, or one data set as for `train`.")
+        list[str], typer.Argument(help="Picture files, a data set, or features for adapters.")
     ],
     out: Annotated[Path, typer.Option(help="The .npz or .mat file to write.")],
     data: Data = None,
@@ -33,6 +33,7 @@ def encode(
     from taskcomm_jax.io.encoders import load_encoders, read_description
     from taskcomm_jax.io.images.pictures import SUFFIXES
     from taskcomm_jax.io.versioned import check_output
+    from taskcomm_jax.learning.backbones import NONE
 
     check_output(out)
     if any(out.resolve() == source.resolve() for source in (*map(Path, images), data or Path())):
@@ -44,7 +45,9 @@ def encode(
         raise InputError("--data goes with a data set, and --grouped with picture files.")
     trained_with = read_description(encoders)[1]["settings"]
     networks = load_encoders(encoders)
-    if networks.layout.means:
+    if networks.layout.backbone == NONE:
+        _encode_features(networks, Path(images[0]), data, samples_in, trained_with, out)
+    elif networks.layout.means:
         _encode_vectors(networks, images[0], data, samples_in, trained_with, out)
     elif samples_in is not None:
         raise InputError("--samples-in is for views that are vectors, not for images.")
@@ -54,6 +57,38 @@ def encode(
         _encode_data_set(
             networks, _images(networks, images[0], data, trained_with), trained_with, out
         )
+
+
+def _encode_features(
+    adapters: "Encoders",
+    path: Path,
+    data: Path | None,
+    samples_in: str | None,
+    trained_with: dict[str, Any],
+    out: Path,
+) -> None:
+    from taskcomm_jax.io.features import load_features, save_features
+    from taskcomm_jax.io.features.unlabelled import load_unlabelled
+    from taskcomm_jax.io.versioned import save_arrays
+    from taskcomm_jax.learning.networks import by_device, encoded_features
+
+    if data is not None or not path.exists():
+        raise InputError(f"These are adapters, which take a file of features alone, not {path}.")
+    if out.resolve() == path.resolve() / "features.npz":
+        raise InputError(f"--out is {out}, which would overwrite the features.")
+    dims, settings = adapters.layout.adapter_inputs, {"encoders": trained_with}
+    if (matrix := load_unlabelled(path, dims, samples_in)) is not None:
+        arrays = {
+            "features": adapters.encode(by_device(matrix, dims)),
+            "dims": adapters.layout.dims,
+        }
+        save_arrays(out, "encoded-vectors", arrays, settings=settings)
+        typer.echo(f"Wrote the features of {len(matrix)} sample(s) to {out}")
+        return
+    features = encoded_features(adapters, load_features(path, dims=dims, samples_in=samples_in))
+    save_features(out, features, settings=settings)
+    counts = len(features.train_labels), len(features.test_labels)
+    typer.echo(f"Wrote {counts[0]} training and {counts[1]} test features to {out}")
 
 
 def _encode_vectors(

@@ -4,7 +4,7 @@ import itertools
 import json
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -21,8 +21,11 @@ from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
     from taskcomm_jax.system.features import Features
+    from taskcomm_jax.system.link import Link
 
-_METHODS = ("min-error", "mcr2", "lmmse", "iwf", "random")
+_METHODS = ("min-error", "mcr2", "lmmse")
+_ADAPTED = "adapted"
+_BLOCK = 128
 _TARGET_ACCURACY = 0.9
 _FINEST_STEP_DB = 2
 
@@ -33,15 +36,17 @@ def run(
         Path | None, typer.Option(help="Folder for everything.  [default: runs/DATASET]")
     ] = None,
     data: Data = None,
-    draws: Annotated[int, typer.Option(min=1, help="Channel draws a point.")] = 512,
+    draws: Annotated[int, typer.Option(min=1, help="Channel draws a point.")] = 256,
     seed: Seed = 0,
 ) -> None:
-    """Train encoders, sweep the transmit power, print a table and save a plot.
+    """Train encoders and adapters, sweep the transmit power, print a table and save a plot.
 
     Powers are added where they lie too far apart to tell the dB saved.
     After an interruption the same command carries on.
     """
     from taskcomm_jax.montecarlo.keys import seed_word
+    from taskcomm_jax.montecarlo.methods import Method
+    from taskcomm_jax.precoders import min_error
     from taskcomm_jax.study.sweeps import sweep
 
     seed_word(seed)
@@ -49,12 +54,14 @@ def run(
     with runtime.started(), resumable():
         features = _features(dataset, out, data, seed)
         link = LinkFlags().build(features)
+        ours = Method(min_error, features=_adapted(features, link, out / _ADAPTED, seed))
+        methods: dict[str, Any] = {_ADAPTED: ours} | {name: name for name in _METHODS}
         powers = numbers("--power-dbm", DEFAULT_POWERS_DBM)
         typer.echo()
         while True:
             results = sweep(
-                features, link, _METHODS, power_dbm=powers, equal_power=True, draws=draws,
-                seed=seed, out=out,
+                features, link, methods, power_dbm=powers, equal_power=True, draws=draws,
+                seed=seed, block=_BLOCK, out=out,
             )  # fmt: skip
             # Harder data gets a target that its curves can reach.
             target = round(min(_TARGET_ACCURACY, 0.95 * results.error_free_accuracy), 2)
@@ -94,11 +101,24 @@ def _features(dataset: str, out: Path, data: Path | None, seed: int) -> "Feature
             f"{out} holds a sweep of other data or another seed: choose another --out."
         )
     else:
+        if (out / _ADAPTED / "features.npz").exists():
+            raise InputError(f"{out} holds adapters for other encoders: choose another --out.")
         train(dataset, out, training=TrainingFlags(data), steps=StepFlags(), seed=seed)
         record = {"format_version": FORMAT_VERSION, "settings": settings, "versions": versions()}
         with atomic_write(note) as temporary:
             temporary.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
     return load_features(trained)
+
+
+def _adapted(features: "Features", link: "Link", out: Path, seed: int) -> "Features":
+    """Adapt, unless that is done. `_features` refuses what came from other encoders."""
+    from taskcomm_jax.io.features import load_features
+    from taskcomm_jax.study.adaptation import adapt
+
+    if not (out / "features.npz").exists():
+        typer.echo()
+        typer.echo(adapt(features, link, seed=seed, out=out).table())
+    return load_features(out / "features.npz")
 
 
 def _noted_settings(note: Path) -> object:

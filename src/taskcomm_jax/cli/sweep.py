@@ -1,9 +1,10 @@
 """`taskcomm sweep`: methods compared over random channels."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
@@ -32,7 +33,7 @@ def sweep(
     out: Annotated[Path, Option(help="Folder for results.csv, the draws and a plot.")],
     *,
     methods: Annotated[
-        str, Option(metavar="A,B", help="The methods to compare.")
+        str, Option(metavar="A,B", help="The methods to compare. NAME@PATH sends those features.")
     ] = "mcr2,lmmse,iwf,random",
     axis_flags: AxisFlags,
     equal_power: EqualPower = False,
@@ -69,6 +70,7 @@ def sweep(
     fixed |= {"backoff_db": backoff_db} if backoff_db != "0" else {}
     axes = axis_flags.values()
     data = dict(zip(short_names(features), map(feature_form.read, features), strict=True))
+    compared = {name: _method(name, feature_form) for name in names} if "@" in methods else names
     largest = max(data.values(), key=lambda one: len(one.dims))
     say_how_read(fixed, len(largest.dims))
     channels = channel_flags.sources(link_flags.antennas(largest))
@@ -86,11 +88,19 @@ def sweep(
     link = link_flags.build(largest, stack, power_dbm=[0 - db for db in backoffs], real=real)
     with runtime.started(x64=x64, cluster=cluster), resumable():
         sweeps.sweep(
-            data, link, names, vary=axes, csi_aware=csi_aware, equal_power=equal_power,
+            data, link, compared, vary=axes, csi_aware=csi_aware, equal_power=equal_power,
             robust_precoding=robust_precoding, channel=channels, draws=draws, margin=margin,
             seed=seed, block=block, out=out,
         )  # fmt: skip
         report_sweep(out, report_flags)
+
+
+def _method(text: str, form: FeatureForm) -> Any:
+    """A method's name, perhaps followed by @ and the features that its devices send."""
+    from taskcomm_jax.montecarlo.methods import as_method
+
+    name, at, path = text.partition("@")
+    return dataclasses.replace(as_method(name), features=form.read(Path(path))) if at else name
 
 
 @contextlib.contextmanager

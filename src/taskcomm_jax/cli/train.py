@@ -6,7 +6,9 @@ from typing import Annotated
 
 from typer import Option
 
-from taskcomm_jax.cli.flags import Seed, numbers
+from taskcomm_jax.cli import runtime
+from taskcomm_jax.cli.adapt import ThroughFlags
+from taskcomm_jax.cli.flags import Seed, given, numbers, refuse
 from taskcomm_jax.cli.training_options import (
     Dataset,
     Devices,
@@ -19,6 +21,13 @@ from taskcomm_jax.cli.training_options import (
 
 TwoPhase = Annotated[bool, Option("--two-phase", help="Learn from single views first.")]
 JointNorm = Annotated[bool, Option("--joint-norm", help="Normalise the joined feature.")]
+ThroughChannel = Annotated[
+    bool,
+    Option("--through-channel", help="Then fine-tune through the link, which flags below set."),
+]
+LinkSteps = Annotated[
+    int | None, Option(help="Steps of the adapters, as in adapt.  [default: 400]")
+]
 
 
 def train(
@@ -35,12 +44,18 @@ def train(
     steps: StepFlags,
     validation: Annotated[float, Option(help="Share of training samples held out.")] = 0.1,
     seed: Seed = 0,
+    through_channel: ThroughChannel = False,
+    link_steps: LinkSteps = None,
+    through: ThroughFlags = ThroughFlags(),  # noqa: B008
 ) -> None:
     """Train one encoder for each device on the MCR² objective, or on another --loss.
 
     Unset options get defaults that suit the data. After a kill, the same command resumes.
     """
     sizes = tuple(numbers("--dims", dims, int))
+    if not through_channel:
+        unused = [*given(through), *["link_steps"] * (link_steps is not None)]
+        refuse(unused, "{} needs --through-channel.")
     steps.provide_shards()
     from taskcomm_jax.cli.training_report import check_folder, report
 
@@ -55,5 +70,19 @@ def train(
     from taskcomm_jax.learning.training import train_encoders
 
     with snapshots_in(out) as folder:
-        trained = train_encoders(images, recipe, weights=weights, resume_folder=folder)
-        report(trained, settings | {"recipe": dataclasses.asdict(trained.recipe)}, out)
+        adapted = None
+        if through_channel:
+            from taskcomm_jax.study.course import Course
+            from taskcomm_jax.study.stages import adapt_views
+
+            arguments = through.arguments(images) | (
+                {"steps": link_steps} if link_steps is not None else {}
+            )
+            with runtime.started():
+                course = Course(**arguments, seed=seed)
+                adapted = adapt_views(images, recipe, weights, course, folder, progress=True)
+            assert adapted.training
+            trained = adapted.training
+        else:
+            trained = train_encoders(images, recipe, weights=weights, resume_folder=folder)
+        report(trained, settings | {"recipe": dataclasses.asdict(trained.recipe)}, out, adapted)

@@ -1,6 +1,6 @@
 from .coding_rate import coding_rates as coding_rates
 from .encoders import Encoders as Encoders
-from .link_loss import link_loss as link_loss
+from .posterior import link_loss as link_loss
 from .quality import feature_quality as feature_quality
 from .recipe import Recipe as Recipe
 from .training import Training as Training

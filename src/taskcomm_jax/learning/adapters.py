@@ -98,8 +98,8 @@ def first_adapters(
 def idle_adapters(inputs: Sequence[int], classes: int, gains: np.ndarray) -> Adapters:
     """Adapters that only multiply each column by its gain."""
     adapters = Adapters(inputs, inputs, classes)
-    for adapter, own in zip(adapters.devices, spans(inputs), strict=True):
-        _assign(adapter, scale=gains[own], output=np.eye(*adapter.output.shape))
+    for adapter, own, size in zip(adapters.devices, spans(inputs), inputs, strict=True):
+        _assign(adapter, scale=gains[own], output=np.eye(size + _WIDTH + classes, size))
     return adapters
 
 

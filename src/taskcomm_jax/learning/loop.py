@@ -20,8 +20,8 @@ from taskcomm_jax.learning.snapshots import Snapshots
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.runtime.progress import progress_bar
 
-# loss(model, batch, key) -> (the scalar to minimise, named scalars to report)
-Loss = Callable[[Any, PyTree, PRNGKeyArray], tuple[Array, Mapping[str, Array]]]
+# loss(*what is bound or renewed, model, batch, key) -> (the scalar to minimise, named scalars to report)
+Loss = Callable[..., tuple[Array, Mapping[str, Array]]]
 # read(sample indices) -> a pytree of NumPy arrays with the samples on the first axis
 Reader = Callable[[np.ndarray], PyTree]
 History = list[dict[str, float]]

@@ -25,7 +25,7 @@ _LEAST_GAIN = 1e-6
 
 def bare_encoders(data: Features, rows: np.ndarray) -> Encoders:
     """Encoders that only standardise these features, by the moments of some training rows."""
-    views = _by_device(data.train_features[rows], data.dims)
+    views = by_device(data.train_features[rows], data.dims)
     means, deviations = column_moments(array_split(data.train_labels[rows], views))
     shapes = tuple((size,) for size in data.dims)
     layout = Layout(
@@ -37,7 +37,7 @@ def bare_encoders(data: Features, rows: np.ndarray) -> Encoders:
 def standard_features(bare: Encoders, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The features as adapters get them, and the gains that restore their relative units."""
     layout = bare.layout
-    views = standardiser(layout.means, layout.deviations)(_by_device(features, layout.dims))
+    views = standardiser(layout.means, layout.deviations)(by_device(features, layout.dims))
     deviations = np.concatenate(layout.deviations)
     return np.hstack(views), np.maximum(deviations / deviations.max(), _LEAST_GAIN)
 
@@ -45,7 +45,7 @@ def standard_features(bare: Encoders, features: np.ndarray) -> tuple[np.ndarray,
 def encoded_features(encoders: Encoders, data: Features) -> Features:
     """Both splits of some features, through the adapters that `adapt` made for their kind."""
     train, test = (
-        encoders.encode(_by_device(part, data.dims))
+        encoders.encode(by_device(part, data.dims))
         for part in (data.train_features, data.test_features)
     )
     return dataclasses.replace(
@@ -53,7 +53,8 @@ def encoded_features(encoders: Encoders, data: Features) -> Features:
     )
 
 
-def _by_device(features: np.ndarray, dims: tuple[int, ...]) -> list[np.ndarray]:
+def by_device(features: np.ndarray, dims: tuple[int, ...]) -> list[np.ndarray]:
+    """Each device's columns."""
     return np.split(features, np.cumsum(dims)[:-1], axis=1)
 
 

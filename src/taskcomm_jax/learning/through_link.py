@@ -14,8 +14,8 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from taskcomm_jax.learning.link_loss import link_loss
 from taskcomm_jax.learning.loop import History, Reader, Schedule, finite, fit
+from taskcomm_jax.learning.posterior import link_loss
 from taskcomm_jax.learning.views import stratify
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats

@@ -15,7 +15,7 @@ from taskcomm_jax.montecarlo.blocks import block_size, check_link
 from taskcomm_jax.montecarlo.keys import Stream, draw_key, seed_word
 from taskcomm_jax.montecarlo.knowledge import Knowledge
 from taskcomm_jax.montecarlo.material import Material, reduced
-from taskcomm_jax.montecarlo.methods import Reference, fitted_functions, reports_rate
+from taskcomm_jax.montecarlo.methods import Reference, fitted_functions, own_features, reports_rate
 from taskcomm_jax.montecarlo.plugins import Function, Plugins, Probe, probe_of
 from taskcomm_jax.montecarlo.records import RECORD, TAKES, Point
 from taskcomm_jax.montecarlo.setups import Setup
@@ -38,7 +38,7 @@ class Experiment:
     """A setup with its statistics and its functions. Use it within `material.precision()`.
 
     Attributes:
-        material: what the devices send: the `stored` features, but for a `Reference`.
+        material: what the devices send: the `stored` features, unless the method has its own.
         stack: the recorded channels, or None for a model.
         identities: for "method" and "channel", what stands behind their names.
     """
@@ -207,6 +207,11 @@ def experiments(
         if isinstance(method := setup.method.value, Reference):
             if (own := (*key, method.sends)) not in materials:
                 materials[own] = Material(method.sends(stored.data), setup.link.real)
+            sent = materials[own]
+        elif method.features is not None:
+            if (own := (*key, method.features)) not in materials:
+                features = own_features(setup.method.name, method, setup.data.value)
+                materials[own] = Material(reduced(features, *key[1:]), setup.link.real)
             sent = materials[own]
         with sent.precision():
             made[point] = Experiment(setup, stored, sent, plugins, priors, block)

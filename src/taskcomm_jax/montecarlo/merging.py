@@ -22,7 +22,8 @@ def merged(first: Records, second: Records, where: str, advice: str) -> Records:
     for axis, names in second.identities.items():
         for name, digests in names.items():
             known = identities.setdefault(axis, {}).get(name, {})
-            if any(known.get(probe, digest) != digest for probe, digest in digests.items()):
+            sent = known and known.get("features") != digests.get("features")
+            if sent or any(known.get(probe, digest) != digest for probe, digest in digests.items()):
                 caveat = ""
                 if axis != "data" and first.versions != second.versions:
                     caveat = " Your own functions also trace differently in other versions of JAX."

@@ -39,16 +39,21 @@ class Method:
         fit: `f(key, data, stats, link, channel_model)`, which runs once for each point and
             returns the receiver to use there. If `precoder` is left out, it returns a `Method`,
             which has both.
+        features: what its devices send in place of the sweep's data: other features of the same
+            samples, such as those of `adapt`. So encoders are compared as methods are.
     """
 
     precoder: Callable[..., Any] = _left_to_fit
     receiver: Callable[..., Any] = map_classifier
     _: KW_ONLY
     fit: Callable[..., Any] | None = None
+    features: Features | None = None
 
     def __post_init__(self) -> None:
         if self.precoder is _left_to_fit and self.fit is None:
             raise InputError("A Method needs a precoder, or a fit that gives it one.")
+        if not isinstance(self.features, Features | None):
+            raise InputError(f"features must be Features, not {type(self.features).__name__}.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +61,19 @@ class Reference(Method):
     """No method that could be built: its devices send `sends(data)` in place of their features."""
 
     sends: Callable[[Features], Features]
+
+
+def own_features(name: str, method: Method, data: Features) -> Features:
+    """The method's `features`, or a refusal if they are not of the samples of `data`."""
+    own = method.features
+    assert own is not None
+    labels = [(one.train_labels.tolist(), one.test_labels.tolist()) for one in (own, data)]
+    if labels[0] != labels[1] or len(own.dims) != len(data.dims):
+        raise InputError(
+            f"The features of the method {name!r} must have the devices, samples and order of "
+            f"the sweep's. To compare other data, list both as data."
+        )
+    return own
 
 
 def given_functions(method: Method) -> dict[str, Callable[..., Any]]:

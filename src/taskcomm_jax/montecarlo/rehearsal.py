@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.link_loss import log_posteriors
+from taskcomm_jax.learning.posterior import log_posteriors
 from taskcomm_jax.learning.through_link import Labelled, Round
 from taskcomm_jax.montecarlo import programs
 from taskcomm_jax.montecarlo.blocks import check_link
@@ -57,6 +57,7 @@ class Rehearsal:
         self._link = link.replace(power_dbm=powers - powers.max() + self._low)
         self._precoder, self._loading, self._seed = precoder, loading, seed_word(seed)
         self._plugins = Plugins()
+        self._channel: Any
         if callable(channel):
             trace = self._plugins.trace(channel, probe_of("channel", {}, link))
             self._channel, self._shape = trace.function, trace.output.shape
@@ -65,7 +66,7 @@ class Rehearsal:
             recorded.warn_if_unsuited(channel, [self._link])
             self._channel = recorded.cropped(channel, link)
             self._shape = self._channel.shape[1:]
-            self._identity = hashlib.sha256(np.ascontiguousarray(self._channel)).hexdigest()
+            self._identity = hashlib.sha256(self._channel.tobytes()).hexdigest()
 
     def identity(self, dims: tuple[int, ...], classes: int) -> str:
         """Equal for two rehearsals only if they give the same draws."""
@@ -101,7 +102,7 @@ class Rehearsal:
             if not np.isfinite(found[-1]):
                 raise InputError(
                     f"The loss is not finite at {power:g} dBm, where rounding hides the noise: "
-                    f"check --noise-dbm against the channels' units, lower --power-dbm or use --x64."
+                    f"check --noise-dbm against the channels' units, or lower --power-dbm."
                 )
         return np.array(found, float)
 

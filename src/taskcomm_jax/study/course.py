@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from taskcomm_jax.channels import rician
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.loop import Schedule
 from taskcomm_jax.learning.recipe import Recipe, schedule_of
@@ -18,6 +19,7 @@ from taskcomm_jax.montecarlo.rehearsal import Rehearsal
 from taskcomm_jax.study.inputs import checked_channel
 from taskcomm_jax.system.features import part_columns
 from taskcomm_jax.system.link import Link, check_link
+from taskcomm_jax.system.realform import DEFAULT_LOADING
 
 _STEPS_A_ROUND, _MOST_STEPS = 10, 10**6
 _CHECKS = 8
@@ -29,19 +31,19 @@ _TUNING_RATE_SHARE, _TUNING_STEPS_A_ROUND = 0.2, 20
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Course:
-    """The arguments of `adapt`, which has their meanings and defaults."""
+    """The arguments of `adapt`, which has their meanings."""
 
     link: Link
-    channel: Any
-    method: MethodLike
-    power_dbm: Any
-    dims: Any
-    loading: float
-    steps: int
-    learning_rate: float
-    jitter: float
-    validation: float
-    seed: int
+    channel: Any = rician
+    method: MethodLike = "min-error"
+    power_dbm: Any = (-10.0, 15.0)
+    dims: Any = None
+    loading: float = DEFAULT_LOADING
+    steps: int = 400
+    learning_rate: float = 0.03
+    jitter: float = 0.25
+    validation: float = 0.1
+    seed: int = 0
 
     def __post_init__(self) -> None:
         check_link(self.link)

@@ -12,9 +12,9 @@ from taskcomm_jax.montecarlo.experiment import Experiment
 from taskcomm_jax.montecarlo.merging import merged, renamed, without_idle_names
 from taskcomm_jax.montecarlo.plugins import OPAQUE, Plugins
 from taskcomm_jax.montecarlo.records import Point, Records
-from taskcomm_jax.montecarlo.setups import Named
 from taskcomm_jax.runtime.identity import digest
 from taskcomm_jax.study.inputs import describe_data
+from taskcomm_jax.system.features import Features
 
 
 def empty_records(experiments: Mapping[Point, Experiment], asked: list[str]) -> Records:
@@ -24,18 +24,19 @@ def empty_records(experiments: Mapping[Point, Experiment], asked: list[str]) -> 
     for experiment in experiments.values():
         setup = experiment.setup
         if setup.data.name not in known["data"]:
-            known["data"][setup.data.name] = {"data": _data_digest(setup.data)}
+            known["data"][setup.data.name] = {"data": _data_digest(setup.data.value)}
             records.datasets[setup.data.name] = describe_data(setup.data.value)
         if (stack := experiment.stack) is not None and setup.channel.name not in known["channel"]:
             contents = [np.asarray(stack, np.complex128), stack.groups, stack.tx]
             known["channel"][setup.channel.name] = {"channel": digest(contents)}
+        if (own := setup.method.value.features) and setup.method.name not in known["method"]:
+            known["method"][setup.method.name] = {"features": _data_digest(own)}
         for axis, found in experiment.identities.items():
             known[axis].setdefault(getattr(setup, axis).name, {}).update(found)
     return records
 
 
-def _data_digest(named: Named) -> str:
-    data = named.value
+def _data_digest(data: Features) -> str:
     features = [np.asarray(z, np.float64) for z in (data.train_features, data.test_features)]
     labels = [np.asarray(y, np.int64) for y in (data.train_labels, data.test_labels)]
     return digest([features, labels, data.dims])

@@ -29,6 +29,7 @@ from taskcomm_jax.system.precision import fits_float32
 
 # A mean gain over the powers that is smaller than this could be chance.
 _LEAST_GAIN = 0.002
+_TITLES = {"adapters": "Adapting", "end_to_end": "Fine-tuning"}
 
 
 def adapt_features(
@@ -66,9 +67,9 @@ def adapt_views(
         stages.keep_snapshots(snapshots, plain, dataclasses.replace(training.recipe, loss="mcr2"))
         adapters = stages.adapters(plain, plain.train_features, np.ones(sum(inputs)))
         encoders = with_adapters(training.encoders, adapters)
-        tuned = networks.whole(copy.deepcopy(encoders), fed, course.jitter)
-        if stages.train("end_to_end", tuned, course.tuning(training.recipe)):
-            encoders = tuned.model
+        network = networks.whole(tuned := copy.deepcopy(encoders), fed, course.jitter)
+        if stages.train("end_to_end", network, course.tuning(training.recipe)):
+            encoders = tuned
         adapted = stages.result(fed.features(encoders), encoders)
     return dataclasses.replace(adapted, training=training)
 
@@ -96,7 +97,7 @@ class _Stages:
         facts = self.identity, self.course.settings(), data.dims, more
         digest = hashlib.sha256(repr(facts).encode())
         for array in (data.train_features, data.train_labels, self.samples.held):
-            digest.update(np.ascontiguousarray(array))
+            digest.update(array.tobytes())
         self.folder = snapshots and snapshots / digest.hexdigest()[:16]
 
     def adapters(self, data: Features, inputs: np.ndarray, gains: np.ndarray) -> Adapters:
@@ -118,10 +119,10 @@ class _Stages:
 
     def train(self, stage: str, network: Network, schedule: Schedule) -> bool:
         """Train in place, and say whether the network is now the one to keep."""
-        title = "Adapting" if stage == "adapters" else "Fine-tuning"
+        title = _TITLES[stage] if self.progress else None
         history = fit_through_link(
             network, self.samples, self.rehearsal, schedule, seed=self.course.seed,
-            resume_folder=self.folder and self.folder / stage, title=title if self.progress else None,
+            resume_folder=self.folder and self.folder / stage, title=title,
         )  # fmt: skip
         self.history += [{"stage": stage} | row for row in history]
         encode = functools.partial(network.encode, network.model)

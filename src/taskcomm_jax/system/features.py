@@ -104,6 +104,14 @@ def _real(features: Rows, dims: Sequence[int]) -> Rows:
     return features
 
 
+def real_features(features: Rows, dims: Sequence[int]) -> np.ndarray:
+    """Samples with no labels, through the checks and conversions of `Features`."""
+    check_matrix(features.values.shape, features.source)
+    features = replace(features, values=as_numbers(features.values, features.source))
+    check_width(features, dims)
+    return _real(features, dims).values
+
+
 def _check_usable(train: Rows, classes: int) -> None:
     size = train.values.shape[1]
     if 8 * classes * size**2 > MOST_BYTES:

@@ -10,8 +10,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from taskcomm_jax.channels.shared import ChannelModel
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.link_loss import link_loss
 from taskcomm_jax.learning.loop import Schedule, fit
+from taskcomm_jax.learning.posterior import link_loss
 from taskcomm_jax.learning.unfolded.network import Unfolded
 from taskcomm_jax.numerics.compile import full_precision, jit
 from taskcomm_jax.numerics.gaussian import gaussian
