@@ -75,9 +75,9 @@ def train(
             from taskcomm_jax.study.course import Course
             from taskcomm_jax.study.stages import adapt_views
 
-            arguments = through.arguments(images) | (
-                {"steps": link_steps} if link_steps is not None else {}
-            )
+            arguments = through.arguments(images)
+            if link_steps is not None:
+                arguments["steps"] = link_steps
             with runtime.started():
                 course = Course(**arguments, seed=seed)
                 adapted = adapt_views(images, recipe, weights, course, folder, progress=True)

@@ -17,6 +17,9 @@ _WIDTH = 64
 # An output that starts with no variance gets no power, and so would never get a gradient.
 _IDLE_OUTPUT_SIZE = 0.1
 _SHARE_OF_SPREAD = 0.1
+_JITTER_TAIL = 0.6
+# A device that is right less often by itself loses accuracy at high power by committing to a guess.
+_SURE = 0.99
 
 
 class Adapter(nnx.Module):
@@ -44,7 +47,7 @@ class Adapter(nnx.Module):
 
 
 class Adapters(nnx.Module):
-    """Every device's adapter. A key adds noise of deviation `jitter` to the standardised inputs."""
+    """Every device's adapter. A key adds noise of about `jitter` to the standardised inputs."""
 
     jitter = 0.0
 
@@ -55,11 +58,17 @@ class Adapters(nnx.Module):
         )
 
     def __call__(self, features: Vectors, key: PRNGKeyArray | None = None) -> Vectors:
-        noise = jnp.zeros_like(features)
+        shape = len(features), features.shape[1] + len(self.inputs)
+        noise = jnp.zeros(shape, features.dtype)
         if key is not None:
-            noise = self.jitter * white_noise(key, features.shape, features.dtype)
-        pairs = zip(self.devices, spans(self.inputs), strict=True)
-        parts = [adapter(features[:, own], noise[:, own]) for adapter, own in pairs]
+            noise = white_noise(key, shape, features.dtype)
+        # As among unseen samples, a few views lie far out. Without those, adapters learn to drop
+        # the doubt that the server needs at high power.
+        sizes = self.jitter * jnp.exp(_JITTER_TAIL * noise[:, features.shape[1] :])
+        parts = [
+            adapter(features[:, own], sizes[:, k, None] * noise[:, own])
+            for k, (adapter, own) in enumerate(zip(self.devices, spans(self.inputs), strict=True))
+        ]
         return jnp.concatenate(parts, axis=1)
 
 
@@ -84,13 +93,14 @@ def first_adapters(
             linear *= np.sign(linear[abs(linear).argmax(0), np.arange(size)])
         idle = (standard @ linear).std(0) < _IDLE_OUTPUT_SIZE
         mixing = generator.standard_normal((_WIDTH, size)) * idle * _IDLE_OUTPUT_SIZE / _WIDTH**0.5
+        sure = np.mean((standard @ means.T - (means**2).sum(1) / 2).argmax(1) == labels) >= _SURE
         _assign(
             adapter,
             centre=centre,
             scale=scale,
             hidden=generator.standard_normal((len(scale), _WIDTH)) / len(scale) ** 0.5,
-            votes=np.pad(means.T, [(0, _WIDTH), (0, 0)]),
-            output=np.vstack([linear, mixing, means @ linear]),
+            votes=np.pad(sure * means.T, [(0, _WIDTH), (0, 0)]),
+            output=np.vstack([linear, mixing, sure * means @ linear]),
         )
     return adapters
 

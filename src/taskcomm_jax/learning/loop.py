@@ -84,10 +84,14 @@ def make_step(
     The step is written for the whole batch. When the batch is sharded the compiler adds the
     sums across devices, so the loss and the batch statistics are those of the whole batch.
     """
-    graph, weights, rest = nnx.split(model, trainable, ...)
-    make, function = (_shared_step, loss.func) if isinstance(loss, Partial) else (_step, loss)
-    moments = jax.jit(optimiser.init)(weights)
-    return make(graph, function, optimiser, trainable), (weights, rest, moments)
+    graph, weights, rest = _parts(model, trainable)
+    make: Any = _shared_step if isinstance(loss, Partial) else _step
+    step = make(graph, loss.func if isinstance(loss, Partial) else loss, optimiser, trainable)
+    return step, (weights, rest, jax.jit(optimiser.init)(weights))
+
+
+def _parts(model: nnx.Module, trainable: nnx.filterlib.Filter) -> Any:
+    return nnx.split(model, trainable, ...)
 
 
 def _step(graph: Any, loss: Any, optimiser: optax.GradientTransformation, trainable: Any) -> Any:
@@ -101,7 +105,7 @@ def _step(graph: Any, loss: Any, optimiser: optax.GradientTransformation, traina
             model = nnx.merge(graph, weights, rest, copy=True)
             step_key = jax.random.fold_in(key, count)
             value, reported = loss(*bound[0], model, batch, step_key, **bound[1])
-            return value, (nnx.split(model, trainable, ...)[2], {"loss": value, **reported})
+            return value, (_parts(model, trainable)[2], {"loss": value, **reported})
 
         gradient, (changed, reported) = jax.grad(objective, has_aux=True)(weights)
         updates, moments = optimiser.update(gradient, moments, weights)
