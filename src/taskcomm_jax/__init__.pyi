@@ -13,6 +13,7 @@ from .io.features import save_features as save_features
 from .io.images import load_images as load_images
 from .io.precoders import load_precoders as load_precoders
 from .io.precoders import save_precoders as save_precoders
+from .io.views import load_views as load_views
 from .io.weights import load_weights as load_weights
 from .montecarlo.methods import Method as Method
 from .objectives import delta_r as delta_r

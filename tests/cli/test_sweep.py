@@ -1,6 +1,8 @@
 """`taskcomm sweep`, `design`, `run` and `info`, called within this process."""
 
+import dataclasses
 import json
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -157,9 +159,16 @@ def test_run_trains_once_and_never_replaces_the_features_of_a_sweep(folder, monk
 
     def small(data, link, methods, **options):
         assert {"min-error", "mcr2", "lmmse"} <= set(methods)
-        return real(data, LINK, "none", block=BLOCK, **options)
+        assert methods["adapted"].features.name == "adapted"
+        return real(data, LINK, "none", **options | {"block": BLOCK})
+
+    def adapt(data, link, *, seed, out):
+        trained.append("adapters")
+        save_features(out / "features.npz", dataclasses.replace(data, name="adapted"))
+        return SimpleNamespace(table=str)
 
     monkeypatch.setattr(run, "train", train)
+    monkeypatch.setattr("taskcomm_jax.study.adaptation.adapt", adapt)
     monkeypatch.setattr(sweeps, "sweep", small)
     monkeypatch.setattr(style, "save_figure", lambda *_: None)
     assert "Power for 90% accuracy" in taskcomm("run --draws 16")
@@ -167,7 +176,7 @@ def test_run_trains_once_and_never_replaces_the_features_of_a_sweep(folder, monk
     assert load_results("runs/digits").table().draws.tolist() == [32] * 6
     with pytest.raises(InputError, match="another --out"):
         taskcomm("run cifar10 --out runs/digits")
-    assert trained == ["digits"]
+    assert trained == ["digits", "adapters"]
 
 
 def test_run_adds_powers_only_where_they_are_too_far_apart_to_tell(folder, monkeypatch):
@@ -178,6 +187,7 @@ def test_run_adds_powers_only_where_they_are_too_far_apart_to_tell(folder, monke
         return results
 
     monkeypatch.setattr(run, "_features", lambda *_: DATA)
+    monkeypatch.setattr(run, "_adapted", lambda *_: DATA)
     monkeypatch.setattr(sweeps, "sweep", steep)
     monkeypatch.setattr(style, "save_figure", lambda *_: None)
     assert "~" not in taskcomm("run --out o")

@@ -65,17 +65,18 @@ def adapters_alone(
     inputs, labels = inputs.astype(np.float32), labels.astype(np.int32)
     adapters.jitter = jitter
 
-    def forward(adapters: Adapters, batch: PyTree, key: PRNGKeyArray) -> tuple[Array, Array]:
-        return adapters(batch[0], key), batch[1]
-
     def encode(adapters: Adapters, rows: np.ndarray) -> np.ndarray:
         graph, state = nnx.split(adapters)
         apply = functools.partial(_adapted, graph, jax.device_get(state))
         return map_batches(apply, inputs.__getitem__, rows, _BATCH)
 
     return Network(
-        adapters, adapters.outputs, lambda rows: (inputs[rows], labels[rows]), forward, encode
+        adapters, adapters.outputs, lambda rows: (inputs[rows], labels[rows]), _forward, encode
     )
+
+
+def _forward(adapters: Adapters, batch: PyTree, key: PRNGKeyArray) -> tuple[Array, Array]:
+    return adapters(batch[0], key), batch[1]
 
 
 @functools.partial(jit, static_argnums=0)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 from flax import nnx
+from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from taskcomm_jax.learning.loop import History, Reader, Schedule, finite, fit
@@ -111,10 +112,7 @@ def fit_through_link(
         )
         return {SCORE: float(scores.mean())}
 
-    def loss(held: Round, model: nnx.Module, batch: PyTree, key: PRNGKeyArray) -> PyTree:
-        forward_key, key = jax.random.split(key)
-        return round_loss(key, *network.forward(model, batch, forward_key), held), {}
-
+    loss = Partial(_loss, Partial(network.forward))
     return fit(
         network.model, loss, network.read, samples.kept, schedule, seed=seed,
         trainable=network.trainable, renew=renew, validate=validate, best_by=SCORE,
@@ -122,8 +120,10 @@ def fit_through_link(
     )  # fmt: skip
 
 
-def round_loss(key: PRNGKeyArray, features: Array, labels: Array, held: Round) -> Array:
+def _loss(forward: Any, held: Round, model: nnx.Module, batch: PyTree, key: PRNGKeyArray) -> PyTree:
     """The mean `link_loss` over the round's channels, each of which carries part of the batch."""
+    forward_key, key = jax.random.split(key)
+    features, labels = forward(model, batch, forward_key)
     count, size = len(held.channels), len(labels)
     each = min(size, _SAMPLES_A_CHANNEL)
     # A batch is in the order of the data, perhaps by class, so a part is spread over all of it.
@@ -134,4 +134,5 @@ def round_loss(key: PRNGKeyArray, features: Array, labels: Array, held: Round) -
         return link_loss(key, features, labels, *system, loading=held.loading)
 
     keys = jax.random.split(key, count)
-    return jax.vmap(one)(keys, features[rows], labels[rows], held.precoders, held.channels).mean()
+    losses = jax.vmap(one)(keys, features[rows], labels[rows], held.precoders, held.channels)
+    return losses.mean(), {}
