@@ -155,7 +155,7 @@ def test_encoders_are_tuned_through_the_channel_and_restored_whole():
     flags = "--dims 4 --epochs 2 --link-steps 20 --output-dims 2 --power-dbm=-10 --validation 0.3"
     taskcomm(f"train images.npz {flags} {FLAGS} --through-channel --out o")
     record = json.loads(Path("o/adaptation.json").read_text())
-    means = {stage: np.mean(scores) for stage, scores in record["accuracy"].items()}
+    means = {stage: score for stage, (score,) in record["accuracy"].items()}
     assert means[record["kept"]] == max(means["adapters"], means["end_to_end"])
     assert [row["stage"] for row in record["history"]] == ["adapters"] * 2 + ["end_to_end"] * 2
     features = tc.load_features("o")

@@ -20,7 +20,7 @@ from taskcomm_jax.learning.snapshots import Snapshots
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.runtime.progress import progress_bar
 
-# loss(*what is bound or renewed, model, batch, key) -> (the scalar to minimise, named scalars to report)
+# loss(*what is bound or renewed, model, batch, key) -> (the scalar to minimise, those to report)
 Loss = Callable[..., tuple[Array, Mapping[str, Array]]]
 # read(sample indices) -> a pytree of NumPy arrays with the samples on the first axis
 Reader = Callable[[np.ndarray], PyTree]

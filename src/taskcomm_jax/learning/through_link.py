@@ -39,7 +39,9 @@ class Round(NamedTuple):
 
 
 class Rehearsal(Protocol):
-    """The link, as training meets it."""
+    """The link, as training meets it. `weights` makes one score of the `accuracies`."""
+
+    weights: np.ndarray
 
     def round(self, taught: Labelled, dims: tuple[int, ...], number: int) -> Round:
         """Fresh channels, with precoders designed for these features."""
@@ -110,7 +112,7 @@ def fit_through_link(
         scores = samples.validated(
             functools.partial(network.encode, model), network.dims, rehearsal
         )
-        return {SCORE: float(scores.mean())}
+        return {SCORE: float(scores @ rehearsal.weights)}
 
     loss = Partial(_loss, Partial(network.forward))
     return fit(

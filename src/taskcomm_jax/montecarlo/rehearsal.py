@@ -25,6 +25,8 @@ from taskcomm_jax.system.stats import Stats, fit_stats
 
 _DRAWS_A_ROUND = 16
 _CHECKED_POWERS = 6
+# A few validation samples are sent several times, so that the noise averages out.
+_FEWEST_SIGNALS = 1024
 # Our solvers have made nearly all of their gain by then.
 _SOLVER_STEPS = 30
 # Errors, and so gains, lie at low powers: half the draws fall in the lowest eighth of the range.
@@ -38,6 +40,7 @@ class Rehearsal:
 
     Attributes:
         powers_dbm: those at which `accuracies` are measured.
+        weights: the share of training's draws that lies nearest to each.
         statuses: of every solve so far.
     """
 
@@ -52,6 +55,8 @@ class Rehearsal:
     ) -> None:
         self._low, self._high = power_dbm
         self.powers_dbm = np.unique(np.linspace(*power_dbm, _CHECKED_POWERS))
+        edges = np.linspace(0, 1, 2 * len(self.powers_dbm) - 1)[1::2]
+        self.weights = np.diff(np.r_[0, edges, 1] ** (1 / _SKEW))
         self.statuses: list[np.ndarray] = []
         powers = np.broadcast_to(link.power_dbm, len(link.tx))
         self._link = link.replace(power_dbm=powers - powers.max() + self._low)
@@ -94,7 +99,8 @@ class Rehearsal:
         """The accuracy on `asked` at each power, at equal radiated power."""
         stats = self._stats(taught, dims)
         system = programs.System(self._seed, stats, self._link)
-        samples = np.asarray(asked[0], float), np.asarray(asked[1], np.int32)
+        rows = np.tile(np.arange(len(asked[1])), -(-_FEWEST_SIGNALS // len(asked[1])))
+        samples = np.asarray(asked[0][rows], float), np.asarray(asked[1][rows], np.int32)
         shared, found = replicate((system, samples, np.asarray(self._loading))), []
         for number, power in enumerate(self.powers_dbm):
             draws = self._drawn(stats, _FIRST_CHECKED + number * _DRAWS_A_ROUND, power)

@@ -133,7 +133,7 @@ class _Stages:
         return self.kept == stage
 
     def _gain(self, stage: str, over: str) -> float:
-        return float(np.mean(self.accuracy[stage] - self.accuracy[over]))
+        return float((self.accuracy[stage] - self.accuracy[over]) @ self.rehearsal.weights)
 
     def result(self, features: Features, encoders: Encoders) -> Adaptation:
         """The end of the run, with its warnings."""
