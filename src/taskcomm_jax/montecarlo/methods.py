@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from taskcomm_jax import precoders
 from taskcomm_jax.channels.shared import ChannelModel
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.precoders.min_error import for_labels
 from taskcomm_jax.receivers import map_classifier
 from taskcomm_jax.runtime.callables import library_name
 from taskcomm_jax.system.features import Features
@@ -134,8 +135,7 @@ def _one_hot(data: Features) -> Features:
 
 def fit_labels(*_: Any) -> Method:
     """Labels spread no wider in testing than in training, so neither end loads its covariances."""
-    ends = precoders.min_error, map_classifier
-    return Method(*(functools.partial(end, loading=0.0) for end in ends))
+    return Method(for_labels, functools.partial(map_classifier, loading=0.0))
 
 
 # The methods that are more than a precoder. They are made on demand, since some load Flax.

@@ -10,7 +10,7 @@ from taskcomm_jax.numerics import bhattacharyya
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import compressed, congruences, inverse_and_logdet, lifted
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.realform import DEFAULT_LOADING, real_mixture
+from taskcomm_jax.system.realform import DEFAULT_LOADING, real_mixture, real_vectors
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, real_gain
 
@@ -52,12 +52,28 @@ def error_exponent(
     and P = Σ_i p_i·o_i/(1 + o_i).
     """
     distances = bhattacharyya_distances(precoder, stats, link, channel, loading=loading)
+    return _exponent(distances, stats.priors)
+
+
+@pure
+def label_exponent(
+    precoder: Precoder, stats: Stats, link: Link, channel: Channel
+) -> Float[Array, ""]:
+    """`error_exponent` with no loading, for classes with no spread, which need no inverses."""
+    means = real_vectors(stats.class_means - stats.mean[None], stats)
+    centres = means @ real_gain(precoder, stats, link, channel).T
+    products = centres @ centres.T
+    squares = jnp.diagonal(products)
+    return _exponent((squares[:, None] + squares[None] - 2 * products) / 8, stats.priors)
+
+
+def _exponent(distances: Float[Array, "classes classes"], priors: Array) -> Float[Array, ""]:
     both = jnp.stack([jnp.zeros_like(distances), distances])
-    roots = jnp.sqrt(jnp.maximum(stats.priors, jnp.finfo(stats.priors.dtype).eps ** 2))
+    roots = jnp.sqrt(jnp.maximum(priors, jnp.finfo(priors.dtype).eps ** 2))
     log_errors = log_ndtr(-jnp.sqrt(2 * jnp.maximum(both, 0) + _LEAST_DISTANCE))
     log_odds = log_errors - jnp.log1p(-jnp.exp(log_errors))
     # The largest odds are factored out, so that nothing underflows when errors are rare.
-    rivals = ~np.eye(len(roots), dtype=bool) & (jnp.outer(stats.priors, stats.priors) > 0)
+    rivals = ~np.eye(len(roots), dtype=bool) & (jnp.outer(priors, priors) > 0)
     log_odds = jnp.where(rivals[None], log_odds, -1e30)
     largest = jax.lax.stop_gradient(log_odds.max((1, 2)))
     odds = jnp.exp(log_odds - largest[:, None, None]) @ roots / roots[None]

@@ -1,6 +1,7 @@
 """Our precoder, which minimises an estimate of the error."""
 
 from taskcomm_jax import objectives
+from taskcomm_jax.objectives.separation import label_exponent
 from taskcomm_jax.precoders.machinery.ascent import maximise
 
 min_error = maximise(objectives.error_exponent, conjugate=True, rtol=3e-4, name="min_error")
@@ -12,4 +13,7 @@ The objective is `objectives.error_exponent`. The keywords are those of `mcr2`, 
 
 min_error_linear = maximise(objectives.error_exponent, rtol=3e-4, name="min_error_linear")
 min_error_linear.__doc__ = """`min_error` with V_conj = 0, which is the paper's structure."""
-min_error.__module__ = min_error_linear.__module__ = __name__
+
+for_labels = maximise(label_exponent, conjugate=True, rtol=3e-4, name="for_labels")
+for_labels.__doc__ = """`min_error` with no loading, for classes with no spread, far faster."""
+min_error.__module__ = min_error_linear.__module__ = for_labels.__module__ = __name__
