@@ -30,6 +30,7 @@ FINEST = dict.fromkeys(["mcr2", "mcr2-bca", "min-error-linear", "discriminant-ga
 FINEST |= dict.fromkeys(["iwf", "none", "random"], "device") | {
     "lmmse": "all",
     "min-error": "column",
+    "pairwise-map": "symbol",
 }
 
 

@@ -75,7 +75,7 @@ def adapt(
     steps: Annotated[int | None, Option(help="Training steps.  [default: 400]")] = None,
     learning_rate: Annotated[float | None, Option(help="Peak rate.  [default: 0.03]")] = None,
     jitter: Annotated[
-        float | None, Option(help="Noise on the standardised inputs.  [default: 0.25]")
+        float | None, Option(help="Noise on the standardised inputs.  [default: 0.2]")
     ] = None,
     validation: Annotated[float, Option(help="Share of training samples held out.")] = 0.1,
     seed: Seed = 0,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import nnx
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.learning.backbones.layers import Vectors
 from taskcomm_jax.numerics.compile import full_precision
@@ -17,9 +17,18 @@ _WIDTH = 64
 # An output that starts with no variance gets no power, and so would never get a gradient.
 _IDLE_OUTPUT_SIZE = 0.1
 _SHARE_OF_SPREAD = 0.1
-_JITTER_TAIL = 0.6
 # A device that is right less often by itself loses accuracy at high power by committing to a guess.
 _SURE = 0.99
+
+
+class _Anchored(nnx.Module):
+    """A matrix that weight decay draws back to where it started."""
+
+    def __init__(self, zeros: np.ndarray) -> None:
+        self.start, self.change = nnx.Variable(zeros), nnx.Param(zeros)
+
+    def __call__(self) -> Array:
+        return jnp.add(self.start[...], self.change[...])
 
 
 class Adapter(nnx.Module):
@@ -34,20 +43,20 @@ class Adapter(nnx.Module):
 
         self.centre, self.scale = nnx.Variable(zeros(inputs)), nnx.Variable(zeros(inputs))
         self.hidden, self.bias = nnx.Param(zeros(inputs, _WIDTH)), nnx.Param(zeros(_WIDTH))
-        self.votes = nnx.Param(zeros(inputs + _WIDTH, classes))
-        self.output = nnx.Param(zeros(inputs + _WIDTH + classes, outputs))
+        self.votes = _Anchored(zeros(inputs + _WIDTH, classes))
+        self.output = _Anchored(zeros(inputs + _WIDTH + classes, outputs))
 
     @full_precision
     def __call__(self, vectors: Vectors, noise: Vectors) -> Vectors:
         standard = (vectors - self.centre[None]) * self.scale[None] + noise
         hidden = jax.nn.gelu(standard @ self.hidden[...] + self.bias[None])
         both = jnp.concatenate([standard, hidden], axis=1)
-        guess = jax.nn.softmax(both @ self.votes[...])
-        return jnp.concatenate([both, guess], axis=1) @ self.output[...]
+        guess = jax.nn.softmax(both @ self.votes())
+        return jnp.concatenate([both, guess], axis=1) @ self.output()
 
 
 class Adapters(nnx.Module):
-    """Every device's adapter. A key adds noise of about `jitter` to the standardised inputs."""
+    """Every device's adapter. A key adds noise of deviation `jitter` to the standardised inputs."""
 
     jitter = 0.0
 
@@ -58,17 +67,11 @@ class Adapters(nnx.Module):
         )
 
     def __call__(self, features: Vectors, key: PRNGKeyArray | None = None) -> Vectors:
-        shape = len(features), features.shape[1] + len(self.inputs)
-        noise = jnp.zeros(shape, features.dtype)
+        noise = jnp.zeros_like(features)
         if key is not None:
-            noise = white_noise(key, shape, features.dtype)
-        # As among unseen samples, a few views lie far out. Without those, adapters learn to drop
-        # the doubt that the server needs at high power.
-        sizes = self.jitter * jnp.exp(_JITTER_TAIL * noise[:, features.shape[1] :])
-        parts = [
-            adapter(features[:, own], sizes[:, k, None] * noise[:, own])
-            for k, (adapter, own) in enumerate(zip(self.devices, spans(self.inputs), strict=True))
-        ]
+            noise = self.jitter * white_noise(key, features.shape, features.dtype)
+        pairs = zip(self.devices, spans(self.inputs), strict=True)
+        parts = [adapter(features[:, own], noise[:, own]) for adapter, own in pairs]
         return jnp.concatenate(parts, axis=1)
 
 
@@ -122,4 +125,5 @@ def _moments(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _assign(adapter: Adapter, **arrays: np.ndarray) -> None:
     for name, array in arrays.items():
-        getattr(adapter, name).set_value(array.astype(np.float32))
+        part = getattr(adapter, name)
+        (part.start if isinstance(part, _Anchored) else part).set_value(array.astype(np.float32))

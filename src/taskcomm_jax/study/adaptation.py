@@ -55,7 +55,7 @@ def adapt(
         dims: the even output size: one value, or one a device. By default, the input's.
         loading: the MAP classifier's.
         steps, learning_rate: of AdamW on the adapters. The rate is the peak of the schedule.
-        jitter: the median standard deviation of noise on their standardised inputs, in training.
+        jitter: the standard deviation of noise on their standardised inputs, in training.
         validation: the share of each training class that is held out. Views use the recipe's.
         recipe, weights: for views, as in `learning.train_encoders`.
         seed: decides the split, the first weights, the channels and the noise.

@@ -24,7 +24,9 @@ from taskcomm_jax.system.realform import DEFAULT_LOADING
 _STEPS_A_ROUND, _MOST_STEPS = 10, 10**6
 _CHECKS = 8
 _BATCH_SIZE = 1024
-_WEIGHT_DECAY, _GRADIENT_LIMIT = 0.01, 1.0
+# As a prior does, weight decay counts for less with more samples.
+_DECAY_TIMES_SAMPLES, _MOST_DECAY = 200, 1.0
+_GRADIENT_LIMIT = 1.0
 # Whole encoders move slowly, so their rounds can be longer.
 _TUNING_RATE_SHARE, _TUNING_STEPS_A_ROUND = 0.2, 20
 
@@ -41,7 +43,7 @@ class Course:
     loading: float = DEFAULT_LOADING
     steps: int = 400
     learning_rate: float = 0.03
-    jitter: float = 0.25
+    jitter: float = 0.2
     validation: float = 0.1
     seed: int = 0
 
@@ -87,8 +89,8 @@ class Course:
         part_columns(sizes := np.broadcast_to(dims, len(inputs)).tolist())
         return tuple(sizes)
 
-    def adapting(self) -> Schedule:
-        """For adapters alone."""
+    def adapting(self, samples: int) -> Schedule:
+        """For adapters alone, on this many training samples."""
         rounds = math.ceil(self.steps / _STEPS_A_ROUND)
         return Schedule(
             epochs=rounds,
@@ -96,7 +98,7 @@ class Course:
             epochs_between_checks=math.ceil(rounds / _CHECKS),
             batch_size=_BATCH_SIZE,
             learning_rate=self.learning_rate,
-            weight_decay=_WEIGHT_DECAY,
+            weight_decay=min(_DECAY_TIMES_SAMPLES / samples, _MOST_DECAY),
             gradient_limit=_GRADIENT_LIMIT,
         )
 
@@ -104,10 +106,11 @@ class Course:
         """For encoders and adapters together, after a training by this completed recipe."""
         first = schedule_of(recipe)
         return dataclasses.replace(
-            self.adapting(),
+            self.adapting(first.batch_size),
             steps=min(self.steps, _TUNING_STEPS_A_ROUND),
             batch_size=first.batch_size,
             learning_rate=_TUNING_RATE_SHARE * first.learning_rate,
+            weight_decay=first.weight_decay,
             shards=first.shards,
         )
 

@@ -113,7 +113,7 @@ class _Stages:
         taught = inputs[samples.kept], samples.labels[samples.kept]
         adapters = first_adapters(*taught, data.dims, self.dims, self.course.seed)
         network = networks.adapters_alone(adapters, inputs, samples.labels, self.course.jitter)
-        if self.train("adapters", network, self.course.adapting()):
+        if self.train("adapters", network, self.course.adapting(len(samples.kept))):
             return adapters
         return idle_adapters(data.dims, data.classes, gains)
 
