@@ -17,8 +17,9 @@ _WIDTH = 64
 # An output that starts with no variance gets no power, and so would never get a gradient.
 _IDLE_OUTPUT_SIZE = 0.1
 _SHARE_OF_SPREAD = 0.1
-# A device that is right less often by itself loses accuracy at high power by committing to a guess.
-_SURE = 0.99
+# Where the nearest class mean is right this often, a guess adds little at low power, and at high
+# power loses doubt that the server needs.
+_ALREADY_APART = 0.95
 
 
 class _Anchored(nnx.Module):
@@ -96,14 +97,15 @@ def first_adapters(
             linear *= np.sign(linear[abs(linear).argmax(0), np.arange(size)])
         idle = (standard @ linear).std(0) < _IDLE_OUTPUT_SIZE
         mixing = generator.standard_normal((_WIDTH, size)) * idle * _IDLE_OUTPUT_SIZE / _WIDTH**0.5
-        sure = np.mean((standard @ means.T - (means**2).sum(1) / 2).argmax(1) == labels) >= _SURE
+        nearest = (standard @ means.T - (means**2).sum(1) / 2).argmax(1)
+        guesses = np.mean(nearest == labels) < _ALREADY_APART
         _assign(
             adapter,
             centre=centre,
             scale=scale,
             hidden=generator.standard_normal((len(scale), _WIDTH)) / len(scale) ** 0.5,
-            votes=np.pad(sure * means.T, [(0, _WIDTH), (0, 0)]),
-            output=np.vstack([linear, mixing, sure * means @ linear]),
+            votes=np.pad(guesses * means.T, [(0, _WIDTH), (0, 0)]),
+            output=np.vstack([linear, mixing, np.zeros((len(means), size))]),
         )
     return adapters
 
