@@ -1,5 +1,7 @@
 """One small system for the tests of sweeps, so that they share their compiled programs."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,6 +27,19 @@ def features(seed=0, test_samples=64):
 
 
 DATA = features()
+
+
+def mirrored():
+    """Each sample, or minus it. All class means are then zero, which no precoder can mend."""
+    signs = np.random.default_rng(1).choice([-1, 1], (len(DATA.train_labels), 1))
+    return dataclasses.replace(
+        DATA,
+        train_features=signs * DATA.train_features,
+        test_features=signs[: len(DATA.test_labels)] * DATA.test_features,
+    )
+
+
+MIRRORED = mirrored()
 
 
 def diagonal(key, stats, link, channel):

@@ -18,20 +18,20 @@ RANKS = {name: rank for rank, row in enumerate(LAYERS.split()) for name in row.s
 
 # A released name never leaves this list.
 PUBLIC = {
-    "": """Design Features InputError Link Method Results Stats Tradeoff channels delta_r design
+    "": """Adaptation adapt load_views Design Features InputError Link Method Results Stats Tradeoff channels delta_r design
         effective_channel fit_stats latency_tradeoff learning load_channels load_encoders
         load_features load_images load_precoders load_results load_tradeoff load_weights
         merge_results objectives pack plots precoders receivers save_encoders save_features
         save_precoders sweep transmit transmit_power unpack use_all_cores""",
-    "channels": "estimate rayleigh rician",
+    "channels": "cdl estimate rayleigh rician tdl",
     "objectives": """bhattacharyya_distances compressing_operators delta_r delta_r_gradient
-        discriminant_gain error_exponent expanding_operator mse""",
+        discriminant_gain error_exponent expanding_operator mse pairwise_exponent""",
     "precoders": """METHODS Solution Status discriminant_gain iwf lmmse maximise mcr2 mcr2_bca
         mcr2_bca_unrolled mcr2_unrolled min_error min_error_linear none random update_u update_v
-        update_w""",
+        update_w pairwise_map unrolled""",
     "receivers": "error_free_accuracy lmmse_detector log_likelihoods map_classifier nmse",
     "learning": """Encoders Recipe Split Training VddibScores ViewSet coding_rates feature_quality
-        train_encoders train_vddib""",
+        link_loss train_encoders train_vddib""",
     "plots": """finish_axes method_style plot_coding_rates plot_ellipsoid plot_similarity
         save_figure""",
 }

@@ -5,8 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
-from sweep_cases import BLOCK, DATA, LINK
+from sweep_cases import BLOCK, DATA, LINK, MIRRORED
 from systems import mixture_data
 
 import taskcomm_jax as tc
@@ -34,6 +35,17 @@ def test_the_examples_of_own_methods_run():
     for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(example.replace("draws=256", f"draws=16, block={BLOCK}, progress=False"), names)
     assert {"received_power", "eigenbeams", "nearest_mean", "blocked"} <= set(names)
+
+
+def test_the_examples_of_adapting_run():
+    page = (ROOT / "docs/adapting.md").read_text("utf-8")
+    quick = "tc.adapt(data, link, method='none', steps=60, progress=False)"
+    names = {"tc": tc, "jax": jax, "data": MIRRORED, "link": LINK}
+    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        example = example.replace("tc.adapt(data, link)", quick).replace("min_error", "mcr2")
+        exec(example.replace("draws=256", f"draws=16, block={BLOCK}, progress=False"), names)
+    samples = DATA.train_features, DATA.train_labels, jax.random.key(0)
+    assert jax.eval_shape(names["slope"], *samples).shape == DATA.train_features.shape
 
 
 def test_links_lead_somewhere():

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from sweep_cases import DATA, LINK, small_sweep
+from sweep_cases import DATA, LINK, MIRRORED, small_sweep
 from training_cases import IMAGES, TEST, halves, write_images
 from typer.testing import CliRunner
 
@@ -22,19 +22,6 @@ from taskcomm_jax.montecarlo.rehearsal import Rehearsal
 QUICK = {"method": "none", "steps": 60, "progress": False}
 FLAGS = "--method none --tx 2 --rx 4"
 SAMPLE = Path(__file__).parents[1] / "samples" / "adaptation-v1"
-
-
-def mirrored():
-    """Each sample, or minus it. All class means are then zero, which no precoder can mend."""
-    signs = np.random.default_rng(1).choice([-1, 1], (len(DATA.train_labels), 1))
-    return dataclasses.replace(
-        DATA,
-        train_features=signs * DATA.train_features,
-        test_features=signs[: len(DATA.test_labels)] * DATA.test_features,
-    )
-
-
-MIRRORED = mirrored()
 
 
 @pytest.fixture(autouse=True)
