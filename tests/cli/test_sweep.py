@@ -51,6 +51,16 @@ def taskcomm(words):
     return result.stdout
 
 
+def test_the_flags_of_channel_knowledge_give_what_the_python_call_gives():
+    flags = "--pilots 4 --age-s 2e-3 --speed-mps 5 --carrier-hz 2e9 --robust-precoding"
+    printed = taskcomm(f"sweep z.npz --out o {SMALL} --power-dbm=-5 {flags} --formats png")
+    expected = small_sweep(
+        "none", pilots=4, age_s=2e-3, speed_mps=5, carrier_hz=2e9, robust_precoding=True
+    )
+    assert load_results("o")._records.runs.keys() == expected._records.runs.keys()
+    assert f"{expected.table().csi_nmse[0]:.3f} ±" in printed.partition("NMSE of the channel")[2]
+
+
 @pytest.mark.filterwarnings("ignore:The grid of powers is too coarse")
 def test_sweep_prints_and_saves_what_the_python_call_gives(folder):
     printed = taskcomm(

@@ -14,10 +14,11 @@ from taskcomm_jax.channels import rayleigh, tdl
 from taskcomm_jax.channels.pilots import estimate_from_pilots, fit_prior
 from taskcomm_jax.channels.profiles import profile_named
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.blind import fit_blind
+from taskcomm_jax.montecarlo import blind
 from taskcomm_jax.montecarlo.knowledge import Knowledge
 from taskcomm_jax.montecarlo.plugins import Plugins
 from taskcomm_jax.montecarlo.setups import Named, Setup
+from taskcomm_jax.precoders import maximise
 from taskcomm_jax.runtime.hardware import scatter
 from taskcomm_jax.tables.entries import entries_of
 from taskcomm_jax.tables.layout import lay_out
@@ -159,8 +160,18 @@ def test_what_cannot_be_known_is_refused(options, message):
         small_sweep(**options)
 
 
-def test_the_blind_precoder_ignores_the_draw_and_beats_a_random_one():
-    fitted = tc.Method(fit=fit_blind)
+def test_a_model_that_reads_the_power_has_a_prior_for_each():
+    def controlled(key, link):
+        return rayleigh(key, link) * jnp.sqrt(1e-3 / link.budgets[0])
+
+    low, high = small_sweep(channel=controlled, pilots=4, power_dbm=[-10, 10]).table().csi_nmse
+    assert low == pytest.approx(high, rel=1e-3)
+
+
+def test_the_blind_precoder_is_fitted_once_ignores_the_draw_and_beats_a_random_one(monkeypatch):
+    fits = []
+    monkeypatch.setattr(blind, "maximise", lambda *a, **k: fits.append(a) or maximise(*a, **k))
+    fitted = tc.Method(fit=blind.fit_blind)
     results = small_sweep({"blind": fitted, "random": "random"}, age_s=5e-3, speed_mps=[0, 9])
     assert (results.difference("blind", "random").low > 0).all()
-    assert results.select(method="blind").table().accuracy.nunique() == 1
+    assert results.select(method="blind").table().accuracy.nunique() == len(fits) == 1

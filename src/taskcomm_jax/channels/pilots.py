@@ -55,6 +55,7 @@ def fit_prior(link: Link, first: np.ndarray, others: Iterable[np.ndarray]) -> Pr
 
 def _by_device(link: Link, stack: np.ndarray) -> list[np.ndarray]:
     """For each device, a column over the slots for each draw and pair of antennas."""
+    stack = np.where(np.isfinite(stack), stack, 0)
     stack = stack.reshape(len(stack), -1, link.rx, sum(link.tx)).swapaxes(0, 1)
     kind = float if link.real else complex
     return [

@@ -17,7 +17,7 @@ from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING
 from taskcomm_jax.system.stats import Stats
 
-_MOST_DRAWS, _MOST_ENTRIES = 128, 2**21
+_DRAWS_AT_ONCE, _MOST_DRAWS, _MOST_ENTRIES = 4, 128, 2**21
 
 
 def fit_blind(
@@ -31,10 +31,11 @@ def fit_blind(
 ) -> Method:
     """One precoder for all draws: `min_error`'s estimate of the error, least on average.
 
-    The mean is over up to 128 channels that the sweep does not meet. The receiver is the MAP
+    The mean is over up to 128 channels, drawn apart from the sweep's. The receiver is the MAP
     classifier, which still works from each draw's channel.
     """
-    count = int(np.clip(_MOST_ENTRIES // (link.slots * link.rx * sum(link.tx)), 2, _MOST_DRAWS))
+    room = _MOST_ENTRIES // (link.slots * link.rx * sum(link.tx))
+    count = int(np.clip(room - room % _DRAWS_AT_ONCE, _DRAWS_AT_ONCE, _MOST_DRAWS))
     start_key, sample_key = jax.random.split(key)
     keys = jax.random.split(sample_key, count)
     channels = jax.jit(jax.vmap(channel_model, (0, None)))(keys, link)
@@ -42,7 +43,9 @@ def fit_blind(
 
     def on_average(precoder: Array, stats: Stats, link: Link, _: Array) -> Array:
         exponent = functools.partial(error_exponent, precoder, stats, link, loading=loading)
-        return jnp.log(count) - jax.nn.logsumexp(-jax.vmap(exponent)(channels))
+        # A few at a time, and again for the gradient, or all their working arrays would be held.
+        exponents = jax.lax.map(jax.checkpoint(exponent), channels, batch_size=_DRAWS_AT_ONCE)
+        return jnp.log(count) - jax.nn.logsumexp(-exponents)
 
     found = maximise(on_average, conjugate=True, rtol=3e-4)(start_key, stats, link, channels[0])
 

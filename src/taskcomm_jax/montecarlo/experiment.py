@@ -5,10 +5,10 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from taskcomm_jax.channels import recorded
-from taskcomm_jax.channels.pilots import Prior
 from taskcomm_jax.montecarlo import programs
 from taskcomm_jax.montecarlo.axes import FORMER_VALUES
 from taskcomm_jax.montecarlo.blocks import block_size, check_link
@@ -41,6 +41,8 @@ class Experiment:
         material: what the devices send: the `stored` features, unless the method has its own.
         stack: the recorded channels, or None for a model.
         identities: for "method" and "channel", what stands behind their names.
+
+    `shared` is where the points of one sweep keep what they have fitted.
     """
 
     def __init__(
@@ -49,7 +51,7 @@ class Experiment:
         stored: Material,
         material: Material,
         plugins: Plugins,
-        priors: dict[str, Prior],
+        shared: dict[str, Any],
         block: int | None,
     ) -> None:
         self.setup, self.material, self._stored, self._plugins = setup, material, stored, plugins
@@ -58,7 +60,8 @@ class Experiment:
         check_link(self.stats, self.link, setup.method.value.precoder)
         self.block_size = block_size(self.stats, block, self.link)
         self._probes: dict[str, Probe] = {}
-        self._knowledge = knowledge = Knowledge(setup, plugins, priors)
+        self._shared = shared
+        self._knowledge = knowledge = Knowledge(setup, plugins, shared)
         self.stack, stats = knowledge.stack, self.stats
         check_system(stats, self.link, knowledge.example)
         shape = knowledge.example.shape
@@ -110,9 +113,15 @@ class Experiment:
             model = functools.partial(model, **keywords) if keywords else model
         key = draw_key(seed_word(self.setup.seed), Stream.FIT, 0)
         arguments = key, self.material.data, self.stats, self.link, model
-        with self._plugins.anew(fit):
-            found = fit(*arguments, **self.setup.keywords_for("fit"))
-        fitted = fitted_functions(self.setup.method.value, found)
+        options = self.setup.keywords_for("fit")
+        # Ours is run once for points that differ only in what the server knows of the channel.
+        levels = [leaf.tolist() for leaf in jax.tree.leaves(self.link)]
+        names = self.setup.method.name, self.setup.channel.name, id(self.material)
+        task = repr((names, jax.tree.structure(self.link), levels, keywords, options))
+        if task not in self._shared or not library_name(fit):
+            with self._plugins.anew(fit):
+                self._shared[task] = fit(*arguments, **options)
+        fitted = fitted_functions(self.setup.method.value, self._shared[task])
         if "precoder" in fitted:
             self._probe_method(fitted)
         return fitted
@@ -198,7 +207,7 @@ def experiments(
 ) -> dict[Point, Experiment]:
     """Each point's experiment. Those with the same features share what follows from them."""
     materials: dict[tuple[Any, ...], Material] = {}
-    priors: dict[str, Prior] = {}
+    shared: dict[str, Any] = {}
     made = {}
     for point, setup in setups.items():
         if (key := (setup.data.name, len(setup.dims), setup.feature_size)) not in materials:
@@ -214,5 +223,5 @@ def experiments(
                 materials[own] = Material(reduced(features, *key[1:]), setup.link.real)
             sent = materials[own]
         with sent.precision():
-            made[point] = Experiment(setup, stored, sent, plugins, priors, block)
+            made[point] = Experiment(setup, stored, sent, plugins, shared, block)
     return made

@@ -129,9 +129,12 @@ class Knowledge:
         return estimated
 
     def _prior(self) -> Prior:
-        """Points with the same channels share one, whatever their power and method."""
-        link = self._link
-        key = repr((self._setup.channel.name, link.tx, link.rx, link.slots, self.probes[:1]))
+        """Points with the same channels share one. A user's model may depend on the power."""
+        link, (name, model) = self._link, self._setup.channel
+        key = repr((name, link.tx, link.rx, link.slots, self.probes[:1]))
+        if self.stack is None:
+            reads = self._plugins.trace(model, self.probes[0]).reads
+            key += repr([x.tolist() for n, x in enumerate(jax.tree.leaves(link), 1) if reads(n)])
         if key not in self._priors:
             draws = int(np.clip(_PRIOR_ENTRIES // self.example.size, 1, _PRIOR_DRAWS))
             fit = self._prior_of_model if self.stack is None else self._prior_of_stack
