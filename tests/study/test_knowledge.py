@@ -90,8 +90,9 @@ def test_a_robust_precoder_meets_the_snr_that_is_left_when_the_error_is_noise(er
     plain, robust = (known(age_s=3e-3, robust_precoding=r, **error) for r in (False, True))
     assert (plain.estimate == known(**error).estimate).all()
     leak = by_device(plain.channel - plain.estimate) @ np.asarray(UNEQUAL.budgets)
+    # With csi_error the leak follows each draw's gain, so its mean gives this only roughly.
     left = by_device(plain.for_design) / (1 + leak / UNEQUAL.noise)
-    np.testing.assert_allclose(by_device(robust.for_design), left, rtol=0.01)
+    np.testing.assert_allclose(by_device(robust.for_design), left, rtol=0.03)
 
 
 def test_the_table_has_the_nmse_and_a_stack_takes_pilots_at_each_draws_own_gain():
@@ -168,10 +169,10 @@ def test_a_model_that_reads_the_power_has_a_prior_for_each():
     assert low == pytest.approx(high, rel=1e-3)
 
 
-def test_the_blind_precoder_is_fitted_once_ignores_the_draw_and_beats_a_random_one(monkeypatch):
+def test_the_blind_precoder_is_fitted_once_ignores_the_draw_and_beats_a_fixed_one(monkeypatch):
     fits = []
     monkeypatch.setattr(blind, "maximise", lambda *a, **k: fits.append(a) or maximise(*a, **k))
     fitted = tc.Method(fit=blind.fit_blind)
-    results = small_sweep({"blind": fitted, "random": "random"}, age_s=5e-3, speed_mps=[0, 9])
-    assert (results.difference("blind", "random").low > 0).all()
+    results = small_sweep({"blind": fitted, "fixed": diagonal}, age_s=5e-3, speed_mps=[0, 9])
+    assert (results.difference("blind", "fixed").low > 0).all()
     assert results.select(method="blind").table().accuracy.nunique() == len(fits) == 1

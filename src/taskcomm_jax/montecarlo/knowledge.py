@@ -108,8 +108,10 @@ class Knowledge:
                 for_design = earlier[0]
                 if setup.robust_precoding and (setup.pilots or setup.csi_error):
                     for_design = programs.discount_channels(link, earlier[:2])
-            channels = (x.astype(dtype) for x in (channel, for_design, estimate))
-            return Known(*channels, errors, nmse)
+            channel, for_design, estimate = (
+                x.astype(dtype) for x in (channel, for_design, estimate)
+            )
+            return Known(channel, for_design, estimate, errors, nmse)
 
         return block
 
@@ -151,7 +153,7 @@ class Knowledge:
     def _prior_of_stack(self, draws: int) -> Prior:
         """Recorded gains differ by orders of magnitude, so each draw's count as known."""
         link = self._link
-        stack = recorded.cropped(self.stack[:: len(self.stack) // (2 * draws) + 1], link)
+        stack: Any = recorded.cropped(self.stack[:: len(self.stack) // (2 * draws) + 1], link)
         gains = np.asarray(jax.vmap(functools.partial(device_gains, link))(stack))
         levels = np.sqrt(np.where(gains, gains, 1))[:, owners(link.tx)]
         stack = stack / np.expand_dims(levels, tuple(range(1, stack.ndim - 1)))
