@@ -57,7 +57,8 @@ def test_the_flags_of_channel_knowledge_give_what_the_python_call_gives():
     expected = small_sweep(
         "none", pilots=4, age_s=2e-3, speed_mps=5, carrier_hz=2e9, robust_precoding=True
     )
-    assert load_results("o")._records.runs.keys() == expected._records.runs.keys()
+    pandas.testing.assert_frame_equal(load_results("o").table(), expected.table())
+    assert load_results("o").settings["robust_precoding"]
     assert f"{expected.table().csi_nmse[0]:.3f} ±" in printed.partition("NMSE of the channel")[2]
 
 
