@@ -125,6 +125,12 @@ def fit_unfolded(
     return Method(network, functools.partial(map_classifier, loading=loading))
 
 
+def _blind() -> Method:
+    from taskcomm_jax.montecarlo.blind import fit_blind
+
+    return Method(fit=fit_blind)
+
+
 def _one_hot(data: Features) -> Features:
     """Every device's feature is the label, in an even number of columns."""
     size, devices = data.classes + data.classes % 2, len(data.dims)
@@ -142,6 +148,7 @@ def fit_labels(*_: Any) -> Method:
 _FITTED: dict[str, Callable[[], Method]] = {
     "lmmse-nac": _noise_aware,
     "unfolded": lambda: Method(fit=fit_unfolded),
+    "blind": _blind,
     "label-reference": lambda: Reference(fit=fit_labels, sends=_one_hot),
 }
 

@@ -34,6 +34,7 @@ STYLES: dict[str, tuple[str, str, Any]] = {
     "discriminant-gain": ("#6A3D9A", "v", (0, (3, 1, 1, 1, 1, 1))),
     "pairwise-map": ("#B8A000", "H", (0, (6, 2, 1, 2))),
     "unfolded": ("#E7298A", "1", (0, (2, 1))),
+    "blind": ("#44AA99", "d", (0, (4, 1, 1, 1))),
     "label-reference": ("#000000", ".", (0, (1, 1))),
     "vddib-fdma": ("#882255", "<", "--"),
     "vddib-tdma": ("#117733", ">", "-."),
