@@ -11,7 +11,8 @@ import taskcomm_jax as tc
 KEY = jax.random.key(0)
 
 
-def test_antipodal_signals_give_the_equivocation_of_a_gaussian_channel():
+@pytest.mark.parametrize("q", [0.0, 0.7])
+def test_antipodal_signals_give_the_equivocation_of_a_gaussian_channel(q):
     labels = np.arange(40_000) % 2
     features = 7.0 * labels[:, None] + 3
     stats = tc.fit_stats(features, labels, (1,), real=True)
@@ -19,10 +20,11 @@ def test_antipodal_signals_give_the_equivocation_of_a_gaussian_channel():
     channel = np.array([[1.0], [0.5], [-0.5]])
     # Neither the precoder's scale nor the features' counts: only the budget does.
     found = tc.learning.link_loss(
-        KEY, features, labels, np.array([[123.0]]), stats, link, channel, loading=0.0
+        KEY, features, labels, np.array([[123.0]]), stats, link, channel, loading=0.0, exponent=q
     )
     snr, (points, weights) = 1.5 * 10**-0.2, np.polynomial.hermite_e.hermegauss(60)
     losses = np.logaddexp(0, -2 * snr - 2 * snr**0.5 * points)
+    losses = (1 - np.exp(-q * losses)) / q if q else losses
     mean, square = (weights @ losses**n / weights.sum() for n in (1, 2))
     assert abs(found - mean) < 4 * np.sqrt((square - mean**2) / len(labels))
 

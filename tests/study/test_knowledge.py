@@ -172,7 +172,6 @@ def test_a_model_that_reads_the_power_has_a_prior_for_each():
 def test_the_blind_precoder_is_fitted_once_ignores_the_draw_and_beats_a_fixed_one(monkeypatch):
     fits = []
     monkeypatch.setattr(blind, "maximise", lambda *a, **k: fits.append(a) or maximise(*a, **k))
-    fitted = tc.Method(fit=blind.fit_blind)
-    results = small_sweep({"blind": fitted, "fixed": diagonal}, age_s=5e-3, speed_mps=[0, 9])
+    results = small_sweep({"blind": "blind", "fixed": diagonal}, age_s=5e-3, speed_mps=[0, 9])
     assert (results.difference("blind", "fixed").low > 0).all()
     assert results.select(method="blind").table().accuracy.nunique() == len(fits) == 1

@@ -34,13 +34,14 @@ def link_loss(
     channel: Channel,
     *,
     loading: float = DEFAULT_LOADING,
+    exponent: float = 0.0,
 ) -> Float[Array, ""]:
     """The mean of −log p(label | y) in nats, under the MAP classifier, after one transmission.
 
     Each device is first scaled to radiate just its budget on these `features`, so louder features
     gain nothing. The loss is differentiable in the features, the precoder, the statistics, the
     powers and the channel. A sample whose class has no prior is left out, as when a batch that
-    gave the statistics lacked it. A label out of range gives NaN.
+    gave the statistics lacked it. A label or an exponent out of range gives NaN.
 
     Args:
         key: draws the noise.
@@ -48,13 +49,17 @@ def link_loss(
         precoder: V or [V, V_conj] for this one channel. Use `jax.vmap` for several.
         stats: what the receiver believes, such as `fit_stats` of the same features.
         loading: as in `receivers.map_classifier`.
+        exponent: q, from 0 to 1. Above 0, (1 − p^q)/q takes the place of −log p (Zhang and
+            Sabuncu, 2018), so that samples which no link could save count for less.
     """
     scores = log_posteriors(key, features, precoder, stats, link, channel, loading)
     labels = checked("labels", labels, {"samples": scores.shape[1]}, real=True)
     true = labels[None] == jnp.arange(len(scores), dtype=labels.dtype)[:, None]
     counted = true & (stats.priors > 0)[:, None]
-    loss = -jnp.where(counted, scores, 0).sum() / counted.sum(dtype=scores.dtype)
-    return loss * jnp.where(true.any(0).all(), 1, jnp.nan)
+    logs, q = jnp.where(counted, scores, 0).sum(0), checked("exponent", exponent, {}, real=True)
+    losses = -jnp.where(q > 0, jnp.expm1(q * logs) / jnp.where(q > 0, q, 1), logs)
+    sound = true.any(0).all() & (q >= 0) & (q <= 1)
+    return losses.sum() / counted.sum(dtype=scores.dtype) * jnp.where(sound, 1, jnp.nan)
 
 
 def log_posteriors(

@@ -1,15 +1,17 @@
 """Training a network through the link, in rounds.
 
 A round fits the statistics to the network as it stands, and designs precoders for fresh channels.
-Its steps then hold both. No gradient is lost to first order, since each is near its own optimum.
+Its steps hold those precoders, which are near their optimum, while the statistics follow the batch.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jax.tree_util import Partial
@@ -19,17 +21,20 @@ from taskcomm_jax.learning.loop import History, Reader, Schedule, finite, fit
 from taskcomm_jax.learning.posterior import link_loss
 from taskcomm_jax.learning.views import stratify
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.stats import Stats
+from taskcomm_jax.system.stats import Stats, fit_stats
 
 SCORE = "validation_accuracy"
 _SAMPLES_A_CHANNEL = 256
+# Under plain cross-entropy, outliers of the Gaussian model rule the gradient and cost accuracy.
+_EXPONENT = 0.7
+_TRUSTED_A_CLASS = 50
 _ENOUGH_SAMPLES, _ENOUGH_A_CLASS = 4096, 100
 
 Labelled = tuple[np.ndarray, np.ndarray]
 
 
 class Round(NamedTuple):
-    """What a round's steps hold. Each channel's gain includes the power that it was drawn for."""
+    """What a round gives its steps. Each channel's gain includes the power that it was drawn for."""
 
     stats: Stats
     link: Link
@@ -126,15 +131,34 @@ def _loss(forward: Any, held: Round, model: nnx.Module, batch: PyTree, key: PRNG
     """The mean `link_loss` over the round's channels, each of which carries part of the batch."""
     forward_key, key = jax.random.split(key)
     features, labels = forward(model, batch, forward_key)
+    stats = _following(held.stats, features, labels)
     count, size = len(held.channels), len(labels)
     each = min(size, _SAMPLES_A_CHANNEL)
     # A batch is in the order of the data, perhaps by class, so a part is spread over all of it.
     rows = (np.arange(count)[:, None] + np.arange(each) * size // each) % size
 
     def one(key: Array, features: Array, labels: Array, precoder: Array, channel: Array) -> Array:
-        system = precoder, held.stats, held.link, channel
-        return link_loss(key, features, labels, *system, loading=held.loading)
+        system = precoder, stats, held.link, channel
+        return link_loss(key, features, labels, *system, loading=held.loading, exponent=_EXPONENT)
 
     keys = jax.random.split(key, count)
     losses = jax.vmap(one)(keys, features[rows], labels[rows], held.precoders, held.channels)
     return losses.mean(), {}
+
+
+def _following(held: Stats, features: Array, labels: Array) -> Stats:
+    """Class moments with the batch's gradients. Their values lean on `held` where a class is few."""
+    features = features.astype(held.priors.dtype)
+    fresh = fit_stats(features, labels, held.dims, classes=len(held.priors), real=held.real)
+    counts = fresh.priors * len(labels)
+
+    def blended(name: str) -> Array:
+        old, new = getattr(held, name), getattr(fresh, name)
+        count = jnp.expand_dims(counts, range(1, old.ndim))
+        new = jnp.where(count > 0, new, old)
+        doubt = jnp.maximum(1 - count / _TRUSTED_A_CLASS, 0)
+        return new + jax.lax.stop_gradient(doubt * (old - new))
+
+    moments = {n: blended(n) for n in ("class_means", "class_covariances", "class_relations")}
+    mean = (held.priors[:, None] * moments["class_means"]).sum(0)
+    return dataclasses.replace(held, mean=mean, **moments)  # type: ignore[arg-type]

@@ -1,6 +1,7 @@
 """The precoder for devices that know how the channel is distributed, and never its draw."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,31 +9,20 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.channels.shared import ChannelModel
-from taskcomm_jax.montecarlo.methods import Method
 from taskcomm_jax.objectives import error_exponent
 from taskcomm_jax.precoders import Solution, maximise
-from taskcomm_jax.receivers import map_classifier
-from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.realform import DEFAULT_LOADING
 from taskcomm_jax.system.stats import Stats
 
 _DRAWS_AT_ONCE, _MOST_DRAWS, _MOST_ENTRIES = 4, 128, 2**21
 
 
-def fit_blind(
-    key: PRNGKeyArray,
-    data: Features,
-    stats: Stats,
-    link: Link,
-    channel_model: ChannelModel,
-    *,
-    loading: float = DEFAULT_LOADING,
-) -> Method:
+def blind_precoder(
+    key: PRNGKeyArray, stats: Stats, link: Link, channel_model: ChannelModel, loading: float
+) -> Callable[..., Solution]:
     """One precoder for all draws: `min_error`'s estimate of the error, least on average.
 
-    The mean is over up to 128 channels, drawn apart from the sweep's. The receiver is the MAP
-    classifier, which still works from each draw's channel.
+    The mean is over up to 128 channels, drawn apart from the sweep's.
     """
     room = _MOST_ENTRIES // (link.slots * link.rx * sum(link.tx))
     count = int(np.clip(room - room % _DRAWS_AT_ONCE, _DRAWS_AT_ONCE, _MOST_DRAWS))
@@ -52,4 +42,4 @@ def fit_blind(
     def held(*_: object) -> Solution:
         return found
 
-    return Method(held, functools.partial(map_classifier, loading=loading))
+    return held

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 from taskcomm_jax import precoders
 from taskcomm_jax.channels.shared import ChannelModel
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.montecarlo.blind import blind_precoder
 from taskcomm_jax.precoders.min_error import for_labels
 from taskcomm_jax.receivers import map_classifier
 from taskcomm_jax.runtime.callables import library_name
@@ -125,10 +126,18 @@ def fit_unfolded(
     return Method(network, functools.partial(map_classifier, loading=loading))
 
 
-def _blind() -> Method:
-    from taskcomm_jax.montecarlo.blind import fit_blind
-
-    return Method(fit=fit_blind)
+def fit_blind(
+    key: PRNGKeyArray,
+    data: Features,
+    stats: Stats,
+    link: Link,
+    channel_model: ChannelModel,
+    *,
+    loading: float = DEFAULT_LOADING,
+) -> Method:
+    """One precoder for all draws. The MAP classifier still works from each draw's channel."""
+    precoder = blind_precoder(key, stats, link, channel_model, loading)
+    return Method(precoder, functools.partial(map_classifier, loading=loading))
 
 
 def _one_hot(data: Features) -> Features:
@@ -148,7 +157,7 @@ def fit_labels(*_: Any) -> Method:
 _FITTED: dict[str, Callable[[], Method]] = {
     "lmmse-nac": _noise_aware,
     "unfolded": lambda: Method(fit=fit_unfolded),
-    "blind": _blind,
+    "blind": lambda: Method(fit=fit_blind),
     "label-reference": lambda: Reference(fit=fit_labels, sends=_one_hot),
 }
 

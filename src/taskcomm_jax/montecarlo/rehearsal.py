@@ -29,8 +29,9 @@ _CHECKED_POWERS = 6
 _FEWEST_SIGNALS = 1024
 # Our solvers have made nearly all of their gain by then.
 _SOLVER_STEPS = 30
-# Errors, and so gains, lie at low powers: half the draws fall in the lowest eighth of the range.
-_SKEW = 3
+# Gains lie at low powers, so a power's place in the range is a uniform number to this exponent.
+# A score leans further, since at high powers it hangs on a few samples.
+_SKEW, _SKEW_OF_SCORES = 1.5, 3
 # Beyond every draw of a sweep, so that no seed tests on the channels that it trained on.
 _FIRST_CHECKED, _FIRST_TRAINED = 2**31, 2**31 + 2**16
 
@@ -40,7 +41,7 @@ class Rehearsal:
 
     Attributes:
         powers_dbm: those at which `accuracies` are measured.
-        weights: the share of training's draws that lies nearest to each.
+        weights: what each counts for in one score.
         statuses: of every solve so far.
     """
 
@@ -56,7 +57,7 @@ class Rehearsal:
         self._low, self._high = power_dbm
         self.powers_dbm = np.unique(np.linspace(*power_dbm, _CHECKED_POWERS))
         edges = np.linspace(0, 1, 2 * len(self.powers_dbm) - 1)[1::2]
-        self.weights = np.diff(np.r_[0, edges, 1] ** (1 / _SKEW))
+        self.weights = np.diff(np.r_[0, edges, 1] ** (1 / _SKEW_OF_SCORES))
         self.statuses: list[np.ndarray] = []
         powers = np.broadcast_to(link.power_dbm, len(link.tx))
         self._link = link.replace(power_dbm=powers - powers.max() + self._low)
