@@ -84,9 +84,9 @@ def _adapted(graph: nnx.GraphDef[Adapters], state: PyTree, inputs: Array) -> Arr
     return nnx.merge(graph, state)(inputs)
 
 
-def whole(encoders: Encoders, fed: Fed, jitter: float) -> Network:
-    """Encoders with their adapters, fed as in their first training."""
-    encoders.adapters.jitter = jitter
+def whole(encoders: Encoders, fed: Fed) -> Network:
+    """Encoders with their adapters, fed as in their first training, with no jitter."""
+    encoders.adapters.jitter = 0.0
 
     def encode(encoders: Encoders, rows: np.ndarray) -> np.ndarray:
         return infer(fed.forward, encoders, fed.train.subset(rows), frozen=fed.frozen)[0]

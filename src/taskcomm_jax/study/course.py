@@ -27,8 +27,9 @@ _BATCH_SIZE = 1024
 # As a prior does, weight decay counts for less with more samples.
 _DECAY_TIMES_SAMPLES, _MOST_DECAY = 200, 1.0
 _GRADIENT_LIMIT = 1.0
-# Whole encoders move slowly, so their rounds can be longer.
-_TUNING_RATE_SHARE, _TUNING_STEPS_A_ROUND = 0.2, 20
+_TUNING_RATE_SHARE = 0.6
+# A batch gives the statistics too, so it is larger wherever the network leaves room for that.
+_SMALL_BACKBONES, _TUNING_BATCHES = ("mlp", "cnn"), 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -105,10 +106,10 @@ class Course:
     def tuning(self, recipe: Recipe) -> Schedule:
         """For encoders and adapters together, after a training by this completed recipe."""
         first = schedule_of(recipe)
+        roomy = recipe.freeze or recipe.backbone in _SMALL_BACKBONES
         return dataclasses.replace(
             self.adapting(first.batch_size),
-            steps=min(self.steps, _TUNING_STEPS_A_ROUND),
-            batch_size=first.batch_size,
+            batch_size=first.batch_size * (_TUNING_BATCHES if roomy else 1),
             learning_rate=_TUNING_RATE_SHARE * first.learning_rate,
             weight_decay=first.weight_decay,
             shards=first.shards,

@@ -67,7 +67,7 @@ def adapt_views(
         stages.keep_snapshots(snapshots, plain, dataclasses.replace(training.recipe, loss="mcr2"))
         adapters = stages.adapters(plain, plain.train_features, np.ones(sum(inputs)))
         encoders = with_adapters(training.encoders, adapters)
-        network = networks.whole(tuned := copy.deepcopy(encoders), fed, course.jitter)
+        network = networks.whole(tuned := copy.deepcopy(encoders), fed)
         if stages.train("end_to_end", network, course.tuning(training.recipe)):
             encoders = tuned
         adapted = stages.result(fed.features(encoders), encoders)
