@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 _METHODS = ("min-error", "mcr2", "lmmse")
 _ADAPTED = "adapted"
+_OWNERS = {_ADAPTED: "adapted, ours", "min-error": "min-error, ours", "mcr2": "mcr2, the paper's"}
 _BLOCK = 128
 _TARGET_ACCURACY = 0.9
 _FINEST_STEP_DB = 2
@@ -68,7 +70,20 @@ def run(
             if not (target and (between := _midpoints(out, target, powers))):
                 break
             powers = sorted([*powers, *between])
-        report_sweep(out, ReportFlags(target_accuracy=target or None))
+        report_sweep(out, ReportFlags(target_accuracy=target or None, label=_labels(out, target)))
+
+
+def _labels(out: Path, target: float) -> list[str]:
+    """Whose each curve is, and what ours save on the paper's where the powers can tell."""
+    from taskcomm_jax.io.results import load_records
+    from taskcomm_jax.montecarlo.power_needed import power_rows
+
+    records = load_records(out)
+    labels = {name: _OWNERS[name] for name in records.values("method") if name in _OWNERS}
+    for row in power_rows(records, target, None) if target else ():
+        if row["method"] in labels.keys() - {"mcr2"} and math.isfinite(row["saved_db"]):
+            labels[row["method"]] += f": saves {row['saved_db']:.1f} dB at {target:.0%}"
+    return [f"{name}={label}" for name, label in labels.items()]
 
 
 def _midpoints(out: Path, target: float, powers: list[float]) -> list[float]:

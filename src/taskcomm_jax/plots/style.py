@@ -30,6 +30,7 @@ STYLES: dict[str, tuple[str, str, Any]] = {
     "random": ("#777777", "x", ":"),
     "none": ("#A0A0A0", "+", (0, (1, 3))),
     "min-error": ("#D55E00", "*", "-"),
+    "adapted": ("#7A0177", "X", "-"),
     "min-error-linear": ("#CC79A7", "P", (0, (5, 1))),
     "discriminant-gain": ("#6A3D9A", "v", (0, (3, 1, 1, 1, 1, 1))),
     "pairwise-map": ("#B8A000", "H", (0, (6, 2, 1, 2))),
