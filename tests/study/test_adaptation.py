@@ -140,7 +140,7 @@ def test_every_output_varies_from_the_start_even_with_a_constant_input(outputs):
 def test_encoders_are_tuned_through_the_channel_and_restored_whole():
     write_images("images.npz")
     flags = "--dims 4 --epochs 2 --link-steps 20 --output-dims 2 --power-dbm=-10 --validation 0.3"
-    taskcomm(f"train images.npz {flags} {FLAGS} --through-channel --out o")
+    taskcomm(f"train images.npz {flags} {FLAGS} --loss contrastive --through-channel --out o")
     record = json.loads(Path("o/adaptation.json").read_text())
     means = {stage: score for stage, (score,) in record["accuracy"].items()}
     assert means[record["kept"]] == max(means["adapters"], means["end_to_end"])
@@ -180,6 +180,7 @@ def greedy(key, stats, link, channel):
         ({"dims": (2, 2, 2)}, "each of the 2 devices"),
         ({"power_dbm": (0, np.nan)}, "must be finite"),
         ({"validation": 0}, "every choice rests"),
+        ({"jitter": None}, "not None"),
         ({"steps": 0}, "steps must be"),
         ({"learning_rate": -1.0}, "--learning-rate must be"),
         ({"link": tc.Link()}, "2 devices, but tx lists 3"),

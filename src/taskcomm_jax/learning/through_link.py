@@ -34,7 +34,7 @@ Labelled = tuple[np.ndarray, np.ndarray]
 
 
 class Round(NamedTuple):
-    """What a round gives its steps. Each channel's gain includes the power that it was drawn for."""
+    """What a round gives its steps. A channel's gain includes the power that it was drawn for."""
 
     stats: Stats
     link: Link
@@ -147,7 +147,7 @@ def _loss(forward: Any, held: Round, model: nnx.Module, batch: PyTree, key: PRNG
 
 
 def _following(held: Stats, features: Array, labels: Array) -> Stats:
-    """Class moments with the batch's gradients. Their values lean on `held` where a class is few."""
+    """Class moments with the batch's gradients. Those of a scarce class lean on `held`."""
     features = features.astype(held.priors.dtype)
     fresh = fit_stats(features, labels, held.dims, classes=len(held.priors), real=held.real)
     counts = fresh.priors * len(labels)

@@ -51,6 +51,8 @@ class Course:
     def __post_init__(self) -> None:
         check_link(self.link)
         check_count("steps", self.steps, _MOST_STEPS)
+        if self.learning_rate is None or self.jitter is None:
+            raise InputError("learning_rate and jitter must be numbers, not None.")
         Recipe(learning_rate=self.learning_rate, jitter=self.jitter, seed=self.seed)
         if not (isinstance(self.validation, Real) and 0 < float(self.validation) < 1):
             raise InputError(

@@ -63,12 +63,12 @@ def adapt_views(
     split = stratify(data.train.labels, recipe.validation, recipe.seed)
     stages = _Stages(course, Samples(data.train.labels, *split), dims, progress)
     with first_training(data, recipe, weights, snapshots, progress) as (training, fed):
-        plain = training.features
-        stages.keep_snapshots(snapshots, plain, dataclasses.replace(training.recipe, loss="mcr2"))
+        plain, used = training.features, training.recipe
+        stages.keep_snapshots(snapshots, plain, vars(used) | {"loss": None, "backbone": None})
         adapters = stages.adapters(plain, plain.train_features, np.ones(sum(inputs)))
         encoders = with_adapters(training.encoders, adapters)
         network = networks.whole(tuned := copy.deepcopy(encoders), fed)
-        if stages.train("end_to_end", network, course.tuning(training.recipe)):
+        if stages.train("end_to_end", network, course.tuning(used)):
             encoders = tuned
         adapted = stages.result(fed.features(encoders), encoders)
     return dataclasses.replace(adapted, training=training)
