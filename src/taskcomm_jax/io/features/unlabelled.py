@@ -27,11 +27,12 @@ def load_unlabelled(
         held = [stored for stored in variables if stored.name not in _NOT_SAMPLES]
         if len(held) != 1 or not _only_features(held[0], sum(dims)):
             return None
-        matrix, source = np.atleast_2d(held[0].load()), str(held[0])
+        (only,) = held
+        matrix = only.table.numbers() if only.table else np.atleast_2d(only.load())
     width = sum(dims) // (1 + np.iscomplexobj(matrix))
     if samples_in == "columns" or (samples_in is None and matrix.shape[-1] != width == len(matrix)):
         matrix = matrix.T
-    return real_features(as_rows(matrix, source), dims)
+    return real_features(as_rows(matrix, str(only)), dims)
 
 
 def _only_features(stored: Stored, size: int) -> bool:
