@@ -10,9 +10,9 @@ from launching import COMMAND, launch, needs_linux
 from timing import timed
 
 import taskcomm_jax as tc
-from taskcomm_jax.montecarlo import programs
-from taskcomm_jax.montecarlo.keys import seed_word
 from taskcomm_jax.runtime.hardware import replicate, scatter
+from taskcomm_jax.simulation import pipeline as programs
+from taskcomm_jax.simulation.keys import seed_word
 
 
 def band(slots):

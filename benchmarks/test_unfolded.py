@@ -7,8 +7,8 @@ import pytest
 from systems import draws
 
 import taskcomm_jax as tc
-from taskcomm_jax.montecarlo.methods import fit_unfolded
 from taskcomm_jax.numerics.compile import jit
+from taskcomm_jax.schemes.named import fit_unfolded
 
 LINK = tc.Link(power_dbm=-5.0)
 DRAWS = 256

@@ -5,8 +5,8 @@ There are sixteen classes, and each of two devices sees one base-4 digit of the 
 
 import numpy as np
 
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.learning import VddibScores
-from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link
 
 NOISE_DBM = -10.0

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from taskcomm_jax import sweep
-from taskcomm_jax.montecarlo.records import RECORD, Point, Records, Run
-from taskcomm_jax.system.features import Features
+from taskcomm_jax.data.features import Features
+from taskcomm_jax.results.records import RECORD, Records, Run
+from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.system.link import Link
 
 BLOCK = 16

@@ -12,8 +12,8 @@ import pytest
 import taskcomm_jax as tc
 
 SOURCE = Path(tc.__file__).parent
-LAYERS = """errors numerics runtime system channels objectives precoders|receivers
-    learning montecarlo io tables plots study paper cli"""
+LAYERS = """errors numerics runtime data system channels objectives precoders|receivers
+    learning schemes simulation results io store tables plots study paper cli"""
 RANKS = {name: rank for rank, row in enumerate(LAYERS.split()) for name in row.split("|")}
 
 # A released name never leaves this list.
@@ -62,7 +62,7 @@ def test_no_modules_import_each_other():
         module: {name if name in modules else name[:-1] for name in imported_names(path)} - {module}
         for module, path in modules.items()
     }
-    assert ("errors",) in imports["system", "features"]
+    assert ("errors",) in imports["data", "features"]
     graphlib.TopologicalSorter(imports).prepare()  # Names the modules of any cycle.
 
 

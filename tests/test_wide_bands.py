@@ -13,9 +13,9 @@ from systems import gaussian, mixture, one_draw, small
 
 import taskcomm_jax as tc
 from taskcomm_jax import objectives, precoders, receivers
-from taskcomm_jax.montecarlo.blocks import block_size, draws_a_piece
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.runtime.identity import equations
+from taskcomm_jax.simulation.blocks import block_size, draws_a_piece
 from taskcomm_jax.system.realform import real_mixture
 
 KEY = jax.random.key(0)

@@ -4,6 +4,9 @@ from . import objectives as objectives
 from . import plots as plots
 from . import precoders as precoders
 from . import receivers as receivers
+from .data.features import Features as Features
+from .data.features import pack as pack
+from .data.features import unpack as unpack
 from .errors import InputError as InputError
 from .io.channels import load_channels as load_channels
 from .io.encoders import load_encoders as load_encoders
@@ -15,9 +18,9 @@ from .io.precoders import load_precoders as load_precoders
 from .io.precoders import save_precoders as save_precoders
 from .io.views import load_views as load_views
 from .io.weights import load_weights as load_weights
-from .montecarlo.methods import Method as Method
 from .objectives import delta_r as delta_r
 from .runtime.hardware import use_all_cores as use_all_cores
+from .schemes.named import Method as Method
 from .study.adaptation import adapt as adapt
 from .study.adapted import Adaptation as Adaptation
 from .study.designs import Design as Design
@@ -29,9 +32,6 @@ from .study.results import merge_results as merge_results
 from .study.sweeps import sweep as sweep
 from .study.tradeoff import Tradeoff as Tradeoff
 from .study.tradeoff import load_tradeoff as load_tradeoff
-from .system.features import Features as Features
-from .system.features import pack as pack
-from .system.features import unpack as unpack
 from .system.link import Link as Link
 from .system.stats import Stats as Stats
 from .system.stats import fit_stats as fit_stats

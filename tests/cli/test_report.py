@@ -18,8 +18,8 @@ from typer.testing import CliRunner
 from taskcomm_jax import load_results, save_features
 from taskcomm_jax.cli.app import app
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.results import save_records
 from taskcomm_jax.plots import style
+from taskcomm_jax.store.files import save_records
 
 DRAWS = np.array([0.49, 0.51] * 8)
 NAMES = ("method", "power_dbm", "seed")

@@ -13,7 +13,7 @@ from sweep_cases import BLOCK, DATA, small_sweep
 
 from taskcomm_jax import load_results
 from taskcomm_jax.io.features import save_features
-from taskcomm_jax.montecarlo.records import RECORD
+from taskcomm_jax.results.records import RECORD
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux signals and limits")
 
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux sign
 PROGRAM = """
 import itertools, os, resource, signal, sys
 from taskcomm_jax.cli.app import main
-from taskcomm_jax.montecarlo import runner
+from taskcomm_jax.study import runner
 
 runner._SAVE_INTERVAL_S = runner._WORK_PER_SAVE = 0
 signal.signal(signal.SIGINT, signal.default_int_handler)

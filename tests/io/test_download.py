@@ -16,11 +16,11 @@ from image_files import everything, write_cifar_batch, write_fashion
 
 from taskcomm_jax.cli import run
 from taskcomm_jax.cli.file_options import FeatureForm
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io import download
 from taskcomm_jax.io.features import load_features, save_features
 from taskcomm_jax.io.images import load_images
-from taskcomm_jax.system.features import Features
 
 PUBLISHED = download.OFFICIAL["modelnet10"][1]
 TRAIN, TEST = PUBLISHED

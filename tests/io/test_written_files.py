@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.atomic import atomic_write
 from taskcomm_jax.io.channels import load_channels
@@ -20,7 +21,6 @@ from taskcomm_jax.io.features import load_features, save_features
 from taskcomm_jax.io.precoders import load_precoders, save_precoders
 from taskcomm_jax.io.spreadsheet import write_csv
 from taskcomm_jax.io.versioned import check_output, load_arrays, save_arrays
-from taskcomm_jax.system.features import Features
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 NAMES = ("=1+1", "$x^2$ [red]", "../沙发 🛋")

@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.learning import feature_quality
-from taskcomm_jax.system.features import Features
 
 
 def overlapping_classes(count, seed):

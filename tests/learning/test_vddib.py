@@ -11,6 +11,7 @@ from latency_cases import TEST_LABELS, views
 from scipy import stats
 from scipy.special import log_softmax
 
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning import Recipe, Split, ViewSet, train_vddib
 from taskcomm_jax.learning.backbones.layers import initialised
@@ -22,7 +23,6 @@ from taskcomm_jax.learning.vddib.networks import (
     coder_loss,
     extractor_loss,
 )
-from taskcomm_jax.system.features import Features
 
 RANDOM = np.random.default_rng(0)
 LATENT = Latent(*RANDOM.normal(size=(2, 12, 3, 16)).astype(np.float32))

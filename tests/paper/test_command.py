@@ -19,7 +19,7 @@ from taskcomm_jax.cli.app import app
 from taskcomm_jax.io.versioned import load_arrays
 from taskcomm_jax.learning import train_encoders as real_training
 from taskcomm_jax.paper import comparisons, convergence
-from taskcomm_jax.paper.plate import Options, Plate
+from taskcomm_jax.paper.figure_result import FigureResult, Options
 
 
 @pytest.fixture(autouse=True)
@@ -33,7 +33,7 @@ def calls(tmp_path, monkeypatch):
         if len(rest) == 2 and rest[0]:
             rest[0]()
         log.append((data.name, rest[-1]))
-        return Plate(Figure((1, 1)), pandas.DataFrame({"value": [1]}), data.name, {})
+        return FigureResult(Figure((1, 1)), pandas.DataFrame({"value": [1]}), data.name, {})
 
     def train_encoders(images, recipe, **_options):
         log.append(("encoders", images.devices, recipe.epochs, recipe.epsilon_squared))

@@ -14,9 +14,9 @@ from typer.testing import CliRunner
 import taskcomm_jax as tc
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.app import app
-from taskcomm_jax.montecarlo import methods
 from taskcomm_jax.paper import comparisons, convergence, synthetic
-from taskcomm_jax.paper.plate import Options
+from taskcomm_jax.paper.figure_result import Options
+from taskcomm_jax.schemes import named
 
 NAME = "=blobs $^$"
 DRAWS = 64
@@ -50,7 +50,7 @@ def run(tmp_path_factory):
         patch.setattr(convergence, "STEPS", (1, 2, 5, 50))
         patch.setattr(tc.learning, "train_vddib", lambda *_, **__: VDDIB)
         # Both learned baselines have tests of their own.
-        patch.setitem(methods._FITTED, "lmmse-nac", lambda: tc.Method(tc.precoders.lmmse))
+        patch.setitem(named._FITTED, "lmmse-nac", lambda: tc.Method(tc.precoders.lmmse))
         patch.setattr(tc.plots, "save_figure", save_and_read)
         flags = ["--features", folder / "features.npz", "--out", folder / "out", "--draws", DRAWS]
         with pytest.warns(RuntimeWarning, match="unequal power") as caught:

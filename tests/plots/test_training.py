@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.plots.style import new_figure
 from taskcomm_jax.plots.training import plot_coding_rates, plot_similarity
-from taskcomm_jax.system.features import Features
 
 
 def test_each_phase_has_its_own_three_curves():

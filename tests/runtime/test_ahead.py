@@ -6,8 +6,8 @@ import jax
 from sweep_cases import diagonal, small_sweep
 
 from taskcomm_jax import precoders
-from taskcomm_jax.montecarlo.experiment import Experiment
 from taskcomm_jax.runtime import ahead
+from taskcomm_jax.simulation.experiment import Experiment
 
 
 def test_a_job_is_awaited_or_withdrawn_and_its_error_is_left_to_the_caller(monkeypatch):

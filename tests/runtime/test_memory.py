@@ -8,9 +8,9 @@ import pytest
 from systems import mixture
 
 import taskcomm_jax as tc
-from taskcomm_jax.montecarlo.blocks import block_size
 from taskcomm_jax.numerics.batching import accelerator_memory
 from taskcomm_jax.runtime import hardware
+from taskcomm_jax.simulation.blocks import block_size
 
 GIB = 2**30
 

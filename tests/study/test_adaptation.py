@@ -17,7 +17,7 @@ import taskcomm_jax as tc
 from taskcomm_jax.cli.app import app
 from taskcomm_jax.learning import snapshots
 from taskcomm_jax.learning.adapters import first_adapters
-from taskcomm_jax.montecarlo.rehearsal import Rehearsal
+from taskcomm_jax.simulation.training_channels import TrainingChannels
 
 QUICK = {"method": "none", "steps": 60, "progress": False}
 FLAGS = "--method none --tx 2 --rx 4"
@@ -80,7 +80,7 @@ def test_the_test_set_units_and_offsets_decide_nothing_and_each_device_works_alo
 
 
 def test_an_interrupted_command_resumes_and_its_checkpoint_encodes(adapted, monkeypatch):
-    def interrupted(self, taught, dims, number, real=Rehearsal.round):
+    def interrupted(self, taught, dims, number, real=TrainingChannels.round):
         if number == 2:
             raise KeyboardInterrupt
         return real(self, taught, dims, number)
@@ -89,7 +89,7 @@ def test_an_interrupted_command_resumes_and_its_checkpoint_encodes(adapted, monk
     command = f"adapt mirrored.npz {FLAGS} --steps 60 --out o"
     with monkeypatch.context() as patch:
         patch.setattr(snapshots, "SNAPSHOT_INTERVAL_S", 0)
-        patch.setattr(Rehearsal, "round", interrupted)
+        patch.setattr(TrainingChannels, "round", interrupted)
         assert "Interrupted" in taskcomm(command)
     output = taskcomm(command)
     assert "resuming at step 20 of 60" in output and "Adapters (kept)" in output

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sweep_cases import DATA, small_sweep
 
-from taskcomm_jax.system.features import Features
+from taskcomm_jax.data.features import Features
 
 
 def with_columns(change):

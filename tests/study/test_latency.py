@@ -12,8 +12,8 @@ from scipy import special
 from taskcomm_jax import latency_tradeoff, load_tradeoff, sweep
 from taskcomm_jax.channels import rayleigh
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.intervals import mean_and_interval
 from taskcomm_jax.plots.style import new_figure
+from taskcomm_jax.results.intervals import mean_and_interval
 from taskcomm_jax.study.latency import uses_per_bit
 
 SAMPLES = Path(__file__).parents[1] / "samples"

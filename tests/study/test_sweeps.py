@@ -21,9 +21,8 @@ from sweep_cases import (
 )
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo import programs
-from taskcomm_jax.montecarlo.methods import Method
 from taskcomm_jax.receivers import map_classifier
+from taskcomm_jax.schemes.named import Method
 
 
 def diagonal_matrix(powers_dbm=(-5, -5)):

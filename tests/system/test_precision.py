@@ -11,9 +11,9 @@ from sklearn.preprocessing import StandardScaler
 from systems import draws, mixture, small
 
 import taskcomm_jax as tc
+from taskcomm_jax.data.precision import fits_float32
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.precoders import METHODS, Status
-from taskcomm_jax.system.precision import fits_float32
 
 DIMS = (4, 2)
 FEATURES, LABELS = mixture(DIMS, 3)

@@ -12,7 +12,7 @@ from sweep_cases import records_of
 
 from taskcomm_jax import Results
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.records import Point
+from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.tables import tex
 from taskcomm_jax.tables.entries import Entry, rounded
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from taskcomm_jax.channels.shared import is_traced
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.system.shapes import check_axes
+from taskcomm_jax.numerics.shapes import check_axes
 
 # The keyword by which a channel model gives the same draw from another place.
 MOVED = "moved_wavelengths"

@@ -20,9 +20,9 @@ from taskcomm_jax.channels.subcarriers import check_band, on_subcarriers
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.gaussian import angles
 from taskcomm_jax.numerics.phasors import cos_sin, phasor
+from taskcomm_jax.numerics.shapes import check_key
 from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
 from taskcomm_jax.system.noise import threefry
-from taskcomm_jax.system.shapes import check_key
 
 _RAYS = len(RAY_OFFSETS)
 

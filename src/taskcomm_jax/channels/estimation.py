@@ -6,8 +6,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from taskcomm_jax.channels.shared import Channel, check_range, owners
 from taskcomm_jax.numerics.gaussian import gaussian
+from taskcomm_jax.numerics.shapes import check_key
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.shapes import check_key
 from taskcomm_jax.system.transmission import check_channel
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from taskcomm_jax.channels.shared import Channel
+from taskcomm_jax.data.features import spans
 from taskcomm_jax.numerics.gaussian import gaussian
-from taskcomm_jax.system.features import spans
 from taskcomm_jax.system.link import Link
 
 # The standard's profiles have at most 24.

@@ -10,9 +10,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.channels.tagged import Recorded
+from taskcomm_jax.data.rows import as_array
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.rows import as_array
 
 MOST_ANTENNAS = 8192
 PLAUSIBLE_SNR_DB = (-60.0, 70.0)

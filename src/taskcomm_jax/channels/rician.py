@@ -17,8 +17,8 @@ from taskcomm_jax.channels.shared import (
     places,
 )
 from taskcomm_jax.numerics.gaussian import angles, gaussian
+from taskcomm_jax.numerics.shapes import check_key
 from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
-from taskcomm_jax.system.shapes import check_key
 
 
 def rician(

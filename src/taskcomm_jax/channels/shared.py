@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.numerics.shapes import check_axes
 from taskcomm_jax.system.link import PATH_LOSS_DB_PER_DECADE, REFERENCE_DISTANCE_M, Link
-from taskcomm_jax.system.shapes import check_axes
 from taskcomm_jax.system.transmission import Channel
 
 ChannelModel = Callable[[PRNGKeyArray, Link], Channel]

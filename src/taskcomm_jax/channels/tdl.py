@@ -15,8 +15,8 @@ from taskcomm_jax.channels.shared import owners
 from taskcomm_jax.channels.subcarriers import check_band, on_subcarriers
 from taskcomm_jax.numerics.gaussian import angles
 from taskcomm_jax.numerics.phasors import phasor
+from taskcomm_jax.numerics.shapes import check_key
 from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
-from taskcomm_jax.system.shapes import check_key
 
 
 def tdl(

@@ -62,7 +62,7 @@ class AxisFlags(NamedTuple):
         return {name: self._parsed(name, text) for name, text in typed}
 
     def _parsed(self, name: str, text: str) -> list[Any]:
-        from taskcomm_jax.montecarlo.axes import AXES, settings_to_vary
+        from taskcomm_jax.simulation.axes import AXES, settings_to_vary
 
         if name not in settings_to_vary():
             known = ", ".join(name.replace("_", "-") for name in settings_to_vary())
@@ -76,7 +76,7 @@ class AxisFlags(NamedTuple):
 
 def say_how_read(typed: Mapping[str, Any], devices: int) -> None:
     """Some lists look like axes, but give one value a device: say so, or refuse their length."""
-    from taskcomm_jax.montecarlo.axes import axis_named
+    from taskcomm_jax.simulation.axes import axis_named
 
     for name, text in typed.items():
         if axis_named(name).per_device and (count := len(numbers(_flag(name), text))) > 1:

@@ -138,9 +138,9 @@ def _images(
 def _encode_data_set(
     encoders: "Encoders", images: "ViewSet", trained_with: dict[str, Any], out: Path
 ) -> None:
+    from taskcomm_jax.data.features import Features
     from taskcomm_jax.io.features import save_features
     from taskcomm_jax.learning.encoders import encode_split
-    from taskcomm_jax.system.features import Features
 
     layout, train, test = encoders.layout, images.train, images.test
     encoded = (encode_split(encoders, train), train.labels, encode_split(encoders, test))

@@ -14,7 +14,7 @@ from taskcomm_jax.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
-    from taskcomm_jax.system.features import Features
+    from taskcomm_jax.data.features import Features
 
 _FORMATS = (
     "A file or folder of features: .npz, .npy, .mat, HDF5, safetensors, CSV or TSV. "

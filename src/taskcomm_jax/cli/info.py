@@ -12,8 +12,8 @@ def info() -> None:
     import jax
 
     from taskcomm_jax.io.provenance import versions
-    from taskcomm_jax.montecarlo.axes import settings_to_vary
-    from taskcomm_jax.montecarlo.methods import method_names
+    from taskcomm_jax.schemes.named import method_names
+    from taskcomm_jax.simulation.axes import settings_to_vary
 
     with runtime.started():
         kinds = Counter(device.device_kind for device in jax.devices())

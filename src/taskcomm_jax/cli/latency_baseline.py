@@ -13,8 +13,8 @@ from taskcomm_jax.cli.training_options import StepFlags, TrainingFlags, snapshot
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
+    from taskcomm_jax.data.features import Features
     from taskcomm_jax.learning.vddib.scores import VddibScores
-    from taskcomm_jax.system.features import Features
 
 _WITHOUT_IMAGES = ("bits", "epochs", "batch_size", "learning_rate", "shards")
 

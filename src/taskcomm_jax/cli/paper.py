@@ -17,9 +17,9 @@ from taskcomm_jax.cli.training_options import Devices, TrainingFlags, snapshots_
 from taskcomm_jax.errors import InputError, UnequalPowerWarning
 
 if TYPE_CHECKING:
-    from taskcomm_jax.paper.figures import Material
-    from taskcomm_jax.paper.plate import Plate
-    from taskcomm_jax.system.features import Features
+    from taskcomm_jax.data.features import Features
+    from taskcomm_jax.paper.figure_result import FigureResult
+    from taskcomm_jax.paper.figures import FigureInputs
 
 _SUBJECTS = {
     7: "samples on the sphere",
@@ -84,9 +84,9 @@ def paper(
         refuse([*given(training), *["devices"] * (devices is not None)], "{} needs --images.")
     elif not _ON_IMAGES & set(numbers):
         raise InputError("Beside --features, only figures 12 and 14 use --images: drop one flag.")
-    from taskcomm_jax.montecarlo.keys import seed_word
-    from taskcomm_jax.paper.figures import Material, reproduce
-    from taskcomm_jax.paper.plate import Options
+    from taskcomm_jax.paper.figure_result import Options
+    from taskcomm_jax.paper.figures import FigureInputs, reproduce
+    from taskcomm_jax.simulation.keys import seed_word
 
     seed_word(seed)
     loaded = None if features is None else feature_form.read(features)
@@ -95,11 +95,11 @@ def paper(
     with runtime.started(), snapshots_in(out) as snapshots, warnings.catch_warnings():
         warnings.simplefilter("ignore", UnequalPowerWarning)  # One at the end serves every sweep.
         if loaded is not None and images is None:
-            material = Material(lambda: loaded, lambda: loaded)
+            inputs = FigureInputs(lambda: loaded, lambda: loaded)
         else:
             dataset = "digits" if images is None else images
-            material, record = _from_images(training, dataset, devices, seed, loaded, snapshots)
-        plates = reproduce(numbers, material, Options(draws, seed, min_error, equal_power))
+            inputs, record = _from_images(training, dataset, devices, seed, loaded, snapshots)
+        plates = reproduce(numbers, inputs, Options(draws, seed, min_error, equal_power))
         for number, plate in zip(numbers, plates, strict=True):
             trained = number in _ON_IMAGES or (loaded is None and number in _ON_FEATURES)
             _write(number, plate, out, record if trained else {})
@@ -109,7 +109,7 @@ def paper(
 
 
 def _warn_of_unequal_power(radiated: dict[int, tuple[float, float]]) -> None:
-    from taskcomm_jax.montecarlo.comparisons import FAIR_POWER_RATIO
+    from taskcomm_jax.results.comparisons import FAIR_POWER_RATIO
 
     if ranges := [
         f"{least:.2f} to {most:.2f} in figure {number}"
@@ -139,12 +139,12 @@ def _names(number: int) -> list[str]:
 def _from_images(
     training: TrainingFlags, dataset: str, devices: int | None, seed: int,
     loaded: "Features | None", snapshots: Path,
-) -> tuple["Material", dict[str, Any]]:  # fmt: skip
+) -> tuple["FigureInputs", dict[str, Any]]:  # fmt: skip
     """With a record of the training, which is checked now and runs when a figure needs it."""
     from taskcomm_jax.io.features import save_features
     from taskcomm_jax.learning import train_encoders, train_vddib
     from taskcomm_jax.learning.recipe import complete
-    from taskcomm_jax.paper.figures import RECIPE, Material
+    from taskcomm_jax.paper.figures import RECIPE, FigureInputs
 
     recipe, path = training.recipe(seed=seed, **RECIPE), snapshots.with_name(_TRAINED)
     images, weights, settings = training.load(dataset, devices, seed)
@@ -159,10 +159,10 @@ def _from_images(
         return features
 
     vddib = functools.partial(train_vddib, images, recipe, **options)
-    return Material(trained if loaded is None else lambda: loaded, trained, vddib), record
+    return FigureInputs(trained if loaded is None else lambda: loaded, trained, vddib), record
 
 
-def _write(number: int, plate: "Plate", out: Path, training: dict[str, Any]) -> None:
+def _write(number: int, plate: "FigureResult", out: Path, training: dict[str, Any]) -> None:
     """The settings and versions are JSON, in the first row alone."""
     from taskcomm_jax.io.provenance import versions
     from taskcomm_jax.io.spreadsheet import write_csv

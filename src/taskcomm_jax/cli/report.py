@@ -14,7 +14,7 @@ from taskcomm_jax.cli.report_options import ReportFlags
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from taskcomm_jax.montecarlo.records import Records
+    from taskcomm_jax.results.records import Records
 
 _MAT_NAME = "results.mat"
 _OUT = "Folder for the report.  [default: the one FOLDER itself]"
@@ -29,8 +29,8 @@ def report(
 ) -> None:
     """Redraw the tables and plots of sweeps, without computing. Several are reported as one."""
     from taskcomm_jax.cli.report_files import NOTE_NAME, file_names
-    from taskcomm_jax.io import results as files
-    from taskcomm_jax.study.folder import claim
+    from taskcomm_jax.store import files
+    from taskcomm_jax.store.folder import claim
 
     records = _joined(sources)
     if len(sources) == 1 and sources[0].is_dir() and _same(out or sources[0], sources[0]):
@@ -66,8 +66,8 @@ def merge(
     Methods that share a seed met the same channels and noise, so their differences stay sharp.
     """
     from taskcomm_jax.cli.report_files import axes_of
-    from taskcomm_jax.io.results import DRAWS_NAME
-    from taskcomm_jax.study.folder import claim
+    from taskcomm_jax.store.files import DRAWS_NAME
+    from taskcomm_jax.store.folder import claim
 
     held = (out / DRAWS_NAME).exists()
     records = _joined([out] * held + sources)
@@ -84,8 +84,8 @@ def merge(
 
 def check_before_sweep(out: Path, flags: ReportFlags, asked: Mapping[str, Sequence[Any]]) -> None:
     """Refuse flags that fit neither the values `asked` of a sweep nor those in its folder."""
-    from taskcomm_jax.io.results import DRAWS_NAME, load_records
-    from taskcomm_jax.montecarlo.axes import AXES
+    from taskcomm_jax.simulation.axes import AXES
+    from taskcomm_jax.store.files import DRAWS_NAME, load_records
 
     if not given(flags):
         return
@@ -99,8 +99,8 @@ def check_before_sweep(out: Path, flags: ReportFlags, asked: Mapping[str, Sequen
 
 def report_sweep(out: Path, flags: ReportFlags) -> None:
     """Report the sweep that has just ended in `out`, and that has given its own warnings."""
-    from taskcomm_jax.io.results import load_records
     from taskcomm_jax.runtime.hardware import is_writer
+    from taskcomm_jax.store.files import load_records
 
     try:
         if is_writer():
@@ -111,8 +111,8 @@ def report_sweep(out: Path, flags: ReportFlags) -> None:
 
 def _joined(sources: Sequence[Path]) -> "Records":
     """As `merge_results`, with advice for the command line."""
-    from taskcomm_jax.io.results import load_records
-    from taskcomm_jax.montecarlo.merging import all_merged
+    from taskcomm_jax.store.files import load_records
+    from taskcomm_jax.store.merging import all_merged
 
     for source in sources:
         if not source.exists():
@@ -132,8 +132,8 @@ def _report(
     """Nothing is written until all that the flags ask for has been made."""
     from taskcomm_jax.cli import report_files
     from taskcomm_jax.cli.sweep_report import print_tables
-    from taskcomm_jax.io import results as files
-    from taskcomm_jax.montecarlo.comparisons import unequal_power_warning
+    from taskcomm_jax.results.comparisons import unequal_power_warning
+    from taskcomm_jax.store import files
 
     flags.check(report_files.axes_of(records))
     new = report_files.writers(records, flags, report_files.file_names(flags))

@@ -15,12 +15,12 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.atomic import write_text
 from taskcomm_jax.io.spreadsheet import write_csv
 from taskcomm_jax.io.versioned import FORMAT_VERSION, check_version
-from taskcomm_jax.montecarlo import summaries
-from taskcomm_jax.montecarlo.arrays import cell
-from taskcomm_jax.montecarlo.records import Records
-from taskcomm_jax.montecarlo.summaries import Row
 from taskcomm_jax.plots import style
 from taskcomm_jax.plots.sweep import View, plot_panels
+from taskcomm_jax.results import summaries
+from taskcomm_jax.results.arrays import cell
+from taskcomm_jax.results.records import Records
+from taskcomm_jax.results.summaries import Row
 from taskcomm_jax.tables.latex import latex_table
 
 NOTE_NAME = "report.json"

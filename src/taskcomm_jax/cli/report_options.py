@@ -119,7 +119,7 @@ class ReportFlags(NamedTuple):
 
     def wanted(self, known: Known) -> dict[str, list[Any]]:
         """The values that --only names, on the axes whose values are known."""
-        from taskcomm_jax.montecarlo.axes import as_text
+        from taskcomm_jax.simulation.axes import as_text
         from taskcomm_jax.tables.labels import names_value
 
         wanted: dict[str, list[Any]] = {}
@@ -138,9 +138,9 @@ class ReportFlags(NamedTuple):
 
     def check(self, known: Known) -> None:
         """Refuse what could not be reported of a sweep with these axes."""
-        from taskcomm_jax.montecarlo.power_needed import POWER_AXES, check_target
-        from taskcomm_jax.montecarlo.records import check_metric
-        from taskcomm_jax.montecarlo.summaries import check_fraction
+        from taskcomm_jax.results.power_needed import POWER_AXES, check_target
+        from taskcomm_jax.results.records import check_metric
+        from taskcomm_jax.results.summaries import check_fraction
         from taskcomm_jax.tables.layout import check_distinct
 
         kept = {**known, **self.wanted(known)}
@@ -170,7 +170,7 @@ class ReportFlags(NamedTuple):
             self._check_looks(known)
 
     def _check_looks(self, known: Known) -> None:
-        from taskcomm_jax.plots.looks import BOUND, checked_styles
+        from taskcomm_jax.plots.line_styles import BOUND, checked_styles
         from taskcomm_jax.plots.style import FORMATS
         from taskcomm_jax.plots.sweep import check_width, plot_words
         from taskcomm_jax.tables.labels import WORDS

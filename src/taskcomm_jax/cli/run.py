@@ -21,7 +21,7 @@ from taskcomm_jax.cli.training_options import Data, Dataset, StepFlags, Training
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from taskcomm_jax.system.features import Features
+    from taskcomm_jax.data.features import Features
     from taskcomm_jax.system.link import Link
 
 _METHODS = ("min-error", "mcr2", "lmmse")
@@ -49,9 +49,9 @@ def run(
     An encoder turns a device's view into a feature, and an adapter reshapes that feature for the
     channel. With no --data, modelnet10 is the authors' own features, which are fetched once.
     """
-    from taskcomm_jax.montecarlo.keys import seed_word
-    from taskcomm_jax.montecarlo.methods import Method
     from taskcomm_jax.precoders import min_error
+    from taskcomm_jax.schemes.named import Method
+    from taskcomm_jax.simulation.keys import seed_word
     from taskcomm_jax.study.sweeps import sweep
 
     seed_word(seed)
@@ -78,8 +78,8 @@ def run(
 
 def _labels(out: Path, target: float) -> list[str]:
     """Whose each curve is, and what ours save on the paper's where the powers can tell."""
-    from taskcomm_jax.io.results import load_records
-    from taskcomm_jax.montecarlo.power_needed import power_rows
+    from taskcomm_jax.results.power_needed import power_rows
+    from taskcomm_jax.store.files import load_records
 
     records = load_records(out)
     labels = {name: _OWNERS[name] for name in records.values("method") if name in _OWNERS}
@@ -91,8 +91,8 @@ def _labels(out: Path, target: float) -> list[str]:
 
 def _midpoints(out: Path, target: float, powers: list[float]) -> list[float]:
     """Halve each step in which a curve reaches the target, if it is too long to tell where."""
-    from taskcomm_jax.io.results import load_records
-    from taskcomm_jax.montecarlo.power_needed import power_rows
+    from taskcomm_jax.results.power_needed import power_rows
+    from taskcomm_jax.store.files import load_records
 
     rows = power_rows(load_records(out).select({"power_dbm": powers}), target, None)
     doubtful = [row["power_dbm"] for row in rows if row["coarse"]]
@@ -107,8 +107,8 @@ def _features(dataset: str, out: Path, data: Path | None, seed: int) -> "Feature
     from taskcomm_jax.io.atomic import atomic_write
     from taskcomm_jax.io.features.files import PUBLISHED, load_features, save_features
     from taskcomm_jax.io.provenance import versions
-    from taskcomm_jax.io.results import DRAWS_NAME
     from taskcomm_jax.io.versioned import FORMAT_VERSION
+    from taskcomm_jax.store.files import DRAWS_NAME
 
     settings = {"dataset": dataset, "data": data and str(data), "seed": seed}
     note, trained = out / "run.json", out / "features.npz"

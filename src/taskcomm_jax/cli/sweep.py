@@ -101,7 +101,7 @@ def sweep(
 
 def _method(text: str, form: FeatureForm) -> Any:
     """A method's name, perhaps followed by @ and the features that its devices send."""
-    from taskcomm_jax.montecarlo.methods import as_method
+    from taskcomm_jax.schemes.named import as_method
 
     name, at, path = text.partition("@")
     return dataclasses.replace(as_method(name), features=form.read(Path(path))) if at else name

@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 import typer
 
 from taskcomm_jax.cli.report_options import ReportFlags
-from taskcomm_jax.montecarlo.axes import describe_setting
-from taskcomm_jax.montecarlo.comparisons import difference_rows
-from taskcomm_jax.montecarlo.power_needed import POWER_AXES, coarse_grid_warning, power_rows
-from taskcomm_jax.montecarlo.records import Point, Records
-from taskcomm_jax.system.text import printable
+from taskcomm_jax.data.text import printable
+from taskcomm_jax.results.comparisons import difference_rows
+from taskcomm_jax.results.power_needed import POWER_AXES, coarse_grid_warning, power_rows
+from taskcomm_jax.results.records import Records
+from taskcomm_jax.simulation.axes import Point, describe_setting
 from taskcomm_jax.tables.entries import QUANTITIES, Entry, basis, decimals_for, entries_of, rounded
 from taskcomm_jax.tables.layout import Layout, lay_out, part
 

@@ -94,15 +94,15 @@ def train(
     with snapshots_in(out) as folder:
         adapted = None
         if through_channel:
-            from taskcomm_jax.study.course import Course
+            from taskcomm_jax.study.adapt_config import AdaptConfig
             from taskcomm_jax.study.stages import adapt_views
 
             arguments = through.arguments(images.devices)
             if link_steps is not None:
                 arguments["steps"] = link_steps
             with runtime.started():
-                course = Course(**arguments, seed=seed)
-                adapted = adapt_views(images, recipe, weights, course, folder, progress=True)
+                config = AdaptConfig(**arguments, seed=seed)
+                adapted = adapt_views(images, recipe, weights, config, folder, progress=True)
             assert adapted.training
             trained = adapted.training
         else:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import typer
 
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.atomic import atomic_write
 from taskcomm_jax.io.encoders import check_replaceable, save_encoders
@@ -20,7 +21,6 @@ from taskcomm_jax.learning.training import Training
 from taskcomm_jax.plots.style import new_figure, save_figure
 from taskcomm_jax.plots.training import plot_coding_rates, plot_similarity
 from taskcomm_jax.study.adapted import RECORD, Adaptation, save_record
-from taskcomm_jax.system.features import Features
 
 _FILES = ("features.npz", "training.json", "similarity.png")
 _CURVES = ("coding_rates.png", "loss.png")

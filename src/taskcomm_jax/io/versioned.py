@@ -21,6 +21,9 @@ from taskcomm_jax.io.provenance import versions
 
 __all__ = ["FORMAT_VERSION", "check_output", "check_version", "load_arrays", "save_arrays"]
 
+# A folder with this file holds a sweep's results.
+DRAWS_NAME = "draws.npz"
+
 _STAMP = ("format", "format_version", "settings", "versions")
 _MOST_MAT_BYTES = 2**31 - 1024
 

@@ -8,9 +8,9 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, PRNGKeyArray
 
+from taskcomm_jax.data.features import spans
 from taskcomm_jax.learning.backbones.layers import Vectors
 from taskcomm_jax.numerics.compile import full_precision
-from taskcomm_jax.system.features import spans
 from taskcomm_jax.system.noise import white_noise
 
 _WIDTH = 64

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from taskcomm_jax.data.labels import check_numbered
+from taskcomm_jax.data.rows import Rows, as_array, as_numbers
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.linalg import inverse_and_logdet
-from taskcomm_jax.system.labels import check_numbered
-from taskcomm_jax.system.rows import Rows, as_array, as_numbers
 
 # How far rounding may reach, as a share of the 1 in I + D·S/ε² and of a pivot of its square root.
 _ROUNDING_OF_MOMENTS, _ROUNDING_OF_PIVOTS = 1e-3, 3e-2

@@ -8,6 +8,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.learning.adapters import Adapters
 from taskcomm_jax.learning.backbones import NONE
 from taskcomm_jax.learning.encoders import Encoders, Layout
@@ -17,7 +18,6 @@ from taskcomm_jax.learning.through_link import Network
 from taskcomm_jax.learning.training import Fed
 from taskcomm_jax.learning.vectors import array_split, column_moments, standardiser
 from taskcomm_jax.numerics.compile import jit
-from taskcomm_jax.system.features import Features
 
 _BATCH = 1024
 _LEAST_GAIN = 1e-6

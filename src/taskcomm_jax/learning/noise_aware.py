@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from taskcomm_jax.channels.shared import ChannelModel
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.learning.loop import Schedule, fit
 from taskcomm_jax.learning.perceptron import Perceptron, cross_entropy
 from taskcomm_jax.numerics.compile import jit
@@ -18,7 +19,6 @@ from taskcomm_jax.numerics.gaussian import gaussian
 from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.precoders.lmmse import lmmse
 from taskcomm_jax.receivers import lmmse_detector
-from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING, check_loading
 from taskcomm_jax.system.stats import Stats

@@ -6,11 +6,11 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import column_basis, safe_rsqrt
+from taskcomm_jax.numerics.shapes import check_key, checked
 from taskcomm_jax.receivers.machinery.mixture import log_densities, received_mixture
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.noise import white_noise
 from taskcomm_jax.system.realform import DEFAULT_LOADING
-from taskcomm_jax.system.shapes import check_key, checked
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import (
     Channel,

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.receivers import error_free_accuracy
-from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.stats import fit_stats
 
 _NEIGHBOURS = 5

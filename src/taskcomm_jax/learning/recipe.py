@@ -9,12 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from taskcomm_jax.data.features import part_columns
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.backbones import check_backbone
 from taskcomm_jax.learning.loop import Schedule
 from taskcomm_jax.learning.losses import LOSSES
 from taskcomm_jax.learning.views import ViewSet
-from taskcomm_jax.system.features import part_columns
 
 # Epochs, batch size, peak learning rate and ε², by what is trained. The authors' ε² is 0.5. On
 # small networks, a coarser one gives tighter classes and fewer errors on validation data.

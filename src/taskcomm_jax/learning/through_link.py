@@ -43,16 +43,16 @@ class Round(NamedTuple):
     channels: Any
 
 
-class Rehearsal(Protocol):
+class ChannelRounds(Protocol):
     """The link, as training meets it. `weights` makes one score of the `accuracies`."""
 
     weights: np.ndarray
 
-    def round(self, taught: Labelled, dims: tuple[int, ...], number: int) -> Round:
+    def round(self, train: Labelled, dims: tuple[int, ...], number: int) -> Round:
         """Fresh channels, with precoders designed for these features."""
 
-    def accuracies(self, taught: Labelled, asked: Labelled, dims: tuple[int, ...]) -> np.ndarray:
-        """The accuracy on `asked` at each of some powers, always on the same channels and noise."""
+    def accuracies(self, train: Labelled, test: Labelled, dims: tuple[int, ...]) -> np.ndarray:
+        """The accuracy on `test` at each of some powers, always on the same channels and noise."""
 
 
 class Samples(NamedTuple):
@@ -68,11 +68,11 @@ class Samples(NamedTuple):
         return rows[stratify(self.labels[rows], 1 - most / len(rows), 0)[0]]
 
     def validated(
-        self, encode: Callable[[np.ndarray], np.ndarray], dims: tuple[int, ...], on: Rehearsal
+        self, encode: Callable[[np.ndarray], np.ndarray], dims: tuple[int, ...], on: ChannelRounds
     ) -> np.ndarray:
         """The validation accuracy at each power, of the features that `encode(rows)` gives."""
-        taught, asked = (self.encoded(encode, rows) for rows in (self.kept, self.held))
-        return on.accuracies(taught, asked, dims)
+        train, test = (self.encoded(encode, rows) for rows in (self.kept, self.held))
+        return on.accuracies(train, test, dims)
 
     def encoded(self, encode: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> Labelled:
         """The features and labels of `enough` of these rows."""
@@ -100,7 +100,7 @@ class Network(NamedTuple):
 def fit_through_link(
     network: Network,
     samples: Samples,
-    rehearsal: Rehearsal,
+    training_channels: ChannelRounds,
     schedule: Schedule,
     *,
     seed: int,
@@ -110,14 +110,14 @@ def fit_through_link(
     """Train in place, an epoch of the loop a round. It ends where validation was best."""
 
     def renew(model: nnx.Module, number: int) -> Round:
-        taught = samples.encoded(functools.partial(network.encode, model), samples.kept)
-        return rehearsal.round(taught, network.dims, number)
+        train = samples.encoded(functools.partial(network.encode, model), samples.kept)
+        return training_channels.round(train, network.dims, number)
 
     def validate(model: nnx.Module) -> dict[str, float]:
         scores = samples.validated(
-            functools.partial(network.encode, model), network.dims, rehearsal
+            functools.partial(network.encode, model), network.dims, training_channels
         )
-        return {SCORE: float(scores @ rehearsal.weights)}
+        return {SCORE: float(scores @ training_channels.weights)}
 
     loss = Partial(_loss, Partial(network.forward))
     return fit(

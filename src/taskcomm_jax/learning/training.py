@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.learning.backbones import OWN, load_pretrained
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.encoders import Encoders, Layout, build, standardised
@@ -22,7 +23,6 @@ from taskcomm_jax.learning.phases import Forward, Run, head_forward, infer, view
 from taskcomm_jax.learning.recipe import Recipe, complete, schedule_of
 from taskcomm_jax.learning.vectors import column_moments
 from taskcomm_jax.learning.views import Split, ViewSet, stratify
-from taskcomm_jax.system.features import Features
 
 SINGLE_VIEW_DIM = 32
 _DROPOUT = 0.1

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from taskcomm_jax.data.rows import as_array, counted
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.views import Split
-from taskcomm_jax.system.rows import as_array, counted
 
 # A NumPy array, or a SciPy sparse array.
 Matrix = Any

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from taskcomm_jax.system.labels import number_classes, readings
-from taskcomm_jax.system.rows import Rows, as_array
+from taskcomm_jax.data.labels import number_classes, readings
+from taskcomm_jax.data.rows import Rows, as_array
 
 Views = tuple[np.ndarray, ...]
 

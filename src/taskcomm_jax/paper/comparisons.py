@@ -6,7 +6,7 @@ from typing import Any
 import pandas
 
 import taskcomm_jax as tc
-from taskcomm_jax.paper.plate import Options, Plate, legend_below, panels, table_i
+from taskcomm_jax.paper.figure_result import FigureResult, Options, legend_below, panels, table_i
 
 POWERS_DBM = (-10, -5, 0, 5, 10, 15)
 SLOTS = (1, 2, 3)
@@ -17,7 +17,7 @@ _RADIATED = ["scheme", "power_dbm", "slots", "radiated_power"]
 Vddib = Callable[[], "tc.learning.VddibScores"] | None
 
 
-def against_power(data: tc.Features, options: Options) -> Plate:
+def against_power(data: tc.Features, options: Options) -> FigureResult:
     """Figure 11: accuracy for each number of slots, beside LMMSE with a noise-aware classifier."""
     results = tc.sweep(
         data, table_i(data), options.methods("mcr2", "lmmse-nac"),
@@ -26,10 +26,10 @@ def against_power(data: tc.Features, options: Options) -> Plate:
     figure, axes = panels(len(SLOTS), options, sharey=True)
     for ax, slots in zip(axes, SLOTS, strict=True):
         results.select(slots=slots).plot(x="power_dbm", ax=ax).label_outer()
-    return Plate(legend_below(figure), _with_leads(results), data.name, results.settings)
+    return FigureResult(legend_below(figure), _with_leads(results), data.name, results.settings)
 
 
-def against_latency(data: tc.Features, vddib: Vddib, options: Options) -> Plate:
+def against_latency(data: tc.Features, vddib: Vddib, options: Options) -> FigureResult:
     """Figure 12: error rate beside VDDIB, which learns from `data` unless a function trains it."""
     system = data, table_i(data), options.methods("mcr2")
     grid: dict[str, Any] = {"power_dbm": LATENCY_POWERS_DBM, "slots": SLOTS} | options.of_sweep()
@@ -41,10 +41,12 @@ def against_latency(data: tc.Features, vddib: Vddib, options: Options) -> Plate:
         tradeoff.plot(access, ax=ax)
     settings = tradeoff.settings
     table = tradeoff.table().assign(error_free_accuracy=settings["error_free_accuracy"])
-    return Plate(legend_below(figure), table.merge(radiated, how="left"), data.name, settings)
+    return FigureResult(
+        legend_below(figure), table.merge(radiated, how="left"), data.name, settings
+    )
 
 
-def against_antennas(data: tc.Features, options: Options) -> Plate:
+def against_antennas(data: tc.Features, options: Options) -> FigureResult:
     """Figures 13 and 14: accuracy by MAP classification, and NMSE by LMMSE detection."""
     results = tc.sweep(
         data, table_i(data), options.methods("mcr2", "lmmse", "iwf", "random"),
@@ -53,7 +55,7 @@ def against_antennas(data: tc.Features, options: Options) -> Plate:
     figure, axes = panels(2, options)
     for ax, metric in zip(axes, ("accuracy", "nmse"), strict=True):
         results.plot(metric, x="rx", ax=ax)
-    return Plate(legend_below(figure), _with_leads(results), data.name, results.settings)
+    return FigureResult(legend_below(figure), _with_leads(results), data.name, results.settings)
 
 
 def _with_leads(results: tc.Results) -> pandas.DataFrame:

@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 from matplotlib.axes import Axes
 
 import taskcomm_jax as tc
-from taskcomm_jax.paper.plate import Options, Plate, panels, table_i
+from taskcomm_jax.paper.figure_result import FigureResult, Options, panels, table_i
 
 # The paper stops at 30. The later ones show the way to the solver's own end.
 PAPER_STEPS = 30
@@ -19,7 +19,7 @@ _DELTA_R = r"$\Delta R$ (nats)"
 _BCA = "mcr2-bca"
 
 
-def convergence(data: tc.Features, options: Options) -> Plate:
+def convergence(data: tc.Features, options: Options) -> FigureResult:
     """Means over channels. Each step count is a method, and all share a start and a program."""
     rules: dict[str, Any] = {str(n): {"max_steps": n, "rtol": 0.0} for n in STEPS} | {_BCA: _END}
     methods: dict[str, Any] = {
@@ -40,7 +40,7 @@ def convergence(data: tc.Features, options: Options) -> Plate:
     tc.plots.finish_axes(left, "Step of Algorithm 1", _DELTA_R, title)
     tc.plots.finish_axes(right, _DELTA_R, "Accuracy (%)", title)
     settings = results.settings | {"methods": [_BCA, *options.methods()], "end": _END}
-    return Plate(figure, table, data.name, settings)
+    return FigureResult(figure, table, data.name, settings)
 
 
 def _draw_ascent(ax: Axes, stopped: pandas.DataFrame, end: pandas.Series) -> None:

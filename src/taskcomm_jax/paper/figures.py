@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import taskcomm_jax as tc
 from taskcomm_jax.paper import comparisons, convergence, synthetic
-from taskcomm_jax.paper.plate import Options, Plate
+from taskcomm_jax.paper.figure_result import FigureResult, Options
 
 # Where the authors' recipe is not our default: the ε² of their code, and the paper's ‖z‖² = 1.
 RECIPE: dict[str, Any] = {"epsilon_squared": 0.5, "joint_norm": True}
 
 
-class Material(NamedTuple):
+class FigureInputs(NamedTuple):
     """The data, as functions that run only if a figure needs them.
 
     Attributes:
@@ -26,12 +26,14 @@ class Material(NamedTuple):
     vddib: comparisons.Vddib = None
 
 
-def reproduce(numbers: Iterable[int], material: Material, options: Options) -> Iterator[Plate]:
+def reproduce(
+    numbers: Iterable[int], inputs: FigureInputs, options: Options
+) -> Iterator[FigureResult]:
     """Each of these figures in turn."""
-    features, image_features, vddib = material
+    features, image_features, vddib = inputs
     # Figures 13 and 14 differ in their data alone.
     against_antennas = functools.cache(comparisons.against_antennas)
-    experiments: dict[int, Callable[[], Plate]] = {
+    experiments: dict[int, Callable[[], FigureResult]] = {
         7: lambda: synthetic.sphere(options),
         8: lambda: synthetic.ellipsoids(30, options),
         9: lambda: synthetic.ellipsoids(5, options),

@@ -11,7 +11,13 @@ import pandas
 from matplotlib.figure import Figure
 
 import taskcomm_jax as tc
-from taskcomm_jax.paper.plate import EPSILON, WIDTH_INCHES, Options, Plate, legend_below
+from taskcomm_jax.paper.figure_result import (
+    EPSILON,
+    WIDTH_INCHES,
+    FigureResult,
+    Options,
+    legend_below,
+)
 
 MEANS = ((-1, 0, 0), (0, -1, 0), (0, 0, 1))
 VARIANCE = 0.02
@@ -46,7 +52,7 @@ def sphere_features(seed: int) -> tc.Features:
     return tc.Features(train, labels, test, labels, dims=(3,), name="synthetic")
 
 
-def sphere(options: Options) -> Plate:
+def sphere(options: Options) -> FigureResult:
     """Figure 7: the samples."""
     data = sphere_features(options.seed)
     figure = Figure((4.6, 4.4), layout="constrained")
@@ -56,7 +62,7 @@ def sphere(options: Options) -> Plate:
     ax.set(xlabel="$z_1$", ylabel="$z_2$", zlabel="$z_3$")
     ax.set_title(f"{data.name}, {len(data.train_labels)} samples", fontsize="medium")
     table = _samples(data.train_features, data.train_labels, ("z1", "z2", "z3"))
-    return Plate(figure, table, data.name, {"seed": options.seed, "variance": VARIANCE})
+    return FigureResult(figure, table, data.name, {"seed": options.seed, "variance": VARIANCE})
 
 
 def identity(key: jax.Array, stats: tc.Stats, link: tc.Link, channel: jax.Array) -> jax.Array:
@@ -64,7 +70,7 @@ def identity(key: jax.Array, stats: tc.Stats, link: tc.Link, channel: jax.Array)
     return jnp.sqrt(link.budgets[0]) * jnp.eye(3)
 
 
-def ellipsoids(snr_db: float, options: Options) -> Plate:
+def ellipsoids(snr_db: float, options: Options) -> FigureResult:
     """Figures 8 and 9: the samples received over the first channel, with precoding and without."""
     data = sphere_features(options.seed)
     link = tc.Link(
@@ -100,7 +106,7 @@ def ellipsoids(snr_db: float, options: Options) -> Plate:
     setting = f"transmit SNR {snr_db:g} dB" + ", equal power" * options.equal_power
     title = f"{data.name}, {setting}; axes in standard deviations of the noise"
     figure = _drawn(receptions, data.train_labels + 1, title)
-    return Plate(figure, pandas.concat(tables), data.name, results.settings)
+    return FigureResult(figure, pandas.concat(tables), data.name, results.settings)
 
 
 def _at_budget(precoders: np.ndarray, data: tc.Features, budget: float) -> np.ndarray:

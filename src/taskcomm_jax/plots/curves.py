@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from taskcomm_jax.montecarlo.axes import axis_named
-from taskcomm_jax.montecarlo.records import Point
-from taskcomm_jax.montecarlo.summaries import pooled
 from taskcomm_jax.plots import scales
-from taskcomm_jax.plots.looks import Look, apart_from, bound_looks, curve_looks, warn_if_alike
+from taskcomm_jax.plots.line_styles import Look, apart_from, bound_looks, curve_looks, warn_if_alike
 from taskcomm_jax.plots.style import add_grid
+from taskcomm_jax.results.summaries import pooled
+from taskcomm_jax.simulation.axes import Point, axis_named
 from taskcomm_jax.tables.entries import Entry
 from taskcomm_jax.tables.labels import Labels, joined
 from taskcomm_jax.tables.layout import Layout, Line, Panel, is_numeric, part

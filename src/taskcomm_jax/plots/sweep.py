@@ -12,13 +12,14 @@ from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.records import Point, Records
-from taskcomm_jax.montecarlo.summaries import confusions
 from taskcomm_jax.plots.confusion import draw_confusion
 from taskcomm_jax.plots.curves import Curves
 from taskcomm_jax.plots.legends import legend_of, legend_under, wrapped
-from taskcomm_jax.plots.looks import checked_styles
+from taskcomm_jax.plots.line_styles import checked_styles
 from taskcomm_jax.plots.style import new_figure, plain_text, with_minus
+from taskcomm_jax.results.records import Records
+from taskcomm_jax.results.summaries import confusions
+from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.tables.entries import caveats, check_quantity, entries_of, title_of
 from taskcomm_jax.tables.labels import Labels, joined
 from taskcomm_jax.tables.layout import Names, lay_out

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.plots.style import axes_or_new, finish_axes, plain_text
-from taskcomm_jax.system.features import Features
 
 _CURVES = {
     "rate": ("$R$", "#0072B2", "o"),

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from taskcomm_jax.data.features import spans
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.jacobi import refine_eigenvectors
@@ -21,7 +22,6 @@ from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
 from taskcomm_jax.precoders.machinery.layout import Layout
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import at_full_power, least_pivots, unit_channel
-from taskcomm_jax.system.features import spans
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, check_system

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from taskcomm_jax.data.features import spans
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.precoders.machinery.blind import unoptimised
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import own_entries
-from taskcomm_jax.system.features import spans
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, check_system, device_rows

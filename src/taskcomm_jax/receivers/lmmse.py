@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from taskcomm_jax.data.features import unpack
 from taskcomm_jax.numerics.compile import pure
+from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.receivers.machinery.observation import detector, observe, sufficient
-from taskcomm_jax.system.features import unpack
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import real_vectors
-from taskcomm_jax.system.shapes import checked
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, Received
 

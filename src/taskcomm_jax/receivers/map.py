@@ -8,6 +8,7 @@ from taskcomm_jax.numerics.linalg import (
     inverse_and_logdet,
     safe_rsqrt,
 )
+from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.receivers.machinery.mixture import (
     Mixture,
     expanded_log_densities,
@@ -18,7 +19,6 @@ from taskcomm_jax.receivers.machinery.mixture import (
 from taskcomm_jax.receivers.machinery.observation import observe, sufficient
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING, column_variances, real_mixture
-from taskcomm_jax.system.shapes import checked
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import (
     Channel,

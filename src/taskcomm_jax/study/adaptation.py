@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from taskcomm_jax.channels import rician
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.recipe import Recipe
 from taskcomm_jax.learning.views import ViewSet
-from taskcomm_jax.montecarlo.methods import MethodLike
+from taskcomm_jax.schemes.named import MethodLike
+from taskcomm_jax.study.adapt_config import AdaptConfig
 from taskcomm_jax.study.adapted import Adaptation, check_folder, save
-from taskcomm_jax.study.course import Course
 from taskcomm_jax.study.stages import adapt_features, adapt_views
-from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING
 
@@ -25,14 +25,14 @@ def adapt(
     link: Link,
     *,
     channel: Any = rician,
-    method: MethodLike = Course.method,
-    power_dbm: float | Sequence[float] = Course.power_dbm,
+    method: MethodLike = AdaptConfig.method,
+    power_dbm: float | Sequence[float] = AdaptConfig.power_dbm,
     dims: int | Sequence[int] | None = None,
     loading: float = DEFAULT_LOADING,
-    steps: int = Course.steps,
-    learning_rate: float = Course.learning_rate,
-    jitter: float = Course.jitter,
-    validation: float = Course.validation,
+    steps: int = AdaptConfig.steps,
+    learning_rate: float = AdaptConfig.learning_rate,
+    jitter: float = AdaptConfig.jitter,
+    validation: float = AdaptConfig.validation,
     recipe: Recipe | None = None,
     weights: Weights | None = None,
     seed: int = 0,
@@ -75,7 +75,7 @@ def adapt(
         raise InputError(f"data must be Features or a ViewSet, not {type(data).__name__}.")
     if isinstance(data, Features) and (recipe is not None or weights is not None):
         raise InputError("recipe and weights train encoders, so they need views, not features.")
-    course = Course(
+    config = AdaptConfig(
         link, channel, method, power_dbm, dims, loading, steps, learning_rate, jitter, validation,
         seed,
     )  # fmt: skip
@@ -84,10 +84,10 @@ def adapt(
         check_folder(out := Path(out))
         snapshots = out / "unfinished"
     if isinstance(data, Features):
-        adapted = adapt_features(data, course, snapshots, progress)
+        adapted = adapt_features(data, config, snapshots, progress)
     else:
         adapted = adapt_views(
-            data, recipe or Recipe(seed=seed), weights, course, snapshots, progress
+            data, recipe or Recipe(seed=seed), weights, config, snapshots, progress
         )
     if snapshots is not None:
         save(adapted, snapshots.parent)

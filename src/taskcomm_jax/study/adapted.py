@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.atomic import atomic_write, check_writable
 from taskcomm_jax.io.encoders import check_replaceable, save_encoders
@@ -16,7 +17,6 @@ from taskcomm_jax.io.versioned import FORMAT_VERSION
 from taskcomm_jax.learning.encoders import Encoders
 from taskcomm_jax.learning.loop import History
 from taskcomm_jax.learning.training import Training
-from taskcomm_jax.system.features import Features
 
 RECORD = "adaptation.json"
 _STAGES = {"before": "Before", "adapters": "Adapters", "end_to_end": "End to end"}

@@ -9,21 +9,21 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from taskcomm_jax.channels import recorded
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo import programs
-from taskcomm_jax.montecarlo.axes import AXES
-from taskcomm_jax.montecarlo.blocks import block_size, check_link
-from taskcomm_jax.montecarlo.grid import checked_value
-from taskcomm_jax.montecarlo.keys import seed_word
-from taskcomm_jax.montecarlo.material import Material
-from taskcomm_jax.montecarlo.methods import MethodLike, as_method
-from taskcomm_jax.montecarlo.plugins import Plugins, probe_of
-from taskcomm_jax.montecarlo.statuses import FIRST_FAILURE, failure_warning
 from taskcomm_jax.runtime.blocks import dealt
 from taskcomm_jax.runtime.callables import keywords_of, library_name
 from taskcomm_jax.runtime.hardware import gather, is_writer, least_memory, replicate, scatter
 from taskcomm_jax.runtime.progress import Advance, progress_bar
-from taskcomm_jax.system.features import Features
+from taskcomm_jax.schemes.named import MethodLike, as_method
+from taskcomm_jax.schemes.statuses import FIRST_FAILURE, failure_warning
+from taskcomm_jax.simulation import pipeline
+from taskcomm_jax.simulation.axes import AXES
+from taskcomm_jax.simulation.blocks import block_size, check_link
+from taskcomm_jax.simulation.grid import checked_value
+from taskcomm_jax.simulation.keys import seed_word
+from taskcomm_jax.simulation.prepared_features import PreparedFeatures
+from taskcomm_jax.simulation.tracing import Tracer, probe_of
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 
@@ -95,7 +95,7 @@ def design(
         (3, 2, 2)
     """
     stack = recorded.as_stack(channels, link)
-    material = Material(data, link.real)
+    material = PreparedFeatures(data, link.real)
     stats = material.stats
     precoder = as_method(method).precoder
     check_link(stats, link, precoder)
@@ -114,9 +114,9 @@ def design(
     title = "Designing" if progress and is_writer() else None
     with least_memory(), material.precision(), progress_bar(title, len(stack)) as advance:
         size = _block_size(stats, link, len(stack))
-        solver = Plugins().argument(precoder, probe_of("precoder", keywords, link, **sizes))
-        shared = replicate((programs.System(seed_word(seed), stats, link), solver))
-        launched = _launch(shared, np.asarray(stack), starts, size, programs.solver_for(precoder))
+        solver = Tracer().argument(precoder, probe_of("precoder", keywords, link, **sizes))
+        shared = replicate((pipeline.System(seed_word(seed), stats, link), solver))
+        launched = _launch(shared, np.asarray(stack), starts, size, pipeline.solver_for(precoder))
         matrices, rates, steps, status = _collect(gather(launched), len(stack), size, advance)
     ours = library_name(precoder) is not None
     if failures := failure_warning(status, "have a zero precoder", x64=material.x64, ours=ours):
@@ -126,7 +126,7 @@ def design(
 
 
 def _launch(
-    shared: tuple[programs.System, Any],
+    shared: tuple[pipeline.System, Any],
     stack: np.ndarray,
     starts: dict[str, np.ndarray],
     size: int,
@@ -143,7 +143,7 @@ def _launch(
         matrices, rates, steps, status = solve(shared, draws)
         if rates is None:
             scales = scatter(np.ones((size, len(system.link.tx)), system.stats.priors.dtype))
-            rates = programs.rate(system, (matrices, draws[1], scales))
+            rates = pipeline.rate(system, (matrices, draws[1], scales))
         yield matrices, rates, steps, status
 
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from taskcomm_jax.channels import recorded
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.material import count_tests
-from taskcomm_jax.montecarlo.setups import Named
 from taskcomm_jax.runtime.callables import library_name
-from taskcomm_jax.system.features import Features
+from taskcomm_jax.simulation.prepared_features import count_tests
+from taskcomm_jax.simulation.setups import Named
 from taskcomm_jax.system.link import Link
 
 

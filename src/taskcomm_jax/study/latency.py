@@ -12,20 +12,20 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from taskcomm_jax.channels import recorded, rician
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.vddib.scores import VddibScores
-from taskcomm_jax.montecarlo.axes import AXES
-from taskcomm_jax.montecarlo.grid import checked_value
-from taskcomm_jax.montecarlo.intervals import mean_and_interval
-from taskcomm_jax.montecarlo.keys import Stream, draw_key, seed_word
-from taskcomm_jax.montecarlo.methods import Methods
-from taskcomm_jax.montecarlo.plugins import Plugins, probe_of
 from taskcomm_jax.numerics.compile import full_precision, jit
+from taskcomm_jax.results.intervals import mean_and_interval
 from taskcomm_jax.runtime.blocks import index_blocks
+from taskcomm_jax.schemes.named import Methods
+from taskcomm_jax.simulation.axes import AXES
+from taskcomm_jax.simulation.grid import checked_value
+from taskcomm_jax.simulation.keys import Stream, draw_key, seed_word
+from taskcomm_jax.simulation.tracing import Tracer, probe_of
 from taskcomm_jax.study.inputs import checked_channel
 from taskcomm_jax.study.sweeps import sweep
 from taskcomm_jax.study.tradeoff import Row, Tradeoff
-from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.latency import (
     TABLE_I_BANDWIDTH_HZ,
     analogue_latency_s,
@@ -155,7 +155,7 @@ def _trained_on(data: Features, seed: int, progress: bool) -> VddibScores:
 
 def _has_slots(channel: Any, link: Link) -> bool:
     if callable(channel):
-        return Plugins().trace(channel, probe_of("channel", {}, link)).output.ndim == 3
+        return Tracer().trace(channel, probe_of("channel", {}, link)).output.ndim == 3
     return channel.ndim == 4
 
 
@@ -202,7 +202,7 @@ def uses_per_bit(
     """Latency × bandwidth at one bit a device, on the channels that a sweep draws."""
     stack = None if callable(channel) else recorded.cropped(recorded.as_stack(channel, link), link)
     link = link.replace(power_dbm=np.broadcast_to(link.power_dbm, len(link.tx)))
-    model = Plugins().argument(channel, probe_of("channel", {}, link)) if stack is None else None
+    model = Tracer().argument(channel, probe_of("channel", {}, link)) if stack is None else None
     blocks = []
     for indices in index_blocks(0, draws, _BLOCK):
         given = None if stack is None else stack[indices % len(stack)]

@@ -9,15 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io import results as files
 from taskcomm_jax.io.atomic import write_text
-from taskcomm_jax.montecarlo import arrays, summaries
-from taskcomm_jax.montecarlo.axes import as_text
-from taskcomm_jax.montecarlo.comparisons import difference_rows, unequal_power_warning
-from taskcomm_jax.montecarlo.merging import all_merged, renamed
-from taskcomm_jax.montecarlo.power_needed import POWER_AXES, coarse_grid_warning, power_rows
-from taskcomm_jax.montecarlo.records import Records
-from taskcomm_jax.study import frames
+from taskcomm_jax.results import arrays, frames, summaries
+from taskcomm_jax.results.comparisons import difference_rows, unequal_power_warning
+from taskcomm_jax.results.power_needed import POWER_AXES, coarse_grid_warning, power_rows
+from taskcomm_jax.results.records import Records
+from taskcomm_jax.simulation.axes import as_text
+from taskcomm_jax.store import files
+from taskcomm_jax.store.merging import all_merged, renamed
 from taskcomm_jax.tables.latex import latex_table
 
 if TYPE_CHECKING:

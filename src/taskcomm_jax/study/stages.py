@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from taskcomm_jax.data.features import Features
+from taskcomm_jax.data.precision import fits_float32
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning import networks
 from taskcomm_jax.learning.adapters import Adapters, first_adapters, idle_adapters
@@ -22,10 +24,8 @@ from taskcomm_jax.learning.recipe import Recipe, complete
 from taskcomm_jax.learning.through_link import Network, Samples, fit_through_link
 from taskcomm_jax.learning.training import first_training
 from taskcomm_jax.learning.views import ViewSet, stratify
+from taskcomm_jax.study.adapt_config import AdaptConfig
 from taskcomm_jax.study.adapted import Adaptation
-from taskcomm_jax.study.course import Course
-from taskcomm_jax.system.features import Features
-from taskcomm_jax.system.precision import fits_float32
 
 # A mean gain over the powers that is smaller than this could be chance.
 _LEAST_GAIN = 0.002
@@ -33,12 +33,12 @@ _TITLES = {"adapters": "Adapting", "end_to_end": "Fine-tuning"}
 
 
 def adapt_features(
-    data: Features, course: Course, snapshots: Path | None, progress: bool
+    data: Features, config: AdaptConfig, snapshots: Path | None, progress: bool
 ) -> Adaptation:
     """Adapters for these features."""
-    dims = course.output_dims(data.dims)
-    split = stratify(data.train_labels, course.validation, course.seed)
-    stages = _Stages(course, Samples(data.train_labels, *split), dims, progress)
+    dims = config.output_dims(data.dims)
+    split = stratify(data.train_labels, config.validation, config.seed)
+    stages = _Stages(config, Samples(data.train_labels, *split), dims, progress)
     stages.keep_snapshots(snapshots, data)
     bare = networks.bare_encoders(data, stages.samples.kept)
     standard, gains = networks.standard_features(bare, data.train_features)
@@ -50,25 +50,25 @@ def adapt_views(
     data: ViewSet,
     recipe: Recipe,
     weights: Weights | None,
-    course: Course,
+    config: AdaptConfig,
     snapshots: Path | None,
     progress: bool,
 ) -> Adaptation:
     """Encoders by the recipe, then adapters for their features, then both together."""
     if recipe.joint_norm:
         raise InputError("Through the channel, each device works alone: drop --joint-norm.")
-    course = dataclasses.replace(course, validation=recipe.validation)
+    config = dataclasses.replace(config, validation=recipe.validation)
     inputs: Any = complete(recipe, data, pretrained=weights is not None).dims
-    dims = course.output_dims(inputs)
+    dims = config.output_dims(inputs)
     split = stratify(data.train.labels, recipe.validation, recipe.seed)
-    stages = _Stages(course, Samples(data.train.labels, *split), dims, progress)
+    stages = _Stages(config, Samples(data.train.labels, *split), dims, progress)
     with first_training(data, recipe, weights, snapshots, progress) as (training, fed):
         plain, used = training.features, training.recipe
         stages.keep_snapshots(snapshots, plain, vars(used) | {"loss": None, "backbone": None})
         adapters = stages.adapters(plain, plain.train_features, np.ones(sum(inputs)))
         encoders = with_adapters(training.encoders, adapters)
         network = networks.whole(tuned := copy.deepcopy(encoders), fed)
-        if stages.train("end_to_end", network, course.tuning(used)):
+        if stages.train("end_to_end", network, config.tuning(used)):
             encoders = tuned
         adapted = stages.result(fed.features(encoders), encoders)
     return dataclasses.replace(adapted, training=training)
@@ -78,15 +78,15 @@ class _Stages:
     """Trains one network after another, and knows which did best on the validation samples."""
 
     def __init__(
-        self, course: Course, samples: Samples, dims: tuple[int, ...], progress: bool
+        self, config: AdaptConfig, samples: Samples, dims: tuple[int, ...], progress: bool
     ) -> None:
         if not samples.labels.any():
             raise InputError("Adapting needs at least two classes, but the data has one.")
         if not len(samples.held):
             raise InputError("Adapting needs validation samples, but every class has only one.")
-        self.course, self.samples, self.dims, self.progress = course, samples, dims, progress
-        self.rehearsal = course.rehearsal()
-        self.identity = self.rehearsal.identity(dims, int(samples.labels.max()) + 1)
+        self.config, self.samples, self.dims, self.progress = config, samples, dims, progress
+        self.training_channels = config.training_channels()
+        self.identity = self.training_channels.identity(dims, int(samples.labels.max()) + 1)
         self.folder: Path | None = None
         self.accuracy: dict[str, np.ndarray] = {}
         self.history: list[dict[str, Any]] = []
@@ -94,7 +94,7 @@ class _Stages:
 
     def keep_snapshots(self, snapshots: Path | None, data: Features, *more: Any) -> None:
         """Under a name that only the same training samples and settings can have."""
-        facts = self.identity, self.course.settings(), data.dims, more
+        facts = self.identity, self.config.settings(), data.dims, more
         digest = hashlib.sha256(repr(facts).encode())
         for array in (data.train_features, data.train_labels, self.samples.held):
             digest.update(array.tobytes())
@@ -107,13 +107,13 @@ class _Stages:
             jax.config.values["jax_enable_x64"] or not fits_float32(features, data.dims)
         ):
             self.accuracy["before"] = samples.validated(
-                features.__getitem__, data.dims, self.rehearsal
+                features.__getitem__, data.dims, self.training_channels
             )
         self.kept = "before" if self.dims == data.dims else None
-        taught = inputs[samples.kept], samples.labels[samples.kept]
-        adapters = first_adapters(*taught, data.dims, self.dims, self.course.seed)
-        network = networks.adapters_alone(adapters, inputs, samples.labels, self.course.jitter)
-        if self.train("adapters", network, self.course.adapting(len(samples.kept))):
+        train = inputs[samples.kept], samples.labels[samples.kept]
+        adapters = first_adapters(*train, data.dims, self.dims, self.config.seed)
+        network = networks.adapters_alone(adapters, inputs, samples.labels, self.config.jitter)
+        if self.train("adapters", network, self.config.adapting(len(samples.kept))):
             return adapters
         return idle_adapters(data.dims, data.classes, gains)
 
@@ -121,24 +121,24 @@ class _Stages:
         """Train in place, and say whether the network is now the one to keep."""
         title = _TITLES[stage] if self.progress else None
         history = fit_through_link(
-            network, self.samples, self.rehearsal, schedule, seed=self.course.seed,
+            network, self.samples, self.training_channels, schedule, seed=self.config.seed,
             resume_folder=self.folder and self.folder / stage, title=title,
         )  # fmt: skip
         self.history += [{"stage": stage} | row for row in history]
         encode = functools.partial(network.encode, network.model)
-        self.accuracy[stage] = self.samples.validated(encode, self.dims, self.rehearsal)
+        self.accuracy[stage] = self.samples.validated(encode, self.dims, self.training_channels)
         least = _LEAST_GAIN if self.kept == "before" else 0
         if self.kept is None or self._gain(stage, self.kept) > least:
             self.kept = stage
         return self.kept == stage
 
     def _gain(self, stage: str, over: str) -> float:
-        return float((self.accuracy[stage] - self.accuracy[over]) @ self.rehearsal.weights)
+        return float((self.accuracy[stage] - self.accuracy[over]) @ self.training_channels.weights)
 
     def result(self, features: Features, encoders: Encoders) -> Adaptation:
         """The end of the run, with its warnings."""
         assert self.kept
-        if failures := self.rehearsal.failures():
+        if failures := self.training_channels.failures():
             warnings.warn(failures, stacklevel=4)
         gain = max(self._gain(stage, "before") for stage in self.accuracy.keys() - {"before"})
         if gain <= _LEAST_GAIN:
@@ -151,6 +151,7 @@ class _Stages:
         if self.folder:
             shutil.rmtree(self.folder, ignore_errors=True)
         return Adaptation(
-            features, encoders, self.rehearsal.powers_dbm, self.accuracy, self.kept, self.history,
-            self.samples.held, self.course.settings() | {"features": features.name},
+            features, encoders, self.training_channels.powers_dbm, self.accuracy, self.kept,
+            self.history,
+            self.samples.held, self.config.settings() | {"features": features.name},
         )  # fmt: skip

@@ -11,23 +11,24 @@ from typing import Any
 import jax
 
 from taskcomm_jax.channels import rician
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.blocks import check_count
-from taskcomm_jax.montecarlo.experiment import experiments
-from taskcomm_jax.montecarlo.grid import MOST_DRAWS, grid
-from taskcomm_jax.montecarlo.keys import seed_word
-from taskcomm_jax.montecarlo.merging import renamed
-from taskcomm_jax.montecarlo.methods import Methods, named_methods
-from taskcomm_jax.montecarlo.plugins import Plugins
-from taskcomm_jax.montecarlo.records import Records
-from taskcomm_jax.montecarlo.runner import Effort, run_points
-from taskcomm_jax.montecarlo.setups import Named, Setup
+from taskcomm_jax.results.records import Records
+from taskcomm_jax.results.summaries import COLUMNS
 from taskcomm_jax.runtime.hardware import all_agree, is_writer, least_memory
-from taskcomm_jax.study import cautions, growth
-from taskcomm_jax.study.folder import Folder
+from taskcomm_jax.schemes.named import Methods, named_methods
+from taskcomm_jax.simulation.blocks import check_count
+from taskcomm_jax.simulation.experiment import experiments
+from taskcomm_jax.simulation.grid import MOST_DRAWS, grid
+from taskcomm_jax.simulation.keys import seed_word
+from taskcomm_jax.simulation.setups import Named, Setup
+from taskcomm_jax.simulation.tracing import Tracer
+from taskcomm_jax.store.folder import Folder
+from taskcomm_jax.store.merging import renamed
+from taskcomm_jax.study import resume, sweep_warnings
 from taskcomm_jax.study.inputs import named_channels, named_data
 from taskcomm_jax.study.results import Results
-from taskcomm_jax.system.features import Features
+from taskcomm_jax.study.runner import Effort, run_points
 from taskcomm_jax.system.link import Link
 
 
@@ -133,23 +134,23 @@ def sweep(
         robust_precoding=bool(robust_precoding), x64=jax.config.values["jax_enable_x64"],
     )  # fmt: skip
     most = max(effort.draws_on(None if callable(one) else one) for _, one in named["channel"])
-    plugins = Plugins()
-    setups = grid(base, asked | named, most)
+    tracer = Tracer()
+    setups = grid(base, asked | named, most, COLUMNS)
     with least_memory():
-        planned = experiments(setups, plugins, block)
-    new = growth.empty_records(planned, list(asked))
+        planned = experiments(setups, tracer, block)
+    new = resume.empty_records(planned, list(asked))
     if not all_agree(repr((list(planned), new.identities, effort, block, out is None)).encode()):
         raise InputError("The processes of a sweep must all have the same features and settings.")
-    cautions.of_channels(planned, effort)
+    sweep_warnings.of_channels(planned, effort)
 
     with Folder(None if out is None else Path(out)) as folder:
-        saved, names = growth.aligned(folder.saved or Records(), new)
+        saved, names = resume.aligned(folder.saved or Records(), new)
         places = {p: p.but(data=names.get(p["data"], p["data"])) for p in planned}
         placed = {places[point]: experiment for point, experiment in planned.items()}
         records = renamed(new, "data", names)
         if saved.runs and folder.path:
-            records = growth.joined(saved, records, placed, plugins, folder.path)
-        cautions.of_surplus(records, placed, effort)
+            records = resume.joined(saved, records, placed, tracer, folder.path)
+        sweep_warnings.of_surplus(records, placed, effort)
         try:
             with least_memory(), folder.keeping(records) as save:
                 title = "Sweeping" if progress and is_writer() else None
@@ -160,8 +161,8 @@ def sweep(
             warnings.warn(
                 "The sweep was interrupted: these are the draws done so far.", stacklevel=2
             )
-    records = growth.only(records, new, places)
-    cautions.of_outcomes(records, planned)
+    records = resume.only(records, new, places)
+    sweep_warnings.of_outcomes(records, planned)
     return Results(records)
 
 

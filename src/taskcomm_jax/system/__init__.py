@@ -1,1 +1,1 @@
-"""The model of Section II: features, their statistics, the link and transmission."""
+"""The model of Section II: the link, the features' statistics and transmission."""

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from taskcomm_jax.data.features import spans
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.system.features import spans
+from taskcomm_jax.numerics.shapes import check_axes
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.shapes import check_axes
 from taskcomm_jax.system.transmission import Channel
 
 TABLE_I_BANDWIDTH_HZ = 1e4

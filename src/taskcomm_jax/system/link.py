@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.system.shapes import check_axes, check_type
+from taskcomm_jax.numerics.shapes import check_axes, check_type
 
 REFERENCE_DISTANCE_M = 240.0
 PATH_LOSS_DB_PER_DECADE = 36.7

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.system.shapes import checked
+from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.system.stats import Stats
 
 DEFAULT_LOADING = 0.05

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from taskcomm_jax.data.features import part_columns
+from taskcomm_jax.data.labels import check_numbered
+from taskcomm_jax.data.precision import check_precision
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.system.features import part_columns
-from taskcomm_jax.system.labels import check_numbered
-from taskcomm_jax.system.precision import check_precision
 
 
 @jax.tree_util.register_dataclass

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
+from taskcomm_jax.data.features import part_columns, spans
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.system.features import part_columns, spans
+from taskcomm_jax.numerics.shapes import check_axes, check_key, check_type, checked
 from taskcomm_jax.system.link import Link, check_link
 from taskcomm_jax.system.noise import white_noise
 from taskcomm_jax.system.realform import (
@@ -20,7 +21,6 @@ from taskcomm_jax.system.realform import (
     real_map,
     real_vectors,
 )
-from taskcomm_jax.system.shapes import check_axes, check_key, check_type, checked
 from taskcomm_jax.system.stats import Stats
 
 Channel = Inexact[Array, "*slots rx tx"]

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.records import Point, Records
-from taskcomm_jax.montecarlo.summaries import check_fraction, mean_rows, outage_rows
+from taskcomm_jax.results.records import Records
+from taskcomm_jax.results.summaries import check_fraction, mean_rows, outage_rows
+from taskcomm_jax.simulation.axes import Point
 
 _NEARLY_EQUAL = 2 / 3
 

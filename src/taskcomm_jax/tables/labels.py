@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.axes import AXES, as_text, axis_named
-from taskcomm_jax.montecarlo.records import Point
-from taskcomm_jax.montecarlo.setups import Named
+from taskcomm_jax.simulation.axes import AXES, Point, as_text, axis_named
+from taskcomm_jax.simulation.setups import Named
 from taskcomm_jax.tables.entries import QUANTITIES
 from taskcomm_jax.tables.layout import Layout
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.records import Records
+from taskcomm_jax.results.records import Records
 from taskcomm_jax.tables.entries import Entry, basis, decimals_for, entries_of, rounded, title_of
 from taskcomm_jax.tables.labels import Labels, joined
 from taskcomm_jax.tables.layout import Layout, Line, lay_out

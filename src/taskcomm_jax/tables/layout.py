@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.montecarlo.axes import axis_named
-from taskcomm_jax.montecarlo.records import Point, Records
+from taskcomm_jax.results.records import Records
+from taskcomm_jax.simulation.axes import Point, axis_named
 from taskcomm_jax.tables.entries import Entry
 
 Names = str | Sequence[str] | None

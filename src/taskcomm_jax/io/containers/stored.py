@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from taskcomm_jax.data.feature_matrices import MOST_BYTES
+from taskcomm_jax.data.rows import Rows, as_array, as_numbers, counted
+from taskcomm_jax.data.text import listing, printable
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers.table import Table
-from taskcomm_jax.system.feature_matrices import MOST_BYTES
-from taskcomm_jax.system.rows import Rows, as_array, as_numbers, counted
-from taskcomm_jax.system.text import listing, printable
 
 MOST_VARIABLES = 10_000
 # What a file may hold as HDF5 attributes or as safetensors metadata, too.

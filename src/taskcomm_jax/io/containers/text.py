@@ -10,9 +10,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from taskcomm_jax.data.numerals import looks_numeric
+from taskcomm_jax.data.text import trimmed
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.system.numerals import looks_numeric
-from taskcomm_jax.system.text import trimmed
 
 MOST_TEXT_BYTES = 10**9
 

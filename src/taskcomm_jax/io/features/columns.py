@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taskcomm_jax.data.numerals import looks_numeric, whole
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers.headers import INDEX_HEADING, LABEL_HEADING, SPLIT_HEADING
 from taskcomm_jax.io.containers.stored import Stored, listing, printable
 from taskcomm_jax.io.containers.table import Table
 from taskcomm_jax.io.features.roles import SPLIT_WORDS
-from taskcomm_jax.system.numerals import looks_numeric, whole
 
 _ROWS_JUDGED = 2000
 

@@ -6,6 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from taskcomm_jax.data.feature_matrices import device_sizes
+from taskcomm_jax.data.features import Features
+from taskcomm_jax.data.labels import readings
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import Stored, open_container
 from taskcomm_jax.io.containers.stored import damaged
@@ -13,11 +16,7 @@ from taskcomm_jax.io.download import fetch
 from taskcomm_jax.io.features.roles import Cast, assign_roles
 from taskcomm_jax.io.features.samples import Samples, Source, read_labels
 from taskcomm_jax.io.features.splits import marked_split, seeded_split
-from taskcomm_jax.io.results import DRAWS_NAME
-from taskcomm_jax.io.versioned import is_stamped, save_arrays
-from taskcomm_jax.system.feature_matrices import device_sizes
-from taskcomm_jax.system.features import Features
-from taskcomm_jax.system.labels import readings
+from taskcomm_jax.io.versioned import DRAWS_NAME, is_stamped, save_arrays
 
 _ARRAYS = ("train_features", "train_labels", "test_features", "test_labels", "dims")
 PUBLISHED = "modelnet10"

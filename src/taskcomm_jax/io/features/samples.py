@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taskcomm_jax.data.feature_matrices import check_matrix, check_width
+from taskcomm_jax.data.labels import one_for_each, readings
+from taskcomm_jax.data.numerals import looks_numeric
+from taskcomm_jax.data.rows import Rows
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers.headers import names_labels
 from taskcomm_jax.io.containers.stored import Stored
 from taskcomm_jax.io.containers.table import Table
 from taskcomm_jax.io.features.columns import find_columns, label_columns
-from taskcomm_jax.system.feature_matrices import check_matrix, check_width
-from taskcomm_jax.system.labels import one_for_each, readings
-from taskcomm_jax.system.numerals import looks_numeric
-from taskcomm_jax.system.rows import Rows
 
 _MOST_EXTRA_COLUMNS = 3
 

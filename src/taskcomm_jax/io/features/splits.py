@@ -4,12 +4,12 @@ import warnings
 
 import numpy as np
 
+from taskcomm_jax.data.labels import number_classes, refusal
+from taskcomm_jax.data.rows import Rows
+from taskcomm_jax.data.text import trimmed
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.features.roles import SPLIT_WORDS
 from taskcomm_jax.io.features.samples import Samples
-from taskcomm_jax.system.labels import number_classes, refusal
-from taskcomm_jax.system.rows import Rows
-from taskcomm_jax.system.text import trimmed
 
 _SEED = 0
 

@@ -5,11 +5,11 @@ import re
 
 import numpy as np
 
+from taskcomm_jax.data.feature_matrices import device_sizes
+from taskcomm_jax.data.features import real_features
+from taskcomm_jax.data.rows import as_rows
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import Stored, open_container
-from taskcomm_jax.system.feature_matrices import device_sizes
-from taskcomm_jax.system.features import real_features
-from taskcomm_jax.system.rows import as_rows
 
 _NOT_SAMPLES = {"format", "format_version", "settings", "versions", "dims", "files"}
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from taskcomm_jax.data.labels import number_classes
+from taskcomm_jax.data.rows import as_array
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import open_container
 from taskcomm_jax.io.containers.numpy_files import PICKLED
@@ -15,8 +17,6 @@ from taskcomm_jax.io.views.matrices import Samples, read_parts
 from taskcomm_jax.io.views.names import Variable, find_parts, holds_vectors, in_file, in_mapping
 from taskcomm_jax.learning.vectors import array_split
 from taskcomm_jax.learning.views import ViewSet
-from taskcomm_jax.system.labels import number_classes
-from taskcomm_jax.system.rows import as_array
 
 Origin = str | os.PathLike[str] | Mapping[str, Any]
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taskcomm_jax.data.labels import number_classes, readings
+from taskcomm_jax.data.rows import Rows, as_rows, counted
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.views.names import Part, Variable
 from taskcomm_jax.learning.vectors import Matrix, as_matrix, checked_view
-from taskcomm_jax.system.labels import number_classes, readings
-from taskcomm_jax.system.rows import Rows, as_rows, counted
 
 _WAYS = ("rows", "columns")
 

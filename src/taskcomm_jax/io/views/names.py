@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from taskcomm_jax.data.text import listing
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import Stored
 from taskcomm_jax.io.features.roles import SPLIT_WORDS
-from taskcomm_jax.system.text import listing
 
 _SPLIT = "|".join(sorted(SPLIT_WORDS, key=len, reverse=True))
 _VIEW = re.compile(r"(x|views?|data|fea|)([0-9]{1,9})?")

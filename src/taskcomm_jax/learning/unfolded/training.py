@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from taskcomm_jax.channels.shared import ChannelModel
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.loop import Schedule, fit
 from taskcomm_jax.learning.posterior import link_loss
@@ -18,7 +19,6 @@ from taskcomm_jax.numerics.gaussian import gaussian
 from taskcomm_jax.numerics.linalg import squared
 from taskcomm_jax.precoders.machinery.whitening import owners
 from taskcomm_jax.runtime.mapping import over_draws
-from taskcomm_jax.system.features import Features
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import check_loading
 from taskcomm_jax.system.stats import Stats

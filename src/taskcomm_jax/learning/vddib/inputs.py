@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from taskcomm_jax.data.features import Features, spans
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.backbones.layers import initialised
 from taskcomm_jax.learning.backbones.porting import Weights
@@ -20,7 +21,6 @@ from taskcomm_jax.learning.training import first_encoders, prepared, run_digest
 from taskcomm_jax.learning.vddib.networks import Extractors
 from taskcomm_jax.learning.views import Split, ViewSet
 from taskcomm_jax.numerics.gaussian import gaussian
-from taskcomm_jax.system.features import Features, spans
 from taskcomm_jax.system.realform import DEFAULT_LOADING
 
 VECTOR_BATCH = 512

@@ -13,6 +13,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.learning.backbones import OWN
 from taskcomm_jax.learning.backbones.layers import initialised
 from taskcomm_jax.learning.backbones.porting import Weights
@@ -36,7 +37,6 @@ from taskcomm_jax.learning.vddib.networks import (
 )
 from taskcomm_jax.learning.vddib.scores import PAPER_BITS, VddibScores, checked_bits
 from taskcomm_jax.learning.views import Split, ViewSet, stratify
-from taskcomm_jax.system.features import Features
 
 # The last stage's epochs and learning rate, as a share of the first's.
 _FINE_TUNING_SHARE = 0.2

@@ -8,6 +8,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.ball import ball_minimiser
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import adjoint, inverse_and_logdet, lifted, square_roots
+from taskcomm_jax.numerics.shapes import check_axes
 from taskcomm_jax.numerics.split import Split
 from taskcomm_jax.numerics.sums import once, summed
 from taskcomm_jax.objectives import compressing_operators, expanding_operator
@@ -15,7 +16,6 @@ from taskcomm_jax.precoders.machinery import blockwise
 from taskcomm_jax.precoders.machinery.layout import Layout
 from taskcomm_jax.precoders.machinery.whitening import point_of, unit_channel, whiten
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.shapes import check_axes
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import (
     Channel,

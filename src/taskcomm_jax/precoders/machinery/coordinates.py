@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from taskcomm_jax.data.features import part_columns
 from taskcomm_jax.numerics import lbfgs
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.linalg import lifted, safe_rsqrt
+from taskcomm_jax.numerics.shapes import check_key
 from taskcomm_jax.precoders.machinery.iterative import Inputs
 from taskcomm_jax.precoders.machinery.layout import Layout
 from taskcomm_jax.precoders.machinery.whitening import (
@@ -21,9 +23,7 @@ from taskcomm_jax.precoders.machinery.whitening import (
     whiten,
     whitener,
 )
-from taskcomm_jax.system.features import part_columns
 from taskcomm_jax.system.realform import real_covariance, real_map
-from taskcomm_jax.system.shapes import check_key
 from taskcomm_jax.system.transmission import check_precoder
 
 # A random start leaves a little power unspent, so that a device that does harm can fall silent.

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.batching import in_blocks, lane_count, pool_size
 from taskcomm_jax.numerics.driver import Run, State, Step, iterate, unroll
+from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.precoders.machinery.solution import Solution, conclude
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.shapes import checked
 from taskcomm_jax.system.stats import Stats
 
 

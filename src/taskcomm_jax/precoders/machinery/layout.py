@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from taskcomm_jax.data.features import spans
 from taskcomm_jax.numerics.linalg import block_diagonal
-from taskcomm_jax.system.features import spans
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
+from taskcomm_jax.data.features import spans
 from taskcomm_jax.numerics.driver import Status
 from taskcomm_jax.numerics.linalg import squared
-from taskcomm_jax.system.features import spans
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 

@@ -21,9 +21,9 @@ from taskcomm_jax.numerics.linalg import (
     safe_rsqrt,
     squared,
 )
+from taskcomm_jax.numerics.shapes import check_key
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import symbol_covariances
-from taskcomm_jax.system.shapes import check_key
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import check_precoder, check_system, device_rows
 

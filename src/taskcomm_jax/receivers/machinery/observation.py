@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.linalg import column_basis, inverse_and_logdet, lifted, swamped
+from taskcomm_jax.numerics.shapes import check_axes
 from taskcomm_jax.numerics.sums import once
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import real_covariance
-from taskcomm_jax.system.shapes import check_axes
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import noise_deviation, real_gain
 

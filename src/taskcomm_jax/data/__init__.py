@@ -1,0 +1,1 @@
+"""Features and labels, and the checks and conversions of users' arrays."""

@@ -1,0 +1,192 @@
+"""Labels in any form, as integers from 0 with a name for each."""
+
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from taskcomm_jax.data.numerals import MISSING, looks_numeric, parse, whole
+from taskcomm_jax.data.rows import Rows, as_array
+from taskcomm_jax.data.text import listing, printable, trimmed
+from taskcomm_jax.errors import InputError
+
+MOST_CLASSES = 10_000
+
+_NEVER_NAMES = ("", "nan", "NaN", "#N/A", "<NA>")
+
+
+def refusal(labels: Rows, bad: np.ndarray, fault: str) -> InputError:
+    """The refusal of the first label that is `bad`."""
+    row = int(bad.argmax())
+    label = printable(str(labels.values[row]))
+    return InputError(f"The label '{label}' in {labels.position(row)} of {labels.source} {fault}.")
+
+
+def readings(labels: Rows, like: tuple[int, ...] = ()) -> list[Rows]:
+    """The vectors that `labels` may stand for: itself, or its rows or columns as one-hot codes.
+
+    Codes in columns come first if the training labels, of shape `like`, are wider than tall.
+    """
+    array, source = labels.values, labels.source
+    if not array.size:
+        raise InputError(f"{source} is empty.")
+    found = [array.ravel()] if array.size == max(array.shape, default=1) else []
+    if array.ndim == 2 and array.dtype.kind != "U" and ((array == 0) | (array == 1)).all():
+        hot = [c for c in (array != 0, array.T != 0) if c.shape[1] > 1 and (c.sum(1) == 1).all()]
+        for code in hot:
+            named = len(labels.names) == code.shape[1]
+            found.append(np.take(labels.names, code.argmax(1)) if named else code.argmax(1))
+    if found:
+        return [replace(labels, values=v) for v in found[:: -1 if like[:1] < like[1:] else 1]]
+    detail = ""
+    if array.ndim == 2 and array.dtype.kind != "U":
+        code = array if len(array) >= array.shape[1] else array.T
+        sample = (((code == 1).sum(1) != 1) | ((code != 0).sum(1) != 1)).argmax()
+        detail = f" (sample {sample}, counting from 0, is not a single 1 among zeros)"
+    raise InputError(
+        f"{source} has shape {array.shape}, and is neither a label for each sample "
+        f"nor one-hot{detail}."
+    )
+
+
+def one_for_each(features: Rows, candidates: Sequence[Rows]) -> Rows:
+    """The first reading of the labels that has one for each row of `features`."""
+    for labels in candidates:
+        if len(labels) == len(features):
+            return labels
+    raise InputError(
+        f"{features.source} has shape {features.values.shape}, but {candidates[0].source} has "
+        f"{len(candidates[0])} labels: there must be one for each sample."
+    )
+
+
+def check_numbered(labels: Any, classes: int) -> None:
+    """Refuse all but the numbers 0 to `classes` − 1, for functions that renumber nothing."""
+    values = as_array(labels, "labels").ravel()
+    numbers = values if values.dtype.kind in "biuf" else np.full(len(values), -1)
+    if (bad := ~((numbers >= 0) & (numbers < classes) & (numbers == np.floor(numbers)))).any():
+        fault = f"does not fit {classes} classes, which are numbered from 0"
+        raise refusal(Rows(values, "labels"), bad, fault)
+
+
+def number_classes(
+    splits: Sequence[Rows], class_names: Any = ()
+) -> tuple[list[np.ndarray], tuple[str, ...]]:
+    """Each split's labels from 0, and the class names. The first split defines the classes.
+
+    Numbers keep their order. Names take the order of `class_names` or of their categories, else
+    the natural one: 9 before 10.
+    """
+    names, categories = _listed(class_names), [_spelling(name) for name in splits[0].names]
+    distinct = [np.unique(labels.values, return_inverse=True) for labels in splits]
+    if len(distinct[0][0]) > MOST_CLASSES:
+        raise InputError(
+            f"{splits[0].source} has {len(distinct[0][0]):,} different labels, "
+            f"past the limit of {MOST_CLASSES:,} classes."
+        )
+    spelled = [[_spelling(value) for value in values.tolist()] for values, _ in distinct]
+    numeric = all(not text or looks_numeric(text) for text in spelled[0])
+    for labels, texts, (_, inverse) in zip(splits, spelled, distinct, strict=True):
+        _check_spellings(labels, texts, inverse, numeric=numeric)
+    classes = sorted(set(spelled[0]), key=int if numeric else _natural)
+    if not numeric:
+        listed = {_spelling(name): index for index, name in enumerate([*categories, *names])}
+        classes.sort(key=lambda name: listed.get(name, np.inf))
+        _warn_of_doubtful_names(classes, splits[0].source)
+    if len(classes) < 2:
+        raise InputError(f"{splits[0].source} has one class only, and at least two are needed.")
+    named = _names(classes, names, splits[0].source) if numeric else tuple(classes)
+    if classes == categories and len(names) == len(classes) and not set(classes) & set(names):
+        named = tuple(names)
+    # Test labels may be the names of classes that training has as numbers.
+    numbers = {_spelling(name): i for i, name in enumerate(named) if not looks_numeric(name)}
+    numbers |= {name: index for index, name in enumerate(classes)}
+    numbered = []
+    for labels, texts, (_, inverse) in zip(splits, spelled, distinct, strict=True):
+        numbered.append(np.array([numbers.get(text, -1) for text in texts], np.int64)[inverse])
+        if (unseen := numbered[-1] < 0).any():
+            raise refusal(labels, unseen, f"never occurs in training, which has {listing(classes)}")
+    return numbered, named
+
+
+def _listed(names: Any) -> list[str]:
+    """Class names from any collection, or from a mapping between numbers and names."""
+    if isinstance(names, Mapping):
+        numbered = all(isinstance(key, Integral) for key in names)
+        names = (
+            [names[key] for key in sorted(names)]
+            if numbered
+            else sorted(names, key=names.__getitem__)
+        )
+    if isinstance(names, str) or hasattr(names, "__array__"):
+        names = as_array(names, "class_names").ravel().tolist()
+    return [str(name) for name in names or ()]
+
+
+def _spelling(value: object) -> str:
+    """One text for 3, 3.0, "3" and 3+0i, for both ways to write an accent, and for any space."""
+    text = unicodedata.normalize("NFC", str(int(value) if isinstance(value, bool) else value))
+    text = "".join(" " if unicodedata.category(c) == "Zs" else c for c in trimmed(text))
+    return text if (number := whole(text)) is None else str(number)
+
+
+def _check_spellings(labels: Rows, texts: list[str], inverse: np.ndarray, *, numeric: bool) -> None:
+    def missing(text: str) -> bool:
+        value = parse(text, ".")
+        infinite = value is not None and not np.isfinite(value)
+        return text in _NEVER_NAMES or (numeric and (infinite or text.lower() in MISSING))
+
+    if (bad := np.array([missing(text) for text in texts])).any():
+        raise refusal(labels, bad[inverse], "is missing, NaN or infinite")
+    if numeric and (bad := np.array([looks_numeric(t) and whole(t) is None for t in texts])).any():
+        raise refusal(labels, bad[inverse], "is not a whole number")
+
+
+def _natural(name: str) -> tuple[list[str | int], str]:
+    pieces = re.split(r"([0-9]{1,18})", name.casefold())
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)], name
+
+
+def _warn_of_doubtful_names(classes: list[str], source: str) -> None:
+    folded = {name: unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in classes}
+    counts = Counter(folded.values())
+    if twins := [name for name in classes if counts[folded[name]] > 1]:
+        warnings.warn(
+            f"The labels {listing(twins)} of {source} differ only in case, width or a final stop, "
+            f"and count as different classes.",
+            stacklevel=2,
+        )
+    words = [name for name in classes if whole(name) is None]
+    among_numbers = 2 * len(words) < len(classes)
+    if odd := [word for word in words if among_numbers or word in ("NA", "N/A", "NULL")]:
+        warnings.warn(
+            f"The label {listing(odd)} of {source} may be a slip, but counts as a class.",
+            stacklevel=2,
+        )
+
+
+def _names(classes: list[str], names: Sequence[str], source: str) -> tuple[str, ...]:
+    """The names of numbered classes: those of the file, else the numbers where they tell more."""
+    numbers = [int(text) for text in classes]
+    if not names:
+        return () if numbers == list(range(len(numbers))) else tuple(classes)
+    if len(names) == len(numbers):
+        return tuple(names)
+    if numbers[0] == 0 and numbers[-1] < len(names):
+        return tuple(names[number] for number in numbers)
+    if numbers[0] > 0 and numbers[-1] == len(names):
+        return tuple(names[number - 1] for number in numbers)
+    if numbers[0] > 0 and numbers[-1] < len(names):
+        warnings.warn(
+            f"The labels of {source} could count class_names from 0 or from 1, "
+            f"so their numbers name the classes.",
+            stacklevel=2,
+        )
+        return tuple(classes)
+    raise InputError(f"There are {len(names)} class_names for {len(numbers)} classes in {source}.")

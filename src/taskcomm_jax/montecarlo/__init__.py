@@ -1,1 +1,0 @@
-"""Axes, one draw's experiment, intervals and paired comparisons."""

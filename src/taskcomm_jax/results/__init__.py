@@ -1,0 +1,1 @@
+"""The records of a sweep: metrics, intervals and comparisons."""

@@ -1,0 +1,109 @@
+"""Methods against each other: differences in a metric, and in the power that they radiate."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from taskcomm_jax.errors import UnequalPowerWarning
+from taskcomm_jax.results.intervals import error_and_freedom, mean_and_interval, student
+from taskcomm_jax.results.records import Records, Run, check_metric
+from taskcomm_jax.results.summaries import Row, pooled
+from taskcomm_jax.schemes.statuses import FIRST_FAILURE
+from taskcomm_jax.simulation.axes import Point, axis_named, describe_setting
+
+FAIR_POWER_RATIO = 1.1
+
+
+def counterparts(
+    records: Records, points: Iterable[Point], method: str, baseline: str
+) -> Iterator[tuple[Point, Point, Point]]:
+    """(setting, the method's point, the baseline's) wherever the two can be compared.
+
+    They must agree in everything but the keywords that one of them keeps at a value of its own.
+    """
+    by_channel: dict[str, list[Point]] = {}
+    for point in points:
+        by_channel.setdefault(point["channel"], []).append(point)
+    for channel, held in by_channel.items():
+        ours, theirs = ([p for p in held if p["method"] == name] for name in (method, baseline))
+        names = {name for point in ours + theirs for name in point} - {"method"}
+        private = {n for n in names if axis_named(n).keyword and not records.takes(channel, n)}
+        yield from _matched(ours, theirs, names, private)
+
+
+def _matched(
+    ours: list[Point], theirs: list[Point], names: set[str], private: set[str]
+) -> Iterator[tuple[Point, Point, Point]]:
+    def swept(points: list[Point]) -> set[str]:
+        return {name for name in private if len({point[name] for point in points}) > 1}
+
+    shared = sorted(names - private | swept(ours) & swept(theirs))
+    only_theirs = swept(theirs) - swept(ours)
+    partners: dict[tuple[Any, ...], list[Point]] = {}
+    for point in theirs:
+        partners.setdefault(point.on(shared), []).append(point)
+    for point in ours:
+        for partner in partners.get(point.on(shared), ()):
+            yield point.but(**{name: partner[name] for name in only_theirs}), point, partner
+
+
+def difference_rows(records: Records, method: str, baseline: str, metric: str) -> list[Row]:
+    """For each setting that both have, method − baseline with its 95% interval."""
+    check_metric(metric)
+    samples = records.select({"method": [method, baseline]}).samples()
+    return [
+        setting | _difference(samples[ours], samples[theirs], metric)
+        for setting, ours, theirs in counterparts(records, samples, method, baseline)
+    ]
+
+
+def _difference(ours: Mapping[int, Run], theirs: Mapping[int, Run], metric: str) -> Row:
+    """Paired over the draws that both have. With no seed in common, Welch's interval."""
+    gaps, groups = [], []
+    for seed in sorted(ours.keys() & theirs.keys()):
+        first, second = ours[seed].draws, theirs[seed].draws
+        count = min(len(first), len(second))
+        gaps.append(first[metric][:count].astype(float) - second[metric][:count])
+        groups.append(first["group"][:count])
+    if gaps:
+        count = sum(map(len, gaps))
+        mean, low, high = mean_and_interval(np.concatenate(gaps), np.concatenate(groups))
+    else:
+        both = pooled(ours), pooled(theirs)
+        count = min(map(len, both))
+        mean = both[0][metric].mean(dtype=float) - both[1][metric].mean(dtype=float)
+        errors = [error_and_freedom(draws[metric], draws["group"]) for draws in both]
+        margin = math.hypot(errors[0][0], errors[1][0])
+        if 0 < margin < math.inf:
+            margin *= student(1 / sum((error / margin) ** 4 / free for error, free in errors))
+        low, high = mean - margin, mean + margin
+    return {"draws": count, "difference": mean, "low": low, "high": high, "paired": bool(gaps)}
+
+
+def unequal_power_warning(records: Records) -> UnequalPowerWarning | None:
+    """Where methods differ most in the power that they radiate, if by more than a tenth."""
+    powers = {}
+    for point, runs in records.samples().items():
+        draws = pooled(runs)
+        if not point["equal_power"] and (sound := draws["status"] < FIRST_FAILURE).any():
+            powers[point] = float(draws["radiated_power"][sound].mean())
+    methods = records.values("method")
+    pairs = [
+        (powers[loud] / max(powers[quiet], 1e-30), setting, loud, quiet)
+        for first in methods
+        for second in methods
+        if first != second
+        for setting, loud, quiet in counterparts(records, powers, first, second)
+        if powers[loud] > FAIR_POWER_RATIO * powers[quiet]
+    ]
+    if not pairs:
+        return None
+    _, setting, loud, quiet = max(pairs, key=lambda pair: pair[0])
+    where = describe_setting(setting, [name for name in records.varying() if name != "method"])
+    return UnequalPowerWarning(
+        f"The methods radiate unequal power on the test set: {loud['method']!r} {powers[loud]:.2f} "
+        f"of its budget and {quiet['method']!r} {powers[quiet]:.2f}{f' at {where}' * bool(where)}. "
+        f"For a fair comparison use --equal-power (equal_power=True)."
+    )

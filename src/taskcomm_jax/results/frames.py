@@ -1,0 +1,86 @@
+"""A sweep's records as pandas tables and xarray arrays. Both libraries load on first use."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from taskcomm_jax.data.text import printable
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.results import arrays, summaries
+from taskcomm_jax.results.power_needed import POWER_AXES
+from taskcomm_jax.results.records import Records
+from taskcomm_jax.results.summaries import COLUMNS, Row
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+
+def table(rows: Sequence[Row], axes: Sequence[str]) -> "pandas.DataFrame":
+    """These axes of the rows' settings, and all that was measured."""
+    import pandas
+
+    if not rows:
+        raise InputError("The two methods have no setting in common.")
+    settings = {name: arrays.cells(row.get(name) for row in rows) for name in axes}
+    measured = {name: [row[name] for row in rows] for name in rows[0] if name in COLUMNS}
+    return pandas.DataFrame(settings | measured)
+
+
+def brief(records: Records) -> tuple["pandas.DataFrame", str]:
+    """The table of means less what says little, and a line to go under it."""
+    whole, ceilings = table(summaries.mean_rows(records), records.columns()), bounds(records)
+    hidden = [name for name in whole if name in COLUMNS and name.endswith(("_low", "_high"))][2:]
+    hidden += [name for name in (*records.columns(), "csi_nmse") if not whole[name].any()]
+    hidden += ["groups"] * whole["groups"].equals(whole["draws"])
+    hidden += ["error_free_accuracy"] * (len(ceilings) == 1)
+    shown = whole.drop(columns=[name for name in hidden if name not in POWER_AXES])
+    shown = shown.map(lambda value: printable(value) if isinstance(value, str) else value)
+    return shown, f"Error-free accuracy: {ceilings[0]:.4f}" * (len(ceilings) == 1)
+
+
+def bounds(records: Records) -> list[float]:
+    """The different error-free accuracies among the points."""
+    return np.unique([run.error_free_accuracy for run in records.runs.values()]).tolist()
+
+
+def means(records: Records) -> "xarray.Dataset":
+    """The table of means, on the grid of its axes."""
+    filled = records.filled()
+    names = filled.dimensions()
+    grid = table(summaries.mean_rows(filled), names).set_index(names).to_xarray()
+    return _labelled(grid.reindex(_coordinates(filled)), records)
+
+
+def draws(records: Records) -> "xarray.Dataset":
+    """Each field of every draw, on that grid."""
+    import xarray
+
+    filled = records.filled()
+    axes = (*filled.dimensions(), "draw")
+    fields = {name: (axes, array) for name, array in arrays.dense_draws(filled).items()}
+    return _labelled(xarray.Dataset(fields, _coordinates(filled)), records)
+
+
+def confusions(records: Records) -> "xarray.DataArray":
+    """Each point's confusion matrix, on that grid."""
+    import xarray
+
+    filled = records.filled()
+    grid = arrays.on_grid(filled, summaries.confusions(filled), np.nan)
+    names, *others = {tuple(filled.datasets[d]["class_names"]) for d in filled.values("data")}
+    if others:
+        raise InputError("These feature sets have other classes: select(data=…) one of them.")
+    coordinates = _coordinates(filled) | {"true": list(names), "decided": list(names)}
+    return _labelled(xarray.DataArray(grid, coordinates, list(coordinates)), records)
+
+
+def _coordinates(records: Records) -> dict[str, list[Any]]:
+    return {name: arrays.cells(records.values(name)) for name in records.dimensions()}
+
+
+def _labelled(array: Any, records: Records) -> Any:
+    first, *others = bounds(records)
+    shared = {} if others else {"error_free_accuracy": first}
+    return array.rename(method="scheme").assign_attrs(shared)

@@ -1,0 +1,135 @@
+"""From the values that a user asks for to the points of a sweep."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Collection, Mapping, Sequence, Sized
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.simulation.axes import AXES, Axis, Point, as_text, axis_named, settings_to_vary
+from taskcomm_jax.simulation.setups import MOTION, Named, Setup
+
+MOST_POINTS = 100_000
+MOST_DRAWS = 200_000_000
+_WORDS = {float: "numbers", int: "whole numbers", bool: "truth values", str: "names"}
+
+
+def grid(
+    base: Setup, asked: Mapping[str, Any], draws: int, columns: Collection[str]
+) -> dict[Point, Setup]:
+    """The experiment at every combination of the asked values, which include the `Named` ones.
+
+    A setting that does not apply to a method or a channel makes no further points for it.
+    `columns` are the names that the results keep for themselves, which no axis may have.
+    """
+    keywords = _keywords(base, asked)
+    own = [name for name in keywords if name not in (*AXES, *columns, "init")]
+    known = settings_to_vary() + own
+    for name in asked:
+        axis = axis_named(name)
+        if name in keywords and name in columns:
+            raise InputError(
+                f"{name!r} is a column of the results: rename your keyword to vary it."
+            )
+        if name in keywords and not (axis.keyword or axis.kind is Named or name in MOTION):
+            warnings.warn(
+                f"{name} is a setting of the sweep, and is not passed to your keyword of that "
+                f"name: rename the keyword to vary it.",
+                stacklevel=3,
+            )
+        if axis.kind is not Named and name not in known:
+            raise InputError(
+                f"There is no setting {name!r} to vary: choose from {', '.join(known)}."
+            )
+        if axis.keyword and name not in keywords:
+            raise InputError(f"None of these methods and channels takes {name}.")
+    axes = sorted(map(axis_named, asked), key=_place)
+    values = {axis: _values(axis, asked[axis.name]) for axis in axes}
+    _check_size({axis.name: len(listed) for axis, listed in values.items()}, draws)
+
+    setups = [base]
+    for axis, listed in values.items():
+        setups = [axis.write(s, value) for s in setups for value in listed if axis.write]
+    _check_effects(setups, asked)
+    return {_point(setup, columns): setup for setup in setups}
+
+
+def _check_effects(setups: Sequence[Setup], asked: Mapping[str, Any]) -> None:
+    """Refuse settings of channel knowledge that would change no point."""
+    for name in MOTION:
+        if name in asked and all(setup.motion(name) is None for setup in setups):
+            raise InputError(
+                f"{name} (--{name.replace('_', '-')}) tells how fast the channel ages, so it needs "
+                f"age_s (--age-s) above 0."
+            )
+    if any(s.robust_precoding for s in setups) and not any(s.pilots or s.csi_error for s in setups):
+        raise InputError(
+            "robust_precoding (--robust-precoding) needs the error of --pilots or --csi-error. "
+            "Ageing adds no noise, since receivers know the present channel."
+        )
+
+
+def _place(axis: Axis) -> int:
+    """Users' keywords come beside ours."""
+    return list(AXES).index(axis.name if axis.name in AXES else "rtol")
+
+
+def _keywords(base: Setup, asked: Mapping[str, Any]) -> list[str]:
+    pairs = itertools.product(asked["method"], asked["channel"])
+    return list({n: 0 for m, c in pairs for n in base.but(method=m, channel=c).options})
+
+
+def _point(setup: Setup, columns: Collection[str]) -> Point:
+    names = [*AXES, *(name for name in setup.keyword_settings if name not in columns)]
+    return Point().but(**{name: axis_named(name).read(setup) for name in names})
+
+
+def _check_size(counts: Mapping[str, int], draws: int) -> None:
+    points = math.prod(counts.values())
+    if points > MOST_POINTS or points * draws > MOST_DRAWS:
+        sizes = " × ".join(f"{count:,} {name}" for name, count in counts.items() if count > 1)
+        raise InputError(
+            f"This grid is too large to finish: {points:,} points{f' ({sizes})' * bool(sizes)} of "
+            f"{draws:,} draws. The points must be at most {MOST_POINTS:,}, and the draws must be "
+            f"at most {MOST_DRAWS:,} in all."
+        )
+
+
+def _values(axis: Axis, given: Any) -> list[Any]:
+    if axis.kind is Named:
+        return list(given)
+    if isinstance(given, str) or not np.iterable(given):
+        given = [given]
+    if isinstance(given, Sized):
+        _check_size({axis.name: len(given)}, 1)
+    values = [checked_value(axis, value) for value in itertools.islice(given, MOST_POINTS + 1)]
+    if not values:
+        raise InputError(f"{axis.name} must be one or more values, not none.")
+    if len(set(values)) < len(values):
+        raise InputError(f"{axis.name} lists a value twice: {', '.join(map(as_text, values))}.")
+    return values
+
+
+def checked_value(axis: Axis, value: Any) -> Any:
+    """One value of an axis as a plain number, name or tuple, or a refusal."""
+    if axis.per_device and np.ndim(value) == 1:
+        return tuple(checked_value(axis, entry) for entry in value)
+    if hasattr(value, "item") and not np.ndim(value):
+        value = value.item()
+    accepted: Any = {float: Real, int: Integral, object: Real | str}.get(axis.kind, axis.kind)
+    if not isinstance(value, accepted):
+        wanted = _WORDS.get(axis.kind, "numbers or names")
+        raise InputError(f"{axis.name} must be one or more {wanted}, not {value!r}.")
+    if isinstance(value, Real):
+        least, limit = axis.bounds
+        # Pure line of sight is an infinite factor, so keywords are left to their functions.
+        if math.isnan(value) or (math.isinf(value) and not axis.keyword):
+            raise InputError(f"{axis.name} must be finite, not {value}.")
+        if value < least or (float(value) >= limit and axis.bounds[0] > -math.inf):
+            below = f" and below {limit:,}" if limit < math.inf else ", and finite"
+            raise InputError(f"{axis.name} must be at least {least}{below}, not {value}.")
+    return value if axis.kind is object else axis.kind(value)

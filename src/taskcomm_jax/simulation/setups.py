@@ -1,0 +1,160 @@
+"""Everything that decides what the draws of one point give."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.runtime.callables import keywords_of, library_name
+from taskcomm_jax.schemes.named import given_functions
+from taskcomm_jax.system.link import Link
+
+# The arguments that each kind of function takes before its keywords.
+_POSITIONAL = {"precoder": 4, "receiver": 5, "fit": 5, "channel": 2}
+# Two keywords of our channel models go by their flags' longer names.
+_LONG_NAMES = {"factor": "rician_factor", "scale": "channel_scale"}
+# The keywords that ageing reads, as may a user's function, with their defaults.
+MOTION = {"speed_mps": None, "carrier_hz": 3.5e9}
+_PER_DEVICE = ("distance_m", "bearing_deg")
+
+
+class Named(NamedTuple):
+    """Features, a method or a channel, with what tables and plots call it."""
+
+    name: str
+    value: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Setup:
+    """One experiment. An axis is a way to change it.
+
+    Attributes:
+        channel: a model, or a stack of channels that the draws take in turn.
+        link: for all the devices, though only the first `devices` send.
+        feature_size: the principal components that each device keeps; None keeps the features.
+        x64: whether float64 was asked for. Features that need it get it anyway, but channels do
+            not, since a seed gives other channels in float64.
+        keywords: for whichever of the method's functions and the channel model take them.
+    """
+
+    data: Named
+    method: Named
+    channel: Named
+    link: Link
+    devices: int | None = None
+    feature_size: int | None = None
+    csi_error: float = 0.0
+    csi_aware: bool = True
+    pilots: int = 0
+    age_s: float = 0.0
+    robust_precoding: bool = False
+    equal_power: bool = False
+    x64: bool = False
+    seed: int = 0
+    keywords: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def but(self, **changes: Any) -> "Setup":
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """The feature size that each sending device has in the data."""
+        dims = self.data.value.dims
+        if self.devices is not None and self.devices > len(dims):
+            raise InputError(
+                f"devices cannot be {self.devices}: {self.data.name!r} comes from {len(dims)}."
+            )
+        return dims[: self.devices]
+
+    @property
+    def powers_dbm(self) -> np.ndarray:
+        """The budget of each device of the link."""
+        return np.broadcast_to(np.asarray(self.link.power_dbm, float), len(self.link.tx))
+
+    @functools.cached_property
+    def active_link(self) -> Link:
+        """The link of the devices that send."""
+        count = len(self.dims)
+        return self.link.replace(tx=self.link.tx[:count], power_dbm=self.powers_dbm[:count])
+
+    @functools.cached_property
+    def functions(self) -> dict[str, Callable[..., Any]]:
+        """The channel model, and the precoder and the receiver or what fits them."""
+        model = {"channel": self.channel.value} if callable(self.channel.value) else {}
+        return model | given_functions(self.method.value)
+
+    @functools.cached_property
+    def options(self) -> dict[str, dict[str, tuple[str, Any]]]:
+        """For each setting that is a keyword: the functions that take it, as (keyword, value)."""
+        found: dict[str, dict[str, tuple[str, Any]]] = {}
+        for part, function in self.functions.items():
+            names = _LONG_NAMES if library_name(function) else {}
+            for keyword, parameter in keywords_of(function, _POSITIONAL[part]).items():
+                name = names.get(keyword, keyword)
+                value = self.keywords.get(name, parameter.default)
+                found.setdefault(name, {})[part] = keyword, value
+        return found
+
+    def values_for(self, part: str) -> dict[str, Any]:
+        """The keywords of one of `functions` that are plain numbers or names, bound or asked."""
+        taken = (users[part] for users in self.options.values() if part in users)
+        return {keyword: _plain(value) for keyword, value in taken if _plain(value) is not None}
+
+    @functools.cached_property
+    def keyword_settings(self) -> dict[str, Any]:
+        """The value of each keyword. A method's, if the channel has another, is `method_NAME`."""
+        settings = {}
+        for name, users in self.options.items():
+            values = {
+                part: _setting(self.functions[part], name, v) for part, (_, v) in users.items()
+            }
+            channel, own = values.pop("channel", None), list(dict.fromkeys(values.values()))
+            method = "/".join(map(str, own)) if len(own) > 1 else next(iter(own), None)
+            settings[name] = method if channel is None else channel
+            if method not in (None, settings[name]):
+                settings[f"method_{name}"] = method
+        return settings
+
+    def motion(self, name: str) -> Any:
+        """One of `MOTION`, or None if neither ageing nor a function reads it."""
+        if name in self.options:
+            return self.keyword_settings[name]
+        return self.keywords.get(name, MOTION[name]) if self.age_s else None
+
+    def keywords_for(self, part: str) -> dict[str, Any]:
+        """What the sweep passes to one of `functions`, beyond what that has bound itself."""
+        taken = {name: users[part] for name, users in self.options.items() if part in users}
+        passed = {keyword: value for n, (keyword, value) in taken.items() if n in self.keywords}
+        for keyword, values in (taken[name] for name in _PER_DEVICE if name in taken):
+            if len(self.dims) < len(self.link.tx) and np.shape(values) == (len(self.link.tx),):
+                passed[keyword] = tuple(map(float, values[: len(self.dims)]))
+        return passed
+
+
+def alike(values: Iterable[Any]) -> Any:
+    """One number if all devices have the same, or else a tuple."""
+    listed = tuple(np.ravel(list(values)).tolist())
+    return listed[0] if len(set(listed)) == 1 else listed
+
+
+def _plain(value: Any) -> Any:
+    """A Python number or text, or None for anything else."""
+    if getattr(value, "shape", None) == () and getattr(value.dtype, "kind", "") in tuple("biuf"):
+        value = value.item()
+    return value if isinstance(value, int | float | str) and value == value else None
+
+
+def _setting(function: Callable[..., Any], name: str, value: Any) -> Any:
+    """What a point records of a keyword. All else about a user's function is in its digest."""
+    if (plain := _plain(value)) is not None:
+        return plain
+    listed = isinstance(value, tuple) and all(isinstance(entry, Real) for entry in value)
+    if listed or library_name(function):
+        return None if value is None else alike(np.ravel(np.asarray(value, float)))
+    return None if name == "init" else "default"

@@ -1,0 +1,1 @@
+"""A results folder: its files, their migrations, resuming and merging."""

@@ -1,0 +1,130 @@
+"""The folder of a sweep: one writer, and a state to resume from."""
+
+import contextlib
+import itertools
+import shutil
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import jax
+
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.io.atomic import atomic_write
+from taskcomm_jax.results.records import Records
+from taskcomm_jax.runtime.hardware import from_writer, is_writer
+from taskcomm_jax.store import files
+
+_LOCK_NAME = ".sweep.lock"
+_LEFTOVER_AGE_S = 600
+_REFUSAL, _STATE = b"!", b"="
+
+
+class Folder(contextlib.ExitStack):
+    """A context that holds a folder's lock. With no path, nothing is read or written.
+
+    Among several processes only the first touches the folder, which the others need not see.
+
+    Attributes:
+        saved: the records that it held, if any can be carried on.
+    """
+
+    def __init__(self, path: Path | None) -> None:
+        super().__init__()
+        self.path = path
+        self.saved: Records | None = None
+        self._outdated = False
+
+    def __enter__(self) -> "Folder":
+        if (path := self.path) is not None:
+            with contextlib.ExitStack() as lock:
+                self.saved = _on_writer(lambda: claim(path, lock))
+                self.push(lock.pop_all())
+        if self.saved and self.saved.version_1:
+            self.saved, self._outdated = None, True
+        return self
+
+    @contextlib.contextmanager
+    def keeping(self, records: Records) -> Iterator[Callable[[], None]]:
+        """Yield a function that saves the draws. All is saved at the end, after an error too."""
+        if (path := self.path) is None or not is_writer():
+            yield lambda: None
+            return
+
+        def save() -> None:
+            if self._outdated:
+                _set_aside_version_1(path)
+                self._outdated = False
+            files.save_records(path / files.DRAWS_NAME, records)
+
+        try:
+            yield save
+        finally:
+            if records.runs:
+                save()
+                files.save_summaries(path, records)
+
+
+def claim(folder: Path, cleanup: contextlib.ExitStack) -> Records | None:
+    """Lock the folder until `cleanup` closes, and read its draws. A kill also frees the lock."""
+    import filelock
+
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, but a sweep's output (--out) is a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        cleanup.enter_context(filelock.FileLock(folder / _LOCK_NAME, timeout=0))
+    except filelock.Timeout:
+        raise InputError(
+            f"Another sweep is writing to {folder}: wait for it, or choose another --out."
+        ) from None
+    _remove_leftovers(folder)
+    if (folder / files.DRAWS_NAME).exists():
+        return files.load_records(folder)
+    for name in (files.TABLE_NAME, files.SETTINGS_NAME):
+        if (folder / name).exists():
+            raise InputError(
+                f"{folder} holds a {name} but no {files.DRAWS_NAME} to resume from: "
+                f"choose another --out."
+            )
+    return None
+
+
+def _remove_leftovers(folder: Path) -> None:
+    """A kill in the middle of a save leaves its temporary file. A fresh one may be in use."""
+    for leftover in folder.glob(".partial-*"):
+        with contextlib.suppress(OSError):
+            if time.time() - leftover.stat().st_mtime > _LEFTOVER_AGE_S:
+                leftover.unlink()
+
+
+def _on_writer(read: Callable[[], Records | None]) -> Records | None:
+    """What the writer reads, or its refusal, on every process."""
+    if jax.process_count() == 1:
+        return read()
+    message = b""
+    if is_writer():
+        try:
+            found = read()
+            message = _STATE + (files.to_bytes(found) if found else b"")
+        except (InputError, OSError) as error:
+            message = _REFUSAL + str(error).encode()
+    message = from_writer(message)
+    if message.startswith(_REFUSAL):
+        raise InputError(message[1:].decode())
+    return files.from_bytes(message[1:]) if message[1:] else None
+
+
+def _set_aside_version_1(folder: Path) -> None:
+    """Draws of that format came from another classifier: they are kept, but never mixed in."""
+    draws = folder / files.DRAWS_NAME
+    names = (folder / f"draws-v1{f'-{n}' * (n > 1)}.npz" for n in itertools.count(1))
+    kept = next(p for p in names if not p.exists() or p.read_bytes() == draws.read_bytes())
+    with atomic_write(kept) as temporary:
+        shutil.copyfile(draws, temporary)
+    warnings.warn(
+        f"{folder} held draws of format version 1, whose classifier was loaded by another rule. "
+        f"They are now in {kept.name}, and the sweep has begun afresh.",
+        stacklevel=2,
+    )
