@@ -12,7 +12,8 @@ import pytest
 
 import taskcomm_jax as tc
 from taskcomm_jax.numerics.compile import anew
-from taskcomm_jax.runtime.callables import Trace, library_name
+from taskcomm_jax.runtime.callables import Trace
+from taskcomm_jax.runtime.declarations import declaration_of
 
 X = np.ones(2000, np.float32)
 
@@ -81,13 +82,13 @@ def test_an_argument_is_read_only_if_the_result_depends_on_it():
 
 
 def test_only_our_own_functions_go_by_name():
-    names = [library_name(method) for method in tc.precoders.METHODS.values()]
+    names = [declaration_of(method).name for method in tc.precoders.METHODS.values()]
     assert names == [name.replace("-", "_") for name in tc.precoders.METHODS]
-    assert library_name(functools.partial(tc.channels.rician, factor=2)) == "rician"
+    assert declaration_of(functools.partial(tc.channels.rician, factor=2)).name == "rician"
     wrapper = functools.wraps(tc.precoders.mcr2)(lambda *system: tc.precoders.mcr2(*system))
     started = functools.partial(tc.precoders.mcr2, init=np.eye(4))
     others = [wrapper, started, tc.precoders.maximise(tc.delta_r)]
-    assert [library_name(function) for function in others] == [None] * 3
+    assert [declaration_of(function) for function in others] == [None] * 3
 
 
 def test_an_identity_is_the_same_in_another_process():

@@ -21,12 +21,14 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.gaussian import angles
 from taskcomm_jax.numerics.phasors import cos_sin, phasor
 from taskcomm_jax.numerics.shapes import check_key
+from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
 from taskcomm_jax.system.noise import threefry
 
 _RAYS = len(RAY_OFFSETS)
 
 
+@declare(revision=1, axis_names={"scale": "channel_scale"})
 def cdl(
     key: PRNGKeyArray,
     link: Link,

@@ -6,9 +6,11 @@ from jaxtyping import PRNGKeyArray
 
 from taskcomm_jax.channels.rician import rician
 from taskcomm_jax.channels.shared import Channel
+from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link
 
 
+@declare(revision=1, axis_names={"scale": "channel_scale"})
 def rayleigh(
     key: PRNGKeyArray,
     link: Link,

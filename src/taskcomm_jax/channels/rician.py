@@ -18,9 +18,11 @@ from taskcomm_jax.channels.shared import (
 )
 from taskcomm_jax.numerics.gaussian import angles, gaussian
 from taskcomm_jax.numerics.shapes import check_key
+from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
 
 
+@declare(revision=1, axis_names={"factor": "rician_factor", "scale": "channel_scale"})
 def rician(
     key: PRNGKeyArray,
     link: Link,

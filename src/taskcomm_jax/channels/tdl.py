@@ -16,9 +16,11 @@ from taskcomm_jax.channels.subcarriers import check_band, on_subcarriers
 from taskcomm_jax.numerics.gaussian import angles
 from taskcomm_jax.numerics.phasors import phasor
 from taskcomm_jax.numerics.shapes import check_key
+from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
 
 
+@declare(revision=1, axis_names={"scale": "channel_scale"})
 def tdl(
     key: PRNGKeyArray,
     link: Link,

@@ -19,6 +19,7 @@ from taskcomm_jax.numerics.gaussian import gaussian
 from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.precoders.lmmse import lmmse
 from taskcomm_jax.receivers import lmmse_detector
+from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING, check_loading
 from taskcomm_jax.system.stats import Stats
@@ -38,6 +39,7 @@ class _Classifier(NamedTuple):
     scales: Float[Array, "1 dim"]
 
 
+@declare(revision=1)
 def fit_noise_aware(
     key: PRNGKeyArray,
     data: Features,

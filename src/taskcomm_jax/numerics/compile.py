@@ -51,6 +51,11 @@ def pure(function: Callable[P, R], *, static_argnames: Sequence[str] = ()) -> Ca
     return _Pure(function, static_argnames)
 
 
+def is_pure(function: object) -> bool:
+    """Whether `pure` made this very function, which then reads nothing but its arguments."""
+    return isinstance(function, _Pure)
+
+
 class _Pure:
     """Keeps the methods of `jax.jit` out of `__dict__`.
 

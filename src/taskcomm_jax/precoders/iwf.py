@@ -22,6 +22,7 @@ from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
 from taskcomm_jax.precoders.machinery.layout import Layout
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import at_full_power, least_pivots, unit_channel
+from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, check_system
@@ -100,6 +101,7 @@ def _plan(inputs: Inputs) -> Plan:
     return Plan(_step, (blocks, jnp.array(stats.widths, dtype)), start, read)
 
 
+@declare(revision=1)
 @pure
 def iwf(
     key: PRNGKeyArray,

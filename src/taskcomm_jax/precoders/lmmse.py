@@ -15,6 +15,7 @@ from taskcomm_jax.precoders.machinery.layout import Layout
 from taskcomm_jax.precoders.machinery.narrowing import narrowed
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
+from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, check_system
@@ -69,6 +70,7 @@ def _plan(inputs: Inputs) -> Plan:
     return Plan(narrowed(_step) if wide else _step, problem, blockwise.opening(start), read)
 
 
+@declare(revision=1)
 @pure
 def lmmse(
     key: PRNGKeyArray,

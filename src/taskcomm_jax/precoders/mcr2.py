@@ -18,6 +18,7 @@ from taskcomm_jax.precoders.machinery.rate_kernel import evaluate, rate_problem
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.unrolling import unrolled
 from taskcomm_jax.precoders.machinery.whitening import unit_channel, whiten
+from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, check_system
@@ -45,6 +46,7 @@ def _plan(inputs: Inputs) -> Plan:
     return plan._replace(read=read)
 
 
+@declare(revision=1, objective="delta_r")
 @pure
 def mcr2(
     key: PRNGKeyArray,

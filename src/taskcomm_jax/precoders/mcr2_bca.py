@@ -23,6 +23,7 @@ from taskcomm_jax.precoders.machinery.layout import Layout
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.unrolling import unrolled
 from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
+from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, check_system
@@ -75,6 +76,7 @@ def _plan(inputs: Inputs) -> Plan:
     return Plan(_step, problem, blockwise.opening(start), read)
 
 
+@declare(revision=1, objective="delta_r", check_size=working_entries)
 @pure
 def mcr2_bca(
     key: PRNGKeyArray,

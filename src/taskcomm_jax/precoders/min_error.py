@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from taskcomm_jax.numerics.batching import in_blocks, pool_size
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.objectives.separation import error_exponent, label_exponent
-from taskcomm_jax.precoders.machinery.ascent import maximise
+from taskcomm_jax.precoders.machinery.ascent import maximised
 from taskcomm_jax.precoders.machinery.coordinates import linear, widely_linear
 from taskcomm_jax.precoders.machinery.error_kernel import (
     error_problem,
@@ -20,6 +20,7 @@ from taskcomm_jax.precoders.machinery.iterative import EveryStep, Inputs, Plan, 
 from taskcomm_jax.precoders.machinery.preconditioner import preconditioned_plan
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import unit_channel
+from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING
 from taskcomm_jax.system.stats import Stats
@@ -53,6 +54,7 @@ def _solve(
     return found._replace(objective=jnp.where(found.failed, jnp.nan, objective))
 
 
+@declare(revision=1)
 @pure
 def min_error(
     key: PRNGKeyArray,
@@ -89,6 +91,7 @@ def min_error(
     return _solve(True, Inputs(key, stats, link, channel, init), max_steps, rtol, loading)
 
 
+@declare(revision=1)
 @pure
 def min_error_linear(
     key: PRNGKeyArray,
@@ -120,6 +123,18 @@ def min_error_linear(
     return _solve(False, Inputs(key, stats, link, channel, init), max_steps, rtol, loading)
 
 
-for_labels = maximise(label_exponent, conjugate=True, rtol=3e-4, name="for_labels")
-for_labels.__doc__ = """`min_error` with no loading, for classes with no spread."""
-for_labels.__module__ = __name__
+@declare(revision=1)
+@pure
+def for_labels(
+    key: PRNGKeyArray,
+    stats: Stats,
+    link: Link,
+    channel: Channel,
+    *,
+    init: Precoder | None = None,
+    max_steps: int = 200,
+    rtol: float = 3e-4,
+) -> Solution:
+    """`min_error` with no loading, for classes with no spread."""
+    inputs = Inputs(key, stats, link, channel, init)
+    return maximised(label_exponent, inputs, max_steps, rtol, conjugate=True)

@@ -9,11 +9,13 @@ from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.precoders.machinery.blind import unoptimised
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import own_entries
+from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, check_system, device_rows
 
 
+@declare(revision=1, objective="delta_r")
 @pure
 def none(key: PRNGKeyArray, stats: Stats, link: Link, channel: Channel) -> Solution:
     """No precoding: V_k is the identity, scaled to the budget of equation 5.

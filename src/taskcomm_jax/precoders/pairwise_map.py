@@ -1,26 +1,50 @@
 """The precoder of Ahmadi, Zhang, Schaefer and Poor (2026), within each device's own budget."""
 
+from jaxtyping import PRNGKeyArray
+
 from taskcomm_jax import objectives
-from taskcomm_jax.precoders.machinery.ascent import maximise
+from taskcomm_jax.numerics.compile import pure
+from taskcomm_jax.precoders.machinery.ascent import maximised
+from taskcomm_jax.precoders.machinery.iterative import Inputs
+from taskcomm_jax.precoders.machinery.solution import Solution
+from taskcomm_jax.runtime.declarations import declare
+from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.realform import DEFAULT_LOADING
+from taskcomm_jax.system.stats import Stats
+from taskcomm_jax.system.transmission import Channel, Precoder
 
-pairwise_map = maximise(objectives.pairwise_exponent, name="pairwise_map")
-pairwise_map.__doc__ = """The linear precoder of Ahmadi, Zhang, Schaefer and Poor (2026).
 
-It maximises `objectives.pairwise_exponent` within each device's budget.
+@declare(revision=1)
+@pure
+def pairwise_map(
+    key: PRNGKeyArray,
+    stats: Stats,
+    link: Link,
+    channel: Channel,
+    *,
+    init: Precoder | None = None,
+    max_steps: int = 200,
+    rtol: float = 1e-4,
+    loading: float = DEFAULT_LOADING,
+) -> Solution:
+    """The linear precoder of Ahmadi, Zhang, Schaefer and Poor (2026).
 
-Args:
-    key: a `jax.random.key`, for the random start.
-    stats: the features' statistics, from `fit_stats`.
-    link: the antennas, slots, power budgets and noise.
-    channel: H, as amplitude gains: (rx, Σtx), held over the slots, or (slots, rx, Σtx).
-    init: a precoder to start from, (slots·Σtx, D/2). By default the start is random.
-    max_steps: the most steps to take.
-    rtol: stop once recent steps each gain at most this share of the objective. With 0 it takes all
-        `max_steps`.
-    loading: the share of each real feature's variance that is added to every class's, as in
-        `receivers.map_classifier`.
+    It maximises `objectives.pairwise_exponent` within each device's budget.
 
-Returns:
-    A `Solution` with V, (slots·Σtx, D/2), and its exponent in nats.
-"""
-pairwise_map.__module__ = __name__
+    Args:
+        key: a `jax.random.key`, for the random start.
+        stats: the features' statistics, from `fit_stats`.
+        link: the antennas, slots, power budgets and noise.
+        channel: H, as amplitude gains: (rx, Σtx), held over the slots, or (slots, rx, Σtx).
+        init: a precoder to start from, (slots·Σtx, D/2). By default the start is random.
+        max_steps: the most steps to take.
+        rtol: stop once recent steps each gain at most this share of the objective. With 0 it
+            takes all `max_steps`.
+        loading: the share of each real feature's variance that is added to every class's, as in
+            `receivers.map_classifier`.
+
+    Returns:
+        A `Solution` with V, (slots·Σtx, D/2), and its exponent in nats.
+    """
+    inputs = Inputs(key, stats, link, channel, init)
+    return maximised(objectives.pairwise_exponent, inputs, max_steps, rtol, {"loading": loading})

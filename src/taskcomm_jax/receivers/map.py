@@ -9,6 +9,7 @@ from taskcomm_jax.numerics.linalg import (
     safe_rsqrt,
 )
 from taskcomm_jax.numerics.shapes import checked
+from taskcomm_jax.receivers.machinery.decisions import best_class
 from taskcomm_jax.receivers.machinery.mixture import (
     Mixture,
     expanded_log_densities,
@@ -17,6 +18,7 @@ from taskcomm_jax.receivers.machinery.mixture import (
     tall_log_densities,
 )
 from taskcomm_jax.receivers.machinery.observation import observe, sufficient
+from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING, column_variances, real_mixture
 from taskcomm_jax.system.stats import Stats
@@ -29,12 +31,8 @@ from taskcomm_jax.system.transmission import (
 )
 
 
-def _decide(logs: Float[Array, "classes samples"], stats: Stats) -> Int[Array, " samples"]:
-    scores = logs + jnp.log(stats.priors)[:, None]
-    # `argmax` would run as scalars on a CPU.
-    classes = jnp.arange(len(scores), dtype=scores.dtype)[:, None]
-    first = jnp.where(scores == scores.max(0, keepdims=True), classes, len(scores))
-    return jnp.where(jnp.isnan(scores), -1, first).min(0).astype(int)
+def _with_priors(logs: Float[Array, "classes samples"], stats: Stats) -> Array:
+    return logs + jnp.log(stats.priors)[:, None]
 
 
 @pure
@@ -73,6 +71,32 @@ def log_likelihoods(
     return log_densities(signals, received_mixture(gain, stats, loading)).T - constant
 
 
+def _scores(
+    received: Received, precoder: Precoder, stats: Stats, link: Link, channel: Array, loading: float
+) -> Float[Array, "classes samples"]:
+    signals, gain = sufficient(*observe(received, precoder, stats, link, channel))
+    # The expanded form shares the products y_a·y_b among the classes. With few classes, those
+    # products would outnumber the terms that they save.
+    score = expanded_log_densities if len(gain) < 4 * len(stats.priors) else log_densities
+    return _with_priors(score(signals, received_mixture(gain, stats, loading)), stats)
+
+
+@declare(revision=1)
+@pure
+def map_scores(
+    received: Received,
+    precoder: Precoder,
+    stats: Stats,
+    link: Link,
+    channel: Channel,
+    *,
+    loading: float = DEFAULT_LOADING,
+) -> Float[Array, "samples classes"]:
+    """What `map_classifier` decides by: log p(j | y), up to a constant for each sample."""
+    return _scores(received, precoder, stats, link, channel, loading).T
+
+
+@declare(revision=1, scores=map_scores)
 @pure
 def map_classifier(
     received: Received,
@@ -108,10 +132,7 @@ def map_classifier(
         >>> bool(np.mean(decided == labels) > 0.9)
         True
     """
-    signals, gain = sufficient(*observe(received, precoder, stats, link, channel))
-    # With few classes, the products would outnumber the terms that they save.
-    score = expanded_log_densities if len(gain) < 4 * len(stats.priors) else log_densities
-    return _decide(score(signals, received_mixture(gain, stats, loading)), stats)
+    return best_class(_scores(received, precoder, stats, link, channel, loading))
 
 
 @pure
@@ -144,6 +165,6 @@ def error_free_accuracy(
     standard = covariances * scales[None, None] * scales[None, :, None]
     standard += jnp.diag(scales == 0).astype(scales.dtype)[None]
     mixture = Mixture(means * scales[None], *inverse_and_logdet(standard))
-    decisions = _decide(log_densities(points * scales[:, None], mixture), stats)
+    decisions = best_class(_with_priors(log_densities(points * scales[:, None], mixture), stats))
     unknown = (decisions < 0) | (labels < 0) | (labels >= len(stats.priors))
     return jnp.where(unknown.any(), jnp.nan, (decisions == labels).mean())

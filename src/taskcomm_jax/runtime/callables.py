@@ -6,9 +6,7 @@ Its constants become arguments: other weights or options are the same program, a
 
 import functools
 import inspect
-import sys
 from collections.abc import Callable
-from numbers import Number
 from typing import Any
 
 import jax
@@ -32,23 +30,6 @@ def keywords_of(function: Callable[..., Any], positional: int) -> dict[str, insp
         for place, p in enumerate(parameters)
         if p.kind == p.KEYWORD_ONLY or (p.kind == p.POSITIONAL_OR_KEYWORD and place >= positional)
     }
-
-
-def library_name(function: Any) -> str | None:
-    """The name of one of the package's own functions, bare or with plain options; else None."""
-    if type(function) in (functools.partial, Partial) and not function.args:
-        options = function.keywords.values()
-        plain = all(option is None or _is_plain(option) for option in options)
-        return library_name(function.func) if plain else None
-    module, name = str(getattr(function, "__module__", "")), str(getattr(function, "__name__", ""))
-    ours = module.startswith("taskcomm_jax.") and getattr(sys.modules[module], name, 0) is function
-    return name if ours else None
-
-
-def _is_plain(option: Any) -> bool:
-    """Text, a number or a list of numbers."""
-    numbers = all(isinstance(x, Number | np.ndarray | jax.Array) for x in jax.tree.leaves(option))
-    return isinstance(option, str) or (numbers and np.ndim(option) < 2)
 
 
 class Code:

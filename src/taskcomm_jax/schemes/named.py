@@ -15,13 +15,11 @@ from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.precoders.min_error import for_labels
 from taskcomm_jax.receivers import map_classifier
-from taskcomm_jax.runtime.callables import library_name
+from taskcomm_jax.runtime.declarations import declaration_of, declare
 from taskcomm_jax.schemes.blind import blind_precoder
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING
 from taskcomm_jax.system.stats import Stats
-
-_RATE_REPORTERS = ("mcr2", "mcr2_bca", "random", "none")
 
 
 def _left_to_fit(*_: Any) -> NoReturn:
@@ -117,6 +115,7 @@ def _noise_aware() -> Method:
     return Method(precoders.lmmse, fit=fit_noise_aware)
 
 
+@declare(revision=1)
 def fit_unfolded(
     key: PRNGKeyArray,
     data: Features,
@@ -134,6 +133,7 @@ def fit_unfolded(
     return Method(network, functools.partial(map_classifier, loading=loading))
 
 
+@declare(revision=1)
 def fit_blind(
     key: PRNGKeyArray,
     data: Features,
@@ -156,6 +156,7 @@ def _one_hot(data: Features) -> Features:
     return Features(codes[train], train, codes[test], test, (size,) * devices)
 
 
+@declare(revision=1)
 def fit_labels(*_: Any) -> Method:
     """Labels spread no wider in testing than in training, so neither end loads its covariances."""
     return Method(for_labels, functools.partial(map_classifier, loading=0.0))
@@ -188,7 +189,8 @@ def as_method(method: MethodLike) -> Method:
 
 def reports_rate(precoder: Callable[..., Any]) -> bool:
     """Whether a solver's objective is ΔR, which then need not be worked out again."""
-    return library_name(precoder) in _RATE_REPORTERS
+    declared = declaration_of(precoder)
+    return declared is not None and declared.objective == "delta_r"
 
 
 def named_methods(methods: Methods) -> dict[str, Method]:

@@ -9,8 +9,7 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.batching import pool_size
-from taskcomm_jax.precoders.mcr2_bca import mcr2_bca, working_entries
-from taskcomm_jax.runtime.callables import library_name
+from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 
@@ -77,8 +76,8 @@ def check_link(stats: Stats, link: Link, precoder: Callable[..., Any] | None = N
             f"A channel may have at most {_MOST_CHANNEL_ENTRIES:,} entries, but slots times rx "
             f"times the sum of tx is {entries:,}."
         )
-    if library_name(precoder) == mcr2_bca.__name__:
-        working_entries(stats, link)
+    if (declared := declaration_of(precoder)) and declared.check_size:
+        declared.check_size(stats, link)
 
 
 def check_count(name: str, value: Any, most: int) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.results.records import RECORD, TAKES
 from taskcomm_jax.runtime.blocks import dealt, index_blocks
-from taskcomm_jax.runtime.callables import library_name
+from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import gather, replicate, scatter
 from taskcomm_jax.schemes.named import Reference, fitted_functions, own_features
 from taskcomm_jax.schemes.statuses import FIRST_FAILURE, NOT_FINITE
@@ -70,7 +70,7 @@ class Experiment:
             self._probe_method(setup.functions)
         self.identities: dict[str, dict[str, str]] = {"method": {}, "channel": {}}
         for part, function in setup.functions.items():
-            name = library_name(function) or "own"
+            name = getattr(declaration_of(function), "name", "own")
             if part == "fit":
                 self.identities["method"].setdefault("precoder", name)
                 found = {part: name, "receiver": "fitted"}
@@ -88,7 +88,7 @@ class Experiment:
 
     def _probe_method(self, functions: Mapping[str, Function]) -> None:
         sizes, probe = dict(self._sizes), self._probe("precoder", **self._sizes)
-        ours = library_name(functions["precoder"]) and library_name(functions.get("receiver"))
+        ours = declaration_of(functions["precoder"]) and declaration_of(functions.get("receiver"))
         if not ours or self.setup.method.value.fit:
             matrix = self._tracer.trace(functions["precoder"], probe).output[0]
             check_precoder(matrix, self.stats, self.link)
@@ -105,7 +105,7 @@ class Experiment:
         fit, keywords = self.setup.functions["fit"], self.setup.keywords_for("channel")
         if self.stack is not None:
             model: Any = recorded.as_model(recorded.cropped(self.stack, self.link))
-        elif library_name(fit):
+        elif declaration_of(fit):
             probe = probe_of("channel", keywords, self.link)
             model = self._tracer.argument(self.setup.channel.value, probe)
         else:
@@ -118,7 +118,7 @@ class Experiment:
         levels = [leaf.tolist() for leaf in jax.tree.leaves(self.link)]
         names = self.setup.method.name, self.setup.channel.name, id(self.material)
         task = repr((names, jax.tree.structure(self.link), levels, keywords, options))
-        if task not in self._shared or not library_name(fit):
+        if task not in self._shared or not declaration_of(fit):
             with self._tracer.anew(fit):
                 self._shared[task] = fit(*arguments, **options)
         fitted = fitted_functions(self.setup.method.value, self._shared[task])
@@ -157,7 +157,7 @@ class Experiment:
     @property
     def solver_key(self) -> Hashable:
         """Equal for points that share a compiled solver of ours. None for any other precoder."""
-        if not library_name(self.setup.functions.get("precoder")):
+        if not declaration_of(self.setup.functions.get("precoder")):
             return None
         sizes = jax.tree.structure(self.link), self._sizes["channel"]
         return self.setup.method.name, id(self.material), sizes
@@ -189,7 +189,7 @@ class Experiment:
         scoring = system, receiver, self.material.test_set, rules
         solve = pipeline.solver_for(setup.method.value.precoder)
         # A user's function meets no silent channel, and no precoder that its method did not return.
-        ours = {part: library_name(function) for part, function in setup.functions.items()}
+        ours = {part: declaration_of(function) for part, function in setup.functions.items()}
         linear = None if self.stats.real or not ours.get("receiver") else sum(self.stats.widths)
 
         def step(indices: np.ndarray) -> tuple[Any, ...]:

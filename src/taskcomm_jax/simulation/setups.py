@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.runtime.callables import keywords_of, library_name
+from taskcomm_jax.runtime.callables import keywords_of
+from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.schemes.named import given_functions
 from taskcomm_jax.system.link import Link
 
 # The arguments that each kind of function takes before its keywords.
 _POSITIONAL = {"precoder": 4, "receiver": 5, "fit": 5, "channel": 2}
-# Two keywords of our channel models go by their flags' longer names.
-_LONG_NAMES = {"factor": "rician_factor", "scale": "channel_scale"}
 # The keywords that ageing reads, as may a user's function, with their defaults.
 MOTION = {"speed_mps": None, "carrier_hz": 3.5e9}
 _PER_DEVICE = ("distance_m", "bearing_deg")
@@ -94,7 +93,8 @@ class Setup:
         """For each setting that is a keyword: the functions that take it, as (keyword, value)."""
         found: dict[str, dict[str, tuple[str, Any]]] = {}
         for part, function in self.functions.items():
-            names = _LONG_NAMES if library_name(function) else {}
+            declared = declaration_of(function)
+            names = declared.axis_names if declared else {}
             for keyword, parameter in keywords_of(function, _POSITIONAL[part]).items():
                 name = names.get(keyword, keyword)
                 value = self.keywords.get(name, parameter.default)
@@ -155,6 +155,6 @@ def _setting(function: Callable[..., Any], name: str, value: Any) -> Any:
     if (plain := _plain(value)) is not None:
         return plain
     listed = isinstance(value, tuple) and all(isinstance(entry, Real) for entry in value)
-    if listed or library_name(function):
+    if listed or declaration_of(function):
         return None if value is None else alike(np.ravel(np.asarray(value, float)))
     return None if name == "init" else "default"

@@ -18,7 +18,8 @@ from jax.tree_util import Partial
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import anew
-from taskcomm_jax.runtime.callables import Trace, by_name, library_name
+from taskcomm_jax.runtime.callables import Trace, by_name
+from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.simulation.keys import Stream, draw_key
 from taskcomm_jax.simulation.pipeline import as_solution
 from taskcomm_jax.simulation.setups import Setup
@@ -63,7 +64,7 @@ class Tracer:
 
     def argument(self, function: Function, probe: Probe) -> Partial:
         """The function with the probe's keywords, as a pytree."""
-        if probe["part"] != "channel" and library_name(function):
+        if probe["part"] != "channel" and declaration_of(function):
             return by_name(functools.partial(function, **probe["keywords"]))
         return self.trace(function, probe).function
 
@@ -75,8 +76,8 @@ class Tracer:
         `values` are those of all its plain keywords. One that is not asked for is part of it.
         """
         part = probe["part"]
-        if name := library_name(function):
-            return {part: name}
+        if declared := declaration_of(function):
+            return {part: declared.name}
         trace, asked = self.trace(function, probe), probe["keywords"]
         bound = {f"{part}'s {k}": str(value) for k, value in values.items() if k not in asked}
         text = _text(probe | {"keywords": {**values, **asked}})
@@ -101,20 +102,20 @@ class Tracer:
 
     def anew(self, function: Function) -> contextlib.AbstractContextManager[Any]:
         """A context in which a user's function meets nothing that JAX kept from an earlier call."""
-        return anew(None if library_name(function) else self._occasion)
+        return anew(None if declaration_of(function) else self._occasion)
 
     def trace(self, function: Function, probe: Probe) -> Trace:
         """What the function computes on arguments of these sizes."""
         # The function is kept beside its trace, so that no other can come by its id.
         if (key := (id(function), _text(probe))) not in self._traces:
             self._traces[key] = function, self._traced(function, probe)
-            if not library_name(function.func if isinstance(function, Partial) else function):
+            if not declaration_of(function.func if isinstance(function, Partial) else function):
                 self._judge(function, probe, self._traces[key][1])
         return self._traces[key][1]
 
     def _traced(self, function: Function, probe: Probe) -> Trace:
         with self.anew(function):
-            if library_name(function) and not isinstance(function, functools.partial):
+            if declaration_of(function) and not isinstance(function, functools.partial):
                 return _lasting_trace(function, _text(probe))
             try:
                 return _trace(function, probe)

@@ -13,7 +13,8 @@ from taskcomm_jax.channels import recorded
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.posterior import log_posteriors
 from taskcomm_jax.learning.through_link import Labelled, Round
-from taskcomm_jax.runtime.callables import keywords_of, library_name
+from taskcomm_jax.runtime.callables import keywords_of
+from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import gather, replicate, scatter, sharded
 from taskcomm_jax.schemes.statuses import FIRST_FAILURE, failure_warning
 from taskcomm_jax.simulation import pipeline
@@ -83,7 +84,7 @@ class TrainingChannels:
 
     def failures(self) -> str:
         """What to say of the solves that failed, if any did."""
-        status, ours = np.concatenate(self.statuses), bool(library_name(self._precoder))
+        status, ours = np.concatenate(self.statuses), bool(declaration_of(self._precoder))
         x64 = jax.config.values["jax_enable_x64"]
         return failure_warning(status, "sent nothing", x64=x64, ours=ours)
 
@@ -120,7 +121,7 @@ class TrainingChannels:
 
     def _probe(self, dims: tuple[int, ...], classes: int) -> dict[str, Any]:
         keywords: dict[str, Any] = {"loading": self._loading}
-        if library_name(self._precoder):
+        if declaration_of(self._precoder):
             keywords["max_steps"] = _SOLVER_STEPS
         free = keywords_of(self._precoder, 4).keys() - getattr(self._precoder, "keywords", {})
         keywords = {name: value for name, value in keywords.items() if name in free}

@@ -12,7 +12,8 @@ from taskcomm_jax.channels import recorded
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.runtime.blocks import dealt
-from taskcomm_jax.runtime.callables import keywords_of, library_name
+from taskcomm_jax.runtime.callables import keywords_of
+from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import gather, is_writer, least_memory, replicate, scatter
 from taskcomm_jax.runtime.progress import Advance, progress_bar
 from taskcomm_jax.schemes.named import MethodLike, as_method
@@ -118,7 +119,7 @@ def design(
         shared = replicate((pipeline.System(seed_word(seed), stats, link), solver))
         launched = _launch(shared, np.asarray(stack), starts, size, pipeline.solver_for(precoder))
         matrices, rates, steps, status = _collect(gather(launched), len(stack), size, advance)
-    ours = library_name(precoder) is not None
+    ours = declaration_of(precoder) is not None
     if failures := failure_warning(status, "have a zero precoder", x64=material.x64, ours=ours):
         warnings.warn(failures, stacklevel=2)
         rates[status >= FIRST_FAILURE] = 0

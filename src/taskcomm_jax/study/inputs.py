@@ -7,7 +7,7 @@ from typing import Any
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.runtime.callables import library_name
+from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.simulation.prepared_features import count_tests
 from taskcomm_jax.simulation.setups import Named
 from taskcomm_jax.system.link import Link
@@ -75,7 +75,7 @@ def _name(channel: Any) -> str:
         return "recorded"
     function = getattr(channel, "func", channel)
     name = getattr(function, "__name__", type(function).__name__)
-    profile = library_name(channel) and getattr(channel, "keywords", {}).get("profile")
+    profile = declaration_of(channel) and getattr(channel, "keywords", {}).get("profile")
     return f"{name}-{profile}".lower() if profile else name
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -14,11 +14,11 @@ from jaxtyping import Array, PRNGKeyArray
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics import lbfgs
 from taskcomm_jax.numerics.batching import without_batch_rules
-from taskcomm_jax.numerics.compile import anew, pure
+from taskcomm_jax.numerics.compile import anew, is_pure, pure
 from taskcomm_jax.precoders.machinery.coordinates import Coordinates, linear, widely_linear
 from taskcomm_jax.precoders.machinery.iterative import EveryStep, Inputs, Plan, solve
 from taskcomm_jax.precoders.machinery.solution import Objective, Solution
-from taskcomm_jax.runtime.callables import Trace, keywords_of, library_name
+from taskcomm_jax.runtime.callables import Trace, keywords_of
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import check_system
@@ -74,7 +74,6 @@ def maximise(
         further keywords on to the objective. Each call sees what the objective reads at that time,
         and compiles only if more than its numbers have changed.
     """
-    ours = not isinstance(objective, functools.partial) and library_name(objective) is not None
 
     def solver(
         key: PRNGKeyArray,
@@ -87,23 +86,39 @@ def maximise(
         rtol: float = rtol,
         **options: Any,
     ) -> Solution:
-        check_system(stats, link, channel)
-        wide = conjugate and not stats.real
-        shape = link.slots * sum(link.tx), (1 + wide) * sum(stats.widths)
-        example = jax.ShapeDtypeStruct(shape, stats.covariance.dtype)
-        slope = jax.value_and_grad(lambda *system: _one_number(objective(*system, **options)))
-        with (
-            anew(None if ours else object()),
-            without_batch_rules(isinstance(max_steps, EveryStep)),
-        ):
-            traced = Trace(slope, example, stats, link, channel).function
-        return _ascend(traced, Inputs(key, stats, link, channel, init), max_steps, rtol, wide)
+        inputs = Inputs(key, stats, link, channel, init)
+        return maximised(objective, inputs, max_steps, rtol, options, conjugate)
 
     *own, _ = inspect.signature(solver).parameters.values()
     passed_on = [p for p in keywords_of(objective, 4).values() if p.name not in _SOLVER_KEYWORDS]
     solver.__signature__ = inspect.Signature([*own, *passed_on])  # type: ignore[attr-defined]
     solver.__name__ = name or getattr(inspect.unwrap(objective), "__name__", "maximiser")
-    return pure(solver) if ours else solver
+    return pure(solver) if is_pure(objective) else solver
+
+
+def maximised(
+    objective: Objective,
+    inputs: Inputs,
+    max_steps: int,
+    rtol: float,
+    options: Mapping[str, Any] | None = None,
+    conjugate: bool = False,
+) -> Solution:
+    """One solve of `maximise`. The `options` are keywords of the objective."""
+    _, stats, link, channel, _ = inputs
+    check_system(stats, link, channel)
+    wide = conjugate and not stats.real
+    shape = link.slots * sum(link.tx), (1 + wide) * sum(stats.widths)
+    example = jax.ShapeDtypeStruct(shape, stats.covariance.dtype)
+    slope = jax.value_and_grad(lambda *system: _one_number(objective(*system, **options or {})))
+    # A user's objective may read values that have changed since the last call, so it is traced
+    # afresh. Its constants become arguments of `_ascend`, which then need not compile again.
+    with (
+        anew(None if is_pure(objective) else object()),
+        without_batch_rules(isinstance(max_steps, EveryStep)),
+    ):
+        traced = Trace(slope, example, stats, link, channel).function
+    return _ascend(traced, inputs, max_steps, rtol, wide)
 
 
 def _one_number(value: Any) -> Array:
