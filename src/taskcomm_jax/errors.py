@@ -2,7 +2,10 @@
 
 
 class InputError(ValueError):
-    """A file, array or setting cannot be used. The message names the cause in one sentence."""
+    """A file, array or setting cannot be used. The message names the cause in one sentence.
+
+    It puts the name of a Python argument in backticks. The command line shows the flag instead.
+    """
 
 
 class UnequalPowerWarning(RuntimeWarning):

@@ -124,7 +124,7 @@ def test_groups_by_default():
 @pytest.mark.parametrize(
     ("channels", "groups", "cause"),
     [
-        (Recorded(H, tx=(1,) * 6), None, "6 transmitters of 1 antenna, but --tx is 2,2,2"),
+        (Recorded(H, tx=(1,) * 6), None, "6 transmitters of 1 antenna, but `tx` is 2,2,2"),
         (H[..., :4], None, "4 transmit antennas"),
         (0 * H, None, "zero throughout"),
         (H * np.where(GROUPS, np.nan, 1)[:, None, None], None, "NaN or infinity in draw 4"),
@@ -150,7 +150,7 @@ def test_cropping():
     view = cropped(stack, Link(tx=(2, 1), rx=4))
     assert (type(view), view.shape, np.shares_memory(view, H)) == (np.ndarray, (4, 1, 4, 3), True)
     for change in ({"tx": (3, 1)}, {"tx": (1,) * 4}, {"rx": 6}, {"slots": 4}):
-        with pytest.raises(InputError, match=f"--{next(iter(change))}. cannot be"):
+        with pytest.raises(InputError, match=f"`{next(iter(change))}` cannot be"):
             cropped(stack, LINK.replace(**change))
 
 
@@ -169,7 +169,7 @@ def test_absurd_snr_warns(scale, noise_dbm, snr_db):
     """Three devices at 0 dBm, each with a gain of two, give 7.8 dBm."""
     link = LINK.replace(noise_dbm=noise_dbm)
     stack = as_stack(np.full((4, 5, 6), scale * (1 + 1j)), link)
-    with pytest.warns(UserWarning, match=f"is {snr_db} dB.*--noise-dbm"):
+    with pytest.warns(UserWarning, match=f"is {snr_db} dB.*`noise_dbm`"):
         warn_if_unsuited(stack, [link.replace(power_dbm=-20), link])
 
 

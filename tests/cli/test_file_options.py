@@ -2,7 +2,9 @@
 
 import feature_files as ff
 import pytest
+from typer.testing import CliRunner
 
+from taskcomm_jax.cli.app import app
 from taskcomm_jax.cli.file_options import FeatureForm, TextForm
 from taskcomm_jax.errors import InputError
 
@@ -21,14 +23,15 @@ def test_flags_reach_the_reader(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        (FeatureForm("4x2"), "--dims takes whole numbers"),
-        (FeatureForm("4,-2"), "--dims must give a whole number from 1"),
-        (FeatureForm("4,2", variables=["Z"]), "--variables takes ROLE=NAME"),
-        (FeatureForm("4,2", samples_in="diagonal"), "--samples-in is rows or columns"),
-        (FeatureForm("4,2", text=TextForm(decimal="dash")), "--decimal is point or comma"),
+        ("--dims 4x2", "--dims takes whole numbers"),
+        ("--dims 4,-2", "--dims must give a whole number from 1"),
+        ("--dims 4,2 --variables Z", "--variables takes ROLE=NAME"),
+        ("--dims 4,2 --samples-in diagonal", "--samples-in is rows or columns"),
+        ("--dims 4,2 --decimal dash", "--decimal is point or comma"),
     ],
 )
 def test_bad_flags(tmp_path, flags, cause):
     (path := tmp_path / "a.csv").write_text(ff.text(ff.table()), "utf-8")
+    words = ["adapt", str(path), "--out", str(tmp_path / "out"), *flags.split()]
     with pytest.raises(InputError, match=cause):
-        flags.read(path)
+        CliRunner().invoke(app, words, catch_exceptions=False)

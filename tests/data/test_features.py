@@ -180,7 +180,7 @@ FIFTH = np.arange(9) == 4
         ({"test_features": np.where(FIFTH, np.inf, Z.T)}, "infinity in column 4"),
         ({"test_features": pd.DataFrame(Z).assign(name="a")}, "text where numbers"),
         ({"test_features": [[1, 2], [3]]}, "rows of one length"),
-        ({"test_features": Z[:, :4]}, "4 features a sample, but dims"),
+        ({"test_features": Z[:, :4]}, "4 features a sample, but `dims`"),
         ({"test_features": Z.reshape(9, 3, 2)}, "features are a matrix"),
         ({"test_features": Z[:0], "test_labels": []}, "is empty"),
         ({"train_features": np.zeros((30, 6))}, "all zero"),

@@ -52,7 +52,7 @@ def test_npy_safetensors_and_csv(tmp_path):
 def test_variable_names(saved, tmp_path):
     np.testing.assert_array_equal(load_channels(saved(H, variable="uplink")), H)
     path = ff.save_npz(tmp_path / "two.npz", {"near": 2 * H, "far": H})
-    with pytest.raises(InputError, match="holds near, far: choose with --channel-variable"):
+    with pytest.raises(InputError, match="holds near, far: choose with `variable=NAME`"):
         load_channels(path)
     np.testing.assert_array_equal(load_channels(path, variable="far"), H)
     with pytest.raises(InputError, match="no variable 'mid'"):
@@ -82,7 +82,7 @@ def test_matlab_draws_last(saved, name):
     ],
 )
 def test_doubtful_axes_ask_for_the_layout(saved, shape, name, tx):
-    with pytest.raises(InputError, match="--layout"):
+    with pytest.raises(InputError, match=r"`layout[=`]"):
         load_channels(saved(random(*shape), name), tx=tx)
 
 
@@ -96,7 +96,7 @@ def test_sionna(saved):
     np.testing.assert_array_equal(load_channels(saved(h[0]), layout="Sionna"), expected[:12])
     with pytest.warns(UserWarning, match="2 receivers"):
         np.testing.assert_array_equal(load_channels(saved(h[:, 0]), layout="sionna"), expected)
-    with pytest.raises(InputError, match="3 transmitters of 2 antennas, but --tx is 3,3"):
+    with pytest.raises(InputError, match="3 transmitters of 2 antennas, but `tx` is 3,3"):
         load_channels(saved(h), layout="sionna", tx=(3, 3))
 
 
@@ -113,7 +113,11 @@ def test_deepmimo_is_transposed_into_an_uplink(saved):
         np.testing.assert_array_equal(load_channels(saved(h), layout="deepmimo", tx=TX), expected)
     one_carrier = load_channels(saved(h[4:7, :, :, :1], "v73.mat"), layout="deepmimo", tx=TX)
     np.testing.assert_array_equal(one_carrier, expected[4:5])
-    for tx, cause in [(None, "--tx 2,2,2"), ((4, 4), "has 2 antennas"), ((2,) * 8, "7 users")]:
+    for tx, cause in [
+        (None, r"`tx=\(2, 2, 2\)`"),
+        ((4, 4), "has 2 antennas"),
+        ((2,) * 8, "7 users"),
+    ]:
         with pytest.raises(InputError, match=cause):
             load_channels(saved(h), layout="deepmimo", tx=tx)
 
@@ -246,10 +250,10 @@ HOLED = np.where(np.arange(7)[:, None, None] == 4, np.nan, H)
     [
         (HOLED, {}, r"NaN in draw 4 \(counting from 0\)"),
         (HOLED.transpose(1, 2, 0), {"layout": "draws-last"}, "NaN in draw 4"),
-        (H, {"tx": (4, 4)}, "--tx adds up to 8"),
-        (H[0], {"tx": (4, 4)}, "6 transmit antennas, but --tx adds up to 8"),
-        (H, {"layout": "sionna"}, "--layout sionna is"),
-        (H, {"layout": "remcom"}, "--layout is one of"),
+        (H, {"tx": (4, 4)}, "`tx` adds up to 8"),
+        (H[0], {"tx": (4, 4)}, "6 transmit antennas, but `tx` adds up to 8"),
+        (H, {"layout": "sionna"}, "`layout='sionna'` is"),
+        (H, {"layout": "remcom"}, "`layout` is one of"),
         (H[0, 0], {}, r"has shape \(6,\)"),
         (H[:0], {}, "is empty"),
         (0 * H, {}, "zero throughout"),

@@ -85,7 +85,7 @@ def test_a_lone_square_view_needs_to_be_told_which_way_it_lies():
         for split in ("train", "test")
         for name, value in (("X", [VIEWS[1].T.tolist()]), ("y", LABELS))
     }
-    with pytest.raises(InputError, match="either way: pass --samples-in"):
+    with pytest.raises(InputError, match="either way: pass `samples_in='rows'`"):
         load_views(arrays)
     assert_split(load_views(arrays, samples_in="columns").train, slice(15), VIEWS[1:2])
 

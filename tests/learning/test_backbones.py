@@ -94,5 +94,7 @@ def test_offline_the_message_says_what_to_fetch(monkeypatch):
 
     hub = types.SimpleNamespace(hf_hub_download=offline)
     monkeypatch.setitem(sys.modules, "huggingface_hub", hub)
-    with pytest.raises(InputError, match=f"ConnectionError.*/{HUB_REVISION}/model.* as --weights"):
+    with pytest.raises(
+        InputError, match=rf"ConnectionError.*/{HUB_REVISION}/model.* `load_weights\(path\)`"
+    ):
         load_weights()

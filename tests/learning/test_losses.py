@@ -117,8 +117,8 @@ def test_an_own_loss_is_minimised_and_read_afresh_by_each_run():
     ("fields", "sentence"),
     [
         ({"loss": "hinge"}, "one of mcr2, cross-entropy"),
-        ({"temperature": 1}, "belongs to --loss cross-entropy and contrastive"),
-        ({"loss": "contrastive", "epsilon_squared": 1}, "belongs to --loss mcr2"),
+        ({"temperature": 1}, "belongs to `loss='cross-entropy'` and `loss='contrastive'`"),
+        ({"loss": "contrastive", "epsilon_squared": 1}, "belongs to `loss='mcr2'`"),
         ({"loss": "contrastive", "temperature": 0}, "positive and finite"),
         ({"loss": "pairwise-map", "beta_range": (2, 1)}, "the lower first"),
         ({"loss": "pairwise-map", "beta_range": 1}, "two positive numbers"),

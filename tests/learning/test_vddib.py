@@ -102,11 +102,11 @@ def test_features_of_any_offsets_and_units_give_the_same_inputs():
 @pytest.mark.parametrize(
     ("data", "recipe", "bits", "message"),
     [
-        (FEATURES, {}, [4, 0], "--bits must be whole numbers from 1"),
-        (FEATURES, {}, [2.5], "--bits"),
-        (FEATURES, {}, [], "--bits"),
+        (FEATURES, {}, [4, 0], "`bits` must be whole numbers from 1"),
+        (FEATURES, {}, [2.5], "`bits`"),
+        (FEATURES, {}, [], "`bits`"),
         (FEATURES, {"backbone": "cnn"}, 4, "need images"),
-        (IMAGES, {"freeze": True}, 4, "--pretrained or --weights"),
+        (IMAGES, {"freeze": True}, 4, r"`load_weights\(\)` or `load_weights\(path\)`"),
         (IMAGES, {"two_phase": True}, 4, "own three stages"),
     ],
 )

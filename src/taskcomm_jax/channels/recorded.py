@@ -31,7 +31,7 @@ def as_stack(channels: Any, link: Link, groups: Any = None) -> Recorded:
     stack = checked(channels, link.tx)
     if link.real and np.iscomplexobj(stack):
         if stack.imag.any():
-            raise InputError("A real-valued link (--real) needs real channels.")
+            raise InputError("A real-valued link (`real=True`) needs real channels.")
         stack = stack.real
     if groups is None and isinstance(channels, Recorded):
         groups = channels.groups
@@ -57,12 +57,12 @@ def checked(channels: Any, tx: Sequence[int] | None, source: str = "The stack") 
             f"{len(own)} transmitter{'s' * (len(own) > 1)} of {each} antenna{'s' * (each != 1)}"
         )
         raise InputError(
-            f"{source} has {senders}, but --tx is {commas(tx)}, for {len(tx)} devices: "
+            f"{source} has {senders}, but `tx` is {commas(tx)}, for {len(tx)} devices: "
             f"each transmitter is one device."
         )
     if tx is not None and antennas != sum(tx):
         raise InputError(
-            f"{source} has {antennas} transmit antennas, but --tx adds up to {sum(tx)}."
+            f"{source} has {antennas} transmit antennas, but `tx` adds up to {sum(tx)}."
         )
     if max(rx, antennas) > MOST_ANTENNAS:
         raise InputError(
@@ -81,17 +81,16 @@ def cropped(stack: np.ndarray, link: Link) -> np.ndarray:
     array, tx = np.asarray(stack), stack.tx
     if link.rx > array.shape[-2]:
         raise InputError(
-            f"The channels have {array.shape[-2]} receive antennas, so rx (--rx) cannot be "
-            f"{link.rx}."
+            f"The channels have {array.shape[-2]} receive antennas, so `rx` cannot be {link.rx}."
         )
     if array.ndim == 4 and link.slots > array.shape[1]:
         raise InputError(
-            f"The channels cover {array.shape[1]} slots, so slots (--slots) cannot be {link.slots}."
+            f"The channels cover {array.shape[1]} slots, so `slots` cannot be {link.slots}."
         )
     if len(link.tx) > len(tx) or np.greater(link.tx, tx[: len(link.tx)]).any():
         raise InputError(
-            f"The channels have {len(tx)} devices with {commas(tx)} transmit antennas, so tx "
-            f"(--tx) cannot be {commas(link.tx)}."
+            f"The channels have {len(tx)} devices with {commas(tx)} transmit antennas, so `tx` "
+            f"cannot be {commas(link.tx)}."
         )
     array = array[:, : link.rx] if array.ndim == 3 else array[:, : link.slots, : link.rx]
     columns = [sum(tx[:k]) + i for k, count in enumerate(link.tx) for i in range(count)]
@@ -101,9 +100,9 @@ def cropped(stack: np.ndarray, link: Link) -> np.ndarray:
 def warn_if_unsuited(stack: Recorded, links: Iterable[Link]) -> None:
     """Warn if a run over these links never uses part of the stack, or has an SNR of no radio."""
     links = list(links)
-    sizes = [("receive antennas (--rx)", stack.shape[-2], max(link.rx for link in links))]
+    sizes = [("receive antennas (`rx`)", stack.shape[-2], max(link.rx for link in links))]
     if stack.ndim == 4:
-        sizes.append(("slots (--slots)", stack.shape[1], max(link.slots for link in links)))
+        sizes.append(("slots (`slots`)", stack.shape[1], max(link.slots for link in links)))
     if cuts := [f"{used} of the {held} {what}" for what, held, used in sizes if used < held]:
         warnings.warn(
             f"Only the first {' and '.join(cuts)} in the channels are used.", stacklevel=3
@@ -117,7 +116,7 @@ def warn_if_unsuited(stack: Recorded, links: Iterable[Link]) -> None:
         warnings.warn(
             f"The SNR at a receive antenna is {snr_db:.0f} dB, which is nearly always a mistake of "
             f"units: the channels' gain is {gain_db:.0f} dB and the power {power_dbm:g} dBm, "
-            f"and the noise (--noise-dbm, now {noise_dbm:.4g}) must be in the channels' units.",
+            f"and the noise (`noise_dbm`, now {noise_dbm:.4g}) must be in the channels' units.",
             stacklevel=3,
         )
 
@@ -128,7 +127,7 @@ def as_model(stack: np.ndarray) -> Partial:
 
 
 def commas(tx: Iterable[int]) -> str:
-    """Antenna counts as `--tx` takes them."""
+    """Antenna counts for a message, such as 2,2,4."""
     return ",".join(map(str, tx))
 
 

@@ -19,7 +19,7 @@ _NARROW_SPACING_HZ = 1e3
 def check_band(link: Link, delay_spread_s: Any, spacing_hz: Any) -> None:
     """Refuse a real-valued link, and outside `jit` a spread or a spacing that no radio has."""
     if link.real:
-        raise InputError("Subcarriers are complex, so TDL and CDL take no real link (--real).")
+        raise InputError("Subcarriers are complex, so TDL and CDL take no real link (`real=True`).")
     check_range("delay_spread_s", delay_spread_s, np.inf)
     check_range("subcarrier_spacing_hz", spacing_hz, np.inf)
     if not is_traced(delay_spread_s) and float(delay_spread_s) > _LONGEST_SPREAD_S:

@@ -9,6 +9,7 @@ import typer
 
 from taskcomm_jax.cli import adapt, design, encode, info, latency, paper, report, run, sweep, train
 from taskcomm_jax.cli.flags import expanded
+from taskcomm_jax.cli.messages import FlagNamingCommand
 from taskcomm_jax.errors import InputError
 
 app = typer.Typer(
@@ -30,7 +31,7 @@ for command in (
 ):  # fmt: skip
     # Left to itself, the list of commands cuts each summary to one line.
     summary = " ".join((inspect.getdoc(command) or "").partition("\n\n")[0].split())
-    app.command(short_help=summary)(expanded(command))
+    app.command(cls=FlagNamingCommand, short_help=summary)(expanded(command))
 
 
 def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:

@@ -56,11 +56,11 @@ def check_width(features: Rows, dims: Sequence[int]) -> None:
     if not dims:
         raise InputError(
             f"{features.source} has {has} a sample, but no dims: give each device's real feature "
-            f"size with --dims D1,D2,..., adding up to {size}."
+            f"size with `dims=(D1, D2, ...)`, adding up to {size}."
         )
     if sum(dims) != size:
         raise InputError(
-            f"{features.source} has {has} a sample, but dims (--dims) {','.join(map(str, dims))} "
+            f"{features.source} has {has} a sample, but `dims` {','.join(map(str, dims))} "
             f"add up to {sum(dims)}."
         )
 

@@ -50,7 +50,7 @@ def check_precision(features: np.ndarray, dims: Sequence[int], real: bool) -> No
     """Refuse features that JAX's present type cannot hold, and warn of a column that it blurs."""
     name = np.dtype(jax.dtypes.canonicalize_dtype(float)).name
     limits, size = _LIMITS[name], _size(features)
-    other = ", or turn on JAX's 64-bit mode (--x64)" if name == "float32" else ""
+    other = ", or use 64 bits with `jax.enable_x64(True)`" if name == "float32" else ""
     if not 1 / limits.size < size < limits.size:
         raise InputError(f"Features of size {size:.1e} are beyond {name}: rescale them{other}.")
     if flaw := _flaw(features, dims, real, limits):

@@ -38,7 +38,7 @@ def _sionna(array: np.ndarray, tx: Tx, source: str) -> Recorded:
         _warn(f"{source} has {receivers} receivers: each is the server of a placement of its own.")
     split = devices == 1 and tx is not None and len(tx) > 1
     if split:
-        _warn(f"The one transmitter in {source} is split into devices by --tx: is it a downlink?")
+        _warn(f"The one transmitter in {source} is split into devices by `tx`: is it a downlink?")
     placed = array.transpose(0, 1, 5, 6, 2, 3, 4)
     return _grouped(placed, len(array) * receivers, tx if split else (antennas,) * devices)
 
@@ -67,11 +67,11 @@ def _deepmimo(array: np.ndarray, tx: Tx, source: str) -> Recorded:
     if tx is None:
         raise InputError(
             f"{source} holds {users} users of {antennas} antennas: say how many of them send "
-            f"together with --tx, as in --tx {antennas},{antennas},{antennas}."
+            f"together with `tx`, as in `tx={(antennas,) * 3}`."
         )
     if set(tx) != {antennas}:
         raise InputError(
-            f"Each user in {source} has {antennas} antennas, but --tx is {commas(tx)}."
+            f"Each user in {source} has {antennas} antennas, but `tx` is {commas(tx)}."
         )
     reached = np.flatnonzero(array.any((1, 2, 3, 4)))
     groups = len(reached) // len(tx)
@@ -93,7 +93,7 @@ def deepmimo_gain(subcarriers: int | None, source: str) -> float:
         _warn(
             f"{habit}, which {source} does not tell, so these channels are too weak: by 27 dB at "
             f"its default of 512. Save that number beside them as total_subcarriers, or lower "
-            f"--noise-dbm by as much."
+            f"`noise_dbm` by as much."
         )
         return 1.0
     _warn(

@@ -56,7 +56,7 @@ def load_channels(
     """
     layout = None if layout is None else layout.lower().replace("_", "-")
     if layout is not None and layout not in LAYOUTS:
-        raise InputError(f"--layout is one of {', '.join(LAYOUTS)}, not {layout!r}.")
+        raise InputError(f"`layout` is one of {', '.join(LAYOUTS)}, not {layout!r}.")
     antennas = None if tx is None else tuple(int(count) for count in tx)
     with open_container(path, encoding=encoding, decimal=decimal) as held:
         is_stamped(held, "channels")
@@ -65,7 +65,7 @@ def load_channels(
         stored.check()
         array, layout = _read(stored, layout, antennas)
         arranged = LAYOUTS[layout].arrange(array, antennas, str(stored))
-        channels = checked(arranged, antennas, f"{stored}, read as --layout {layout},")
+        channels = checked(arranged, antennas, f"{stored}, read as `layout={layout!r}`,")
         if layout == "deepmimo":
             channels = channels * deepmimo_gain(_subcarriers(held, stored), str(stored))
         groups = _groups(arranged, _beside(held, stored, "groups"), layout, str(stored))
@@ -91,10 +91,10 @@ def _pair(held: Sequence[Stored], layout: str | None) -> Stored | None:
 def _find(held: Sequence[Stored], name: str | None, path: Path) -> Stored:
     holds = listing(stored.full_name for stored in held)
     if name is not None:
-        if stored := named(held, name, "--channel-variable"):
+        if stored := named(held, name, "variable"):
             return stored
         raise InputError(
-            f"{path} has no variable '{printable(name)}' (--channel-variable): it holds {holds}."
+            f"{path} has no variable '{printable(name)}' (`variable`): it holds {holds}."
         )
     guesses = [[v for v in held if re.fullmatch(p, v.name.split("/")[-1])] for p in _USUAL_NAMES]
     matrices = [v for v in held if sum(size > 1 for size in v.shape) > 1 or v.refusal]
@@ -102,8 +102,7 @@ def _find(held: Sequence[Stored], name: str | None, path: Path) -> Stored:
     found = next((guess for guess in (*guesses, matrices, held) if guess), [])
     if len(found) != 1:
         raise InputError(
-            f"{path} has no single variable H, but holds {holds}: "
-            f"choose with --channel-variable NAME."
+            f"{path} has no single variable H, but holds {holds}: choose with `variable=NAME`."
         )
     return found[0]
 
@@ -155,7 +154,7 @@ def _read(stored: Stored, layout: str | None, tx: Tx) -> tuple[np.ndarray, str]:
     if guessed and array.ndim == 4 and len(array) == 2 and np.isrealobj(array):
         warnings.warn(
             f"{stored} is read as two real draws of {array.shape[1]} slots. If it is a (real, "
-            f"imaginary) pair, save complex numbers; if not, pass --layout draws-first.",
+            f"imaginary) pair, save complex numbers; if not, pass `layout='draws-first'`.",
             stacklevel=3,
         )
     # Before the draws are regrouped, so that the message points into the file.
@@ -173,7 +172,8 @@ def _plain_layout(stored: Stored, tx: Tx) -> str:
         return "draws-first"
     if len(shape) > 4:
         raise InputError(
-            f"{stored} has shape {shape}: name its axes with --layout sionna, deepmimo or quadriga."
+            f"{stored} has shape {shape}: name its axes with `layout='sionna'`, "
+            f"deepmimo or quadriga."
         )
     if tx is None:
         first = not stored.matlab and shape[-1] <= max(*shape[:-1], _MANY_ANTENNAS)
@@ -182,8 +182,8 @@ def _plain_layout(stored: Stored, tx: Tx) -> str:
         first, last = shape[-1] == sum(tx), shape[1] == sum(tx)
         if not first and not last:
             raise InputError(
-                f"{stored} has shape {shape}, but --tx adds up to {sum(tx)} antennas: "
-                f"correct --tx, or name the file's axes with --layout."
+                f"{stored} has shape {shape}, but `tx` adds up to {sum(tx)} antennas: "
+                f"correct `tx`, or name the file's axes with `layout`."
             )
     if first and not (last and stored.matlab):
         return "draws-first"
@@ -191,8 +191,9 @@ def _plain_layout(stored: Stored, tx: Tx) -> str:
         return "draws-last"
     slots, others = ("slots, ", ", or deepmimo or quadriga") if len(shape) == 4 else ("", "")
     raise InputError(
-        f"{stored} has shape {shape}: pass --layout draws-first if that is (draws, {slots}rx, tx), "
-        f"or --layout draws-last if it is (rx, tx, {slots}draws){others}."
+        f"{stored} has shape {shape}: pass `layout='draws-first'` if that is "
+        f"(draws, {slots}rx, tx), or `layout='draws-last'` if it is "
+        f"(rx, tx, {slots}draws){others}."
     )
 
 
@@ -207,6 +208,6 @@ def _with_all_axes(stored: Stored, layout: str) -> np.ndarray:
     if stored.matlab and layout == "deepmimo" and len(shape) == 2:
         shape = (*shape, 1)
     if len(shape) not in ranks:
-        raise InputError(f"{stored} has shape {shape}, but --layout {layout} is ({axes}).")
+        raise InputError(f"{stored} has shape {shape}, but `layout={layout!r}` is ({axes}).")
     array = stored.numbers()
     return array if stored.table else array.reshape(shape)

@@ -29,7 +29,7 @@ OFFICIAL = {
 TIMEOUT_S = 15
 
 
-def fetch(name: str, otherwise: str = "give a copy with --data") -> Path:
+def fetch(name: str, otherwise: str = "give a copy with `data`") -> Path:
     """The cache folder that holds this data set's files, downloaded if absent or damaged.
 
     A refusal ends with `otherwise`, the way to do without the cache.

@@ -107,7 +107,7 @@ def load_encoders(
     if own and not callable(backbone):
         raise InputError(
             f"The encoders in {folder} have a backbone of your own, whose code is not stored: "
-            f"open them in Python, with load_encoders(folder, backbone=...) as in the recipe."
+            f"open them in Python, with `load_encoders(folder, backbone=...)` as in the recipe."
         )
     if own:
         with anew(object()):
@@ -115,7 +115,7 @@ def load_encoders(
         _check_shapes(_shapes(blank), shapes, place)
     elif backbone is not None:
         raise InputError(
-            f"The encoders in {folder} are a built-in {layout.backbone}: drop backbone=."
+            f"The encoders in {folder} are a built-in {layout.backbone}: drop `backbone`."
         )
     graph, state = nnx.split(blank)
     encoders = nnx.merge(graph, jax.device_put(load_arrays(place / "weights", state)))
@@ -167,7 +167,7 @@ def read_description(folder: str | os.PathLike[str]) -> tuple[Path, dict[str, An
         if (place / _DESCRIPTION).is_file():
             break
     else:
-        raise InputError(f"{folder} holds no encoders: name the --out of `taskcomm train`.")
+        raise InputError(f"{folder} holds no encoders: name the output folder of `taskcomm train`.")
     try:
         description = json.loads((place / _DESCRIPTION).read_text("utf-8"))
         version = int(description["format_version"])

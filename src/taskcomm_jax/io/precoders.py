@@ -70,14 +70,14 @@ def load_precoders(path: str | os.PathLike[str]) -> np.ndarray:
     """
     with open_container(path) as held:
         own = is_stamped(held, "precoders")
-        status = named(held, "status", "--init")
+        status = named(held, "status")
         if own and not status:
             raise damaged(held[0].path)
-        linear = held[0] if len(held) == 1 else named(held, "V", "--init")
+        linear = held[0] if len(held) == 1 else named(held, "V")
         if linear is None:
             holds = listing(stored.full_name for stored in held)
             raise InputError(f"{path} has no precoder named V: it holds {holds}.")
-        conjugate = named(held, "V_conj", "--init") if len(held) > 1 else None
+        conjugate = named(held, "V_conj") if len(held) > 1 else None
         if conjugate and conjugate.shape != linear.shape:
             raise InputError(f"{conjugate} has shape {conjugate.shape}, but V has {linear.shape}.")
         # MATLAB saves (draws, rows, 1) again as (draws, rows).

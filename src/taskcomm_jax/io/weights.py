@@ -29,7 +29,7 @@ def load_weights(path: str | os.PathLike[str] | None = None) -> dict[str, np.nda
 
     file = _fetch() if path is None else Path(path).expanduser()
     if not file.is_file():
-        raise InputError(f"--weights names {file}, which is not a file.")
+        raise InputError(f"`load_weights(path)` names {file}, which is not a file.")
     try:
         tensors = load_file(file)
     except (SafetensorError, TypeError) as error:
@@ -46,7 +46,7 @@ def _fetch() -> Path:
         from huggingface_hub import hf_hub_download
     except ImportError as error:
         raise InputError(
-            '--pretrained needs an extra: pip install ".[pretrained]" in a clone.'
+            '`load_weights()` needs an extra: pip install ".[pretrained]" in a clone.'
         ) from error
     try:
         return Path(hf_hub_download(HUB_MODEL, _HUB_FILE, revision=HUB_REVISION))
@@ -54,5 +54,5 @@ def _fetch() -> Path:
         raise InputError(
             f"Could not fetch {HUB_MODEL} ({type(error).__name__}): download "
             f"https://huggingface.co/{HUB_MODEL}/resolve/{HUB_REVISION}/{_HUB_FILE} "
-            f"and pass it as --weights."
+            f"and read it with `load_weights(path)`."
         ) from error

@@ -60,7 +60,7 @@ class Schedule:
         """The largest batch within `batch_size` and `samples` that the shards divide."""
         size = min(self.batch_size, samples)
         if size < self.shards:
-            raise InputError(f"A batch of {size} cannot be split {self.shards} ways (--shards).")
+            raise InputError(f"A batch of {size} cannot be split {self.shards} ways (`shards`).")
         return size - size % self.shards
 
 
@@ -68,7 +68,7 @@ def shardings(shards: int) -> tuple[NamedSharding, NamedSharding]:
     """How to copy weights to the first `shards` local devices, and how to split a batch."""
     devices = jax.local_devices()
     if shards > len(devices):
-        raise InputError(f"--shards is {shards}, but JAX sees only {len(devices)} device(s).")
+        raise InputError(f"`shards` is {shards}, but JAX sees only {len(devices)} device(s).")
     mesh = Mesh(np.array(devices[:shards]), ("batch",))
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("batch"))
 
@@ -191,14 +191,14 @@ def _means(reports: list[PyTree]) -> dict[str, float]:
     reports = jax.device_get(reports)
     means = {name: float(np.mean([report[name] for report in reports])) for name in reports[0]}
     if not math.isfinite(means["loss"]):
-        raise InputError("Training diverged: the loss is not finite. Lower --learning-rate.")
+        raise InputError("Training diverged: the loss is not finite. Lower `learning_rate`.")
     return means
 
 
 def finite(features: np.ndarray) -> np.ndarray:
     """The features of a trained network, unless they show that it diverged."""
     if not np.isfinite(features).all():
-        raise InputError("Training diverged: the features are not finite. Lower --learning-rate.")
+        raise InputError("Training diverged: the features are not finite. Lower `learning_rate`.")
     return features
 
 

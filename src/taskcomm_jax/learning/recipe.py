@@ -110,8 +110,8 @@ class Recipe:
         _require(known, "loss", f"one of {', '.join(LOSSES)}", self.loss)
         for name in {setting for setting, _ in LOSSES.values()} - set(_loss_default(self)):
             if getattr(self, name) is not None:
-                users = " and ".join(loss for loss, (own, _) in LOSSES.items() if own == name)
-                raise InputError(f"--{name.replace('_', '-')} belongs to --loss {users} only.")
+                users = [f"`loss={loss!r}`" for loss, (own, _) in LOSSES.items() if own == name]
+                raise InputError(f"`{name}` belongs to {' and '.join(users)} only.")
         if self.beta_range is not None:
             ends = np.ravel(self.beta_range).tolist()
             fits = len(ends) == 2 and all(map(_is_positive, ends)) and ends[0] <= ends[1]
@@ -133,7 +133,7 @@ def _loss_default(recipe: Recipe, epsilon_squared: float | None = None) -> dict[
 
 def _require(holds: bool, name: str, wanted: str, value: Any) -> None:
     if not holds:
-        raise InputError(f"--{name.replace('_', '-')} must be {wanted}, not {value!r}.")
+        raise InputError(f"`{name}` must be {wanted}, not {value!r}.")
 
 
 def complete(recipe: Recipe, data: ViewSet, *, pretrained: bool) -> Recipe:
@@ -141,13 +141,14 @@ def complete(recipe: Recipe, data: ViewSet, *, pretrained: bool) -> Recipe:
     shapes = data.view_shapes
     dims = np.atleast_1d(recipe.dims).tolist()
     if len(dims) not in (1, len(shapes)):
-        raise InputError(f"--dims has {len(dims)} values, but there are {len(shapes)} devices.")
+        raise InputError(f"`dims` has {len(dims)} values, but there are {len(shapes)} devices.")
     if recipe.freeze and not (pretrained or recipe.two_phase or callable(recipe.backbone)):
         raise InputError(
-            "--freeze needs a trained backbone: --pretrained, --weights or --two-phase."
+            "`freeze` needs a trained backbone: `load_weights()`, `load_weights(path)` or "
+            "`two_phase=True`."
         )
     if recipe.two_phase and len(set(shapes)) > 1:
-        raise InputError(f"--two-phase needs views of one shape, but these are {shapes}.")
+        raise InputError(f"`two_phase` needs views of one shape, but these are {shapes}.")
     if data.classes < 2:
         raise InputError("Training needs at least two classes, but the data has one.")
     vectors = _are_vectors(recipe, shapes, pretrained=pretrained)
@@ -158,7 +159,7 @@ def complete(recipe: Recipe, data: ViewSet, *, pretrained: bool) -> Recipe:
     heads_only = recipe.freeze and not recipe.two_phase
     if heads_only and (recipe.flip or recipe.shift_pixels or recipe.jitter):
         raise InputError(
-            "--freeze sees each image once, so it takes no --flip, --shift-pixels or --jitter."
+            "`freeze` sees each image once, so it takes no `flip`, `shift_pixels` or `jitter`."
         )
     kind = recipe.backbone if isinstance(recipe.backbone, str) else usual
     kind = (
@@ -193,13 +194,13 @@ def _are_vectors(recipe: Recipe, shapes: tuple[tuple[int, ...], ...], *, pretrai
             f"Views must be all vectors, or all images (height, width, channels), not {shapes}."
         )
     if pretrained and (axes == {1} or callable(recipe.backbone)):
-        raise InputError("Pretrained weights need images, and --backbone resnet18 or vgg11.")
+        raise InputError("Pretrained weights need images, and `backbone='resnet18'` or vgg11.")
     if axes == {3} and recipe.jitter:
-        raise InputError("--jitter is for views that are vectors: images take --shift-pixels.")
+        raise InputError("`jitter` is for views that are vectors: images take `shift_pixels`.")
     if axes == {1} and (recipe.flip or recipe.shift_pixels):
-        raise InputError("--flip and --shift-pixels are for images: vectors take --jitter.")
+        raise InputError("`flip` and `shift_pixels` are for images: vectors take `jitter`.")
     if axes == {1} and isinstance(recipe.backbone, str) and recipe.backbone != "mlp":
-        raise InputError(f"--backbone {recipe.backbone} is for images: vectors take mlp.")
+        raise InputError(f"`backbone={recipe.backbone!r}` is for images: vectors take mlp.")
     return axes == {1}
 
 

@@ -19,7 +19,7 @@ TABLE_I_BANDWIDTH_HZ = 1e4
 def check_bandwidth(bandwidth_hz: float) -> None:
     """Refuse a bandwidth that no band has."""
     if not isinstance(bandwidth_hz, Real) or not 0 < float(bandwidth_hz) < math.inf:
-        raise InputError(f"--bandwidth-hz must be positive and finite, not {bandwidth_hz!r}.")
+        raise InputError(f"`bandwidth_hz` must be positive and finite, not {bandwidth_hz!r}.")
 
 
 def analogue_latency_s(slots: int, pilots: int, per_slot: bool, bandwidth_hz: float) -> float:

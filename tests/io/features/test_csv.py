@@ -83,7 +83,7 @@ def test_unicode_encodings(written, raw):
 
 
 def test_code_pages(written):
-    with pytest.warns(UserWarning, match="read as cp1252.*--encoding"):
+    with pytest.warns(UserWarning, match="read as cp1252.*`encoding`"):
         data = ff.assert_reads(written(PLAIN.encode("cp1252")), dims=ff.DIMS)
     assert data.class_names == tuple(ff.NAMES)
     names = ("диван", "кровать", "стол")
@@ -167,7 +167,9 @@ def test_no_header_of_pandas_is_a_sample_a_name_or_a_size(tmp_path, index, size)
 def test_columns_by_name_pattern_and_number(written):
     rows = [[*ROWS[0], "weight", "room"]] + [[*row, "0.5", "hall"] for row in ROWS[1:]]
     path = written(ff.text(rows).replace("label", "kind"))
-    with pytest.raises(InputError, match="column 7 or 10: choose with --variables labels=COLUMN"):
+    with pytest.raises(
+        InputError, match=r"column 7 or 10: choose with `variables=\{'labels': COLUMN\}`"
+    ):
         load_features(path, dims=ff.DIMS)
     ff.assert_reads(path, dims=ff.DIMS, variables={"features": "Z*", "labels": "kind"})
     ff.assert_reads(path, dims=ff.DIMS, variables={"features": "1:6", "labels": "7"})
@@ -177,7 +179,7 @@ def test_columns_by_name_pattern_and_number(written):
 
 def test_a_mark_that_may_group_thousands(written):
     path = written("a;b;label;split\n1,250;2,500;x;train\n3,125;4,750;w;train\n5,000;6,000;x;test")
-    with pytest.raises(InputError, match=r"Line 2, column 1 .* '1,250'.*--decimal"):
+    with pytest.raises(InputError, match=r"Line 2, column 1 .* '1,250'.*`decimal='point'`"):
         load_features(path, dims=[2])
     assert load_features(path, dims=[2], decimal="comma").train_features[0].tolist() == [1.25, 2.5]
     assert load_features(path, dims=[2], decimal="point").train_features[0].tolist() == [1250, 2500]

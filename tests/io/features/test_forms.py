@@ -92,7 +92,7 @@ def test_usual_names(saved, names):
 def test_other_names_need_variables(saved):
     names = dict(zip(ff.arrays(), "abcde", strict=True))
     path = saved({names[role]: array for role, array in ff.arrays().items()})
-    with pytest.raises(InputError, match=r"holds a, b, c, d, e: name them with --variables"):
+    with pytest.raises(InputError, match=r"holds a, b, c, d, e: name them with `variables="):
         load_features(path)
     ff.assert_reads(path, variables=names)
     with pytest.raises(InputError, match="no variable 'q'"):
@@ -104,7 +104,7 @@ def test_other_names_need_variables(saved):
 def test_two_candidates_need_a_choice(saved):
     contents = ff.arrays()
     contents |= {"Z_train": contents.pop("train_features"), "X_train": np.ones((30, 6))}
-    with pytest.raises(InputError, match="could be Z_train, X_train: choose with --variables"):
+    with pytest.raises(InputError, match="could be Z_train, X_train: choose with `variables="):
         load_features(saved(contents))
     ff.assert_reads(saved(contents), variables={"train_features": "z_train"})
 
@@ -124,7 +124,7 @@ def test_square_features(saved):
     contents = {name: array[:6] for name, array in ff.arrays().items()}
     z = contents["train_features"]
     contents |= {"train_features": z.T, "train_labels": np.arange(6) % 3}
-    with pytest.raises(InputError, match="--samples-in"):
+    with pytest.raises(InputError, match="`samples_in='rows'`"):
         load_features(saved(contents))
     data = load_features(saved(contents), samples_in="columns")
     np.testing.assert_array_equal(data.train_features, z)

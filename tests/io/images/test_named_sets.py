@@ -138,10 +138,10 @@ def test_real_cifar_airplanes_are_bluer_than_frogs(outside_data):
     [
         ("cifar-ten", {}, "cifar10"),
         ("cifar10", {"data": "absent"}, "does not exist"),
-        ("modelnet10", {}, "needs --data"),
-        ("digits", {"devices": 0}, "--devices"),
+        ("modelnet10", {}, "needs `data`"),
+        ("digits", {"devices": 0}, "`devices`"),
         ("digits", {"devices": 9}, "8 pixels wide"),
-        ("digits", {"views": [0, 1]}, "instead of --views"),
+        ("digits", {"views": [0, 1]}, "instead of `views`"),
     ],
 )
 def test_bad_options_are_named(name, options, message):

@@ -105,16 +105,19 @@ class Stored:
         self.rows(array, noun).check_finite()
 
 
-def named(variables: Sequence[Stored], name: str, flag: str) -> Stored | None:
-    """The one variable that a user means by `name`, with or without its groups and its case."""
+def named(variables: Sequence[Stored], name: str, argument: str | None = None) -> Stored | None:
+    """The one variable that a user means by `name`, with or without its groups and its case.
+
+    `argument` is the one through which the user can choose among several, if there is any.
+    """
     wanted = "/" + name.strip("/")
     for spelling in (str, str.casefold, lambda text: text.casefold().replace(".", "/")):
         ends = [v for v in variables if spelling(f"/{v.full_name}").endswith(spelling(wanted))]
         found = [v for v in ends if len(v.full_name) == len(wanted) - 1] or ends
         if len(found) > 1:
+            advice = f"give `{argument}` one of these" if argument else "keep one of them"
             raise InputError(
-                f"'{printable(name)}' could be {listing(v.full_name for v in found)}: "
-                f"give {flag} one of these."
+                f"'{printable(name)}' could be {listing(v.full_name for v in found)}: {advice}."
             )
         if found:
             return found[0]

@@ -99,7 +99,7 @@ class Table:
 def read_table(path: Path, encoding: str | None, decimal: str | None) -> Table:
     """Read a delimited file, leaving out titles, comments, empty rows and empty columns."""
     if decimal is not None and decimal.lower() not in _MARKS:
-        raise InputError(f"--decimal is point or comma, not {decimal!r}.")
+        raise InputError(f"`decimal` is point or comma, not {decimal!r}.")
     delimiter, rows = read_rows(path, encoding)
     opening = list(itertools.islice(rows, _OPENING_ROWS))
     header, start, width = find_layout([cells for _, cells in opening], delimiter)
@@ -160,5 +160,8 @@ def _fault(cell: str, value: float | complex | None, mark: str) -> str:
     if not looks_numeric(cell):
         return f"{shown}, which is not a number"
     if mark:
-        return f"{shown}, but the file's decimal mark (--decimal) is '{mark}'"
-    return f"{shown}, whose mark may be decimal or group thousands: pass --decimal point or comma"
+        return f"{shown}, but the file's decimal mark (`decimal`) is '{mark}'"
+    return (
+        f"{shown}, whose mark may be decimal or group thousands: "
+        f"pass `decimal='point'` or `decimal='comma'`"
+    )

@@ -56,20 +56,20 @@ def _decoded(raw: bytes, path: Path, encoding: str | None) -> str:
     try:
         return raw.decode(chosen)
     except LookupError:
-        raise InputError(f"--encoding {chosen!r} is unknown: try utf-8 or cp1252.") from None
+        raise InputError(f"`encoding` {chosen!r} is unknown: try utf-8 or cp1252.") from None
     except UnicodeError as error:
         if marked or chosen != "utf-8" or encoding:
-            raise InputError(f"{path} is damaged, or is not {chosen} (--encoding).") from error
+            raise InputError(f"{path} is damaged, or is not {chosen} (`encoding`).") from error
     text = raw.decode(errors="replace")
     if len(re.findall(r"[^\0-\x7f\ufffd]", text)) > 2 * text.count("\ufffd"):
         line = text.count("\n", 0, text.index("\ufffd")) + 1
         raise InputError(
-            f"{path} is mostly UTF-8, but line {line} is not: mend it, or pass --encoding."
+            f"{path} is mostly UTF-8, but line {line} is not: mend it, or pass `encoding`."
         )
     if b"\0" not in raw:
         warnings.warn(
             f"{path} is not UTF-8, so it is read as cp1252. The numbers are the same in any code "
-            f"page; if names look wrong, pass --encoding.",
+            f"page; if names look wrong, pass `encoding`.",
             stacklevel=2,
         )
     # The five bytes that cp1252 leaves out must stay distinct, or two classes could merge.

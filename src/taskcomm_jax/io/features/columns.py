@@ -66,7 +66,7 @@ def _pick(grid: Table, stored: Stored, name: str) -> list[int]:
         return found
     columns = listing(grid.header) if grid.header else f"1 to {width}"
     raise InputError(
-        f"--variables names '{printable(name)}', which is no variable, no file and no column of "
+        f"`variables` names '{printable(name)}', which is no variable, no file and no column of "
         f"{stored}: its columns are {columns}."
     )
 
@@ -104,7 +104,7 @@ def _named_labels(grid: Table, stored: Stored, columns: list[int]) -> list[int]:
     if len(found) > 1:
         raise InputError(
             f"The labels of {stored} could be in {listing(grid.header[c] for c in found)}: "
-            f"choose with --variables labels=COLUMN."
+            f"choose with `variables={{'labels': COLUMN}}`."
         )
     return found
 
@@ -120,9 +120,10 @@ def _unnamed_labels(stored: Stored, columns: list[int], kinds: Mapping[int, str]
         if found:
             raise InputError(
                 f"The labels of {stored} could be in column {found[0] + 1} or {found[-1] + 1}: "
-                f"choose with --variables labels=COLUMN."
+                f"choose with `variables={{'labels': COLUMN}}`."
             )
     raise InputError(
         f"There are no labels for {stored}: name their variable, column or file with "
-        f"--variables labels=NAME (or train_labels=NAME,test_labels=NAME)."
+        f"`variables={{'labels': NAME}}` "
+        f"(or `variables={{'train_labels': NAME, 'test_labels': NAME}}`)."
     )

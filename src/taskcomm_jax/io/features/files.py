@@ -62,8 +62,8 @@ def load_features(
         ((40, 6), 2)
     """
     if samples_in not in (None, "rows", "columns"):
-        raise InputError(f"--samples-in is rows or columns, not {samples_in!r}.")
-    sizes = device_sizes(dims, "--dims")
+        raise InputError(f"`samples_in` is rows or columns, not {samples_in!r}.")
+    sizes = device_sizes(dims, "`dims`")
     path = _product_file(located(path))
     with contextlib.ExitStack() as files:
 
@@ -160,7 +160,7 @@ def _read_splits(
         if len(way) > 1 and not clear:
             raise InputError(
                 f"{source.stored} has shape {source.stored.shape}, so its samples could lie "
-                f"either way: pass --samples-in rows or --samples-in columns."
+                f"either way: pass `samples_in='rows'` or `samples_in='columns'`."
             )
         settled = way if len(way) == 1 else clear or ["rows"]
         splits.append(source.samples(settled[0], dims, cast.columns))

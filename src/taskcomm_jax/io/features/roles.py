@@ -31,7 +31,7 @@ _SPLIT = "|".join(sorted(SPLIT_WORDS, key=len, reverse=True))
 
 
 class Cast(NamedTuple):
-    """The variable for each role that has one, and what `--variables` says of columns."""
+    """The variable for each role that has one, and what `variables` says of columns."""
 
     variables: dict[str, Stored]
     columns: dict[str, str]
@@ -58,10 +58,10 @@ def assign_roles(
     for role, name in names.items():
         if role not in ROLES:
             raise InputError(
-                f"--variables has no role '{printable(role)}': the roles are {', '.join(ROLES)}."
+                f"`variables` has no role '{printable(role)}': the roles are {', '.join(ROLES)}."
             )
         full_role = f"train_{role}" if role in ("features", "labels") else role
-        if stored := named(held, name, "--variables") or _only(open_beside(name), full_role):
+        if stored := named(held, name, "variables") or _only(open_beside(name), full_role):
             cast.variables[full_role] = stored
         elif role in ("features", "labels", "train_labels", "split"):
             cast.columns[role.removeprefix("train_")] = name
@@ -82,9 +82,9 @@ def assign_roles(
 
 
 def no_such_variable(name: str, held: Sequence[Stored], path: Path) -> InputError:
-    """The refusal of a name in `--variables`."""
+    """The refusal of a name in `variables`."""
     return InputError(
-        f"{path} has no variable '{printable(name)}' (--variables): "
+        f"{path} has no variable '{printable(name)}' (`variables`): "
         f"it holds {listing(v.full_name for v in held)}."
     )
 
@@ -135,7 +135,7 @@ def _usual(role: str, guesses: Mapping[Stored, _Guess], path: Path) -> Stored | 
     if len(best) > 1:
         raise InputError(
             f"In {path}, {role} could be {listing(v.full_name for v in best)}: "
-            f"choose with --variables {role}=NAME."
+            f"choose with `variables={{'{role}': NAME}}`."
         )
     return best[0] if best else None
 
@@ -154,20 +154,21 @@ def _check_complete(
             raise no_such_variable(cast.columns["features"], held, path)
         raise InputError(
             f"{path} has no train_features or features, but holds {holds}: name them with "
-            f"--variables train_features=NAME,train_labels=NAME (and test_...)."
+            f"`variables={{'train_features': NAME, 'train_labels': NAME}}` (and test_...)."
         )
     if "test_features" in found:
         return
     if "test_labels" in found:
         raise InputError(
             f"{path} has test labels but no test_features, among {holds}: "
-            f"name them with --variables test_features=NAME."
+            f"name them with `variables={{'test_features': NAME}}`."
         )
     for stored, guess in free.items():
         data = guess.part in ("features", "labels") or stored.refusal or len(stored.shape) > 1
         unused = stored not in found.values() and "split" not in found
         if unused and data and guess.split in ("test", "validation"):
             raise InputError(
-                f"{stored} may be test data: use it with --variables test_features=NAME,"
-                f"test_labels=NAME, or split the rest afresh with --variables features=NAME."
+                f"{stored} may be test data: use it with "
+                f"`variables={{'test_features': NAME, 'test_labels': NAME}}`, "
+                f"or split the rest afresh with `variables={{'features': NAME}}`."
             )

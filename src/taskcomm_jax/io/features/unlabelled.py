@@ -19,7 +19,7 @@ def load_unlabelled(
 ) -> np.ndarray | None:
     """A file's one matrix, real and with a row a sample. None if the file holds more than that."""
     if samples_in not in (None, "rows", "columns"):
-        raise InputError(f"--samples-in is rows or columns, not {samples_in!r}.")
+        raise InputError(f"`samples_in` is rows or columns, not {samples_in!r}.")
     with open_container(path) as variables:
         for stored in variables:
             if stored.name == "dims" and (own := device_sizes(stored.load(), str(stored))) != dims:

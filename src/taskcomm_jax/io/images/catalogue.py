@@ -59,10 +59,10 @@ def load_images(
     name = os.fspath(name)
     place = None if data is None else Path(data).expanduser()
     if place is not None and not place.exists():
-        raise InputError(f"--data names {place}, which does not exist.")
+        raise InputError(f"`data` names {place}, which does not exist.")
     source = _read(name, place, devices, views, size)
     if source.whole and views is not None:
-        raise InputError(f"{name} has one image a sample, so use --devices instead of --views.")
+        raise InputError(f"{name} has one image a sample, so use `devices` instead of `views`.")
     splits = both_splits(source, name, seed)
     if size is not None:
         splits = [rescale(split, size) for split in splits]
@@ -84,7 +84,7 @@ def _read(
     if name == "modelnet10":
         if data is None:
             raise InputError(
-                "modelnet10 needs --data, the folder of its rendered views. "
+                "modelnet10 needs `data`, the folder of its rendered views. "
                 "The authors' features of it need no training: taskcomm sweep modelnet10."
             )
         return read_folders(data, devices, views, size, modelnet=True)
@@ -96,7 +96,7 @@ def _read(
             f"'{name}' is not a folder, an .npz, a .mat or one of {', '.join(NAMES)} and tfds:NAME."
         )
     if data is not None:
-        raise InputError(f"{name} takes no --data.")
+        raise InputError(f"{name} takes no `data`.")
     if name == "digits":
         return _digits()
     if path.suffix.lower() == ".npz":

@@ -48,7 +48,7 @@ def read_cifar10(path: Path) -> Source:
     test = rows.pop("test_batch.bin", None)
     if not rows:
         raise InputError(
-            f"{path} holds no data_batch_N.bin: --data needs the binary version of CIFAR-10 "
+            f"{path} holds no data_batch_N.bin: `data` needs the binary version of CIFAR-10 "
             f"(cifar-10-binary.tar.gz), not the Python or MATLAB one."
         )
     everything = spooled(labels, [spool])

@@ -174,7 +174,7 @@ def _group_views(
     splits = [_objects(split) for split in files]
     available = sorted({view for split in splits for found in split.values() for view in found})
     if len(available) < 2 and views is None and devices is None:
-        raise InputError("Each object has one view only; --devices 1 accepts that.")
+        raise InputError("Each object has one view only; `devices=1` accepts that.")
     chosen = choose_views(available, views, devices, default=3)
     for split in splits:
         for (_, stem), found in split.items():

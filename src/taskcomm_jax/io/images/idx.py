@@ -25,7 +25,7 @@ CLASS_NAMES = (
 def read_fashion_mnist(folder: Path) -> Source:
     """The training and test files in `folder`, or in the FashionMNIST/raw below it."""
     if not folder.is_dir():
-        raise InputError(f"--data must be the folder of the four IDX files, not the file {folder}.")
+        raise InputError(f"`data` must be the folder of the four IDX files, not the file {folder}.")
     return Source(_read_split(folder, "train"), _read_split(folder, "t10k"), CLASS_NAMES)
 
 

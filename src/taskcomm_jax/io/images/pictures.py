@@ -48,7 +48,7 @@ def common_shape(pictures: Iterable[Picture], size: int | None) -> tuple[int, in
         size = min(longest, SCALED_SIDE)
         warnings.warn(
             f"The images {'differ in size' if len(sizes) > 1 else 'are large'}, so all are scaled "
-            f"to {size} × {size}; --size sets another size.",
+            f"to {size} × {size}; `size` sets another size.",
             stacklevel=2,
         )
     return size, size, channels

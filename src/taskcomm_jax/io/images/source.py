@@ -42,7 +42,7 @@ def cut_into_strips(split: Split, devices: int) -> Split:
     """
     width = split.batch([0])[0].shape[2]
     if devices > width:
-        raise InputError(f"Images {width} pixels wide cannot be cut for {devices} --devices.")
+        raise InputError(f"Images {width} pixels wide cannot be cut for `devices={devices}`.")
     strip = -(-width // devices)
     starts = [round(start) for start in np.linspace(0, width - strip, devices)]
 
@@ -89,11 +89,11 @@ def both_splits(source: Source, name: str, seed: int) -> list[Split]:
 
 def check_choice(devices: int | None, views: Sequence[int] | None, size: int | None = None) -> None:
     """Refuse options that no data could meet."""
-    for flag, value in (("--devices", devices), ("--size", size)):
+    for name, value in (("devices", devices), ("size", size)):
         if value is not None and (not isinstance(value, Integral) or value < 1):
-            raise InputError(f"{flag} must be a whole number from 1, not {value!r}.")
+            raise InputError(f"`{name}` must be a whole number from 1, not {value!r}.")
     if views is not None and not len(views):
-        raise InputError("--views needs a view number for each device.")
+        raise InputError("`views` needs a view number for each device.")
 
 
 def choose_views(
@@ -103,19 +103,19 @@ def choose_views(
     if views is None:
         devices = devices or min(default, len(available))
         if devices > len(available):
-            raise InputError(f"--devices is {devices}, but a sample has {len(available)} views.")
+            raise InputError(f"`devices` is {devices}, but a sample has {len(available)} views.")
         return [available[device * len(available) // devices] for device in range(devices)]
     if devices not in (None, len(views)):
-        raise InputError(f"--views names {len(views)} views, but --devices is {devices}.")
+        raise InputError(f"`views` names {len(views)} views, but `devices` is {devices}.")
     if 0 in views and 0 not in available and all(0 <= view < len(available) for view in views):
         views = [available[view] for view in views]
         warnings.warn(
-            f"No view has the number 0, so --views counts from the first, and takes the views "
+            f"No view has the number 0, so `views` counts from the first, and takes the views "
             f"numbered {','.join(map(str, views))}.",
             stacklevel=2,
         )
     for view in views:
         if view not in available:
             numbers = ",".join(map(str, available))
-            raise InputError(f"--views asks for view {view}, but the views are {numbers}.")
+            raise InputError(f"`views` asks for view {view}, but the views are {numbers}.")
     return list(views)

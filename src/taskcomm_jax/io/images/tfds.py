@@ -86,7 +86,7 @@ def _prepared_builder(name: str, data_dir: Path | None) -> Any:
             f"Cannot prepare tfds:{name} ({_first_line(error)}): "
             f"{'' if tensorflow else 'pip install tensorflow, or '}run "
             f"tfds.builder({name!r}).download_and_prepare() where TensorFlow and the network are "
-            f"at hand, and give its data folder with --data."
+            f"at hand, and give its data folder with `data`."
         ) from error
     return builder
 

@@ -78,11 +78,11 @@ def load_views(
     """
     if (vectors := read_vectors(source, devices, views, samples_in)) is None:
         if samples_in is not None:
-            raise InputError("--samples-in is for views that are vectors, not for images.")
+            raise InputError("`samples_in` is for views that are vectors, not for images.")
         assert not isinstance(source, Mapping)
         return load_images(source, data=data, devices=devices, views=views, size=size, seed=seed)
     if data is not None or size is not None:
-        raise InputError(f"The views of {vectors.name} are vectors, so take no --data or --size.")
+        raise InputError(f"The views of {vectors.name} are vectors, so take no `data` or `size`.")
     return vectors.labelled(seed)
 
 

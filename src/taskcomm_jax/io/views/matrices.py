@@ -27,7 +27,7 @@ def read_parts(
 ) -> list[Samples]:
     """The chosen views of each part. `widths` are those that encoders expect, if they are known."""
     if samples_in not in (None, *_WAYS):
-        raise InputError(f"--samples-in is rows or columns, not {samples_in!r}.")
+        raise InputError(f"`samples_in` is rows or columns, not {samples_in!r}.")
     views = [[part.views[number] for number in chosen] for part in parts]
     matrices = [[as_matrix(view.read(), view.source) for view in row] for row in views]
     labels = [_labels(part.labels, row[0].shape) for part, row in zip(parts, matrices, strict=True)]
@@ -45,7 +45,7 @@ def read_parts(
             if not (way := next((hint[0] for hint in hints if len(hint) == 1), None)):
                 raise InputError(
                     f"{view.source} has shape {matrix.shape}, so its samples could lie either way: "
-                    f"pass --samples-in rows or --samples-in columns."
+                    f"pass `samples_in='rows'` or `samples_in='columns'`."
                 )
             position = counted(way.removesuffix("s"), view.first)
             turned.append(

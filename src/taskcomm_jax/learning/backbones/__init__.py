@@ -21,7 +21,7 @@ NONE = "none"
 def check_backbone(name: str) -> None:
     """Refuse a name that is not a backbone's."""
     if name not in BACKBONES:
-        raise InputError(f"Unknown --backbone {name!r}: choose from {', '.join(BACKBONES)}.")
+        raise InputError(f"Unknown `backbone` {name!r}: choose from {', '.join(BACKBONES)}.")
 
 
 def make_backbone(
@@ -35,7 +35,7 @@ def make_backbone(
     if not pretrained:
         return _SMALL[name](shape, rngs) if name in _SMALL else _LARGE[name](shape, rngs)
     if name not in _LARGE:
-        raise InputError(f"Pretrained weights need --backbone resnet18 or vgg11, not {name}.")
+        raise InputError(f"Pretrained weights need `backbone='resnet18'` or vgg11, not {name}.")
     if shape[2] not in (1, 3):
         raise InputError(f"Pretrained weights need grey or RGB images, not {shape[2]} channels.")
     return _LARGE[name](shape, rngs, pretrained=True)

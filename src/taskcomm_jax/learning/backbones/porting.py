@@ -35,11 +35,11 @@ def port(layer: ConvNorm, weights: Weights, conv: str, norm: str | None) -> None
 
 def _tensor(weights: Weights, name: str, shape: tuple[int, ...]) -> np.ndarray:
     if name not in weights:
-        raise InputError(f"The weights have no tensor {name}: check that they fit --backbone.")
+        raise InputError(f"The weights have no tensor {name}: check that they fit `backbone`.")
     tensor = np.asarray(weights[name], np.float32)
     if tensor.shape != shape:
         raise InputError(
-            f"The weights' {name} has shape {tensor.shape}, but this --backbone needs {shape}."
+            f"The weights' {name} has shape {tensor.shape}, but this `backbone` needs {shape}."
         )
     if not np.isfinite(tensor).all():
         raise InputError(f"The weights' {name} holds a NaN or an infinity.")

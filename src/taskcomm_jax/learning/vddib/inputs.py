@@ -56,9 +56,11 @@ def from_images(
 ) -> Inputs:
     """The backbones, schedule and augmentation that MCR² training has with this recipe."""
     if recipe.two_phase:
-        raise InputError("VDDIB has its own three stages, so it takes no two_phase.")
+        raise InputError("VDDIB has its own three stages, so it takes no `two_phase`.")
     if recipe.freeze and weights is None and not callable(recipe.backbone):
-        raise InputError("--freeze needs a trained backbone: --pretrained or --weights.")
+        raise InputError(
+            "`freeze` needs a trained backbone: `load_weights()` or `load_weights(path)`."
+        )
     recipe = complete(recipe, data, pretrained=weights is not None)
     folder = folder and folder / f"vddib-{run_digest(data, recipe, weights)}"
     encoders = first_encoders(data, recipe, weights)
@@ -94,7 +96,7 @@ def from_features(data: Features, recipe: Recipe, weights: Weights | None) -> In
     """
     asked = (recipe.backbone, recipe.freeze, recipe.two_phase, recipe.flip, recipe.shift_pixels)
     if weights is not None or any(asked) or recipe.jitter:
-        raise InputError("A backbone, its weights and augmentation need images (--images).")
+        raise InputError("A backbone, its weights and augmentation need images, not features.")
     mean = data.train_features.mean(0)
     varies = (data.train_features != data.train_features[0]).any(0)
     spreads = np.where(varies, data.train_features.std(0), np.inf)

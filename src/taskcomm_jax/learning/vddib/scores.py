@@ -38,5 +38,5 @@ def checked_bits(bits: int | Iterable[int]) -> list[int]:
     """The numbers of bits a device, rising."""
     counts: list[Any] = list(bits) if np.iterable(bits) else [bits]
     if not counts or not all(isinstance(n, Integral) and 1 <= int(n) <= _MOST_BITS for n in counts):
-        raise InputError(f"--bits must be whole numbers from 1 to {_MOST_BITS}, not {bits!r}.")
+        raise InputError(f"`bits` must be whole numbers from 1 to {_MOST_BITS}, not {bits!r}.")
     return sorted(set(map(int, counts)))
