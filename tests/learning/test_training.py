@@ -159,15 +159,41 @@ class Scalar(nnx.Module):
         self.value = nnx.Param(np.float32(0))
 
 
-def test_the_rate_warms_up_and_then_falls_as_a_cosine():
-    def position(model, _batch, _key):
-        return model.value[...], {}
+def position(model, _batch, _key):
+    return model.value[...], {}
 
+
+def test_the_rate_warms_up_and_then_falls_as_a_cosine():
     schedule = Schedule(epochs=20, batch_size=2, learning_rate=0.1)
     history = fit(Scalar(), position, np.asarray, np.arange(2), schedule, seed=0)
     # Under a constant gradient, a step of Adam is as long as the rate.
     expected = np.r_[0, 0.05, 0.05 * (1 + np.cos(np.pi * np.arange(17) / 18))]
     np.testing.assert_allclose(-np.diff([row["loss"] for row in history]), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("scores", "best"),
+    [
+        ([-3.0, -1.0, -2.0], 1),
+        ([1.0, 1.0, 0.0], 1),
+        ([np.nan, -1.0, -2.0], 1),
+        ([-1.0, np.nan, -2.0], 0),
+        ([-np.inf, np.nan, np.nan], 0),
+        ([np.nan, np.nan, np.nan], 2),
+    ],
+)
+def test_the_best_validated_epoch_wins_whatever_the_sign_of_its_score(scores, best):
+    model, validated = Scalar(), []
+
+    def validate(model):
+        validated.append(float(model.value[...]))
+        return {"score": scores[len(validated) - 1]}
+
+    schedule = Schedule(epochs=6, batch_size=2, learning_rate=0.1, epochs_between_checks=2)
+    loss = jax.tree_util.Partial(position)
+    fit(model, loss, np.asarray, np.arange(2), schedule, seed=0, validate=validate, best_by="score")
+    assert len({0.0, *validated}) == 4
+    assert float(model.value[...]) == validated[best]
 
 
 def test_a_loss_that_is_not_finite_stops_the_run():

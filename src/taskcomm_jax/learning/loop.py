@@ -141,7 +141,9 @@ def fit(
         loss: a function, traced afresh; or a `jax.tree_util.Partial` of one that reads only its
             arguments, which then compiles once for all runs of the same sizes and schedule.
         renew: `renew(model, epoch)` gives arrays that the loss takes just before the model.
-        best_by: one of `validate`'s figures. The model ends as it was where that was highest.
+        best_by: one of `validate`'s figures. The model ends as it was where that was highest, at
+            the latest such epoch. Epochs that were not validated, or scored NaN, do not compete.
+            If no epoch has a score, the model ends as it was last.
         title: names a progress bar; without it the loop is silent.
 
     Returns:
@@ -172,12 +174,18 @@ def fit(
             last = len(history) == schedule.epochs
             if validate and (last or len(history) % schedule.epochs_between_checks == 0):
                 history[-1].update(validate(model))
-                if best_by and history[-1][best_by] >= max(x.get(best_by, 0) for x in history):
-                    best = state[:2]
+            if best_by and _last_is_best(history, best_by):
+                best = state[:2]
             snapshots.save_if_due((state, best), history, last=last)
         advance(0, _summary(history[-1]))
     nnx.update(model, *jax.device_put(jax.device_get(best or state[:2])))
     return history
+
+
+def _last_is_best(history: History, name: str) -> bool:
+    """Whether no earlier epoch beats the last. Any score, even a negative one, beats none."""
+    *earlier, score = (row.get(name, math.nan) for row in history)
+    return all(math.isnan(other) or score >= other for other in earlier)
 
 
 def _batches(samples: np.ndarray, steps: int, size: int, seed: list[int]) -> np.ndarray:
