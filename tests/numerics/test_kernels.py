@@ -13,8 +13,8 @@ from systems import gaussian
 
 from taskcomm_jax.numerics import bhattacharyya, linalg
 from taskcomm_jax.numerics.ball import ball_minimiser
-from taskcomm_jax.numerics.blocked_inversion import invert_in_blocks
 from taskcomm_jax.numerics.compile import jit
+from taskcomm_jax.numerics.inversion import invert_in_blocks
 from taskcomm_jax.numerics.jacobi import refine_eigenvectors
 from taskcomm_jax.numerics.split import Split
 

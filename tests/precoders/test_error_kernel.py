@@ -8,7 +8,7 @@ from systems import draws, gaussian, mixture
 
 import taskcomm_jax as tc
 from taskcomm_jax.numerics import factor_distances
-from taskcomm_jax.numerics.factors import shared_and_factors
+from taskcomm_jax.numerics.factor_distances import shared_and_factors
 from taskcomm_jax.precoders.machinery import error_kernel
 from taskcomm_jax.precoders.machinery.coordinates import linear, widely_linear
 from taskcomm_jax.precoders.machinery.iterative import Inputs

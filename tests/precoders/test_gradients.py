@@ -9,7 +9,7 @@ import pytest
 from systems import gaussian, mixture
 
 import taskcomm_jax as tc
-from taskcomm_jax.precoders.machinery.unrolling import unrolled
+from taskcomm_jax.precoders.machinery.iterative import unrolled
 
 DIMS, LINK = (4, 4), tc.Link(tx=(2, 2), rx=2, power_dbm=-3.0)
 FEATURES, LABELS = mixture(DIMS, 2, samples=32)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.batching import in_blocks
-from taskcomm_jax.numerics.blocked_inversion import invert_in_blocks
+from taskcomm_jax.numerics.inversion import invert_in_blocks
 from taskcomm_jax.numerics.sums import once, summed, total
 
 _PAIRS_A_GROUP = 64

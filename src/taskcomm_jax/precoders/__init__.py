@@ -8,8 +8,8 @@ from taskcomm_jax.precoders.iwf import iwf
 from taskcomm_jax.precoders.lmmse import lmmse
 from taskcomm_jax.precoders.machinery.ascent import maximise
 from taskcomm_jax.precoders.machinery.bca_updates import update_u, update_v, update_w
+from taskcomm_jax.precoders.machinery.iterative import unrolled
 from taskcomm_jax.precoders.machinery.solution import Solution
-from taskcomm_jax.precoders.machinery.unrolling import unrolled
 from taskcomm_jax.precoders.mcr2 import mcr2, mcr2_unrolled
 from taskcomm_jax.precoders.mcr2_bca import mcr2_bca, mcr2_bca_unrolled
 from taskcomm_jax.precoders.min_error import min_error, min_error_linear

@@ -11,12 +11,11 @@ from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.objectives.coding_rate import delta_r, signed_weights
 from taskcomm_jax.precoders.machinery.ascent import autodiff_plan
 from taskcomm_jax.precoders.machinery.coordinates import linear
-from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
+from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve, unrolled
 from taskcomm_jax.precoders.machinery.layout import Layout
 from taskcomm_jax.precoders.machinery.preconditioner import preconditioned_plan
 from taskcomm_jax.precoders.machinery.rate_kernel import evaluate, rate_problem
 from taskcomm_jax.precoders.machinery.solution import Solution
-from taskcomm_jax.precoders.machinery.unrolling import unrolled
 from taskcomm_jax.precoders.machinery.whitening import unit_channel, whiten
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link

@@ -18,10 +18,9 @@ from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.objectives.coding_rate import signed_weights
 from taskcomm_jax.precoders.machinery import blockwise
 from taskcomm_jax.precoders.machinery.bca_updates import minimise_device
-from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
+from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve, unrolled
 from taskcomm_jax.precoders.machinery.layout import Layout
 from taskcomm_jax.precoders.machinery.solution import Solution
-from taskcomm_jax.precoders.machinery.unrolling import unrolled
 from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link

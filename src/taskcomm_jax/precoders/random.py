@@ -6,8 +6,7 @@ from jaxtyping import PRNGKeyArray
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.gaussian import gaussian_in_any_precision
 from taskcomm_jax.numerics.shapes import check_key
-from taskcomm_jax.precoders.machinery.blind import unoptimised
-from taskcomm_jax.precoders.machinery.solution import Solution
+from taskcomm_jax.precoders.machinery.solution import Solution, unoptimised
 from taskcomm_jax.precoders.machinery.whitening import own_entries
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link

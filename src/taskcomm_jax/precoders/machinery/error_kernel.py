@@ -14,10 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from taskcomm_jax.numerics import factor_distances as pairs
-from taskcomm_jax.numerics.factors import shared_and_factors
+from taskcomm_jax.numerics.factor_distances import shared_and_factors
 from taskcomm_jax.numerics.linalg import congruences, lifted, safe_rsqrt, squared
-from taskcomm_jax.numerics.products import product, transposed
-from taskcomm_jax.numerics.sums import stored, total
+from taskcomm_jax.numerics.sums import product, stored, total, transposed
 from taskcomm_jax.objectives.separation import pair_log_odds
 from taskcomm_jax.precoders.machinery.coordinates import Coordinates
 from taskcomm_jax.precoders.machinery.layout import Layout

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
@@ -13,8 +13,10 @@ from taskcomm_jax.numerics.batching import in_blocks, lane_count, pool_size
 from taskcomm_jax.numerics.driver import Run, State, Step, iterate, unroll
 from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.precoders.machinery.solution import Solution, conclude
+from taskcomm_jax.runtime.callables import keywords_of
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
+from taskcomm_jax.system.transmission import Channel
 
 
 class Plan(NamedTuple):
@@ -89,3 +91,32 @@ def solve(
 
 def _solution(read: Callable[[State], tuple[Array, Array]], inputs: Inputs, run: Run) -> Solution:
     return conclude(*read(run.state), run.steps, run.status, inputs[1:])
+
+
+def unrolled(solver: Callable[..., Solution], steps: int) -> Callable[..., Solution]:
+    """`solver` as exactly `steps` steps, through which `jax.grad` can pass.
+
+    Args:
+        solver: an iterative precoder, such as `lmmse`, `min_error` or one from `maximise`.
+        steps: how many. A gradient stores every one of them.
+
+    Returns:
+        A function of the solver's arguments, less `max_steps` and `rtol`, that gives the `Solution`
+        after each step, along a new first axis. It can be differentiated in `stats`, `link`,
+        `channel` and `init`.
+    """
+    if "max_steps" not in keywords_of(solver, 4):
+        raise InputError(
+            "unrolled needs a solver function that takes max_steps, such as tc.precoders.lmmse, "
+            f"not {solver!r}."
+        )
+    every_step = EveryStep(steps)
+
+    def history(
+        key: PRNGKeyArray, stats: Stats, link: Link, channel: Channel, **options: Any
+    ) -> Solution:
+        if stopping := sorted(options.keys() & {"max_steps", "rtol"}):
+            raise InputError(f"An unrolled solver takes all of its steps, and no {stopping[0]}.")
+        return solver(key, stats, link, channel, max_steps=every_step, **options)
+
+    return history

@@ -19,8 +19,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from taskcomm_jax.numerics.batching import on_lanes
-from taskcomm_jax.numerics.blocked_inversion import invert_in_blocks
-from taskcomm_jax.numerics.inversion import invert
+from taskcomm_jax.numerics.inversion import invert, invert_in_blocks
 from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.numerics.sums import stored, summed, total
 from taskcomm_jax.precoders.machinery.layout import Layout

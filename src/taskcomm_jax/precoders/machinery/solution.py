@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 from taskcomm_jax.data.features import spans
 from taskcomm_jax.numerics.driver import Status
 from taskcomm_jax.numerics.linalg import squared
+from taskcomm_jax.objectives import delta_r
+from taskcomm_jax.precoders.machinery.whitening import at_full_power
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 
@@ -71,3 +73,10 @@ def conclude(
         jnp.asarray(steps, jnp.int32),
         status,
     )
+
+
+def unoptimised(shape: Array, stats: Stats, link: Link, channel: Array) -> Solution:
+    """`shape` at full power, with its ΔR."""
+    precoder = at_full_power(shape, stats, link)
+    objective = delta_r(precoder, stats, link, channel)
+    return conclude(precoder, objective, 0, Status.CONVERGED, (stats, link, channel))
