@@ -46,7 +46,7 @@ def test_lbfgs_finds_maxima_inside_the_balls_and_on_them():
     def maximum(centres):
         start = lbfgs.start(jnp.full((3, 2), 0.1))
         run = iterate(lbfgs.ascent(closeness), centres, start, 80, 0.0, lanes=4)
-        return lbfgs.inside(run.state.point)
+        return lbfgs.without_slack(run.state.point)
 
     centres = np.random.default_rng(0).normal(size=(10, 3, 2)) * [0.2, 2.0]
     nearest = centres / np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1)
@@ -63,5 +63,7 @@ def test_lbfgs_goes_on_when_its_first_trial_ties_with_the_start():
 
     solve = jax.jit(run)
     # The first trial's length is fixed, so this centre lies halfway to it.
-    centre = lbfgs.inside(solve(jnp.ones((1, 1)), 1).state.point) / 2
-    np.testing.assert_allclose(lbfgs.inside(solve(centre, 50).state.point), centre, atol=1e-2)
+    centre = lbfgs.without_slack(solve(jnp.ones((1, 1)), 1).state.point) / 2
+    np.testing.assert_allclose(
+        lbfgs.without_slack(solve(centre, 50).state.point), centre, atol=1e-2
+    )

@@ -8,7 +8,7 @@ from systems import draws, gaussian, mixture
 
 import taskcomm_jax as tc
 from taskcomm_jax.numerics import factor_distances
-from taskcomm_jax.numerics.factor_distances import shared_and_factors
+from taskcomm_jax.numerics.factor_distances import fit_factor_model
 from taskcomm_jax.precoders.machinery import error_kernel
 from taskcomm_jax.precoders.machinery.coordinates import linear, widely_linear
 from taskcomm_jax.precoders.machinery.iterative import Inputs
@@ -23,7 +23,7 @@ def test_factor_analysis_recovers_covariances_of_its_own_form():
     root, own = rng.normal(size=(12, 30)) / 8, rng.normal(size=(6, 2, 12))
     covariances, weights = root @ root.T + own.mT @ own, rng.dirichlet(np.full(6, 9))
     root, inverse, factors = map(
-        np.asarray, jax.jit(shared_and_factors, static_argnums=2)(covariances, weights, 2)
+        np.asarray, jax.jit(fit_factor_model, static_argnums=2)(covariances, weights, 2)
     )
     model = root @ (np.eye(12) + factors.mT @ factors) @ root.T
     np.testing.assert_allclose(inverse @ root, np.eye(12), atol=1e-4)
@@ -36,7 +36,7 @@ def test_distances_and_their_gradient_are_those_of_the_plain_formula(count, rece
     rng = np.random.default_rng(0)
     means, factors = rng.normal(size=(count, 5)), rng.normal(size=(count, 2, 5))
     gains, change = rng.normal(size=(2, 5, received, 2))
-    met = factor_distances.circle(count)
+    met = factor_distances.partners(count)
     weights = rng.normal(size=(*met.shape, 2))
 
     @jax.jit

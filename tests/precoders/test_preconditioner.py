@@ -17,13 +17,13 @@ def test_it_divides_each_block_by_its_spread_within_classes():
     gradient, channel = one_draw(stats, link)
 
     @jax.jit
-    def eased(gradient):
+    def preconditioned(gradient):
         coordinates = linear(Inputs(jax.random.key(0), stats, link, channel, None))
         lane = metric(coordinates, stats, 0.0), coordinates.layout.flatten(gradient)
         direction = precondition(*(x[..., None] for x in lane))[..., 0]
         return coordinates.layout.matrix(direction), whiten(stats, link).covariances[1:]
 
-    direction, covariances = jax.device_get(eased(gradient))
+    direction, covariances = jax.device_get(preconditioned(gradient))
     within = np.eye(3) + 6 * np.tensordot(stats.priors, covariances, 1)
     own = scipy.linalg.block_diag(*(within[x, x] for _, x in plain.blocks(stats, link)))
     np.testing.assert_allclose(direction, 4 * gradient @ np.linalg.inv(own), atol=1e-6)

@@ -8,14 +8,14 @@ from systems import one_draw, small
 
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.objectives.coding_rate import signed_weights
-from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.rate_kernel import evaluate, rate_problem
 from taskcomm_jax.precoders.machinery.whitening import unit_channel, whiten
 
 
 def test_it_gives_delta_r_and_its_gradient_for_unequal_devices(x64):
     stats, link = small(slots=2)
-    layout = Layout.of(stats, link)
+    layout = PrecoderLayout.of(stats, link)
     (matrix, channel), (change, _) = one_draw(stats, link), one_draw(stats, link, seed=1)
 
     @jit

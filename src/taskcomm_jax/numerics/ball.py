@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.numerics.split import Split, shifted_inverse
-from taskcomm_jax.numerics.sums import once, summed, total
+from taskcomm_jax.numerics.sums import compute_once, fused_sum, total
 
 _UNROLLED = 4
 _LARGEST_FOR_NEWTON, _MOST_NEWTON_STEPS = 8, 24
@@ -21,13 +21,13 @@ _Found = tuple[Split, Array, Array, Array]
 
 
 @jax.custom_jvp
-def ball_minimiser(matrix: Split, target: Split, near: Split | None = None) -> Split:
+def ball_minimiser(matrix: Split, target: Split, guess: Split | None = None) -> Split:
     """X = (M + λI)⁻¹T with the least λ ≥ 0 that keeps ‖X‖ ≤ 1, for semidefinite M.
 
     It minimises tr(XᴴMX) − 2·Re tr(TᴴX) over the ball. M is (n, n, lanes), T (n, columns, lanes).
     `near`, a guess of X, only saves time.
     """
-    return _solve(matrix, target, near)[0]
+    return _solve(matrix, target, guess)[0]
 
 
 @ball_minimiser.defjvp
@@ -45,23 +45,23 @@ def _inner(a: Split, b: Split) -> Float[Array, " lanes"]:
     return total((a.real * b.real + a.imag * b.imag).reshape(-1, a.shape[-1]))
 
 
-def _solve(matrix: Split, target: Split, near: Split | None) -> tuple[Split, Array, Array]:
+def _solve(matrix: Split, target: Split, guess: Split | None) -> tuple[Split, Array, Array]:
     """The minimiser, λ, and whether the constraint binds."""
     eps = jnp.finfo(matrix.real.dtype).eps
-    trace = summed(lambda i: matrix.real[i, i], matrix.shape[0])
+    trace = fused_sum(lambda i: matrix.real[i, i], matrix.shape[0])
     scale = trace + total((abs(target.real) + abs(target.imag)).reshape(-1, len(trace)))
     scale = jnp.where(scale < jnp.finfo(scale.dtype).tiny, 1, scale)
     matrix, target = matrix * (1 / scale)[None, None], target * (1 / scale)[None, None]
     # Below this floor, rounding in M would decide the answer. A λ left there counts as 0.
     floor = eps * (4 * trace / scale + eps)
-    if near is not None and matrix.shape[0] <= _LARGEST_FOR_NEWTON:
-        point, norm, multiplier, binds = _by_newton(matrix, target, trace / scale, floor, near)
+    if guess is not None and matrix.shape[0] <= _LARGEST_FOR_NEWTON:
+        point, norm, multiplier, binds = _by_newton(matrix, target, trace / scale, floor, guess)
     else:
         point, norm, multiplier, binds = _by_bisection(matrix, target, floor)
     return point * jnp.where(binds, safe_rsqrt(norm), 1)[None, None], multiplier * scale, binds
 
 
-def _by_newton(matrix: Split, target: Split, trace: Array, floor: Array, near: Split) -> _Found:
+def _by_newton(matrix: Split, target: Split, trace: Array, floor: Array, guess: Split) -> _Found:
     """Moré and Sorensen's iteration. 1/‖X‖ is concave in λ, so it overshoots at most once."""
     size, _, lanes = matrix.shape
     tolerance = jnp.finfo(floor.dtype).eps ** 0.5
@@ -86,30 +86,30 @@ def _by_newton(matrix: Split, target: Split, trace: Array, floor: Array, near: S
         excess = jnp.sqrt(norm) - 1
         slope = _inner(image, image)
         # Where rounding has made M indefinite, too small a λ overflows.
-        sound = jnp.isfinite(slope)
-        least = jnp.where(sound, least, 16 * multiplier)
-        moves = ~sound | (excess > tolerance) | ((excess < -tolerance) & (multiplier > least))
+        finite = jnp.isfinite(slope)
+        least = jnp.where(finite, least, 16 * multiplier)
+        moves = ~finite | (excess > tolerance) | ((excess < -tolerance) & (multiplier > least))
         following = multiplier + excess * (norm * safe_rsqrt(slope) ** 2)
-        following = jnp.where(sound & (norm > 0), jnp.maximum(following, least), least)
+        following = jnp.where(finite & (norm > 0), jnp.maximum(following, least), least)
         return count + 1, jnp.where(moves, following, multiplier), least, moves, point, norm
 
     # At the answer, T − MX = λX and ‖X‖ = 1.
     least = jnp.maximum(jnp.sqrt(_inner(target, target)) - trace, floor)
-    guess = jnp.maximum(_inner(near, target - matrix @ near), least)
+    first = jnp.maximum(_inner(guess, target - matrix @ guess), least)
     _, multiplier, _, _, point, norm = jax.lax.while_loop(
         lambda trial: trial[3].any() & (trial[0] < _MOST_NEWTON_STEPS),
         improve,
-        (0, guess, least, jnp.ones(lanes, bool), target, guess),
+        (0, first, least, jnp.ones(lanes, bool), target, first),
     )
     return point, norm, multiplier, (multiplier > floor) | (norm > 1)
 
 
 def _by_bisection(matrix: Split, target: Split, floor: Array) -> _Found:
     diagonal, below, reflectors, phases, target = _tridiagonal(matrix, target)
-    sides = jnp.concatenate([target.real, target.imag], axis=1)
+    rhs = jnp.concatenate([target.real, target.imag], axis=1)
 
     def solved(multiplier: Array) -> tuple[Array, Array]:
-        solution = _tridiagonal_solve(diagonal, below, multiplier, sides)
+        solution = _tridiagonal_solve(diagonal, below, multiplier, rhs)
         return solution, total((solution**2).reshape(-1, len(multiplier)))
 
     ceiling = 2 * jnp.maximum(jnp.sqrt(_inner(target, target)), floor)
@@ -156,14 +156,16 @@ def _tridiagonal(matrix: Split, target: Split) -> tuple[Array, Array, Split, Spl
         row = matrix[k].conj()
         column = row.map(lambda part: jnp.where(index > k, part, 0))
         lead, length = column[jnp.minimum(k + 1, size - 1)], jnp.sqrt(total(column.squared))
-        turn = lead * safe_rsqrt(lead.squared)
-        turn = Split(jnp.where(turn.squared == 0, 1, turn.real), turn.imag)
-        vector = column + turn[None] * jnp.where(index == k + 1, length[None], 0)
-        vector = (vector * safe_rsqrt(length * (length + jnp.sqrt(lead.squared)))[None]).map(once)
-        image = summed(lambda j: matrix[j].conj() * vector[j][None], size).map(once)
-        image = (image - vector * (_inner(vector, image) / 2)[None]).map(once)
+        sign = lead * safe_rsqrt(lead.squared)
+        sign = Split(jnp.where(sign.squared == 0, 1, sign.real), sign.imag)
+        vector = column + sign[None] * jnp.where(index == k + 1, length[None], 0)
+        vector = (vector * safe_rsqrt(length * (length + jnp.sqrt(lead.squared)))[None]).map(
+            compute_once
+        )
+        image = fused_sum(lambda j: matrix[j].conj() * vector[j][None], size).map(compute_once)
+        image = (image - vector * (_inner(vector, image) / 2)[None]).map(compute_once)
         matrix -= vector[:, None] * image.conj()[None] + image[:, None] * vector.conj()[None]
-        carry = matrix, _reflect(vector, target), phase * turn
+        carry = matrix, _reflect(vector, target), phase * sign
         return carry, (row.real[k], -length, vector, phase)
 
     one = Split.of(jnp.ones(lanes, matrix.real.dtype))
@@ -173,21 +175,19 @@ def _tridiagonal(matrix: Split, target: Split) -> tuple[Array, Array, Split, Spl
     return diagonal, below, reflectors, phases, carry[1] * phases.conj()[:, None]
 
 
-def _tridiagonal_solve(diagonal: Array, below: Array, shift: Array, sides: Array) -> Array:
+def _tridiagonal_solve(diagonal: Array, below: Array, shift: Array, rhs: Array) -> Array:
     """Thomas's algorithm. No pivot of a semidefinite matrix plus `shift` is under `shift`."""
 
     def forward(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        entry, coupling, side = row
+        entry, coupling, rhs_row = row
         pivot = jnp.maximum(entry - carry[0], 0) + shift
-        ratio, partial = coupling / pivot, (side - carry[1]) / pivot[None]
+        ratio, partial = coupling / pivot, (rhs_row - carry[1]) / pivot[None]
         return (coupling * ratio, coupling[None] * partial), (ratio, partial)
 
     def backward(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         entry = row[1] - row[0][None] * later
         return entry, entry
 
-    nothing = jnp.zeros_like(sides[0])
-    rows = jax.lax.scan(forward, (nothing[0], nothing), (diagonal, below, sides), unroll=_UNROLLED)[
-        1
-    ]
-    return jax.lax.scan(backward, nothing, rows, reverse=True, unroll=_UNROLLED)[1]
+    zeros = jnp.zeros_like(rhs[0])
+    rows = jax.lax.scan(forward, (zeros[0], zeros), (diagonal, below, rhs), unroll=_UNROLLED)[1]
+    return jax.lax.scan(backward, zeros, rows, reverse=True, unroll=_UNROLLED)[1]

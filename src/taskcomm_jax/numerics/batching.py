@@ -20,7 +20,7 @@ _MOST_CPU_LANES = 64
 _CPU_VECTOR = 16
 _CPU_POOL_BYTES = 2**26
 # A solver holds about ten arrays of the size that it names, and two blocks are under way at a time.
-_POOLS_AN_ACCELERATOR = 16
+_POOLS_PER_ACCELERATOR = 16
 _ASSUMED_ACCELERATOR_BYTES = 2**34
 
 # Set to the least memory of any host's accelerators, so that all hosts trace the same program.
@@ -44,7 +44,7 @@ def lane_count(bytes_per_instance: int) -> int:
 def pool_size(bytes_per_instance: int) -> int:
     """How many instances to hold in memory at once."""
     if jax.default_backend() != "cpu":
-        return _power_of_two(accelerator_memory() // _POOLS_AN_ACCELERATOR // bytes_per_instance)
+        return _power_of_two(accelerator_memory() // _POOLS_PER_ACCELERATOR // bytes_per_instance)
     return min(_power_of_two(_CPU_POOL_BYTES // bytes_per_instance), 512)
 
 
@@ -140,8 +140,10 @@ def on_lanes(kernel: Callable[..., Any]) -> Callable[..., Any]:
         def block(*args: Array) -> Any:
             size = batch_size(mapped, args)
             lanes = (
-                jnp.moveaxis(x, 0, -1) if own else jnp.broadcast_to(x[..., None], (*x.shape, size))
-                for own, x in zip(mapped, args, strict=True)
+                jnp.moveaxis(x, 0, -1)
+                if is_mapped
+                else jnp.broadcast_to(x[..., None], (*x.shape, size))
+                for is_mapped, x in zip(mapped, args, strict=True)
             )
             return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), kernel(*lanes))
 
@@ -179,12 +181,16 @@ def _blockwise(block: Callable[..., Any], mapped: Any, args: tuple[Any, ...], si
     size = size if blocks > 3 else -(-total // blocks)
 
     def cut(leaf: Array) -> Array:
-        filling = jnp.broadcast_to(leaf[-1:], (blocks * size - total, *leaf.shape[1:]))
-        return jnp.concatenate([leaf, filling]).reshape(blocks, size, *leaf.shape[1:])
+        padding = jnp.broadcast_to(leaf[-1:], (blocks * size - total, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, padding]).reshape(blocks, size, *leaf.shape[1:])
 
     def one(pieces: Any) -> Any:
-        return block(*jax.tree.map(lambda own, x, piece: piece if own else x, mapped, args, pieces))
+        return block(
+            *jax.tree.map(
+                lambda is_mapped, x, piece: piece if is_mapped else x, mapped, args, pieces
+            )
+        )
 
-    pieces = jax.tree.map(lambda own, x: cut(x) if own else None, mapped, args)
+    pieces = jax.tree.map(lambda is_mapped, x: cut(x) if is_mapped else None, mapped, args)
     result = jax.lax.map(one, pieces)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], result)

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.batching import in_blocks
 from taskcomm_jax.numerics.inversion import invert_in_blocks
-from taskcomm_jax.numerics.sums import once, summed, total
+from taskcomm_jax.numerics.sums import compute_once, fused_sum, total
 
-_PAIRS_A_GROUP = 64
+_PAIRS_PER_GROUP = 64
 _MOST_STORED_ENTRIES = 2**24
 
 
@@ -22,10 +22,10 @@ def distances(
     """B_ij = −log ∫√(f_i·f_j) for f_j = N(means_j, I + spreads_j)."""
     count, size = means.shape
     # Each Gaussian meets itself and the next half of the others, round a circle.
-    one, ahead = np.indices((count, count // 2 + 1), np.int32).reshape(2, -1)
-    lanes = min(_PAIRS_A_GROUP, -(-len(one) // 16) * 16)
+    one, offsets = np.indices((count, count // 2 + 1), np.int32).reshape(2, -1)
+    lanes = min(_PAIRS_PER_GROUP, -(-len(one) // 16) * 16)
     groups = [
-        np.pad(x, (0, -len(x) % lanes)).reshape(-1, lanes) for x in (one, (one + ahead) % count)
+        np.pad(x, (0, -len(x) % lanes)).reshape(-1, lanes) for x in (one, (one + offsets) % count)
     ]
 
     def group(pairs: list[Array]) -> tuple[Array, Array]:
@@ -35,8 +35,8 @@ def distances(
             pooled.reshape(size, size, lanes), means.T @ (first - second)
         )
 
-    stored = groups[0].size * size**2 <= _MOST_STORED_ENTRIES
-    terms = jax.lax.map(group if stored else jax.checkpoint(group), groups)
+    fits = groups[0].size * size**2 <= _MOST_STORED_ENTRIES
+    terms = jax.lax.map(group if fits else jax.checkpoint(group), groups)
     squares, logdets = (x.ravel()[: len(one)].reshape(count, -1) for x in terms)
     own = logdets[:, 0]
     return _symmetric(squares / 8 + logdets / 2) - (own[:, None] + own[None]) / 4
@@ -44,10 +44,10 @@ def distances(
 
 def _symmetric(circular: Float[Array, "count ahead"]) -> Float[Array, "count count"]:
     """The matrix with entry (i, s) at (i, i + s) and its mirror. Indexing is slow to transpose."""
-    count, ahead = circular.shape
-    twice = 2 * np.arange(ahead) % count == 0
+    count, offsets = circular.shape
+    twice = 2 * np.arange(offsets) % count == 0
     halved = circular * np.where(twice, 0.5, 1).astype(circular.dtype)[None]
-    padded = jnp.pad(halved, [(0, 0), (0, 2 * count + 1 - ahead)])
+    padded = jnp.pad(halved, [(0, 0), (0, 2 * count + 1 - offsets)])
     skewed = padded.ravel()[:-count].reshape(count, 2, count)
     half = skewed[:, 0] + skewed[:, 1]
     return half + half.T
@@ -56,25 +56,25 @@ def _symmetric(circular: Float[Array, "count ahead"]) -> Float[Array, "count cou
 @jax.custom_jvp
 def _mahalanobis_and_logdet(matrices: Array, gaps: Array) -> tuple[Array, Array]:
     """dᵀ(I + M)⁻¹d and log det(I + M)."""
-    return in_blocks(_solved, 1)(matrices, gaps)[0]
+    return in_blocks(_solve_pairs, 1)(matrices, gaps)[0]
 
 
 @_mahalanobis_and_logdet.defjvp
 def _mahalanobis_and_logdet_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
     """Written out, because the derivative of an inverse would cost two products a pair."""
-    values, inverses, pulls = in_blocks(_solved, 1)(*primals)
+    values, inverses, solutions = in_blocks(_solve_pairs, 1)(*primals)
 
-    def along(slopes: Array) -> Array:
-        return (slopes * tangents[0]).sum((0, 1))
+    def along(gradient: Array) -> Array:
+        return (gradient * tangents[0]).sum((0, 1))
 
     return values, (
-        2 * total(pulls * tangents[1]) - along(pulls[:, None] * pulls[None]),
+        2 * total(solutions * tangents[1]) - along(solutions[:, None] * solutions[None]),
         along(inverses),
     )
 
 
-def _solved(matrices: Array, gaps: Array) -> tuple[tuple[Array, Array], Array, Array]:
+def _solve_pairs(matrices: Array, gaps: Array) -> tuple[tuple[Array, Array], Array, Array]:
     inverted = invert_in_blocks(matrices[None], hermitian=False, plus_identity=True)
     inverses, logdets = (x[0] for x in inverted)
-    pulls = once(summed(lambda i: inverses[i] * gaps[i][None], len(gaps)))
-    return (total(pulls * gaps), logdets), inverses, pulls
+    solutions = compute_once(fused_sum(lambda i: inverses[i] * gaps[i][None], len(gaps)))
+    return (total(solutions * gaps), logdets), inverses, solutions

@@ -12,7 +12,7 @@ import jax
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_occasion = jax.make_user_context()
+_trace_scope = jax.make_user_context()
 
 # XLA stops at 256-bit vectors unless told. The other two leave the speed of these programs as it
 # is, and compile them about three times as fast.
@@ -34,13 +34,13 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     return pinned
 
 
-def anew(occasion: object) -> AbstractContextManager[Any]:
+def anew(scope: object) -> AbstractContextManager[Any]:
     """A context in which JAX remembers only the traces made on this same occasion.
 
     JAX otherwise knows a jitted function, a loop's body or a branch by the function object, and
     keeps whatever that read from outside when it was first traced.
     """
-    return _occasion(occasion)
+    return _trace_scope(scope)
 
 
 def pure(function: Callable[P, R], *, static_argnames: Sequence[str] = ()) -> Callable[P, R]:
@@ -67,7 +67,7 @@ class _Pure:
 
     def __init__(self, function: Callable[..., Any], static_argnames: Sequence[str]) -> None:
         functools.update_wrapper(self, function)
-        self._made_of = function, static_argnames
+        self._arguments = function, static_argnames
         self._jitted = jax.jit(full_precision(function), static_argnames=static_argnames)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -85,7 +85,7 @@ class _Pure:
 
     def __reduce__(self) -> Any:
         named = getattr(sys.modules[self.__module__], self.__name__, None) is self
-        return self.__name__ if named else (_Pure, self._made_of)
+        return self.__name__ if named else (_Pure, self._arguments)
 
     def __repr__(self) -> str:
         return f"<jitted function {self.__name__}>"
@@ -93,10 +93,10 @@ class _Pure:
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit` with tuned compiler options, which JAX allows on an outermost program only."""
-    return functools.update_wrapper(_Tuned(function, options), function, updated=())
+    return functools.update_wrapper(_TunedJit(function, options), function, updated=())
 
 
-class _Tuned:
+class _TunedJit:
     """Chooses its options on first use, because asking for the platform starts the backend."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:

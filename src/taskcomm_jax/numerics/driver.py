@@ -50,7 +50,7 @@ class State(NamedTuple):
     memory: PyTree = ()
 
 
-class Run(NamedTuple):
+class SolverRun(NamedTuple):
     """A state, the steps that led to it, and a `Status`."""
 
     state: State
@@ -58,13 +58,19 @@ class Run(NamedTuple):
     status: Int[Array, ""]
 
 
+# A batch rule writes the class names of its arguments into the jaxpr, and stored sweeps know a
+# user's function by a digest of that jaxpr. They hold this name. For the same reason, `State`, and
+# any named tuple in a solver's problem or memory, must keep its class name and its structure.
+SolverRun.__name__ = "Run"
+
+
 class _Queue(NamedTuple):
     """The lanes, the instance in each, how many have been started, and every result so far."""
 
-    run: Run
+    run: SolverRun
     owners: Int[Array, " lanes"]
     started: Int[Array, ""]
-    results: Run
+    results: SolverRun
 
 
 # step(problem, state) gives the next state, and how much the value is still changing.
@@ -79,7 +85,7 @@ def iterate(
     rtol: ArrayLike,
     lanes: int,
     unrolled: str = "unroll",
-) -> Run:
+) -> SolverRun:
     """Step until the change is within `rtol` of the value; `rtol=0` takes all `max_steps`.
 
     Under `vmap`, `lanes` instances advance together. `step` is written for them all at once:
@@ -88,18 +94,20 @@ def iterate(
     """
     step = full_precision(step)
 
-    def single(problem: PyTree, limits: tuple[Array, Array], run: Run) -> Run:
-        def advance(run: Run) -> Run:
-            return _judged(run, *_one_lane(step)(problem, run.state), *limits)
+    def single(problem: PyTree, limits: tuple[Array, Array], run: SolverRun) -> SolverRun:
+        def advance(run: SolverRun) -> SolverRun:
+            return _with_status(run, *_one_lane(step)(problem, run.state), *limits)
 
-        return _result(jax.lax.while_loop(lambda run: run.status == _RUNNING, advance, run))
+        return _without_memory(jax.lax.while_loop(lambda run: run.status == _RUNNING, advance, run))
 
-    def many(mapped: Any, problem: PyTree, limits: tuple[Array, Array], run: Run) -> Run:
+    def many(
+        mapped: Any, problem: PyTree, limits: tuple[Array, Array], run: SolverRun
+    ) -> SolverRun:
         inputs = problem, limits, run
-        return _refilling(step, mapped, inputs, min(lanes, batch_size(mapped, inputs)))
+        return _run_queue(step, mapped, inputs, min(lanes, batch_size(mapped, inputs)))
 
     limits = jnp.asarray(max_steps, jnp.int32), jnp.asarray(rtol, start.value.dtype)
-    run = Run(start, jnp.int32(-1), jnp.int32(_RUNNING))
+    run = SolverRun(start, jnp.int32(-1), jnp.int32(_RUNNING))
     refusal = (
         "jax.grad cannot pass through a solver that loops until it converges. Use "
         f"{unrolled}, or hold the solution fixed with jax.lax.stop_gradient."
@@ -107,41 +115,45 @@ def iterate(
     return forward_only(with_batch_rule(single, many), refusal)(problem, limits, run)
 
 
-def unroll(step: Step, problem: PyTree, start: State, steps: int) -> Run:
+def unroll(step: Step, problem: PyTree, start: State, steps: int) -> SolverRun:
     """The point and value after each of `steps` steps, along a new first axis. Differentiable."""
-    alone = full_precision(_one_lane(step))
+    single_step = full_precision(_one_lane(step))
 
     def advance(state: State, _: None) -> tuple[State, State]:
-        state = alone(problem, state)[0]
+        state = single_step(problem, state)[0]
         return state, State(state.point, state.value)
 
     states = jax.tree.map(lambda x: x[1:], jax.lax.scan(advance, start, length=steps + 1)[1])
     status = jnp.where(jnp.isfinite(states.value), Status.MAX_STEPS, Status.BREAKDOWN)
-    return Run(states, jnp.arange(1, steps + 1, dtype=jnp.int32), status.astype(jnp.int32))
+    return SolverRun(states, jnp.arange(1, steps + 1, dtype=jnp.int32), status.astype(jnp.int32))
 
 
 def _one_lane(step: Step) -> Step:
-    def alone(problem: PyTree, state: State) -> tuple[State, Array]:
+    def single_step(problem: PyTree, state: State) -> tuple[State, Array]:
         result = step(*jax.tree.map(lambda x: x[..., None], (problem, state)))
         return jax.tree.map(lambda x: x[..., 0], result)
 
-    return alone
+    return single_step
 
 
-def _judged(run: Run, state: State, change: Array, max_steps: Array, rtol: Array) -> Run:
+def _with_status(
+    run: SolverRun, state: State, change: Array, max_steps: Array, rtol: Array
+) -> SolverRun:
     steps = run.steps + 1
     status = jnp.where(steps >= max_steps, Status.MAX_STEPS, _RUNNING)
-    settled = (rtol > 0) & (steps > 0) & (change <= rtol * jnp.abs(state.value))
-    status = jnp.where(settled, Status.CONVERGED, status)
+    converged = (rtol > 0) & (steps > 0) & (change <= rtol * jnp.abs(state.value))
+    status = jnp.where(converged, Status.CONVERGED, status)
     status = jnp.where(jnp.isfinite(state.value), status, Status.BREAKDOWN)
-    return Run(state, steps, status.astype(jnp.int32))
+    return SolverRun(state, steps, status.astype(jnp.int32))
 
 
-def _refilling(step: Step, mapped: Any, inputs: tuple[PyTree, Any, Run], lanes: int) -> Run:
+def _run_queue(
+    step: Step, mapped: Any, inputs: tuple[PyTree, Any, SolverRun], lanes: int
+) -> SolverRun:
     """Run a queue of instances to the end, `lanes` at a time. Nothing is scattered."""
     total = batch_size(mapped, inputs)
 
-    def loaded(owners: Array) -> tuple[PyTree, Any, Run]:
+    def load_lanes(owners: Array) -> tuple[PyTree, Any, SolverRun]:
         def load(is_mapped: bool, leaf: Array) -> Array:
             if not is_mapped:
                 return leaf[..., None]
@@ -152,32 +164,34 @@ def _refilling(step: Step, mapped: Any, inputs: tuple[PyTree, Any, Run], lanes: 
         start = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), start)
         return problem, limits, start
 
-    def advanced(problem: PyTree, limits: Any, run: Run, least_busy: ArrayLike) -> Run:
-        def keep_going(carry: tuple[Array, Run]) -> Array:
+    def run_lanes(problem: PyTree, limits: Any, run: SolverRun, least_busy: ArrayLike) -> SolverRun:
+        def keep_going(carry: tuple[Array, SolverRun]) -> Array:
             busy = (carry[1].status == _RUNNING).sum()
             return busy > jnp.where(carry[0] < _LEAST_STEPS_BETWEEN_REFILLS, 0, least_busy)
 
-        def advance(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+        def advance(carry: tuple[Array, SolverRun]) -> tuple[Array, SolverRun]:
             count, run = carry
-            stepped = _judged(run, *step(problem, run.state), *limits)
+            stepped = _with_status(run, *step(problem, run.state), *limits)
             # A finished lane keeps its result. Its memory is never read again, so that may drift.
-            kept = _where(run.status == _RUNNING, _result(stepped), _result(run))
+            kept = _select_lanes(
+                run.status == _RUNNING, _without_memory(stepped), _without_memory(run)
+            )
             return count + 1, kept._replace(state=kept.state._replace(memory=stepped.state.memory))
 
         return jax.lax.while_loop(keep_going, advance, (jnp.int32(0), run))[1]
 
-    def by_instance(run: Run) -> Run:
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), _result(run))
+    def by_instance(run: SolverRun) -> SolverRun:
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), _without_memory(run))
 
-    def burst(queue: _Queue) -> _Queue:
+    def refill_and_run(queue: _Queue) -> _Queue:
         idle = queue.run.status != _RUNNING
         following = queue.started + jnp.cumsum(idle, dtype=jnp.int32) - 1
         fresh = idle & (following < total)
         owners, started = jnp.where(fresh, following, queue.owners), following[-1] + 1
-        problem, limits, start = loaded(owners)
+        problem, limits, start = load_lanes(owners)
         # Leave when some of the lanes are idle, or if nothing is waiting, when all are.
         least_busy = jnp.where(started < total, int(_BUSY_SHARE * lanes), 0)
-        run = advanced(problem, limits, _where(fresh, start, queue.run), least_busy)
+        run = run_lanes(problem, limits, _select_lanes(fresh, start, queue.run), least_busy)
         held = owners[None] == jnp.arange(total, dtype=jnp.int32)[:, None]
         lane, is_held = (held * np.arange(lanes, dtype=np.int32)[None]).sum(1), held.any(1)
 
@@ -188,22 +202,22 @@ def _refilling(step: Step, mapped: Any, inputs: tuple[PyTree, Any, Run], lanes: 
         return _Queue(run, owners, started, jax.tree.map(collect, by_instance(run), queue.results))
 
     owners = jnp.arange(lanes, dtype=jnp.int32)
-    problem, limits, run = loaded(owners)
+    problem, limits, run = load_lanes(owners)
     if lanes == total:
-        return by_instance(advanced(problem, limits, run, 0))
+        return by_instance(run_lanes(problem, limits, run, 0))
     empty = jax.tree.map(lambda x: jnp.zeros((total, *x.shape[1:]), x.dtype), by_instance(run))
     return jax.lax.while_loop(
         lambda queue: (queue.started < total) | (queue.run.status == _RUNNING).any(),
-        burst,
+        refill_and_run,
         _Queue(run, owners, jnp.int32(lanes), empty),
     ).results
 
 
-def _result(run: Run) -> Run:
+def _without_memory(run: SolverRun) -> SolverRun:
     return run._replace(state=run.state._replace(memory=()))
 
 
-def _where(lanes: Array, chosen: PyTree, others: PyTree) -> PyTree:
+def _select_lanes(lanes: Array, chosen: PyTree, others: PyTree) -> PyTree:
     return jax.tree.map(
         lambda x, y: jnp.where(jnp.broadcast_to(lanes, x.shape), x, y), chosen, others
     )

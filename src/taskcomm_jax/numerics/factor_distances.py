@@ -19,15 +19,15 @@ from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.inversion import invert, invert_in_blocks
 from taskcomm_jax.numerics.linalg import inverse_cholesky
-from taskcomm_jax.numerics.sums import once, product, stored, summed, transposed
+from taskcomm_jax.numerics.sums import compute_once, fused_sum, materialise, matmul, transposed
 
-_ROUNDS = 16
+_EM_STEPS = 16
 
 Pairs = Float[Array, "count steps lanes"]
 Rows = Float[Array, "count 1+steps rank+1 n #lanes"]
 
 
-def shared_and_factors(
+def fit_factor_model(
     covariances: Float[Array, "count n n"], weights: Float[Array, " count"], rank: int
 ) -> tuple[Float[Array, "n n"], Float[Array, "n n"], Float[Array, "count rank n"]]:
     """L, L⁻¹ and each F_j, for which the positive definite C_j ≈ L(I + F_jᵀF_j)Lᵀ.
@@ -39,44 +39,44 @@ def shared_and_factors(
     dtype = covariances.dtype
     pooled = jnp.tensordot(weights, covariances, 1)
 
-    def improve(model: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
+    def em_step(model: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
         shared, factors = model
         inverse = inverse_cholesky(shared, jnp.zeros(size, dtype))
         white = factors @ inverse.T
         filters = white @ inverse
-        seen = filters @ covariances
-        moments = jnp.eye(rank, dtype=dtype)[None] + (factors + seen) @ filters.mT
-        factors = jax.vmap(inverse_cholesky, (0, None))(moments, jnp.zeros(rank, dtype)) @ seen
+        projected = filters @ covariances
+        moments = jnp.eye(rank, dtype=dtype)[None] + (factors + projected) @ filters.mT
+        factors = jax.vmap(inverse_cholesky, (0, None))(moments, jnp.zeros(rank, dtype)) @ projected
         remainder = pooled - jnp.einsum("j,jra,jrb->ab", weights, factors, factors)
         return (remainder, factors), (shared @ inverse.T, inverse, white)
 
     # Any start will do that no covariance is orthogonal to.
     generic = jnp.asarray(np.random.default_rng(0).normal(size=(count, rank, size)), dtype)
     start = generic * jnp.sqrt(jnp.diagonal(pooled) / size)[None, None]
-    rounds = jax.lax.scan(improve, (pooled, start), length=_ROUNDS)[1]
+    rounds = jax.lax.scan(em_step, (pooled, start), length=_EM_STEPS)[1]
     return rounds[0][-1], rounds[1][-1], rounds[2][-1]
 
 
-def circle(count: int) -> np.ndarray:
+def partners(count: int) -> np.ndarray:
     """The Gaussian that each one meets at each step."""
     return (np.arange(count)[:, None] + np.arange(1, max(count // 2, 1) + 1)[None]) % count
 
 
-def ahead(values: Float[Array, "count *rest"]) -> Float[Array, "count steps *rest"]:
+def of_partner(values: Float[Array, "count *rest"]) -> Float[Array, "count steps *rest"]:
     """Each pair's copy of the value of its second Gaussian."""
-    return values[circle(len(values))]
+    return values[partners(len(values))]
 
 
-def as_second(values: Float[Array, "count steps *rest"]) -> Float[Array, "count *rest"]:
+def sum_as_second(values: Float[Array, "count steps *rest"]) -> Float[Array, "count *rest"]:
     """Each Gaussian's sum over the pairs in which it is second."""
     count, steps = values.shape[:2]
-    places = np.argsort(circle(count).ravel(), kind="stable").reshape(count, steps)
-    return as_first(values.reshape(count * steps, *values.shape[2:])[places])
+    places = np.argsort(partners(count).ravel(), kind="stable").reshape(count, steps)
+    return sum_as_first(values.reshape(count * steps, *values.shape[2:])[places])
 
 
-def as_first(values: Float[Array, "count steps *rest"]) -> Float[Array, "count *rest"]:
+def sum_as_first(values: Float[Array, "count steps *rest"]) -> Float[Array, "count *rest"]:
     """Each Gaussian's sum over the pairs in which it is first."""
-    return once(summed(lambda step: values[:, step], values.shape[1]))
+    return compute_once(fused_sum(lambda step: values[:, step], values.shape[1]))
 
 
 def pair_rows(
@@ -85,7 +85,7 @@ def pair_rows(
     """Each Gaussian's own rows [F_i/√2; μ_i], and then those of its pairs, [F_j/√2; μ_j − μ_i]."""
     own = jnp.concatenate([factors * 0.5**0.5, means[:, None]], axis=1)
     first = jnp.concatenate([jnp.zeros_like(factors), means[:, None]], axis=1)
-    return jnp.concatenate([own[:, None], ahead(own) - first[:, None]], axis=1)
+    return jnp.concatenate([own[:, None], of_partner(own) - first[:, None]], axis=1)
 
 
 def distances(
@@ -97,35 +97,35 @@ def distances(
     own = rows[:, 0].reshape(count * width, size, -1)
     every = rows.reshape(count, -1, size, rows.shape[-1])
     information, to_gain = _information(gain)
-    seen = transposed(product(own, information).reshape(count, width, size, lanes))
-    found, to_grams = _from_grams(product(every, seen).reshape(count, -1, width, width, lanes))
+    projected = transposed(matmul(own, information).reshape(count, width, size, lanes))
+    result, to_grams = _from_grams(matmul(every, projected).reshape(count, -1, width, width, lanes))
 
-    def backward(slopes: Pairs) -> Array:
-        slope = stored(to_grams(slopes)).reshape(count, -1, width, lanes)
-        slope = stored(transposed(product(transposed(every), slope)))
-        slope = product(transposed(own), slope.reshape(-1, size, lanes))
-        return to_gain(once(slope + transposed(slope)))
+    def backward(d_distances: Pairs) -> Array:
+        grad = materialise(to_grams(d_distances)).reshape(count, -1, width, lanes)
+        grad = materialise(transposed(matmul(transposed(every), grad)))
+        grad = matmul(transposed(own), grad.reshape(-1, size, lanes))
+        return to_gain(compute_once(grad + transposed(grad)))
 
-    return found, backward
+    return result, backward
 
 
 def _information(gain: Array) -> tuple[Array, Callable[[Array], Array]]:
     """K, by the smaller of two inverses. Its backward pass takes twice the gradient in K."""
     size, rows, _ = gain.shape
     if rows > size:
-        rest = _shifted_inverse(product(gain, transposed(gain)))
-        information = jnp.eye(size, dtype=gain.dtype)[..., None] - rest
-        return information, lambda slope: product(product(product(rest, slope), rest), gain)
-    filters = product(gain, _shifted_inverse(product(transposed(gain), gain)))
+        inverse = _inverse_plus_identity(matmul(gain, transposed(gain)))
+        information = jnp.eye(size, dtype=gain.dtype)[..., None] - inverse
+        return information, lambda grad: matmul(matmul(matmul(inverse, grad), inverse), gain)
+    filters = matmul(gain, _inverse_plus_identity(matmul(transposed(gain), gain)))
 
-    def backward(slope: Array) -> Array:
-        pulled = product(slope, filters)
-        return pulled - product(gain, product(transposed(filters), pulled))
+    def backward(grad: Array) -> Array:
+        grad_filters = matmul(grad, filters)
+        return grad_filters - matmul(gain, matmul(transposed(filters), grad_filters))
 
-    return product(filters, transposed(gain)), backward
+    return matmul(filters, transposed(gain)), backward
 
 
-def _shifted_inverse(gram: Array) -> Array:
+def _inverse_plus_identity(gram: Array) -> Array:
     """(I + M)⁻¹, with M's diagonal raised by a few roundings, as in `lifted`."""
     lift = (2 + len(gram) ** 0.5) * jnp.finfo(gram.dtype).eps
     gram = gram * (1 + lift * jnp.eye(len(gram), dtype=gram.dtype)[..., None])
@@ -137,33 +137,33 @@ def _from_grams(grams: Array) -> tuple[Pairs, Callable[[Pairs], Array]]:
     rank = grams.shape[2] - 1
     last = (np.arange(rank + 1) == rank).astype(grams.dtype)
     row, column = last[None, None, :, None, None], last[None, None, None, :, None]
-    own, mixed, on_mean = grams[:, 0], grams[:, 1:, :, :rank], grams[:, 1:, :, rank:]
+    own, cross, with_mean = grams[:, 0], grams[:, 1:, :, :rank], grams[:, 1:, :, rank:]
 
     spreads = own[:, :rank, :rank]
     (halves, wholes), (half_logdets, logdets) = _small_inverses(jnp.stack([spreads, 2 * spreads]))
-    solved = product(mixed, halves[:, None])
+    solved = matmul(cross, halves[:, None])
     # The Gram matrix of a pair's rows, less what the first Gaussian's factors explain.
-    rest = ahead(own) - on_mean * column - transposed(on_mean) * row
-    rest -= own[:, None, rank:, rank:] * (row * column) + product(solved, transposed(mixed))
-    inverses, pair_logdets = _small_inverses(rest[:, :, :rank, :rank])
-    pulls = product(inverses, rest[:, :, :rank, rank:])
-    gaps = jnp.concatenate([-pulls, jnp.ones_like(pulls[:, :, :1])], axis=2)
-    squares = product(rest[:, :, rank:], gaps)[:, :, 0, 0]
-    found = squares / 8 + (pair_logdets + half_logdets[:, None]) / 2
-    found -= (logdets[:, None] + ahead(logdets)) / 4
+    schur = of_partner(own) - with_mean * column - transposed(with_mean) * row
+    schur -= own[:, None, rank:, rank:] * (row * column) + matmul(solved, transposed(cross))
+    inverses, pair_logdets = _small_inverses(schur[:, :, :rank, :rank])
+    solutions = matmul(inverses, schur[:, :, :rank, rank:])
+    gaps = jnp.concatenate([-solutions, jnp.ones_like(solutions[:, :, :1])], axis=2)
+    squares = matmul(schur[:, :, rank:], gaps)[:, :, 0, 0]
+    result = squares / 8 + (pair_logdets + half_logdets[:, None]) / 2
+    result -= (logdets[:, None] + of_partner(logdets)) / 4
 
-    def backward(slopes: Pairs) -> Array:
-        on_rest = _bordered(inverses) / 2 + gaps * transposed(gaps) / 8
-        on_rest = once(slopes[:, :, None, None] * on_rest)
-        on_solved = product(on_rest, solved)
-        first, second = (side(slopes)[:, None, None] for side in (as_first, as_second))
-        on_spreads = as_first(product(transposed(solved), on_solved))
-        on_spreads += (first * halves - (first + second) * wholes) / 2
-        on_own = as_second(on_rest) + _bordered(on_spreads) - first / 8 * (row * column)[0]
-        on_pairs = -2 * jnp.concatenate([on_solved, on_rest[:, :, :, rank:]], axis=3)
-        return jnp.concatenate([on_own[:, None], on_pairs], axis=1)
+    def backward(d_distances: Pairs) -> Array:
+        d_schur = _bordered(inverses) / 2 + gaps * transposed(gaps) / 8
+        d_schur = compute_once(d_distances[:, :, None, None] * d_schur)
+        d_solved = matmul(d_schur, solved)
+        first, second = (side(d_distances)[:, None, None] for side in (sum_as_first, sum_as_second))
+        d_spreads = sum_as_first(matmul(transposed(solved), d_solved))
+        d_spreads += (first * halves - (first + second) * wholes) / 2
+        d_own = sum_as_second(d_schur) + _bordered(d_spreads) - first / 8 * (row * column)[0]
+        d_pairs = -2 * jnp.concatenate([d_solved, d_schur[:, :, :, rank:]], axis=3)
+        return jnp.concatenate([d_own[:, None], d_pairs], axis=1)
 
-    return found, backward
+    return result, backward
 
 
 def _small_inverses(matrices: Array) -> tuple[Array, Array]:

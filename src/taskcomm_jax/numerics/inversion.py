@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from taskcomm_jax.numerics.sums import once, stored, total
+from taskcomm_jax.numerics.sums import compute_once, materialise, total
 
-_LARGEST_WRITTEN_OUT = 32
+_LARGEST_UNROLLED = 32
 _PIVOTS = 3
 # A loop copies its matrices on every pass, but compiles only one.
-_MOST_UNROLLED = 4
-_LEAST_ENTRIES = 2**12
+_MOST_UNROLLED_PASSES = 4
+_LEAST_BLOCKED_ENTRIES = 2**12
 
 # A column v, as its real part and, if it has one, its imaginary part: each (count, n, lanes).
 _Column = list[Array]
@@ -50,24 +50,24 @@ def invert(
 
     def in_place(matrix: Array) -> tuple[Array, Array]:
         corners = []
-        for k, own in enumerate(np.eye(matrix.shape[1], dtype=bool)[:, None, :, None]):
-            column, row = (jnp.where(own, -1, x) for x in (matrix[:, :, k], matrix[:, k]))
-            rest = jnp.where(own[:, :, None] | own[:, None], 0, matrix)
+        for k, is_pivot in enumerate(np.eye(matrix.shape[1], dtype=bool)[:, None, :, None]):
+            column, row = (jnp.where(is_pivot, -1, x) for x in (matrix[:, :, k], matrix[:, k]))
+            rest = jnp.where(is_pivot[:, :, None] | is_pivot[:, None], 0, matrix)
             corners.append(-matrix[:, k, k])
-            matrix = once(eliminated(rest, column, row, matrix[:, k, k, None]))
+            matrix = compute_once(eliminated(rest, column, row, matrix[:, k, k, None]))
         return matrix, jnp.stack(corners)
 
     # Elimination negates the inverse. A sign on the input is free, since it fuses with its source.
-    if written_out(packed):
+    if _is_unrolled(packed):
         inverse, corners = in_place(-packed)
     else:
         inverse, corners = jax.lax.scan(rotating, -packed, length=packed.shape[1])
     return inverse, total(jnp.log1p(corners) if plus_identity else jnp.log(corners))
 
 
-def written_out(packed: Array) -> bool:
+def _is_unrolled(packed: Array) -> bool:
     """Whether `invert` takes no loop, which leaves an accelerator the fewest kernels to launch."""
-    return jax.default_backend() != "cpu" and packed.shape[1] <= _LARGEST_WRITTEN_OUT
+    return jax.default_backend() != "cpu" and packed.shape[1] <= _LARGEST_UNROLLED
 
 
 def invert_in_blocks(
@@ -75,7 +75,7 @@ def invert_in_blocks(
 ) -> tuple[Float[Array, "count n n lanes"], Float[Array, "count lanes"]]:
     """The result of `invert`, which is itself the faster for what fits the first-level cache."""
     count, size, _, lanes = packed.shape
-    if packed.size < _LEAST_ENTRIES or size <= _PIVOTS or written_out(packed):
+    if packed.size < _LEAST_BLOCKED_ENTRIES or size <= _PIVOTS or _is_unrolled(packed):
         return invert(packed, hermitian=hermitian, plus_identity=plus_identity)
 
     def one_pass(negated: Array, width: int) -> tuple[Array, Array]:
@@ -94,15 +94,18 @@ def invert_in_blocks(
         # A few pivots overflow only far beyond what the type resolves. With the identity, their
         # product is kept less one, for the digits of a tiny M.
         times = (lambda a, b: a + b + a * b) if plus_identity else operator.mul
-        return stored(negated), functools.reduce(times, corners)
+        return materialise(negated), functools.reduce(times, corners)
 
     # The last pass stands outside the loop, and takes a lone spare pivot too.
     passes = (size - 2) // _PIVOTS
     negated, products = jax.lax.scan(
-        lambda x, _: one_pass(x, _PIVOTS), -packed, length=passes, unroll=passes <= _MOST_UNROLLED
+        lambda x, _: one_pass(x, _PIVOTS),
+        -packed,
+        length=passes,
+        unroll=passes <= _MOST_UNROLLED_PASSES,
     )
     inverse, last = one_pass(negated, size - passes * _PIVOTS)
-    products = stored(jnp.concatenate([products, last[None]])).reshape(passes + 1, -1)
+    products = materialise(jnp.concatenate([products, last[None]])).reshape(passes + 1, -1)
     logs = jnp.log1p(products) if plus_identity else jnp.log(products)
     return inverse, total(logs).reshape(count, lanes)
 
@@ -123,14 +126,17 @@ def _leading_columns(
         parts = [(down + across) / 2, (down - across) / 2] if hermitian else [down]
         parts = [without(part, 0, k) for part in parts]
         for m, earlier in enumerate(columns):
-            at = [part[:, k, None] for part in earlier]
-            lost = [earlier[0] * at[0]]
+            in_row = [part[:, k, None] for part in earlier]
+            update = [earlier[0] * in_row[0]]
             if hermitian:
-                lost = [lost[0] + earlier[1] * at[1], earlier[1] * at[0] - earlier[0] * at[1]]
-            parts = [part - without(x, m + 1, k) for part, x in zip(parts, lost, strict=True)]
-            corner -= sum(entry * entry for entry in at)
+                update = [
+                    update[0] + earlier[1] * in_row[1],
+                    earlier[1] * in_row[0] - earlier[0] * in_row[1],
+                ]
+            parts = [part - without(x, m + 1, k) for part, x in zip(parts, update, strict=True)]
+            corner -= sum(entry * entry for entry in in_row)
         parts[0] -= (index == k).astype(corner.dtype)
         scale = jax.lax.rsqrt(1 + corner if plus_identity else corner)
-        columns.append([once(part * scale) for part in parts])
+        columns.append([compute_once(part * scale) for part in parts])
         corners.append(corner)
     return columns, corners

@@ -29,11 +29,11 @@ def refine_eigenvectors(
         # The angle does not depend on the scale.
         scale = jnp.maximum(abs(first) + abs(second), jnp.finfo(first.dtype).tiny)
         weight = jax.lax.stop_gradient(1 / scale)
-        mixed, gap = products(left, right) * weight, (second - first) * weight / 2
+        off_diagonal, gap = products(left, right) * weight, (second - first) * weight / 2
         # A pair that is equal to within rounding is left alone.
-        apart = (mixed.squared > 16 * eps**2) | (gap**2 > eps)
-        root = abs(gap) + jnp.sqrt(jnp.where(apart, gap**2 + mixed.squared, 1))
-        tangent = mixed * jnp.where(apart, jnp.copysign(1 / root, gap), 0)
+        distinct = (off_diagonal.squared > 16 * eps**2) | (gap**2 > eps)
+        root = abs(gap) + jnp.sqrt(jnp.where(distinct, gap**2 + off_diagonal.squared, 1))
+        tangent = off_diagonal * jnp.where(distinct, jnp.copysign(1 / root, gap), 0)
         cosine = safe_rsqrt(1 + tangent.squared)[None]
         left, right = left - right * tangent.conj()[None], right + left * tangent[None]
         return (left * cosine).map(_next_pairs, right * cosine)

@@ -22,8 +22,8 @@ from taskcomm_jax.numerics.sums import total
 _FIRST_STEP = 0.7
 _LONGEST_STEP = 1.0
 _OVERSHOOT = 1.5
-_SHRINK = 0.5
-_FADING = 0.6
+_BACKTRACK = 0.5
+_PROGRESS_DECAY = 0.6
 _LEAST_SLACK = 0.01
 
 Points = Float[Array, "entries balls lanes"]
@@ -37,17 +37,17 @@ class _Pair(NamedTuple):
     """A move, the fall in the gradient along it, plain and preconditioned, and 1/curvature."""
 
     move: Points
-    turn: Points
-    eased: Points
+    fall: Points
+    p_fall: Points
     weight: Float[Array, " lanes"]
 
 
 class _Memory(NamedTuple):
     gradient: Points
-    eased: Points
+    p_gradient: Points
     pairs: tuple[_Pair, ...]
     scales: Float[Array, "balls lanes"]
-    trust: Float[Array, " lanes"]
+    step_size: Float[Array, " lanes"]
     progress: Float[Array, " lanes"]
 
 
@@ -59,12 +59,14 @@ def start(point: Float[Array, "entries balls"], pairs: int = 3) -> State:
     """
     slack = jnp.sqrt(jnp.maximum(1 - (point**2).sum(0, keepdims=True), _LEAST_SLACK**2))
     point = jnp.concatenate([point, slack])
-    none, zero = jnp.zeros(point.shape, point.dtype), jnp.zeros((), point.dtype)
-    memory = _Memory(none, none, (_Pair(none, none, none, zero),) * pairs, none[0], zero, zero)
+    zeros, zero = jnp.zeros(point.shape, point.dtype), jnp.zeros((), point.dtype)
+    memory = _Memory(
+        zeros, zeros, (_Pair(zeros, zeros, zeros, zero),) * pairs, zeros[0], zero, zero
+    )
     return State(point, zero, memory)
 
 
-def inside(point: Array) -> Array:
+def without_slack(point: Array) -> Array:
     """A state's point without its slack."""
     return point[:-1]
 
@@ -74,38 +76,42 @@ def ascent(evaluate: Evaluate, precondition: Precondition | None = None) -> Step
 
     def step(problem: PyTree, state: State) -> tuple[State, Array]:
         point, value, memory = state
-        first = memory.trust == 0
+        first = memory.step_size == 0
         direction = _direction(memory)
         length = _LONGEST_STEP * safe_rsqrt(total(direction**2).max(0) + 1e-12)
-        trial = point + direction * (memory.trust * jnp.minimum(length, 1))[None, None]
+        trial = point + direction * (memory.step_size * jnp.minimum(length, 1))[None, None]
         trial *= safe_rsqrt(total(trial**2))[None]
-        reached, gradient = evaluate(problem, inside(trial))
+        trial_value, gradient = evaluate(problem, without_slack(trial))
         gradient = jnp.pad(gradient, [(0, 1), (0, 0), (0, 0)])
-        eased = gradient = gradient - trial * total(gradient * trial)[None]
+        p_gradient = gradient = gradient - trial * total(gradient * trial)[None]
         if precondition is not None:
-            eased = jnp.concatenate([precondition(problem, inside(gradient)), gradient[-1:]])
+            p_gradient = jnp.concatenate(
+                [precondition(problem, without_slack(gradient)), gradient[-1:]]
+            )
 
-        steepness = _dot(gradient, eased)
-        sound = jnp.isfinite(reached) & jnp.isfinite(steepness)
-        better = first | (sound & (reached >= value))
-        before = memory.gradient, memory.eased
-        slopes = _where(sound, (gradient, eased), before)
-        turn, eased_turn = map(jnp.subtract, before, slopes)
-        memory = _learn(memory, trial - point, turn, eased_turn, first)
-        gain = jnp.where(sound, jnp.abs(reached - value), memory.progress)
+        steepness = _dot(gradient, p_gradient)
+        finite = jnp.isfinite(trial_value) & jnp.isfinite(steepness)
+        accepted = first | (finite & (trial_value >= value))
+        before = memory.gradient, memory.p_gradient
+        gradients = _select(finite, (gradient, p_gradient), before)
+        fall, p_fall = map(jnp.subtract, before, gradients)
+        memory = _update_memory(memory, trial - point, fall, p_fall, first)
+        gain = jnp.where(finite, jnp.abs(trial_value - value), memory.progress)
         # The first trial may by chance be just as good as the start, so its promise counts too.
         gain = jnp.where(first, _FIRST_STEP * steepness * safe_rsqrt(steepness), gain)
-        progress = _FADING * memory.progress + (1 - _FADING) * gain
-        point, gradient, eased = _where(better, (trial, *slopes), (point, *before))
-        trust = jnp.where(better, 1, memory.trust * _SHRINK)
-        memory = memory._replace(gradient=gradient, eased=eased, trust=trust, progress=progress)
-        value = jnp.where(better, jnp.where(sound, reached, jnp.nan), value)
+        progress = _PROGRESS_DECAY * memory.progress + (1 - _PROGRESS_DECAY) * gain
+        point, gradient, p_gradient = _select(accepted, (trial, *gradients), (point, *before))
+        step_size = jnp.where(accepted, 1, memory.step_size * _BACKTRACK)
+        memory = memory._replace(
+            gradient=gradient, p_gradient=p_gradient, step_size=step_size, progress=progress
+        )
+        value = jnp.where(accepted, jnp.where(finite, trial_value, jnp.nan), value)
         return State(point, value, memory), progress
 
     return step
 
 
-def _where(lanes: Array, chosen: tuple[Points, ...], others: tuple[Points, ...]) -> list[Points]:
+def _select(lanes: Array, chosen: tuple[Points, ...], others: tuple[Points, ...]) -> list[Points]:
     return [jnp.where(lanes[None, None], x, y) for x, y in zip(chosen, others, strict=True)]
 
 
@@ -115,28 +121,30 @@ def _dot(a: Points, b: Points) -> Float[Array, " lanes"]:
 
 def _direction(memory: _Memory) -> Points:
     """The two-loop recursion. The newest pair is first."""
-    rest, direction, shares = memory.gradient, memory.eased, []
+    rest, direction, alphas = memory.gradient, memory.p_gradient, []
     for pair in memory.pairs:
-        shares.append(pair.weight * _dot(pair.move, rest))
-        rest -= shares[-1][None, None] * pair.turn
-        direction -= shares[-1][None, None] * pair.eased
+        alphas.append(pair.weight * _dot(pair.move, rest))
+        rest -= alphas[-1][None, None] * pair.fall
+        direction -= alphas[-1][None, None] * pair.p_fall
     direction *= memory.scales[None]
-    for pair, share in zip(memory.pairs[::-1], shares[::-1], strict=True):
-        direction += (share - pair.weight * _dot(pair.turn, direction))[None, None] * pair.move
+    for pair, alpha in zip(memory.pairs[::-1], alphas[::-1], strict=True):
+        direction += (alpha - pair.weight * _dot(pair.fall, direction))[None, None] * pair.move
     return direction
 
 
-def _learn(memory: _Memory, move: Points, turn: Points, eased: Points, first: Array) -> _Memory:
+def _update_memory(
+    memory: _Memory, move: Points, fall: Points, p_fall: Points, first: Array
+) -> _Memory:
     """Add a pair. Each ball keeps a scale of its own, first set by its gradient's length."""
-    turn_sizes = jnp.abs(total(turn * eased))
-    curvature, scaled = _dot(move, turn), (memory.scales * turn_sizes).sum(0)
+    fall_sizes = jnp.abs(total(fall * p_fall))
+    curvature, scaled = _dot(move, fall), (memory.scales * fall_sizes).sum(0)
     moved = _dot(move, move) > jnp.finfo(move.dtype).eps
     concave = ~first & moved & (curvature > 1e-6 * scaled) & (scaled > 0)
     curvature, scaled = jnp.where(concave, curvature, 1), jnp.where(concave, scaled, 1)
-    opening = _FIRST_STEP * safe_rsqrt(turn_sizes + 1e-4 * turn_sizes.max(0)[None])
+    initial_scales = _FIRST_STEP * safe_rsqrt(fall_sizes + 1e-4 * fall_sizes.max(0)[None])
     rescale = jnp.where(concave, _OVERSHOOT * curvature / scaled, jnp.where(moved, 2, 1))
-    newest = _Pair(move, turn, eased, jnp.where(concave, 1 / curvature, 0))
+    newest = _Pair(move, fall, p_fall, jnp.where(concave, 1 / curvature, 0))
     return memory._replace(
         pairs=(newest, *memory.pairs[:-1]),
-        scales=jnp.where(first[None], opening, memory.scales * rescale[None]),
+        scales=jnp.where(first[None], initial_scales, memory.scales * rescale[None]),
     )

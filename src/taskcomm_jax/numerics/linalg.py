@@ -58,8 +58,10 @@ def logdet_rounding(
     matrices: Inexact[Array, "*batch n n"], inverses: Inexact[Array, "*batch n n"]
 ) -> Float[Array, "*batch"]:
     """What `lifted` adds to log det(I + M), to first order, given the inverse of I + M."""
-    own, inverted = (jnp.diagonal(x, axis1=-2, axis2=-1).real for x in (matrices, inverses))
-    return _lift(matrices) * (own * inverted).sum(-1)
+    diagonal, inverse_diagonal = (
+        jnp.diagonal(x, axis1=-2, axis2=-1).real for x in (matrices, inverses)
+    )
+    return _lift(matrices) * (diagonal * inverse_diagonal).sum(-1)
 
 
 def swamped(
@@ -170,8 +172,8 @@ def square_roots(
     matrix = lifted(matrix)
     inverse = inverse_cholesky(matrix, floor)
     factor = matrix @ adjoint(inverse)
-    turn = _nearest_unitary(factor)
-    return factor @ adjoint(turn), turn @ inverse
+    rotation = _nearest_unitary(factor)
+    return factor @ adjoint(rotation), rotation @ inverse
 
 
 @jax.custom_batching.sequential_vmap

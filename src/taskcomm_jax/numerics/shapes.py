@@ -27,7 +27,7 @@ def check_axes(name: str, array: Any, *forms: dict[str, Any], real: bool | None 
     Traceback (most recent call last):
     taskcomm_jax.errors.InputError: channel must have the axes (rx, tx) = (8, 12), not (12, 8).
     """
-    wanted = "the axes " + " or ".join(map(_spelt, forms)) if any(forms) else "no axes"
+    wanted = "the axes " + " or ".join(map(_format_axes, forms)) if any(forms) else "no axes"
     if not hasattr(array, "shape") or _is_key(array):
         raise InputError(f"{name} must be an array with {wanted}, not {_described(array)}.")
     if not any(_fits(array, form) for form in forms):
@@ -66,12 +66,12 @@ def _is_key(value: Any) -> bool:
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def _spelt(form: dict[str, Any]) -> str:
+def _format_axes(form: dict[str, Any]) -> str:
     sizes = [{None: "any", ...: "..."}.get(size, str(size)) for size in form.values()]
     return f"({', '.join(form)}) = ({', '.join(sizes)})" if form else "()"
 
 
-def _described(value: Any) -> str:
+def _describe(value: Any) -> str:
     if isinstance(value, jax.Array | np.ndarray):
         return f"{value.dtype} of shape {value.shape}"
     return f"a {type(value).__name__}"

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.inversion import invert
-from taskcomm_jax.numerics.sums import once, summed
+from taskcomm_jax.numerics.sums import compute_once, fused_sum
 
 
 @jax.tree_util.register_dataclass
@@ -69,7 +69,9 @@ class Split:
 
     def __matmul__(self, other: "Split") -> "Split":
         left, right = self[..., None, :], other[..., None, :, :, :]
-        return summed(lambda i: left[..., i, :, :] * right[..., i, :, :], self.shape[-2]).map(once)
+        return fused_sum(lambda i: left[..., i, :, :] * right[..., i, :, :], self.shape[-2]).map(
+            compute_once
+        )
 
 
 def shifted_inverse(

@@ -36,8 +36,8 @@ def rate_terms(
     """
     spreads = lifted(congruences(gain, covariances))
     inverses, logdets = inverse_and_logdet(spreads, plus_identity=True)
-    spoilt = jnp.where(swamped(spreads[0], inverses[0]), jnp.nan, 0).astype(logdets.dtype)
-    return inverses + spoilt, logdets + spoilt
+    nan_if_swamped = jnp.where(swamped(spreads[0], inverses[0]), jnp.nan, 0).astype(logdets.dtype)
+    return inverses + nan_if_swamped, logdets + nan_if_swamped
 
 
 def _scaled_gain(precoder: Array, stats: Stats, link: Link, channel: Array) -> tuple[Array, Array]:
@@ -110,10 +110,12 @@ def delta_r_gradient(
     basis = column_basis(gain) if gain.shape[0] > gain.shape[1] else None
     gain = gain if basis is None else basis @ gain
     weighted = signed_weights(stats.priors)[:, None, None] * rate_terms(gain, covariances)[0]
-    pull = jnp.einsum("jab,bc,jcd->ad", weighted, gain, covariances)
-    pull = (pull if basis is None else adjoint(basis) @ pull).reshape(link.slots, link.rx, -1)
-    each = jnp.broadcast_to(channel, (link.slots, link.rx, sum(link.tx)))
-    return 2 * by_device(adjoint(each / jnp.sqrt(link.coding_noise)) @ pull, link)
+    gradient = jnp.einsum("jab,bc,jcd->ad", weighted, gain, covariances)
+    gradient = (gradient if basis is None else adjoint(basis) @ gradient).reshape(
+        link.slots, link.rx, -1
+    )
+    by_slot = jnp.broadcast_to(channel, (link.slots, link.rx, sum(link.tx)))
+    return 2 * by_device(adjoint(by_slot / jnp.sqrt(link.coding_noise)) @ gradient, link)
 
 
 @pure

@@ -103,8 +103,8 @@ def _exponent(distances: Float[Array, "classes classes"], priors: Array) -> Floa
     largest = jax.lax.stop_gradient(log_odds.max((1, 2)))
     odds = jnp.exp(log_odds - largest[:, None, None]) @ roots / roots[None]
     errors = (odds / (1 + odds * jnp.exp(largest)[:, None])) @ roots**2
-    blind, seeing = jnp.log(errors) + largest
-    return blind - seeing
+    no_signal, with_signal = jnp.log(errors) + largest
+    return no_signal - with_signal
 
 
 @pure

@@ -21,7 +21,7 @@ def against_power(data: tc.Features, options: Options) -> FigureResult:
     """Figure 11: accuracy for each number of slots, beside LMMSE with a noise-aware classifier."""
     results = tc.sweep(
         data, table_i(data), options.methods("mcr2", "lmmse-nac"),
-        power_dbm=POWERS_DBM, slots=SLOTS, **options.of_sweep(),
+        power_dbm=POWERS_DBM, slots=SLOTS, **options.sweep_arguments(),
     )  # fmt: skip
     figure, axes = panels(len(SLOTS), options, sharey=True)
     for ax, slots in zip(axes, SLOTS, strict=True):
@@ -32,7 +32,10 @@ def against_power(data: tc.Features, options: Options) -> FigureResult:
 def against_latency(data: tc.Features, vddib: Vddib, options: Options) -> FigureResult:
     """Figure 12: error rate beside VDDIB, which learns from `data` unless a function trains it."""
     system = data, table_i(data), options.methods("mcr2")
-    grid: dict[str, Any] = {"power_dbm": LATENCY_POWERS_DBM, "slots": SLOTS} | options.of_sweep()
+    grid: dict[str, Any] = {
+        "power_dbm": LATENCY_POWERS_DBM,
+        "slots": SLOTS,
+    } | options.sweep_arguments()
     tradeoff = tc.latency_tradeoff(*system, vddib=vddib, **grid)
     analogue = tc.sweep(*system, **grid, progress=False).table()
     radiated = analogue.rename(columns={"method": "scheme"})[_RADIATED]
@@ -50,7 +53,7 @@ def against_antennas(data: tc.Features, options: Options) -> FigureResult:
     """Figures 13 and 14: accuracy by MAP classification, and NMSE by LMMSE detection."""
     results = tc.sweep(
         data, table_i(data), options.methods("mcr2", "lmmse", "iwf", "random"),
-        rx=RX, **options.of_sweep(),
+        rx=RX, **options.sweep_arguments(),
     )  # fmt: skip
     figure, axes = panels(2, options)
     for ax, metric in zip(axes, ("accuracy", "nmse"), strict=True):

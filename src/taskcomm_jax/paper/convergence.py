@@ -25,7 +25,7 @@ def convergence(data: tc.Features, options: Options) -> FigureResult:
     methods: dict[str, Any] = {
         name: Partial(tc.precoders.mcr2_bca, **rule) for name, rule in rules.items()
     } | {name: name for name in options.methods()}
-    results = tc.sweep(data, table_i(data), methods, **options.of_sweep())
+    results = tc.sweep(data, table_i(data), methods, **options.sweep_arguments())
     table = results.table()
     steps = pandas.to_numeric(table["method"], errors="coerce").astype("Int64")
     table["method"] = table["method"].where(steps.isna(), _BCA)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import taskcomm_jax as tc
 
 EPSILON = 1e-3
-_ANTENNAS_A_DEVICE = 4
+_ANTENNAS_PER_DEVICE = 4
 # Shrunk to the two columns of an IEEE page, 10 pt text is about 8 pt.
 WIDTH_INCHES = 9.2
 _HEIGHT_INCHES = 3.5
@@ -24,11 +24,11 @@ class Options(NamedTuple):
     min_error: bool = False
     equal_power: bool = False
 
-    def methods(self, *papers: str) -> list[str]:
+    def methods(self, *paper_methods: str) -> list[str]:
         """The paper's methods, after ours if it is wanted."""
-        return ["min-error"] * self.min_error + list(papers)
+        return ["min-error"] * self.min_error + list(paper_methods)
 
-    def of_sweep(self) -> dict[str, Any]:
+    def sweep_arguments(self) -> dict[str, Any]:
         """The arguments that every figure's sweep has."""
         return {"draws": self.draws, "seed": self.seed, "equal_power": self.equal_power}
 
@@ -44,7 +44,7 @@ class FigureResult(NamedTuple):
 
 def table_i(data: tc.Features) -> tc.Link:
     """The paper's link at 0 dBm and one slot, for as many devices as the features have."""
-    return tc.Link(tx=(_ANTENNAS_A_DEVICE,) * len(data.dims), epsilon=EPSILON)
+    return tc.Link(tx=(_ANTENNAS_PER_DEVICE,) * len(data.dims), epsilon=EPSILON)
 
 
 def panels(count: int, options: Options, *, sharey: bool = False) -> tuple[Figure, list[Axes]]:

@@ -82,7 +82,9 @@ def ellipsoids(snr_db: float, options: Options) -> FigureResult:
         name: functools.partial(tc.precoders.METHODS[name], rtol=0.0)
         for name in options.methods("mcr2")
     } | {_UNPRECODED: identity}
-    results = tc.sweep(data, link, methods, channel=channels, progress=False, **options.of_sweep())
+    results = tc.sweep(
+        data, link, methods, channel=channels, progress=False, **options.sweep_arguments()
+    )
     scores = results.table().set_index("method")
     first = results.per_draw()["accuracy"].isel(draw=0)
     receptions, tables = {}, []
@@ -105,7 +107,7 @@ def ellipsoids(snr_db: float, options: Options) -> FigureResult:
         tables.append(samples.assign(**reception.summary))
     setting = f"transmit SNR {snr_db:g} dB" + ", equal power" * options.equal_power
     title = f"{data.name}, {setting}; axes in standard deviations of the noise"
-    figure = _drawn(receptions, data.train_labels + 1, title)
+    figure = _draw_receptions(receptions, data.train_labels + 1, title)
     return FigureResult(figure, pandas.concat(tables), data.name, results.settings)
 
 
@@ -122,14 +124,14 @@ def _reception(
     gain = channels[0] @ precoders[0]
     directions, semi_axes, _ = np.linalg.svd(gain)
     noise = np.random.default_rng([seed, 2]).normal(size=data.train_features.shape)
-    stretches = np.linalg.svd(precoders, compute_uv=False)
-    ratios = stretches.prod(1) / 10 ** (1.5 * snr_db / 10)
+    singular_values = np.linalg.svd(precoders, compute_uv=False)
+    ratios = singular_values.prod(1) / 10 ** (1.5 * snr_db / 10)
     summary = {f"semi_axis_{name}": size for name, size in zip("xyz", semi_axes, strict=True)} | {
         "volume": 4 / 3 * math.pi * semi_axes.prod(),
         # These three are over all channels, and compare a volume with that of V = √P₀·I.
         "median_volume_ratio": np.median(ratios),
         "larger_share": np.mean(ratios > 1.001),
-        "flat_share": np.mean(stretches[:, 2] <= FLAT * stretches[:, 0]),
+        "flat_share": np.mean(singular_values[:, 2] <= FLAT * singular_values[:, 0]),
     }
     return _Reception((data.train_features @ gain.T + noise) @ directions, semi_axes, summary)
 
@@ -138,7 +140,7 @@ def _samples(points: np.ndarray, labels: np.ndarray, names: tuple[str, ...]) -> 
     return pandas.DataFrame({"class": labels + 1} | dict(zip(names, points.T, strict=True)))
 
 
-def _drawn(receptions: dict[str, _Reception], labels: np.ndarray, title: str) -> Figure:
+def _draw_receptions(receptions: dict[str, _Reception], labels: np.ndarray, title: str) -> Figure:
     """A row for each method, with a solid view and three flat ones. The rows share their limits."""
     figure = Figure((WIDTH_INCHES, 0.6 + _ROW_INCHES * len(receptions)), layout="constrained")
     figure.suptitle(title)

@@ -21,21 +21,21 @@ _HEADROOM, _FOOTROOM = 1.12, 0.1
 
 def plot_tradeoff(rows: Sequence[Row], error_free_rate: float, name: str, ax: Axes | None) -> Axes:
     """A curve for each scheme and power. One curve of each kind shows its T or bits."""
-    own, ax = ax is None, axes_or_new(ax)
+    own_figure, ax = ax is None, axes_or_new(ax)
     powers = sorted({row["power_dbm"] for row in rows}, reverse=True)
     finite = sorted(
         (row for row in rows if row["latency_s"] < np.inf), key=lambda r: r["latency_s"]
     )
-    named: set[bool] = set()
+    annotated: set[bool] = set()
     for scheme in dict.fromkeys(row["scheme"] for row in rows):
         for rank, power in enumerate(powers):
             if curve := [r for r in finite if (r["scheme"], r["power_dbm"]) == (scheme, power)]:
-                colour = _draw(ax, curve, rank)
+                colour = _draw_curve(ax, curve, rank)
                 # The outermost curve of each kind has room beside it for the names of its points.
                 digital = bool(curve[0]["bits"])
-                if digital not in named and power == powers[-1 if digital else 0]:
-                    _name_points(ax, curve, colour)
-                    named.add(digital)
+                if digital not in annotated and power == powers[-1 if digital else 0]:
+                    _annotate_points(ax, curve, colour)
+                    annotated.add(digital)
     ax.axhline(100 * error_free_rate, label="error-free", zorder=1, **method_style("error-free"))
     ax.set_xscale("log")
     ax.margins(x=0.13)
@@ -47,11 +47,11 @@ def plot_tradeoff(rows: Sequence[Row], error_free_rate: float, name: str, ax: Ax
     ax.xaxis.set_minor_formatter(NullFormatter())
     sources = [f"VDDIB from {row['source']}" for row in rows if row["bits"]]
     title = ", ".join(filter(None, [name, *sources[:1]]))
-    legend_of(finish_axes(ax, "Latency (ms)", "Error rate (%)", title), grow=own)
+    legend_of(finish_axes(ax, "Latency (ms)", "Error rate (%)", title), grow=own_figure)
     return ax
 
 
-def _draw(ax: Axes, curve: Sequence[Row], rank: int) -> str:
+def _draw_curve(ax: Axes, curve: Sequence[Row], rank: int) -> str:
     style = method_style(curve[0]["scheme"])
     dashes, fill = _BY_POWER[rank % len(_BY_POWER)]
     style |= {"linestyle": dashes, "fillstyle": fill, "markerfacecolor": style["color"]}
@@ -66,7 +66,7 @@ def _draw(ax: Axes, curve: Sequence[Row], rank: int) -> str:
     return style["color"]
 
 
-def _name_points(ax: Axes, curve: Sequence[Row], colour: str) -> None:
+def _annotate_points(ax: Axes, curve: Sequence[Row], colour: str) -> None:
     """Bits go above their points and slots below, where the two kinds of curve leave room."""
     for row in curve:
         bits = row["bits"]

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.transforms import ScaledTranslation
 
-_LOOK: dict[str, Any] = {"handlelength": 3, "columnspacing": 1, "handletextpad": 0.5}
+_SPACING: dict[str, Any] = {"handlelength": 3, "columnspacing": 1, "handletextpad": 0.5}
 _CORNERS: Any = ("lower right", "upper right", "upper left", "lower left", "center right")
 _MOST_COLUMNS = 6
 _LETTER_EMS = 0.55
@@ -25,11 +25,11 @@ def wrapped(text: str, width_in: float, less_ems: float = 0) -> str:
     """Markup in lines of about this width, never broken within mathematics."""
     ems = 72 * width_in / matplotlib.rcParams["font.size"] - less_ems
     letters = max(8, int(ems / _LETTER_EMS))
-    if _length(text) <= letters:
+    if _visible_length(text) <= letters:
         return text
     lines: list[str] = []
-    for piece in _pieces(_WORD.findall(text), letters):
-        if lines and _length(f"{lines[-1]} {piece}") <= letters:
+    for piece in _phrases(_WORD.findall(text), letters):
+        if lines and _visible_length(f"{lines[-1]} {piece}") <= letters:
             lines[-1] += f" {piece}"
         else:
             lines.append(piece)
@@ -48,8 +48,8 @@ def legend_under(figure: Figure) -> None:
         keys = sorted(found, key=lambda key: found[key].get_zorder(), reverse=True)
         handles, labels = [found[key] for key in keys], [label for label, _ in keys]
         width = figure.get_figwidth() - 0.1
-        legend = _fitted(figure.legend, handles, labels, width, loc="outside lower center")
-        figure.set_figheight(figure.get_figheight() + _inches(legend).height)
+        legend = _fitted_legend(figure.legend, handles, labels, width, loc="outside lower center")
+        figure.set_figheight(figure.get_figheight() + _extent_inches(legend).height)
 
 
 def legend_of(ax: Axes, *, grow: bool) -> None:
@@ -62,7 +62,7 @@ def legend_of(ax: Axes, *, grow: bool) -> None:
         figure.draw_without_rendering()
     for corner in _CORNERS:
         size = "medium" if grow else "small"
-        legend = ax.legend(handles, labels, loc=corner, fontsize=size, edgecolor="0.85", **_LOOK)
+        legend = ax.legend(handles, labels, loc=corner, fontsize=size, edgecolor="0.85", **_SPACING)
         if _is_clear(ax, legend):
             return
     engine = figure.figure.get_layout_engine()
@@ -72,38 +72,40 @@ def legend_of(ax: Axes, *, grow: bool) -> None:
     depth = (ax.bbox.y0 - (ax.xaxis.get_tightbbox() or ax.bbox).y0) / figure.dpi
     lower = ax.transAxes + ScaledTranslation(0, -depth, figure.dpi_scale_trans)
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": lower}
-    legend = _fitted(ax.legend, handles, labels, _inches(ax).width, fontsize=size, **place)
-    height = _inches(legend).height
+    legend = _fitted_legend(
+        ax.legend, handles, labels, _extent_inches(ax).width, fontsize=size, **place
+    )
+    height = _extent_inches(legend).height
     if grow:
         figure.set_figheight(figure.get_figheight() + height)
         figure.draw_without_rendering()  # The layout settles only at its second pass.
     elif engine is None:
         box = ax.get_position()
-        share = box.height * min(0.6, (height + 0.1) / _inches(ax).height)
+        share = box.height * min(0.6, (height + 0.1) / _extent_inches(ax).height)
         ax.set_position((box.x0, box.y0 + share, box.width, box.height - share))
         ax.set_in_layout(True)
 
 
-def _pieces(words: Sequence[str], letters: int) -> Iterator[str]:
+def _phrases(words: Sequence[str], letters: int) -> Iterator[str]:
     """What stands between two commas stays together, if it fits a line."""
     ends = [place + 1 for place, word in enumerate(words) if word.endswith(",")]
     for first, last in itertools.pairwise([0, *ends, len(words)]):
-        if 0 < _length(phrase := " ".join(words[first:last])) <= letters:
+        if 0 < _visible_length(phrase := " ".join(words[first:last])) <= letters:
             yield phrase
         else:
             for word in words[first:last]:
                 yield from [word] if "$" in word else textwrap.wrap(word, letters)
 
 
-def _length(text: str) -> int:
+def _visible_length(text: str) -> int:
     return len(re.sub(r"\\[a-zA-Z]+", "x", text)) - text.count("$")
 
 
-def _inches(artist: Any) -> Any:
+def _extent_inches(artist: Any) -> Any:
     return artist.get_window_extent().transformed(artist.figure.dpi_scale_trans.inverted())
 
 
-def _fitted(
+def _fitted_legend(
     make: Callable[..., Legend], handles: Sequence[Any], labels: Sequence[str], width_in: float,
     **place: Any,
 ) -> Legend:  # fmt: skip
@@ -113,11 +115,11 @@ def _fitted(
     for columns in sorted({-(-count // rows) for rows in range(1, count + 1)}, reverse=True):
         if columns <= _MOST_COLUMNS:
             legend = make(
-                handles, labels, ncols=columns, frameon=False, borderpad=0, **_LOOK | place
+                handles, labels, ncols=columns, frameon=False, borderpad=0, **_SPACING | place
             )
             for shown, text in zip(legend.texts, texts, strict=True):
                 shown.set_text(text)
-            if columns == 1 or _inches(legend).width <= width_in:
+            if columns == 1 or _extent_inches(legend).width <= width_in:
                 break
             legend.remove()
     return legend

@@ -44,7 +44,7 @@ def checked_styles(styles: Mapping[str, Any] | None) -> dict[str, Look]:
 
 def curve_looks(curves: Sequence[Point], styles: Mapping[str, Look]) -> dict[Point, Look]:
     """Keywords for `Axes.plot`. Where shapes and dashes run out, a curve's marker is a number."""
-    chosen = {curve: _chosen(curve, styles) for curve in curves}
+    chosen = {curve: _user_style(curve, styles) for curve in curves}
     variants = [v for v in dict.fromkeys(curve.but(method=None) for curve in curves) if v]
     fills = 1 if len(variants) > 1 else len(_FILLS)
     methods = _method_looks([curve["method"] for curve in curves], chosen.values(), fills)
@@ -75,28 +75,28 @@ def bound_looks(bounds: Sequence[Point], styles: Mapping[str, Look]) -> dict[Poi
 def apart_from(drawn: Sequence[Line2D], look: Look) -> Look:
     """The look, or a variant of it if the axes already hold its twin, from other results."""
 
-    def grey(line: Line2D) -> tuple[Any, Any]:
+    def in_greyscale(line: Line2D) -> tuple[Any, Any]:
         return line.get_marker(), line.get_linestyle()
 
-    taken = [grey(line) for line in drawn]
+    taken = [in_greyscale(line) for line in drawn]
     variants = ({"linestyle": d, "fillstyle": f, "markerfacecolor": None} for d, f in _VARIANTS[1:])
     choices: list[Look] = [look, *(look | change for change in variants)]
-    return next((one for one in choices if grey(Line2D([], [], **one)) not in taken), look)
+    return next((one for one in choices if in_greyscale(Line2D([], [], **one)) not in taken), look)
 
 
 def warn_if_alike(looks: Mapping[str, Look]) -> None:
     """Only a user's own styles can make two curves of a panel alike."""
     seen: dict[str, str] = {}
     for name, look in looks.items():
-        grey = repr([look.get(part) for part in ("marker", "fillstyle", "linestyle")])
-        if seen.setdefault(grey, name) != name:
+        in_greyscale = repr([look.get(part) for part in ("marker", "fillstyle", "linestyle")])
+        if seen.setdefault(in_greyscale, name) != name:
             warnings.warn(
                 f"With these styles, {seen[grey]!r} and {name!r} look alike in grey.", stacklevel=2
             )
             return
 
 
-def _chosen(curve: Point, styles: Mapping[str, Look]) -> Look:
+def _user_style(curve: Point, styles: Mapping[str, Look]) -> Look:
     own: Look = {}
     for key, style in styles.items():
         if any(names_value(key, axis, value) for axis, value in curve.items()):
@@ -117,12 +117,14 @@ def _method_looks(names: Iterable[str], chosen: Iterable[Look], fills: int) -> d
         for part, spare in (("color", SPARE_COLOURS), ("marker", _SHAPES)):
             used = [other.get(part) for other in taken]
             look[part] = min([look[part], *spare], key=used.count)
-        if (turn := used.count(look["marker"])) >= fills:
+        if (uses := used.count(look["marker"])) >= fills:
             look["marker"] = None
-        elif turn:
-            twins = [one.get("linestyle") for one in taken if one.get("marker") == look["marker"]]
-            dashes = min(_DASHES, key=twins.count)
-            look |= {"fillstyle": _FILLS[turn], "markerfacecolor": None, "linestyle": dashes}
+        elif uses:
+            same_marker = [
+                one.get("linestyle") for one in taken if one.get("marker") == look["marker"]
+            ]
+            dashes = min(_DASHES, key=same_marker.count)
+            look |= {"fillstyle": _FILLS[uses], "markerfacecolor": None, "linestyle": dashes}
         looks[name] = look
         taken.append(look)
     return looks

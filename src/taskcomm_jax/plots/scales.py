@@ -48,11 +48,13 @@ def set_numbers(
             else:
                 ax.set_xscale("symlog", linthresh=positive[0], linscale=0.9)
             ax.xaxis.set_minor_locator(NullLocator())
-            ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: _number(value, powers)))
+            ax.xaxis.set_major_formatter(
+                FuncFormatter(lambda value, _: _format_number(value, powers))
+            )
     if isinstance(ax.xaxis.get_major_formatter(), ScalarFormatter):
         ax.ticklabel_format(axis="x", useMathText=True)  # A common factor reads ×10⁻⁶, not 1e−6.
-    numbers = [_number(value, powers) for value in values]
-    if any(labels) or (len(values) <= _MOST_TICKS and _fit(places, numbers)):
+    numbers = [_format_number(value, powers) for value in values]
+    if any(labels) or (len(values) <= _MOST_TICKS and _labels_fit(places, numbers)):
         pairs = zip(numbers, labels, strict=True)
         ax.set_xticks(values, [number if text is None else text for number, text in pairs])
     elif ax.get_xscale() == "linear" and all(value % 1 == 0 for value in values):
@@ -72,7 +74,7 @@ def set_names(ax: Axes, names: Sequence[str], width_in: float) -> None:
     ax.set_xlim(-0.5, len(names) - 0.5)
 
 
-def _fit(places: np.ndarray, numbers: Sequence[str]) -> bool:
+def _labels_fit(places: np.ndarray, numbers: Sequence[str]) -> bool:
     """Whether these tick labels all differ, and stand clear of their neighbours in one column."""
     lengths = np.array([len(re.sub(r"times|[$^{}\\]", "", number)) for number in numbers])
     needed = ((lengths[:-1] + lengths[1:]) / 2 + 0.5) / _DIGITS_ACROSS * np.ptp(places)
@@ -84,7 +86,7 @@ def _crowding(places: np.ndarray) -> float:
     return float(np.ptp(places) / np.diff(places).min()) if len(places) > 1 else 1.0
 
 
-def _number(value: float, as_power: bool) -> str:
+def _format_number(value: float, as_power: bool) -> str:
     if value <= 0 or not as_power:
         return f"{value:g}".replace("-", "−")
     digits, power = f"{value:.2e}".split("e")

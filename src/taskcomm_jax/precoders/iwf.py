@@ -19,9 +19,9 @@ from taskcomm_jax.numerics.split import Split, shifted_inverse
 from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.precoders.machinery import blockwise
 from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
-from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.solution import Solution
-from taskcomm_jax.precoders.machinery.whitening import at_full_power, least_pivots, unit_channel
+from taskcomm_jax.precoders.machinery.whitening import at_full_power, pivot_floors, unit_channel
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
@@ -31,14 +31,14 @@ from taskcomm_jax.system.transmission import Channel, check_system
 _JACOBI_CYCLES = 2
 
 
-def _pour(gains: Float[Array, "modes lanes"], streams: Array, symbols: int) -> Array:
+def _water_fill(gains: Float[Array, "modes lanes"], streams: Array, symbols: int) -> Array:
     """Water-fill the best `streams` modes: the amplitude of (symbol, mode), best mode first."""
     index = jnp.arange(len(gains), dtype=gains.dtype)[:, None]
 
-    def take_best(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        best = left.max(0)
-        chosen = index == jnp.where(left == best[None], index, len(left)).min(0)[None]
-        return jnp.where(chosen, 0, left), (chosen, total(jnp.where(chosen, left, 0)))
+    def take_best(remaining: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = remaining.max(0)
+        chosen = index == jnp.where(remaining == best[None], index, len(remaining)).min(0)[None]
+        return jnp.where(chosen, 0, remaining), (chosen, total(jnp.where(chosen, remaining, 0)))
 
     chosen, gains = jax.lax.scan(take_best, gains, length=symbols)[1]
     ranks, best = jnp.arange(symbols, dtype=gains.dtype)[:, None], gains[:1]
@@ -66,8 +66,8 @@ def _step(problem: tuple[Split, Array], state: State) -> tuple[State, Array]:
         others = blockwise.with_device(gain, k, devices)
         quadratic = own.adjoint() @ (inverse_and_rate(others)[0][0] @ own)
         gains, own_modes = refine_eigenvectors(quadratic, own_modes, _JACOBI_CYCLES)
-        poured = _pour(gains.reshape(-1, lanes), problem[1][k], symbols)
-        block = own_modes @ Split.of(poured.reshape(symbols, antennas, -1).swapaxes(0, 1))
+        amplitudes = _water_fill(gains.reshape(-1, lanes), problem[1][k], symbols)
+        block = own_modes @ Split.of(amplitudes.reshape(symbols, antennas, -1).swapaxes(0, 1))
         return blockwise.with_device(gain, k, devices, own @ block), (block, own_modes)
 
     gain = blockwise.gain_of(channel, point)
@@ -79,25 +79,25 @@ def _step(problem: tuple[Split, Array], state: State) -> tuple[State, Array]:
 
 def _plan(inputs: Inputs) -> Plan:
     _, stats, link, channel, _ = inputs
-    layout = Layout.of(stats, link)
+    layout = PrecoderLayout.of(stats, link)
     slots = layout.by_slot(unit_channel(stats, link, channel, link.noise)).transpose(3, 1, 2, 0)
     devices, _, antennas, _ = slots.shape
     even, symbols, dtype = antennas + antennas % 2, max(stats.widths), slots.real.dtype
     blocks = Split.of(jnp.pad(slots, [(0, 0), (0, 0), (0, even - antennas), (0, 0)]))
-    silence = Split.of(jnp.zeros((devices, even, symbols, link.slots), dtype))
+    zeros = Split.of(jnp.zeros((devices, even, symbols, link.slots), dtype))
     identity = jnp.eye(even, dtype=dtype)[None, :, :, None]
     modes = Split.of(jnp.tile(identity, (devices, 1, 1, link.slots)))
 
     def read(state: State) -> tuple[Array, Array]:
         own = [stats.covariance[span, span] for span in spans(stats.widths)]
         padded = jnp.stack([jnp.pad(block, (0, symbols - len(block))) for block in own])
-        stacked = jax.vmap(lambda block: square_roots(block, least_pivots(block))[1])(padded)
+        stacked = jax.vmap(lambda block: square_roots(block, pivot_floors(block))[1])(padded)
         roots = [root[:width, :width] for root, width in zip(stacked, stats.widths, strict=True)]
         point = state.point[:, :antennas].map(lambda part: jnp.moveaxis(part, -1, 1))
         shape = blockwise.point_matrix(layout, point.reshape(devices, -1, symbols))
         return at_full_power(shape @ block_diagonal(roots), stats, link), state.value
 
-    start = State(silence, jnp.zeros((), dtype), (silence, modes))
+    start = State(zeros, jnp.zeros((), dtype), (zeros, modes))
     return Plan(_step, (blocks, jnp.array(stats.widths, dtype)), start, read)
 
 

@@ -12,7 +12,7 @@ from taskcomm_jax.numerics.split import Split, shifted_inverse
 from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.precoders.machinery import blockwise
 from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
-from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
 from taskcomm_jax.runtime.declarations import declare
@@ -21,7 +21,7 @@ from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, check_system
 
 
-def _minimise_device(quadratics: Split, _whitened: Split, target: Split, last: Split) -> Split:
+def _solve_device(quadratics: Split, _whitened: Split, target: Split, last: Split) -> Split:
     return ball_minimiser(quadratics[0], target, last)
 
 
@@ -34,42 +34,42 @@ def _step(problem: tuple[Split, Split, Split], state: State) -> tuple[State, Arr
     gain = blockwise.gain_of(channel, state.memory)
     inverse = shifted_inverse(gain[None] @ covariance @ gain.adjoint()[None])[0][0]
     equalised = inverse @ gain
-    pull = equalised @ importance
-    value = total((pull * gain.conj()).real.reshape(-1, gain.shape[-1]))
-    weights = (pull @ equalised.adjoint())[None]
+    linear = equalised @ importance
+    value = total((linear * gain.conj()).real.reshape(-1, gain.shape[-1]))
+    weights = (linear @ equalised.adjoint())[None]
     following = blockwise.update_devices(
-        channel, gain, pull, weights, covariance, _minimise_device, state.memory
+        channel, gain, linear, weights, covariance, _solve_device, state.memory
     )
     # Progress counts against what is recovered or what is not, whichever is less.
     change = abs(value - state.value) * jnp.maximum(value / jnp.maximum(1 - value, 1e-3), 1)
     return State(state.memory, value, following), change
 
 
-def narrowed(step: Step) -> Step:
+def _in_subspace(step: Step) -> Step:
     """`step`, at a cost linear in the slots. Its problem starts with the channel."""
 
     def wide_step(problem: PyTree, state: State) -> tuple[State, Array]:
         slots, *rest = problem
         point = jax.lax.complex(state.memory.real, state.memory.imag)
         slots = jnp.broadcast_to(slots, (*slots.shape[:-1], point.shape[-1]))
-        bases, *small = jax.vmap(_narrow, -1, (0, -1, -1))(slots.astype(point.dtype), point)
+        bases, *small = jax.vmap(_project, -1, (0, -1, -1))(slots.astype(point.dtype), point)
         channel, start = map(Split.of, small)
         reached, change = step((channel, *rest), state._replace(memory=start))
         moved = jax.lax.complex(reached.memory.real, reached.memory.imag)
-        following = jax.vmap(_widen, (0, -1), -1)(bases, moved)
+        following = jax.vmap(_expand, (0, -1), -1)(bases, moved)
         return State(state.memory, reached.value, Split.of(following)), change
 
     return wide_step
 
 
-def _narrow(channel: Array, point: Array) -> tuple[Array, Array, Array]:
+def _project(channel: Array, point: Array) -> tuple[Array, Array, Array]:
     """Each Q_kᴴ, the small channel and the small point."""
     slots, rows, antennas, devices = channel.shape
     gain = jnp.einsum("trnk,ktns->trks", channel, point.reshape(devices, slots, antennas, -1))
     basis = _basis(gain.reshape(slots * rows, -1)).reshape(-1, slots, rows)
-    seen = jnp.einsum("ptr,trnk->kptn", basis, channel).reshape(devices, len(basis), -1)
-    bases = jax.vmap(_basis)(adjoint(seen))
-    return bases, seen @ adjoint(bases), bases @ point
+    projected = jnp.einsum("ptr,trnk->kptn", basis, channel).reshape(devices, len(basis), -1)
+    bases = jax.vmap(_basis)(adjoint(projected))
+    return bases, projected @ adjoint(bases), bases @ point
 
 
 def _basis(matrix: Array) -> Array:
@@ -77,7 +77,7 @@ def _basis(matrix: Array) -> Array:
     return column_basis(matrix) if rows > columns else jnp.eye(rows, dtype=matrix.dtype)
 
 
-def _widen(bases: Array, point: Array) -> Array:
+def _expand(bases: Array, point: Array) -> Array:
     """Q_k·X_k. Rounding in Q_k must not carry it beyond the budget."""
     point = adjoint(bases) @ point
     return point * jax.lax.rsqrt(jnp.maximum(squared(point).sum((1, 2), keepdims=True), 1))
@@ -90,7 +90,7 @@ def _is_wide(stats: Stats, link: Link) -> bool:
 
 def _plan(inputs: Inputs) -> Plan:
     key, stats, link, channel, init = inputs
-    layout, white = Layout.of(stats, link), whiten(stats, link)
+    layout, white = PrecoderLayout.of(stats, link), whiten(stats, link)
     variance = jnp.trace(stats.covariance).real
     cross = white.whitener @ stats.covariance / jnp.sqrt(variance)
     unit, wide = unit_channel(stats, link, channel, link.noise), _is_wide(stats, link)
@@ -105,7 +105,9 @@ def _plan(inputs: Inputs) -> Plan:
         precoder = white.precoder(blockwise.point_matrix(layout, state.point))
         return precoder, variance * jnp.maximum(1 - state.value, 0)
 
-    return Plan(narrowed(_step) if wide else _step, problem, blockwise.opening(start), read)
+    return Plan(
+        _in_subspace(_step) if wide else _step, problem, blockwise.initial_state(start), read
+    )
 
 
 @declare(revision=1)

@@ -12,7 +12,7 @@ from taskcomm_jax.objectives.coding_rate import delta_r, signed_weights
 from taskcomm_jax.precoders.machinery.ascent import autodiff_plan
 from taskcomm_jax.precoders.machinery.coordinates import linear
 from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve, unrolled
-from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.preconditioner import preconditioned_plan
 from taskcomm_jax.precoders.machinery.rate_kernel import evaluate, rate_problem
 from taskcomm_jax.precoders.machinery.solution import Solution
@@ -28,9 +28,9 @@ def _plan(inputs: Inputs) -> Plan:
     coordinates = linear(inputs)
     # The kernel's matrices are as wide as the features, and those of `delta_r` as the receiver.
     if stats.real or sum(stats.widths) > max(4 * link.slots * link.rx, 32):
-        slope = jax.value_and_grad(lambda precoder: delta_r(precoder, *inputs.system))
-        return autodiff_plan(slope, coordinates)
-    layout = Layout.of(stats, link)
+        value_and_grad = jax.value_and_grad(lambda precoder: delta_r(precoder, *inputs.system))
+        return autodiff_plan(value_and_grad, coordinates)
+    layout = PrecoderLayout.of(stats, link)
     unit = unit_channel(stats, link, channel, link.coding_noise, compress=False)
     covariances = whiten(stats, link).covariances
     problem = rate_problem(layout, unit, covariances, signed_weights(stats.priors))

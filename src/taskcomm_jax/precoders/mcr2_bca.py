@@ -17,9 +17,9 @@ from taskcomm_jax.numerics.split import Split, shifted_inverse
 from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.objectives.coding_rate import signed_weights
 from taskcomm_jax.precoders.machinery import blockwise
-from taskcomm_jax.precoders.machinery.bca_updates import minimise_device
+from taskcomm_jax.precoders.machinery.bca_updates import solve_device
 from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve, unrolled
-from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
 from taskcomm_jax.runtime.declarations import declare
@@ -54,14 +54,14 @@ def _step(problem: tuple[Split, Split, Array], state: State) -> tuple[State, Arr
     identity = jnp.eye(gain.shape[0], dtype=signs.dtype)[None, :, :, None]
     weights = Split(weights.real + jnp.maximum(signs, 0)[:, None, None] * identity, weights.imag)
     following = blockwise.update_devices(
-        channel, gain, spread[0], weights, covariances, minimise_device
+        channel, gain, spread[0], weights, covariances, solve_device
     )
     return State(state.memory, value, following), abs(value - state.value)
 
 
 def _plan(inputs: Inputs) -> Plan:
     key, stats, link, channel, init = inputs
-    layout, white = Layout.of(stats, link), whiten(stats, link)
+    layout, white = PrecoderLayout.of(stats, link), whiten(stats, link)
     problem = (
         blockwise.channel_blocks(layout, unit_channel(stats, link, channel, link.coding_noise)),
         blockwise.padded_symbols(layout, white.covariances),
@@ -72,7 +72,7 @@ def _plan(inputs: Inputs) -> Plan:
     def read(state: State) -> tuple[Array, Array]:
         return white.precoder(blockwise.point_matrix(layout, state.point)), state.value
 
-    return Plan(_step, problem, blockwise.opening(start), read)
+    return Plan(_step, problem, blockwise.initial_state(start), read)
 
 
 @declare(revision=1, objective="delta_r", check_size=working_entries)

@@ -42,16 +42,18 @@ def _solve(
     check_system(*inputs.system)
     classes, dim = len(inputs.stats.priors), sum(inputs.stats.dims)
     entries = (classes * (factor_count(inputs.stats) + 1)) ** 2 // 2 + dim**2
-    found = solve(functools.partial(_plan, conjugate), inputs, max_steps, rtol, entries, loading)
+    solution = solve(functools.partial(_plan, conjugate), inputs, max_steps, rtol, entries, loading)
 
-    def measured(precoder: Array, system: tuple[Stats, Link, Array], loading: float) -> Array:
+    def exact_exponent(precoder: Array, system: tuple[Stats, Link, Array], loading: float) -> Array:
         return error_exponent(precoder, *system, loading=loading)
 
-    measure = in_blocks(measured, pool_size((classes * dim) ** 2 * found.objective.dtype.itemsize))
+    measure = in_blocks(
+        exact_exponent, pool_size((classes * dim) ** 2 * solution.objective.dtype.itemsize)
+    )
     if isinstance(max_steps, EveryStep):
-        measure = jax.vmap(measured, (0, None, None))
-    objective = measure(found.precoder, inputs.system, loading)
-    return found._replace(objective=jnp.where(found.failed, jnp.nan, objective))
+        measure = jax.vmap(exact_exponent, (0, None, None))
+    objective = measure(solution.precoder, inputs.system, loading)
+    return solution._replace(objective=jnp.where(solution.failed, jnp.nan, objective))
 
 
 @declare(revision=1)

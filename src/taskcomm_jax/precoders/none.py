@@ -6,8 +6,8 @@ from jaxtyping import PRNGKeyArray
 
 from taskcomm_jax.data.features import spans
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.precoders.machinery.solution import Solution, unoptimised
-from taskcomm_jax.precoders.machinery.whitening import own_entries
+from taskcomm_jax.precoders.machinery.solution import Solution, fixed_solution
+from taskcomm_jax.precoders.machinery.whitening import block_mask
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
@@ -32,9 +32,9 @@ def none(key: PRNGKeyArray, stats: Stats, link: Link, channel: Channel) -> Solut
         A `Solution` with V, (slots·Σtx, D/2), and its ΔR in nats.
     """
     check_system(stats, link, channel)
-    pattern = np.zeros(own_entries(stats, link).shape)
+    pattern = np.zeros(block_mask(stats, link).shape)
     for rows, columns, width in zip(
         device_rows(link), spans(stats.widths), stats.widths, strict=True
     ):
         pattern[rows, columns] = np.eye(width)[np.arange(rows.stop - rows.start) % width]
-    return unoptimised(jnp.asarray(pattern, stats.covariance.dtype), stats, link, channel)
+    return fixed_solution(jnp.asarray(pattern, stats.covariance.dtype), stats, link, channel)

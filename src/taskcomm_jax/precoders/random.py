@@ -6,8 +6,8 @@ from jaxtyping import PRNGKeyArray
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.gaussian import gaussian_in_any_precision
 from taskcomm_jax.numerics.shapes import check_key
-from taskcomm_jax.precoders.machinery.solution import Solution, unoptimised
-from taskcomm_jax.precoders.machinery.whitening import own_entries
+from taskcomm_jax.precoders.machinery.solution import Solution, fixed_solution
+from taskcomm_jax.precoders.machinery.whitening import block_mask
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
@@ -30,6 +30,6 @@ def random(key: PRNGKeyArray, stats: Stats, link: Link, channel: Channel) -> Sol
     """
     check_key(key)
     check_system(stats, link, channel)
-    own = own_entries(stats, link)
+    own = block_mask(stats, link)
     entries = gaussian_in_any_precision(key, own.shape, stats.covariance.dtype)
-    return unoptimised(jnp.where(own, entries, 0), stats, link, channel)
+    return fixed_solution(jnp.where(own, entries, 0), stats, link, channel)

@@ -31,29 +31,27 @@ def over_draws(
     """
     count = len(jax.tree.leaves(draws)[0])
     size = max(size for size in range(1, min(most or count, count) + 1) if count % size == 0)
-    together = jax.jit(jax.vmap(function))
+    batched = jax.jit(jax.vmap(function))
     if jax.default_backend() == "cpu":
         # The program made here is the one that is called below, so it is traced once.
-        program = jax.make_jaxpr(together)(*jax.tree.map(lambda x: x[:size], draws))
+        program = jax.make_jaxpr(batched)(*jax.tree.map(lambda x: x[:size], draws))
         if any(_is_batched_lapack(equation, size) for equation in equations(program)):
-            return _in_turn(function, draws, wanted)
+            return _map_sequentially(function, draws, wanted)
     if size == count:
-        return together(*draws)
+        return batched(*draws)
     pieces, wanted = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), (draws, wanted))
-    results = _in_turn(together, pieces, wanted)
+    results = _map_sequentially(batched, pieces, wanted)
     return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)
 
 
-def _in_turn(function: Callable[..., Any], pieces: tuple[Any, ...], wanted: Any) -> Any:
+def _map_sequentially(function: Callable[..., Any], pieces: tuple[Any, ...], wanted: Any) -> Any:
     if wanted is None:
         return jax.lax.map(lambda piece: function(*piece), pieces)
 
-    def nothing(*piece: Any) -> Any:
+    def zeros(*piece: Any) -> Any:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *piece))
 
-    return jax.lax.map(
-        lambda x: jax.lax.cond(x[0].any(), function, nothing, *x[1]), (wanted, pieces)
-    )
+    return jax.lax.map(lambda x: jax.lax.cond(x[0].any(), function, zeros, *x[1]), (wanted, pieces))
 
 
 def _is_batched_lapack(equation: JaxprEqn, size: int) -> bool:

@@ -35,9 +35,9 @@ class Layout(NamedTuple):
         ranks = {name: {v: n for n, v in enumerate(self.values(name))} for name in names}
         placed = []
         for entry in entries:
-            lacking = [n for n in (*self.panels, self.x) if n and n not in entry.point]
-            for filling in itertools.product(*(ranks[name] for name in lacking)):
-                placed.append((entry.point.but(**dict(zip(lacking, filling, strict=True))), entry))
+            missing = [n for n in (*self.panels, self.x) if n and n not in entry.point]
+            for fill in itertools.product(*(ranks[name] for name in missing)):
+                placed.append((entry.point.but(**dict(zip(missing, fill, strict=True))), entry))
         placed.sort(key=lambda pair: [ranks[name].get(pair[0][name], -1) for name in names])
         panels: dict[Point, Panel] = {}
         for point, entry in placed:
@@ -48,7 +48,7 @@ class Layout(NamedTuple):
     def bounds(self, panels: dict[Point, Panel]) -> dict[Point, Panel]:
         """The error-free accuracy in each panel: one line, unless it differs between lines."""
 
-        def along(names: list[str]) -> dict[Point, Panel] | None:
+        def lines_by(names: list[str]) -> dict[Point, Panel] | None:
             found: dict[Point, Panel] = {}
             for setting, panel in panels.items():
                 for line, entries in panel.items():
@@ -62,16 +62,16 @@ class Layout(NamedTuple):
         names = self.lines
         for name in self.lines:
             fewer = [other for other in names if other != name]
-            names = fewer if along(fewer) else names
-        return along(names) or {}
+            names = fewer if lines_by(fewer) else names
+        return lines_by(names) or {}
 
     def fixed(self) -> Point:
         """The settings that all points share and that a table has, less a plain default of 0."""
         records, shared = self.records, {}
         for name in records.columns():
             first, *others = records.values(name)
-            telling = first or axis_named(name).unit or name in records.asked
-            if telling and not others and name not in (self.x, *self.lines, *self.panels):
+            informative = first or axis_named(name).unit or name in records.asked
+            if informative and not others and name not in (self.x, *self.lines, *self.panels):
                 shared[name] = first
         return Point(shared)
 
@@ -90,8 +90,8 @@ def lay_out(records: Records, x: str | None, lines: Names = None, panels: Names 
     check_distinct(placed)
     free = [name for name in records.varying(*placed) if name not in ("method", *placed)]
     if x is None:
-        x = max(free, key=lambda name: _length(records, name), default="method")
-        x = x if x not in placed else _any_other(records, placed)
+        x = max(free, key=lambda name: _merit_as_x(records, name), default="method")
+        x = x if x not in placed else _first_unplaced(records, placed)
     x = x and _listed(x)[0]
     rest = [name for name in free if name != x]
     as_lines = lines is None and panels is not None
@@ -121,12 +121,12 @@ def _listed(names: Names) -> list[str]:
     return [str(name).replace("-", "_") for name in listed]
 
 
-def _length(records: Records, name: str) -> tuple[int, bool, bool]:
+def _merit_as_x(records: Records, name: str) -> tuple[int, bool, bool]:
     values = records.values(name)
     return len(values), is_numeric(values), axis_named(name).always
 
 
-def _any_other(records: Records, placed: Sequence[str]) -> str:
+def _first_unplaced(records: Records, placed: Sequence[str]) -> str:
     for name in records.columns():
         if name not in placed:
             return name

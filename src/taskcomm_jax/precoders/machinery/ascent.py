@@ -90,8 +90,8 @@ def maximise(
         return maximised(objective, inputs, max_steps, rtol, options, conjugate)
 
     *own, _ = inspect.signature(solver).parameters.values()
-    passed_on = [p for p in keywords_of(objective, 4).values() if p.name not in _SOLVER_KEYWORDS]
-    solver.__signature__ = inspect.Signature([*own, *passed_on])  # type: ignore[attr-defined]
+    forwarded = [p for p in keywords_of(objective, 4).values() if p.name not in _SOLVER_KEYWORDS]
+    solver.__signature__ = inspect.Signature([*own, *forwarded])  # type: ignore[attr-defined]
     solver.__name__ = name or getattr(inspect.unwrap(objective), "__name__", "maximiser")
     return pure(solver) if is_pure(objective) else solver
 
@@ -107,35 +107,39 @@ def maximised(
     """One solve of `maximise`. The `options` are keywords of the objective."""
     _, stats, link, channel, _ = inputs
     check_system(stats, link, channel)
-    wide = conjugate and not stats.real
-    shape = link.slots * sum(link.tx), (1 + wide) * sum(stats.widths)
+    widely = conjugate and not stats.real
+    shape = link.slots * sum(link.tx), (1 + widely) * sum(stats.widths)
     example = jax.ShapeDtypeStruct(shape, stats.covariance.dtype)
-    slope = jax.value_and_grad(lambda *system: _one_number(objective(*system, **options or {})))
+    value_and_grad = jax.value_and_grad(
+        lambda *system: _one_number(objective(*system, **options or {}))
+    )
     # A user's objective may read values that have changed since the last call, so it is traced
     # afresh. Its constants become arguments of `_ascend`, which then need not compile again.
     with (
         anew(None if is_pure(objective) else object()),
         without_batch_rules(isinstance(max_steps, EveryStep)),
     ):
-        traced = Trace(slope, example, stats, link, channel).function
-    return _ascend(traced, inputs, max_steps, rtol, wide)
+        traced = Trace(value_and_grad, example, stats, link, channel).function
+    return _ascend(traced, inputs, max_steps, rtol, widely)
 
 
 def _one_number(value: Any) -> Array:
-    found = jnp.asarray(value)
-    if found.shape or not jnp.issubdtype(found.dtype, jnp.floating):
+    array = jnp.asarray(value)
+    if array.shape or not jnp.issubdtype(array.dtype, jnp.floating):
         raise InputError(
             f"An objective must return one real number, not {found.dtype} of shape {found.shape}."
         )
-    return found
+    return array
 
 
-@functools.partial(pure, static_argnames=["wide"])
-def _ascend(slope: Partial, inputs: Inputs, max_steps: int, rtol: float, wide: bool) -> Solution:
-    def plan(inputs: Inputs, slope: Partial) -> Plan:
-        coordinates = widely_linear(inputs) if wide else linear(inputs)
-        return autodiff_plan(lambda precoder: slope(precoder, *inputs.system), coordinates)
+@functools.partial(pure, static_argnames=["widely"])
+def _ascend(
+    value_and_grad: Partial, inputs: Inputs, max_steps: int, rtol: float, widely: bool
+) -> Solution:
+    def plan(inputs: Inputs, value_and_grad: Partial) -> Plan:
+        coordinates = widely_linear(inputs) if widely else linear(inputs)
+        return autodiff_plan(lambda precoder: value_and_grad(precoder, *inputs.system), coordinates)
 
     # Enough for an objective that forms a matrix for each pair of classes.
     entries = (len(inputs.stats.priors) * sum(inputs.stats.dims)) ** 2
-    return solve(plan, inputs, max_steps, rtol, entries, slope)
+    return solve(plan, inputs, max_steps, rtol, entries, value_and_grad)

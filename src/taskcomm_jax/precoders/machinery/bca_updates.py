@@ -10,10 +10,10 @@ from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import adjoint, inverse_and_logdet, lifted, square_roots
 from taskcomm_jax.numerics.shapes import check_axes
 from taskcomm_jax.numerics.split import Split
-from taskcomm_jax.numerics.sums import once, summed
+from taskcomm_jax.numerics.sums import compute_once, fused_sum
 from taskcomm_jax.objectives import compressing_operators, expanding_operator
 from taskcomm_jax.precoders.machinery import blockwise
-from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.whitening import point_of, unit_channel, whiten
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
@@ -124,33 +124,37 @@ def update_v(
     check_axes(
         "w[1]", w[1], {"classes": len(stats.priors), "slots*rx": rows, "slots*rx'": rows}, real=real
     )
-    layout, white, noise = Layout.of(stats, link), whiten(stats, link), link.coding_noise
+    layout, white, noise = PrecoderLayout.of(stats, link), whiten(stats, link), link.coding_noise
     weighted = jnp.sqrt(noise) * u @ w[0]
-    pull = weighted @ _root(stats) @ adjoint(white.whitener)
+    linear = weighted @ _root(stats) @ adjoint(white.whitener)
     first = jnp.sqrt(noise) * weighted @ adjoint(u)
     weights = jnp.concatenate([first[None], noise * stats.priors[:, None, None] * w[1]])
-    unit = unit_channel(stats, link, channel, noise, compress=False)
+    normalised = unit_channel(stats, link, channel, noise, compress=False)
     blocks, point, *terms = jax.tree.map(
         lambda part: part[..., None],
         (
-            blockwise.channel_blocks(layout, unit),
+            blockwise.channel_blocks(layout, normalised),
             blockwise.point_blocks(layout, point_of(precoder, white, stats, link)),
-            blockwise.padded_symbols(layout, pull, axes=(-1,)),
+            blockwise.padded_symbols(layout, linear, axes=(-1,)),
             Split.of(weights),
             blockwise.padded_symbols(layout, white.covariances),
         ),
     )
-    pulled, weighting, covariances = terms
+    linear_blocks, weighting, covariances = terms
     gain = blockwise.gain_of(blocks, point)
-    point = blockwise.update_devices(blocks, gain, pulled, weighting, covariances, minimise_device)
+    point = blockwise.update_devices(
+        blocks, gain, linear_blocks, weighting, covariances, solve_device
+    )
     return white.precoder(blockwise.point_matrix(layout, point[..., 0]))
 
 
-def minimise_device(quadratics: Split, covariances: Split, target: Split) -> Split:
+def solve_device(quadratics: Split, covariances: Split, target: Split) -> Split:
     """(P6), with M̃_k = Σ_j Ψ_j ⊗ C_jᵀ."""
     left, right = quadratics[:, :, None, :, None], covariances.conj()[:, None, :, None]
     size, lanes = target.shape[0] * target.shape[1], target.shape[2]
     matrix = (
-        summed(lambda j: left[j] * right[j], left.shape[0]).map(once).reshape(size, size, lanes)
+        fused_sum(lambda j: left[j] * right[j], left.shape[0])
+        .map(compute_once)
+        .reshape(size, size, lanes)
     )
     return ball_minimiser(matrix, target.reshape(size, 1, lanes)).reshape(*target.shape)

@@ -14,38 +14,40 @@ from jaxtyping import Array, Inexact
 
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.split import Split
-from taskcomm_jax.numerics.sums import summed
-from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.numerics.sums import fused_sum
+from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 
 
-def channel_blocks(layout: Layout, channel: Inexact[Array, "1_or_slots rows tx"]) -> Split:
+def channel_blocks(layout: PrecoderLayout, channel: Inexact[Array, "1_or_slots rows tx"]) -> Split:
     """Each device's H_k over all slots."""
     padded = layout.pad_antennas(channel).transpose(3, 0, 1, 2)[:, :, :, None]
     blocks = jnp.where(np.eye(layout.slots, dtype=bool)[None, :, None, :, None], padded, 0)
     return Split.of(blocks.reshape(len(blocks), layout.slots * channel.shape[1], -1))
 
 
-def padded_symbols(layout: Layout, matrix: Array, axes: tuple[int, ...] = (-2, -1)) -> Split:
+def padded_symbols(
+    layout: PrecoderLayout, matrix: Array, axes: tuple[int, ...] = (-2, -1)
+) -> Split:
     """A matrix whose `axes` run over the symbols, with zeros for the symbols that devices lack."""
-    live = (np.arange(max(layout.widths))[None] < np.array(layout.widths)[:, None]).ravel()
-    source = np.where(live, live.cumsum() - 1, live.size)
-    for axis in () if live.all() else axes:
+    used = (np.arange(max(layout.widths))[None] < np.array(layout.widths)[:, None]).ravel()
+    source = np.where(used, used.cumsum() - 1, used.size)
+    for axis in () if used.all() else axes:
         matrix = jnp.take(matrix, source, axis, mode="fill", fill_value=0)
     return Split.of(matrix)
 
 
-def point_blocks(layout: Layout, point: Inexact[Array, "slots*tx width"]) -> Split:
+def point_blocks(layout: PrecoderLayout, point: Inexact[Array, "slots*tx width"]) -> Split:
     """The diagonal blocks of X."""
     return Split.of(layout.blocks(point).reshape(-1, *layout.shape[3:]).transpose(2, 0, 1))
 
 
-def point_matrix(layout: Layout, blocks: Split) -> Inexact[Array, "slots*tx width"]:
+def point_matrix(layout: PrecoderLayout, blocks: Split) -> Inexact[Array, "slots*tx width"]:
     """The inverse of `point_blocks`."""
     parts = jnp.stack([blocks.real, blocks.imag][: layout.parts])
     return layout.matrix(parts.transpose(0, 2, 3, 1))
 
 
-def opening(point: Split) -> State:
+def initial_state(point: Split) -> State:
     """The state before the first step. Its memory is the point that the next step takes."""
     return State(point, jnp.zeros((), point.real.dtype), point)
 
@@ -58,16 +60,16 @@ def gain_of(channel: Split, point: Split) -> Split:
 
 def with_device(gain: Split, k: Array, devices: int, block: Split | None = None) -> Split:
     """G with device k's columns replaced by `block`, or by zeros."""
-    mine = (jnp.arange(gain.shape[1]) * devices // gain.shape[1] == k)[None, :, None]
+    is_own = (jnp.arange(gain.shape[1]) * devices // gain.shape[1] == k)[None, :, None]
     if block is None:
-        return gain.map(lambda old: jnp.where(mine, 0, old))
-    return gain.map(lambda old, new: jnp.where(mine, jnp.tile(new, (1, devices, 1)), old), block)
+        return gain.map(lambda old: jnp.where(is_own, 0, old))
+    return gain.map(lambda old, new: jnp.where(is_own, jnp.tile(new, (1, devices, 1)), old), block)
 
 
 def update_devices(
     channel: Split,
     gain: Split,
-    pull: Split,
+    linear: Split,
     weights: Split,
     covariances: Split,
     minimise: Callable[..., Split],
@@ -87,14 +89,14 @@ def update_devices(
         return split.map(lambda part: jnp.moveaxis(part, -3, 0))
 
     def update(gain: Split, device: tuple) -> tuple[Split, Split]:
-        k, own, own_pull, columns, *own_hints = device
+        k, own, own_linear, columns, *own_hints = device
         others = with_device(gain, k, devices)
-        seen = own.adjoint()[None] @ weights
-        crossed = seen @ (others[None] @ columns)
-        target = own.adjoint() @ own_pull - summed(lambda j: crossed[j], count)
+        weighted = own.adjoint()[None] @ weights
+        crossed = weighted @ (others[None] @ columns)
+        target = own.adjoint() @ own_linear - fused_sum(lambda j: crossed[j], count)
         block = columns.reshape(count, devices, symbols, symbols, -1)[:, k]
-        point = minimise(seen @ own[None], block, target, *own_hints)
+        point = minimise(weighted @ own[None], block, target, *own_hints)
         return with_device(gain, k, devices, own @ point), point
 
-    each = jnp.arange(devices), channel, by_device(pull), by_device(covariances), *hints
+    each = jnp.arange(devices), channel, by_device(linear), by_device(covariances), *hints
     return jax.lax.scan(update, gain, each)[1]

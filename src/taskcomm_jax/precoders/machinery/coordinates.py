@@ -15,7 +15,7 @@ from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.linalg import lifted, safe_rsqrt
 from taskcomm_jax.numerics.shapes import check_key
 from taskcomm_jax.precoders.machinery.iterative import Inputs
-from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.whitening import (
     amplitudes,
     owners,
@@ -40,12 +40,12 @@ class Coordinates(NamedTuple):
 
     start: Float[Array, "entries devices"]
     precoder: Callable[[Array], Array]
-    layout: Layout
+    layout: PrecoderLayout
     whitener: Float[Array, "dim dim"]
 
     def read(self, state: State) -> tuple[Array, Array]:
         """The precoder and the value that a state of `lbfgs` has reached."""
-        return self.precoder(lbfgs.inside(state.point)), state.value
+        return self.precoder(lbfgs.without_slack(state.point)), state.value
 
     def padded(self, matrix: Float[Array, "dim n"]) -> Float[Array, "device symbol copy n"]:
         """A matrix with the rows of `whitener`, by device, and with zeros for the padding."""
@@ -56,7 +56,7 @@ class Coordinates(NamedTuple):
         return rows.swapaxes(0, 1).reshape(devices, symbols, len(rows), -1)
 
 
-def _random_start(key: Array, layout: Layout, live: Array) -> Array:
+def _random_start(key: Array, layout: PrecoderLayout, live: Array) -> Array:
     """Random entries for the columns that are `live`, the same in any precision."""
     check_key(key)
     mask = layout.blocks(jnp.broadcast_to(live[None], (layout.slots * sum(layout.tx), len(live))))
@@ -68,7 +68,7 @@ def _random_start(key: Array, layout: Layout, live: Array) -> Array:
 def linear(inputs: Inputs) -> Coordinates:
     """V, on whitened symbols."""
     key, stats, link, _, init = inputs
-    layout, white = Layout.of(stats, link), whiten(stats, link)
+    layout, white = PrecoderLayout.of(stats, link), whiten(stats, link)
     if init is None:
         start = _random_start(key, layout, jnp.diagonal(white.whitener) != 0)
     else:
@@ -84,7 +84,7 @@ def linear(inputs: Inputs) -> Coordinates:
 def widely_linear(inputs: Inputs) -> Coordinates:
     """[V, V_conj], as the complex matrix that multiplies the whitened real features."""
     key, stats, link, _, init = inputs
-    layout = Layout(link.slots, link.tx, stats.dims, 2)
+    layout = PrecoderLayout(link.slots, link.tx, stats.dims, 2)
     real, imaginary = part_columns(stats.dims)
     order = np.argsort(np.concatenate([real, imaginary]))
     covariance = real_covariance(stats)[order][:, order]

@@ -3,7 +3,7 @@
 Each class covariance is modelled as one that all share, plus a few factors of its own. Then an
 evaluation inverts one large matrix, where the objective itself inverts one for each pair.
 
-Layout: points are those of `Layout`, and the rest that of `numerics/factor_distances.py`.
+Layout: points are those of `PrecoderLayout`, and the rest that of `numerics/factor_distances.py`.
 """
 
 from typing import NamedTuple
@@ -14,12 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from taskcomm_jax.numerics import factor_distances as pairs
-from taskcomm_jax.numerics.factor_distances import shared_and_factors
+from taskcomm_jax.numerics.factor_distances import fit_factor_model
 from taskcomm_jax.numerics.linalg import congruences, lifted, safe_rsqrt, squared
-from taskcomm_jax.numerics.sums import product, stored, total, transposed
+from taskcomm_jax.numerics.sums import materialise, matmul, total, transposed
 from taskcomm_jax.objectives.separation import pair_log_odds
 from taskcomm_jax.precoders.machinery.coordinates import Coordinates
-from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.system.realform import real_mixture
 from taskcomm_jax.system.stats import Stats
 
@@ -28,7 +28,7 @@ _FEWEST_FACTORS = 4
 # Added to each whitened covariance, which may be singular if there is no loading.
 _FLOOR = 1e-3
 # By the type's size: the least and the most SNR of the best device, summed over its antennas.
-_RANGES = {4: (3e-2, 3e5), 8: (1e-5, 1e12)}
+_SNR_RANGES = {4: (3e-2, 3e5), 8: (1e-5, 1e12)}
 
 
 class ErrorProblem(NamedTuple):
@@ -47,7 +47,7 @@ class ErrorProblem(NamedTuple):
     rows: Float[Array, "classes 1+steps rank+1 dim"]
     priors: Float[Array, " classes"]
     weights: Float[Array, "classes steps"]
-    blind: Float[Array, ""]
+    log_error_no_signal: Float[Array, ""]
 
 
 def factor_count(stats: Stats) -> int:
@@ -67,50 +67,56 @@ def error_problem(
     means, covariances = real_mixture(stats, loading)
     floor = _FLOOR * jnp.eye(len(whitener), dtype=priors.dtype)[None]
     covariances = lifted(congruences(whitener, covariances)) + floor
-    root, inverse, factors = shared_and_factors(covariances, priors, factor_count(stats))
+    root, inverse, factors = fit_factor_model(covariances, priors, factor_count(stats))
     rows = pairs.pair_rows(means @ whitener.T @ inverse.T, factors)
     colouring = coordinates.padded(root)
 
-    roots, met = priors * safe_rsqrt(priors), pairs.circle(len(priors))
-    gaps = (met - np.arange(len(priors))[:, None]) % len(priors)
+    roots, partners = priors * safe_rsqrt(priors), pairs.partners(len(priors))
+    gaps = (partners - np.arange(len(priors))[:, None]) % len(priors)
     shares = np.select([gaps == 0, 2 * gaps == len(priors)], [0, 0.5], 1).astype(roots.dtype)
-    weights = roots[:, None] * pairs.ahead(roots) * shares
-    blind = _log((priors * (roots.sum() - roots)).sum() / roots.sum())
+    weights = roots[:, None] * pairs.of_partner(roots) * shares
+    log_error_no_signal = _log((priors * (roots.sum() - roots)).sum() / roots.sum())
     real = _real_channel(coordinates.layout, channel, copies=colouring.shape[2])
-    return ErrorProblem(real, colouring.reshape(-1, len(root)), rows, priors, weights, blind)
+    return ErrorProblem(
+        real, colouring.reshape(-1, len(root)), rows, priors, weights, log_error_no_signal
+    )
 
 
-def _real_channel(layout: Layout, channel: Array, copies: int) -> Array:
+def _real_channel(layout: PrecoderLayout, channel: Array, copies: int) -> Array:
     """Scaled to an SNR that the floating-point type resolves, by one factor for all devices."""
     blocks = layout.pad_antennas(channel).transpose(3, 0, 2, 1)
     snr = squared(blocks).sum((2, 3)).mean(1).max()
-    scale = jnp.sqrt(jnp.clip(snr, *_RANGES[snr.dtype.itemsize])) * safe_rsqrt(snr)
+    scale = jnp.sqrt(jnp.clip(snr, *_SNR_RANGES[snr.dtype.itemsize])) * safe_rsqrt(snr)
     if layout.parts == 1:
         return scale * blocks
     real, imaginary = scale * blocks.real, scale * blocks.imag
-    turns = [real, imaginary], [-imaginary, real], [-real, -imaginary]
-    sent = [[x for turn in turns[part : part + copies] for x in turn] for part in (0, 1)]
+    rotations = [real, imaginary], [-imaginary, real], [-real, -imaginary]
+    sent = [
+        [x for rotation in rotations[part : part + copies] for x in rotation] for part in (0, 1)
+    ]
     return jnp.concatenate([jnp.concatenate(part, axis=3) for part in sent], axis=2)
 
 
-def evaluate(layout: Layout, problem: ErrorProblem, points: Array) -> tuple[Array, Array]:
+def evaluate(layout: PrecoderLayout, problem: ErrorProblem, points: Array) -> tuple[Array, Array]:
     """The exponent and its gradient, for the points of `lbfgs`."""
     parts, slots, antennas, symbols, devices = layout.shape
     lanes, copies = points.shape[-1], len(problem.colouring) // (symbols * devices)
 
     blocks = points.reshape(*layout.shape, lanes).transpose(4, 1, 3, 0, 2, 5)
-    gain = product(blocks.reshape(devices, slots, symbols, -1, lanes), problem.channel)
-    gain = stored(jnp.moveaxis(gain.reshape(devices, slots, symbols * copies, -1, lanes), 1, 2))
-    gain = product(transposed(problem.colouring), gain.reshape(len(problem.colouring), -1, lanes))
+    gain = matmul(blocks.reshape(devices, slots, symbols, -1, lanes), problem.channel)
+    gain = materialise(
+        jnp.moveaxis(gain.reshape(devices, slots, symbols * copies, -1, lanes), 1, 2)
+    )
+    gain = matmul(transposed(problem.colouring), gain.reshape(len(problem.colouring), -1, lanes))
 
     distances, to_gain = pairs.distances(problem.rows, gain)
     value, slopes = _exponent(problem, distances)
 
-    slope = product(problem.colouring, to_gain(slopes))
-    slope = jnp.moveaxis(slope.reshape(devices, symbols * copies, slots, -1, lanes), 2, 1)
-    slope = product(slope.reshape(devices, slots, symbols, -1, lanes), transposed(problem.channel))
-    slope = stored(slope).reshape(devices, slots, symbols, parts, antennas, lanes)
-    return value, slope.transpose(3, 1, 4, 2, 0, 5).reshape(points.shape)
+    grad = matmul(problem.colouring, to_gain(slopes))
+    grad = jnp.moveaxis(grad.reshape(devices, symbols * copies, slots, -1, lanes), 2, 1)
+    grad = matmul(grad.reshape(devices, slots, symbols, -1, lanes), transposed(problem.channel))
+    grad = materialise(grad).reshape(devices, slots, symbols, parts, antennas, lanes)
+    return value, grad.transpose(3, 1, 4, 2, 0, 5).reshape(points.shape)
 
 
 def _exponent(problem: ErrorProblem, distances: Array) -> tuple[Array, Array]:
@@ -121,11 +127,13 @@ def _exponent(problem: ErrorProblem, distances: Array) -> tuple[Array, Array]:
     largest = jax.lax.stop_gradient(logs.max((0, 1)))
     largest = jnp.where(largest > -1e30, largest, 0)
     terms = problem.weights * jnp.exp(logs - largest[None, None])
-    odds = pairs.as_first(terms) + pairs.as_second(terms)
-    kept = 1 / (1 + odds * jnp.exp(largest)[None] * safe_rsqrt(problem.priors) ** 2)
-    log_error = _log(total(odds * kept))
-    pulls = ((kept**2)[:, None] + pairs.ahead(kept**2)) * jnp.exp(-log_error)[None, None]
-    return problem.blind - log_error - largest, -pulls * terms * slopes
+    odds = pairs.sum_as_first(terms) + pairs.sum_as_second(terms)
+    correct = 1 / (1 + odds * jnp.exp(largest)[None] * safe_rsqrt(problem.priors) ** 2)
+    log_error = _log(total(odds * correct))
+    d_terms = ((correct**2)[:, None] + pairs.of_partner(correct**2)) * jnp.exp(-log_error)[
+        None, None
+    ]
+    return problem.log_error_no_signal - log_error - largest, -d_terms * terms * slopes
 
 
 def _log(error: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.batching import in_blocks, lane_count, pool_size
-from taskcomm_jax.numerics.driver import Run, State, Step, iterate, unroll
+from taskcomm_jax.numerics.driver import SolverRun, State, Step, iterate, unroll
 from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.precoders.machinery.solution import Solution, conclude
 from taskcomm_jax.runtime.callables import keywords_of
@@ -89,7 +89,9 @@ def solve(
     return in_blocks(one, pool_size(size))(inputs, max_steps, rtol, *extras)
 
 
-def _solution(read: Callable[[State], tuple[Array, Array]], inputs: Inputs, run: Run) -> Solution:
+def _solution(
+    read: Callable[[State], tuple[Array, Array]], inputs: Inputs, run: SolverRun
+) -> Solution:
     return conclude(*read(run.state), run.steps, run.status, inputs[1:])
 
 

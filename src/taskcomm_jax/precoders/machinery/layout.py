@@ -16,7 +16,7 @@ from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 
 
-class Layout(NamedTuple):
+class PrecoderLayout(NamedTuple):
     """The static sizes of a block-diagonal matrix."""
 
     slots: int
@@ -25,9 +25,9 @@ class Layout(NamedTuple):
     parts: int
 
     @staticmethod
-    def of(stats: Stats, link: Link) -> "Layout":
+    def of(stats: Stats, link: Link) -> "PrecoderLayout":
         """The layout of a system's linear precoders."""
-        return Layout(link.slots, link.tx, stats.widths, 1 if stats.real else 2)
+        return PrecoderLayout(link.slots, link.tx, stats.widths, 1 if stats.real else 2)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ Our objectives curve least along features that spread little within a class. So 
 moves along G(I + sC)⁻¹, where G is its gradient and C its mean covariance within a class, whitened.
 Loading makes C large where features are nearly dependent, and there this saves most of the steps.
 
-Layout: that of `Layout`. A linear precoder's columns are complex, so its two parts mix.
+Layout: that of `PrecoderLayout`. A linear precoder's columns are complex, so its two parts mix.
 """
 
 from collections.abc import Callable
@@ -14,10 +14,10 @@ from jaxtyping import Array, Float, PyTree
 
 from taskcomm_jax.numerics import lbfgs
 from taskcomm_jax.numerics.linalg import inverse_and_logdet
-from taskcomm_jax.numerics.sums import stored, summed
+from taskcomm_jax.numerics.sums import fused_sum, materialise
 from taskcomm_jax.precoders.machinery.coordinates import Coordinates
 from taskcomm_jax.precoders.machinery.iterative import Plan
-from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.system.realform import real_mixture
 from taskcomm_jax.system.stats import Stats
 
@@ -28,7 +28,7 @@ Metric = Float[Array, "copy*symbol copy symbol device"]
 
 
 def preconditioned_plan(
-    evaluate: Callable[[Layout, PyTree, Array], tuple[Array, Array]],
+    evaluate: Callable[[PrecoderLayout, PyTree, Array], tuple[Array, Array]],
     problem: PyTree,
     coordinates: Coordinates,
     stats: Stats,
@@ -36,11 +36,11 @@ def preconditioned_plan(
 ) -> Plan:
     """Ascend `evaluate(layout, problem, points)`. The plan reads the value that it reached."""
     step = lbfgs.ascent(
-        lambda both, points: evaluate(coordinates.layout, both[0], points),
-        lambda both, gradient: precondition(both[1], gradient),
+        lambda pair, points: evaluate(coordinates.layout, pair[0], points),
+        lambda pair, gradient: precondition(pair[1], gradient),
     )
-    both = problem, metric(coordinates, stats, loading)
-    return Plan(step, both, lbfgs.start(coordinates.start, pairs=1), coordinates.read)
+    pair = problem, metric(coordinates, stats, loading)
+    return Plan(step, pair, lbfgs.start(coordinates.start, pairs=1), coordinates.read)
 
 
 def metric(coordinates: Coordinates, stats: Stats, loading: float) -> Metric:
@@ -66,4 +66,4 @@ def precondition(metric: Array, gradient: Array) -> Array:
             blocks[column // symbols, :, column % symbols][None, :, None] * metric[column, :, None]
         )
 
-    return stored(summed(term, columns)).reshape(gradient.shape)
+    return materialise(fused_sum(term, columns)).reshape(gradient.shape)

@@ -7,8 +7,8 @@ and its cost does not depend on the receive antennas.
 Σ_j may be singular, so a floor is added to every covariance, far enough under the noise to leave
 the maximiser where it is. The SNR is held to the range that the floating-point type resolves.
 
-Layout: that of `Layout`, lanes last. Hermitian matrices are packed as `invert` wants them, and
-their symbols are in the padded order, less the padding.
+Layout: that of `PrecoderLayout`, lanes last. Hermitian matrices are packed as `invert` wants them,
+and their symbols are in the padded order, less the padding.
 """
 
 import functools
@@ -21,8 +21,8 @@ from jaxtyping import Array, Complex, Float
 from taskcomm_jax.numerics.batching import on_lanes
 from taskcomm_jax.numerics.inversion import invert, invert_in_blocks
 from taskcomm_jax.numerics.linalg import safe_rsqrt
-from taskcomm_jax.numerics.sums import stored, summed, total
-from taskcomm_jax.precoders.machinery.layout import Layout
+from taskcomm_jax.numerics.sums import fused_sum, materialise, total
+from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 
 # By the type's size: the least SNR of the best device and the most of any, each summed over its
 # antennas, and the floor as a share of the noise or the signal, whichever is less.
@@ -39,7 +39,7 @@ class RateProblem(NamedTuple):
 
 
 def rate_problem(
-    layout: Layout,
+    layout: PrecoderLayout,
     channel: Complex[Array, "1_or_slots rx tx"],
     covariances: Complex[Array, "1+classes width width"],
     weights: Float[Array, " 1+classes"],
@@ -54,15 +54,17 @@ def rate_problem(
     return RateProblem(gram, precisions, offsets, weights)
 
 
-def _prepare(layout: Layout, products: Array, covariances: Array) -> tuple[Array, Array, Array]:
+def _prepare(
+    layout: PrecoderLayout, products: Array, covariances: Array
+) -> tuple[Array, Array, Array]:
     _, _, antennas, _, devices = layout.shape
     least, most, floor = _RANGES[products.dtype.itemsize]
     products = products.reshape(len(products), *2 * (2, antennas, devices), -1)
     real = products[:, 0, :, :, 0] + products[:, 1, :, :, 1]
     imaginary = products[:, 0, :, :, 1] - products[:, 1, :, :, 0]
     snr = jnp.einsum("trkrkl->kl", real) / len(real)
-    lift = jnp.maximum(least * safe_rsqrt(snr.max(0)) ** 2, 1)[None]
-    gains = jnp.sqrt(jnp.minimum(lift, most / jnp.maximum(snr, most / 1e30)))
+    boost = jnp.maximum(least * safe_rsqrt(snr.max(0)) ** 2, 1)[None]
+    gains = jnp.sqrt(jnp.minimum(boost, most / jnp.maximum(snr, most / 1e30)))
     gram = (
         jnp.stack([real, imaginary]) * (gains[:, None, None] * gains[None, None])[None, None, None]
     )
@@ -75,7 +77,7 @@ def _prepare(layout: Layout, products: Array, covariances: Array) -> tuple[Array
     return gram, precisions, -logdets
 
 
-def evaluate(layout: Layout, problem: RateProblem, points: Array) -> tuple[Array, Array]:
+def evaluate(layout: PrecoderLayout, problem: RateProblem, points: Array) -> tuple[Array, Array]:
     """ΔR and its gradient, for the points of `lbfgs`."""
     _, slots, antennas, symbols, devices = layout.shape
     lanes, size = points.shape[-1], symbols * devices
@@ -85,47 +87,47 @@ def evaluate(layout: Layout, problem: RateProblem, points: Array) -> tuple[Array
     # B = HᴴH·X, as (slot·antenna, 1, device, symbol·device).
     qr, qi = problem.gram[:, :, :, :, :, None]
     xr, xi = points.reshape(2, slots, 1, 1, antennas, symbols, devices, lanes)
-    br = summed(lambda s: qr[*at, s] * xr[*at, s] - qi[*at, s] * xi[*at, s], antennas)
-    bi = summed(lambda s: qr[*at, s] * xi[*at, s] + qi[*at, s] * xr[*at, s], antennas)
-    br, bi = (stored(part).reshape(-1, 1, devices, size, lanes) for part in (br, bi))
+    br = fused_sum(lambda s: qr[*at, s] * xr[*at, s] - qi[*at, s] * xi[*at, s], antennas)
+    bi = fused_sum(lambda s: qr[*at, s] * xi[*at, s] + qi[*at, s] * xr[*at, s], antennas)
+    br, bi = (materialise(part).reshape(-1, 1, devices, size, lanes) for part in (br, bi))
 
     # A = Xᴴ·B, packed. Slots are added last, all at once.
     xr, xi = points.reshape(2, slots, antennas, symbols, devices, 1, lanes)
     yr, yi = (part.reshape(slots, antennas, *part.shape[1:]) for part in (br, bi))
-    packed = summed(
+    packed = fused_sum(
         lambda n: (xr[:, n] - xi[:, n]) * yr[:, n] + (xr[:, n] + xi[:, n]) * yi[:, n], antennas
     )
-    packed = stored(packed) if slots == 1 else total(stored(packed))
+    packed = materialise(packed) if slots == 1 else total(materialise(packed))
     packed = _without_padding(layout, packed.reshape(size, size, lanes))
 
     inverses, logdets = invert_in_blocks(problem.precisions + packed[None], hermitian=True)
     value = total(problem.weights * (logdets - problem.offsets))
     weights = problem.weights[:, None, None]
-    pull = stored(summed(lambda j: weights[j] * inverses[j], len(weights)))
-    pull = _with_padding(layout, pull)
+    weighted = materialise(fused_sum(lambda j: weights[j] * inverses[j], len(weights)))
+    weighted = _with_padding(layout, weighted)
 
     # The gradient is the diagonal blocks of 2·B·Σ_j w_j(Σ_j⁻¹ + A)⁻¹.
-    er = (pull + pull.swapaxes(0, 1)).reshape(size, 1, symbols, devices, lanes)
-    ei = (pull - pull.swapaxes(0, 1)).reshape(size, 1, symbols, devices, lanes)
-    real = summed(lambda d: br[*at, d] * er[d] - bi[*at, d] * ei[d], size)
-    imaginary = summed(lambda d: br[*at, d] * ei[d] + bi[*at, d] * er[d], size)
-    return value, jnp.stack([stored(real), stored(imaginary)]).reshape(points.shape)
+    er = (weighted + weighted.swapaxes(0, 1)).reshape(size, 1, symbols, devices, lanes)
+    ei = (weighted - weighted.swapaxes(0, 1)).reshape(size, 1, symbols, devices, lanes)
+    real = fused_sum(lambda d: br[*at, d] * er[d] - bi[*at, d] * ei[d], size)
+    imaginary = fused_sum(lambda d: br[*at, d] * ei[d] + bi[*at, d] * er[d], size)
+    return value, jnp.stack([materialise(real), materialise(imaginary)]).reshape(points.shape)
 
 
-def _without_padding(layout: Layout, matrix: Array) -> Array:
-    live = np.sort(layout.symbols)
-    return matrix if len(live) == len(matrix) else _picked(matrix, live)
+def _without_padding(layout: PrecoderLayout, matrix: Array) -> Array:
+    used = np.sort(layout.symbols)
+    return matrix if len(used) == len(matrix) else _submatrix(matrix, used)
 
 
-def _with_padding(layout: Layout, matrix: Array) -> Array:
-    live = np.isin(np.arange(layout.shape[3] * layout.shape[4]), layout.symbols)
-    if live.all():
+def _with_padding(layout: PrecoderLayout, matrix: Array) -> Array:
+    used = np.isin(np.arange(layout.shape[3] * layout.shape[4]), layout.symbols)
+    if used.all():
         return matrix
-    source = np.where(live, live.cumsum() - 1, len(matrix))
-    return _picked(jnp.pad(matrix, [(0, 1), (0, 1), (0, 0)]), source)
+    source = np.where(used, used.cumsum() - 1, len(matrix))
+    return _submatrix(jnp.pad(matrix, [(0, 1), (0, 1), (0, 0)]), source)
 
 
-def _picked(matrix: Array, indices: np.ndarray) -> Array:
+def _submatrix(matrix: Array, indices: np.ndarray) -> Array:
     """These rows and columns."""
     places = indices[:, None] * len(matrix) + indices[None]
-    return stored(matrix).reshape(-1, matrix.shape[-1])[places]
+    return materialise(matrix).reshape(-1, matrix.shape[-1])[places]

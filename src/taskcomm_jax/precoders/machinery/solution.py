@@ -15,7 +15,7 @@ from taskcomm_jax.precoders.machinery.whitening import at_full_power
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 
-_AUDIBLE_SNR = 1e-2
+_NEGLIGIBLE_SNR = 1e-2
 # In float32 this lets one device be 47 dB above the sum of another and the noise.
 _MOST_ROUNDING = 6e-3
 
@@ -45,13 +45,13 @@ class Solution(NamedTuple):
 Objective = Callable[[Array, Stats, Link, Array], Array]
 
 
-def _drowns(link: Link, channel: Array) -> Bool[Array, ""]:
+def _rounding_hides_a_device(link: Link, channel: Array) -> Bool[Array, ""]:
     """Whether the rounding of one device's signal hides another's, which no solver can see."""
     gains = (
         squared(channel / jnp.sqrt(link.noise)).reshape(-1, link.rx, sum(link.tx)).sum(1).mean(0)
     )
     snrs = link.slots * link.budgets * jnp.stack([gains[own].sum() for own in spans(link.tx)])
-    weakest = jnp.where(snrs > _AUDIBLE_SNR, snrs, jnp.inf).min()
+    weakest = jnp.where(snrs > _NEGLIGIBLE_SNR, snrs, jnp.inf).min()
     return jnp.finfo(snrs.dtype).eps * snrs.max() > _MOST_ROUNDING * (1 + weakest)
 
 
@@ -62,10 +62,14 @@ def conclude(
 
     They start with the statistics, the link and the channel.
     """
-    sound_inputs = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(inputs)]).all()
-    sound_result = jnp.isfinite(precoder).all() & jnp.isfinite(objective) & ~_drowns(*inputs[1:3])
-    status = jnp.where(sound_result, status, Status.BREAKDOWN)
-    status = jnp.where(sound_inputs, status, Status.BAD_INPUT).astype(jnp.int32)
+    finite_inputs = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(inputs)]).all()
+    valid_result = (
+        jnp.isfinite(precoder).all()
+        & jnp.isfinite(objective)
+        & ~_rounding_hides_a_device(*inputs[1:3])
+    )
+    status = jnp.where(valid_result, status, Status.BREAKDOWN)
+    status = jnp.where(finite_inputs, status, Status.BAD_INPUT).astype(jnp.int32)
     failed = status >= Status.BAD_INPUT
     return Solution(
         jnp.where(failed, 0, precoder),
@@ -75,8 +79,8 @@ def conclude(
     )
 
 
-def unoptimised(shape: Array, stats: Stats, link: Link, channel: Array) -> Solution:
+def fixed_solution(pattern: Array, stats: Stats, link: Link, channel: Array) -> Solution:
     """`shape` at full power, with its ΔR."""
-    precoder = at_full_power(shape, stats, link)
+    precoder = at_full_power(pattern, stats, link)
     objective = delta_r(precoder, stats, link, channel)
     return conclude(precoder, objective, 0, Status.CONVERGED, (stats, link, channel))

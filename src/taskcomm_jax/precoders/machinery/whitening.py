@@ -33,12 +33,12 @@ def owners(sizes: tuple[int, ...], repeats: int = 1) -> np.ndarray:
     return np.repeat(np.arange(len(sizes)), repeats * np.array(sizes))
 
 
-def own_entries(stats: Stats, link: Link) -> np.ndarray:
+def block_mask(stats: Stats, link: Link) -> np.ndarray:
     """Where a block-diagonal precoder may be other than zero."""
     return owners(link.tx, link.slots)[:, None] == owners(stats.widths)[None]
 
 
-def least_pivots(covariance: Inexact[Array, "n n"]) -> Float[Array, " n"]:
+def pivot_floors(covariance: Inexact[Array, "n n"]) -> Float[Array, " n"]:
     """An entry that keeps no more variance than this, given the earlier ones, depends on them."""
     variances = jax.lax.stop_gradient(jnp.diagonal(covariance).real)
     return 1e3 * jnp.finfo(variances.dtype).eps * variances
@@ -52,7 +52,7 @@ def whitener(
     `rounding` is the error in each variance, where that is more than its own last digit.
     """
     same_device = owner[:, None] == owner[None]
-    floor = jnp.maximum(least_pivots(covariance), rounding)
+    floor = jnp.maximum(pivot_floors(covariance), rounding)
     return inverse_cholesky(lifted(jnp.where(same_device, covariance, 0)), floor)
 
 
@@ -115,7 +115,7 @@ def on_spheres(point: Array, link: Link) -> Array:
 def random_point(key: PRNGKeyArray, white: Whitened, stats: Stats, link: Link) -> Array:
     """A point at full power that favours no direction."""
     check_key(key)
-    live = own_entries(stats, link) & (jnp.diagonal(white.whitener) != 0)[None]
+    live = block_mask(stats, link) & (jnp.diagonal(white.whitener) != 0)[None]
     entries = gaussian_in_any_precision(key, live.shape, white.whitener.dtype)
     return on_spheres(jnp.where(live, entries, 0), link)
 
@@ -132,7 +132,7 @@ def starting_point(
 def point_of(precoder: Array, white: Whitened, stats: Stats, link: Link) -> Array:
     """X for a user's V, less what lies outside the diagonal blocks or beyond the budgets."""
     check_precoder(precoder, stats, link, linear=True, name="init")
-    own = own_entries(stats, link)
+    own = block_mask(stats, link)
     precoder = precoder.astype(white.whitener.dtype)
     point = jnp.where(own, precoder, 0) @ lifted(stats.covariance) @ adjoint(white.whitener)
     point = jnp.where(own, point, 0) / white.amplitudes[:, None]

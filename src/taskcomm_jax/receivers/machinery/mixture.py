@@ -42,8 +42,8 @@ def log_densities(
 ) -> Float[Array, "classes samples"]:
     """Gaussian log-densities less their constant."""
     means, precisions, logdets = mixture
-    pulls = precisions @ points - jnp.einsum("jab,jb->ja", precisions, means)[:, :, None]
-    distances = (pulls * (points[None] - means[:, :, None])).sum(1)
+    weighted = precisions @ points - jnp.einsum("jab,jb->ja", precisions, means)[:, :, None]
+    distances = (weighted * (points[None] - means[:, :, None])).sum(1)
     return -(distances + logdets[:, None]) / 2
 
 
@@ -74,14 +74,14 @@ def tall_log_densities(
     For any x, let y = Ax + r, w = Aᵀr, d = x − μ_j and t = d − C_j·w. Then the squared distance is
     ‖r‖² + wᵀ(d + t) + tᵀAᵀS_j⁻¹At. With the LMMSE estimate for x, no large terms cancel.
     """
-    short_signals, short = sufficient(signals, gain)
-    estimates = jax.lax.stop_gradient(detector(short, stats).T @ short_signals)
+    reduced_signals, reduced = sufficient(signals, gain)
+    estimates = jax.lax.stop_gradient(detector(reduced, stats).T @ reduced_signals)
     residuals = signals - gain @ estimates
-    pulls = gain.T @ residuals
+    weighted = gain.T @ residuals
     means, covariances = real_mixture(stats, loading)
-    _, precisions, logdets = received_mixture(short, stats, loading)
+    _, precisions, logdets = received_mixture(reduced, stats, loading)
     gaps = estimates[None] - means[:, :, None]
-    shifted = gaps - covariances @ pulls
-    seen = short @ shifted
-    distances = (pulls[None] * (gaps + shifted) + seen * (precisions @ seen)).sum(1)
+    shifted = gaps - covariances @ weighted
+    received = reduced @ shifted
+    distances = (weighted[None] * (gaps + shifted) + received * (precisions @ received)).sum(1)
     return -((residuals**2).sum(0)[None] + distances + logdets[:, None]) / 2

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.linalg import column_basis, inverse_and_logdet, lifted, swamped
 from taskcomm_jax.numerics.shapes import check_axes
-from taskcomm_jax.numerics.sums import once
+from taskcomm_jax.numerics.sums import compute_once
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import real_covariance
 from taskcomm_jax.system.stats import Stats
@@ -23,7 +23,7 @@ def observe(
     axes = {"samples": None, "slots*rx": link.slots * link.rx}
     check_axes("received", received, axes, real=link.real)
     signals = received.T if stats.real else jnp.concatenate([received.real.T, received.imag.T])
-    return once(signals / noise_deviation(link)), gain
+    return compute_once(signals / noise_deviation(link)), gain
 
 
 def sufficient(signals: Array, gain: Array) -> tuple[Array, Array]:
