@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.inversion import invert, invert_in_blocks
-from taskcomm_jax.numerics.linalg import inverse_cholesky
+from taskcomm_jax.numerics.linalg import inverse_cholesky, lift_factors
 from taskcomm_jax.numerics.sums import compute_once, fused_sum, materialise, matmul, transposed
 
 _EM_STEPS = 16
@@ -127,8 +127,7 @@ def _information(gain: Array) -> tuple[Array, Callable[[Array], Array]]:
 
 def _inverse_plus_identity(gram: Array) -> Array:
     """(I + M)⁻¹, with M's diagonal raised by a few roundings, as in `lifted`."""
-    lift = (2 + len(gram) ** 0.5) * jnp.finfo(gram.dtype).eps
-    gram = gram * (1 + lift * jnp.eye(len(gram), dtype=gram.dtype)[..., None])
+    gram = gram * lift_factors(jnp.eye(len(gram), dtype=gram.dtype)[..., None])
     return invert_in_blocks(gram[None], hermitian=False, plus_identity=True)[0][0]
 
 

@@ -46,12 +46,18 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
 
 def lifted(matrices: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
     """Raise the diagonal by a few roundings, so that a semidefinite matrix cannot go negative."""
-    scale = 1 + _lift(matrices) * jnp.eye(matrices.shape[-1], dtype=jnp.finfo(matrices.dtype).dtype)
+    scale = lift_factors(jnp.eye(matrices.shape[-1], dtype=jnp.finfo(matrices.dtype).dtype))
     return matrices * jnp.broadcast_to(scale, matrices.shape).astype(matrices.dtype)
 
 
+def lift_factors(identity: Array) -> Array:
+    """What `lifted` multiplies each entry by, given the identity with or without a lane axis."""
+    return 1 + _lift(identity) * identity
+
+
 def _lift(matrices: Array) -> float:
-    return (2 + matrices.shape[-1] ** 0.5) * float(jnp.finfo(matrices.dtype).eps)
+    """The relative rise of the diagonal. Axis −2 has the matrices' size in either layout."""
+    return (2 + matrices.shape[-2] ** 0.5) * float(jnp.finfo(matrices.dtype).eps)
 
 
 def logdet_rounding(

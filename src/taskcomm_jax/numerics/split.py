@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.inversion import invert
+from taskcomm_jax.numerics.linalg import lift_factors
 from taskcomm_jax.numerics.sums import compute_once, fused_sum
 
 
@@ -81,9 +82,8 @@ def shifted_inverse(
 
     The shift is 1 unless given. M's diagonal is raised by a few roundings, as in `lifted`.
     """
-    size, eps = matrices.shape[1], jnp.finfo(matrices.real.dtype).eps
-    eye = jnp.eye(size, dtype=matrices.real.dtype)[None, :, :, None]
-    packed = (matrices.real + matrices.imag) * (1 + (2 + size**0.5) * eps * eye)
+    eye = jnp.eye(matrices.shape[1], dtype=matrices.real.dtype)[None, :, :, None]
+    packed = (matrices.real + matrices.imag) * lift_factors(eye)
     if shift is not None:
         packed += eye * shift[None, None, None]
     inverse, logdet = invert(packed, hermitian=True, plus_identity=shift is None)
