@@ -1,23 +1,55 @@
-"""Minimising a convex quadratic over the unit ball, by bisection on the multiplier λ.
+"""Minimising a convex quadratic over the unit ball: the trust-region subproblem.
 
-One Householder reduction to a real tridiagonal matrix makes each trial λ cost O(n). For a small
-matrix and a good guess, a few Newton steps, each with a Cholesky factor, cost less than that.
-Layout: that of `Split`.
+The minimiser is X = (M + λI)⁻¹T, so the work is to find the Lagrange multiplier λ. In general that
+is a bisection, after one Householder reduction to a real tridiagonal matrix has made each trial λ
+cost O(n). For a small matrix and a good guess, a few Newton steps, each with a Cholesky factor,
+cost less than that.
+
+Layout: `Split` arrays of (rows, columns, lanes). A loop runs until every lane has finished, and
+leaves λ as it is in the lanes that finish early. Below, `norm` is always the square, ‖X‖².
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.numerics.split import Split, shifted_inverse
 from taskcomm_jax.numerics.sums import compute_once, fused_sum, total
 
 _UNROLLED = 4
-_LARGEST_FOR_NEWTON, _MOST_NEWTON_STEPS = 8, 24
+_LARGEST_FOR_NEWTON, _NEWTON_STEPS = 8, 24
 
-# X, ‖X‖², λ, and whether the constraint binds.
-_Found = tuple[Split, Array, Array, Array]
+
+class _Minimiser(NamedTuple):
+    """X, ‖X‖², λ, and whether the constraint binds."""
+
+    point: Split
+    norm: Array
+    multiplier: Array
+    binds: Array
+
+
+class _NewtonState(NamedTuple):
+    """The next λ to try, a lower bound on λ, and X and ‖X‖² at the last λ that was tried."""
+
+    steps: ArrayLike
+    multiplier: Array
+    least: Array
+    moving: Array
+    point: Split
+    norm: Array
+
+
+class _Tridiagonal(NamedTuple):
+    """R's diagonal and subdiagonal, and Q as Householder vectors and then a diagonal of phases."""
+
+    diagonal: Array
+    below: Array
+    reflectors: Split
+    phases: Split
 
 
 @jax.custom_jvp
@@ -25,14 +57,14 @@ def ball_minimiser(matrix: Split, target: Split, guess: Split | None = None) -> 
     """X = (M + λI)⁻¹T with the least λ ≥ 0 that keeps ‖X‖ ≤ 1, for semidefinite M.
 
     It minimises tr(XᴴMX) − 2·Re tr(TᴴX) over the ball. M is (n, n, lanes), T (n, columns, lanes).
-    `near`, a guess of X, only saves time.
+    A `guess` of X only saves time.
     """
     return _solve(matrix, target, guess)[0]
 
 
 @ball_minimiser.defjvp
 def _ball_minimiser_jvp(primals: tuple, tangents: tuple) -> tuple:
-    """Differentiate (M + λI)X = T, and ‖X‖ = 1 where that binds."""
+    """Implicit differentiation of (M + λI)X = T, and of ‖X‖ = 1 where that binds."""
     point, multiplier, binds = _solve(*primals)
     inverse = shifted_inverse(primals[0][None], multiplier)[0][0]
     free = jax.jvp(lambda m, t: inverse @ (t - m @ point), primals[:2], tangents[:2])[1]
@@ -42,6 +74,7 @@ def _ball_minimiser_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def _inner(a: Split, b: Split) -> Float[Array, " lanes"]:
+    """Re tr(AᴴB)."""
     return total((a.real * b.real + a.imag * b.imag).reshape(-1, a.shape[-1]))
 
 
@@ -49,6 +82,7 @@ def _solve(matrix: Split, target: Split, guess: Split | None) -> tuple[Split, Ar
     """The minimiser, λ, and whether the constraint binds."""
     eps = jnp.finfo(matrix.real.dtype).eps
     trace = fused_sum(lambda i: matrix.real[i, i], matrix.shape[0])
+    # Scaling M and T alike leaves X as it is, and keeps their squares within the type's range.
     scale = trace + total((abs(target.real) + abs(target.imag)).reshape(-1, len(trace)))
     scale = jnp.where(scale < jnp.finfo(scale.dtype).tiny, 1, scale)
     matrix, target = matrix * (1 / scale)[None, None], target * (1 / scale)[None, None]
@@ -61,7 +95,9 @@ def _solve(matrix: Split, target: Split, guess: Split | None) -> tuple[Split, Ar
     return point * jnp.where(binds, safe_rsqrt(norm), 1)[None, None], multiplier * scale, binds
 
 
-def _by_newton(matrix: Split, target: Split, trace: Array, floor: Array, guess: Split) -> _Found:
+def _by_newton(
+    matrix: Split, target: Split, trace: Array, floor: Array, guess: Split
+) -> _Minimiser:
     """Moré and Sorensen's iteration. 1/‖X‖ is concave in λ, so it overshoots at most once."""
     size, _, lanes = matrix.shape
     tolerance = jnp.finfo(floor.dtype).eps ** 0.5
@@ -69,8 +105,8 @@ def _by_newton(matrix: Split, target: Split, trace: Array, floor: Array, guess: 
     rows = matrix.map(lambda *parts: jnp.concatenate(parts, 1), Split.of(identity), target)
     index = jnp.arange(size)[:, None]
 
-    def improve(trial: tuple) -> tuple:
-        count, multiplier, least = trial[:3]
+    def improve(state: _NewtonState) -> _NewtonState:
+        multiplier, least = state.multiplier, state.least
 
         def eliminate(rows: Split, k: Array) -> tuple[Split, Split]:
             scale = jax.lax.rsqrt(jnp.maximum(rows.real[k, k], 0) + multiplier)
@@ -91,21 +127,25 @@ def _by_newton(matrix: Split, target: Split, trace: Array, floor: Array, guess: 
         moves = ~finite | (excess > tolerance) | ((excess < -tolerance) & (multiplier > least))
         following = multiplier + excess * (norm * safe_rsqrt(slope) ** 2)
         following = jnp.where(finite & (norm > 0), jnp.maximum(following, least), least)
-        return count + 1, jnp.where(moves, following, multiplier), least, moves, point, norm
+        steps = state.steps + 1
+        return _NewtonState(
+            steps, jnp.where(moves, following, multiplier), least, moves, point, norm
+        )
 
-    # At the answer, T − MX = λX and ‖X‖ = 1.
+    # Where the constraint binds, T − MX = λX and ‖X‖ = 1. So λ ≥ ‖T‖ − tr M, and the guess of X
+    # gives a first λ = Re tr(Xᴴ(T − MX)).
     least = jnp.maximum(jnp.sqrt(_inner(target, target)) - trace, floor)
     first = jnp.maximum(_inner(guess, target - matrix @ guess), least)
-    _, multiplier, _, _, point, norm = jax.lax.while_loop(
-        lambda trial: trial[3].any() & (trial[0] < _MOST_NEWTON_STEPS),
-        improve,
-        (0, first, least, jnp.ones(lanes, bool), target, first),
-    )
-    return point, norm, multiplier, (multiplier > floor) | (norm > 1)
+    start = _NewtonState(0, first, least, jnp.ones(lanes, bool), target, first)
+    end = jax.lax.while_loop(lambda s: s.moving.any() & (s.steps < _NEWTON_STEPS), improve, start)
+    binds = (end.multiplier > floor) | (end.norm > 1)
+    return _Minimiser(end.point, end.norm, end.multiplier, binds)
 
 
-def _by_bisection(matrix: Split, target: Split, floor: Array) -> _Found:
-    diagonal, below, reflectors, phases, target = _tridiagonal(matrix, target)
+def _by_bisection(matrix: Split, target: Split, floor: Array) -> _Minimiser:
+    """Bisection on log λ, since the bracket may span many orders of magnitude."""
+    (diagonal, below, reflectors, phases), target = _tridiagonal(matrix, target)
+    # R is real, so the real and imaginary parts of T are just more right-hand sides.
     rhs = jnp.concatenate([target.real, target.imag], axis=1)
 
     def solved(multiplier: Array) -> tuple[Array, Array]:
@@ -115,6 +155,7 @@ def _by_bisection(matrix: Split, target: Split, floor: Array) -> _Found:
     ceiling = 2 * jnp.maximum(jnp.sqrt(_inner(target, target)), floor)
     tolerance = 1 + jnp.finfo(floor.dtype).eps ** 0.22
 
+    # A bracket is (low λ, high λ, and 1 − 1/‖X‖ at each), which is positive outside the ball.
     def wide(bracket: tuple[Array, ...]) -> Array:
         return bracket[1] > bracket[0] * tolerance
 
@@ -132,13 +173,13 @@ def _by_bisection(matrix: Split, target: Split, floor: Array) -> _Found:
 
     bracket: tuple[Array, ...] = floor, ceiling, jnp.zeros_like(floor), -jnp.ones_like(floor)
     low, high, above, under = jax.lax.while_loop(lambda b: wide(b).any(), halve, bracket)
-    # 1/‖X‖ is nearly linear in λ, so a chord across the last bracket doubles the digits.
+    # 1/‖X‖ is nearly linear in λ, so a secant step in the last bracket doubles the digits.
     multiplier = low + (high - low) * jnp.where(above > 0, above / (above - under), 0)
     solution, norm = solved(multiplier)
     binds = (above > 0) | (norm > 1)
     point = Split(*jnp.split(solution, 2, axis=1)) * phases[:, None]
     point = jax.lax.scan(lambda x, v: (_reflect(v, x), None), point, reflectors, reverse=True)[0]
-    return point, norm, multiplier, binds
+    return _Minimiser(point, norm, multiplier, binds)
 
 
 def _reflect(vector: Split, columns: Split) -> Split:
@@ -146,12 +187,16 @@ def _reflect(vector: Split, columns: Split) -> Split:
     return columns - vector[:, None] * (vector[:, None].conj() * columns).map(total)[None]
 
 
-def _tridiagonal(matrix: Split, target: Split) -> tuple[Array, Array, Split, Split, Split]:
-    """M = QRQᴴ with R real and tridiagonal: R's two diagonals, Q as reflectors and phases, QᴴT."""
+def _tridiagonal(matrix: Split, target: Split) -> tuple[_Tridiagonal, Split]:
+    """Householder reduction M = QRQᴴ, with R real and tridiagonal, and QᴴT.
+
+    Each step masks the rows that are done, and does not slice them off, so all steps have one shape
+    and can share a loop.
+    """
     size, _, lanes = matrix.shape
     index = jnp.arange(size)[:, None]
 
-    def reduce(carry: tuple[Split, Split, Split], k: Array) -> tuple[tuple, tuple]:
+    def reduce(carry: tuple[Split, Split, Split], k: Array) -> tuple[tuple, _Tridiagonal]:
         matrix, target, phase = carry
         row = matrix[k].conj()
         column = row.map(lambda part: jnp.where(index > k, part, 0))
@@ -159,24 +204,25 @@ def _tridiagonal(matrix: Split, target: Split) -> tuple[Array, Array, Split, Spl
         sign = lead * safe_rsqrt(lead.squared)
         sign = Split(jnp.where(sign.squared == 0, 1, sign.real), sign.imag)
         vector = column + sign[None] * jnp.where(index == k + 1, length[None], 0)
-        vector = (vector * safe_rsqrt(length * (length + jnp.sqrt(lead.squared)))[None]).map(
-            compute_once
-        )
+        vector *= safe_rsqrt(length * (length + jnp.sqrt(lead.squared)))[None]
+        vector = vector.map(compute_once)
         image = fused_sum(lambda j: matrix[j].conj() * vector[j][None], size).map(compute_once)
         image = (image - vector * (_inner(vector, image) / 2)[None]).map(compute_once)
         matrix -= vector[:, None] * image.conj()[None] + image[:, None] * vector.conj()[None]
         carry = matrix, _reflect(vector, target), phase * sign
-        return carry, (row.real[k], -length, vector, phase)
+        return carry, _Tridiagonal(row.real[k], -length, vector, phase)
 
     one = Split.of(jnp.ones(lanes, matrix.real.dtype))
-    carry, (diagonal, below, reflectors, phases) = jax.lax.scan(
-        reduce, (matrix, target, one), jnp.arange(size)
-    )
-    return diagonal, below, reflectors, phases, carry[1] * phases.conj()[:, None]
+    (_, target, _), reduced = jax.lax.scan(reduce, (matrix, target, one), jnp.arange(size))
+    return reduced, target * reduced.phases.conj()[:, None]
 
 
 def _tridiagonal_solve(diagonal: Array, below: Array, shift: Array, rhs: Array) -> Array:
-    """Thomas's algorithm. No pivot of a semidefinite matrix plus `shift` is under `shift`."""
+    """Solve (R + shift·I)X = rhs by Thomas's algorithm.
+
+    R is semidefinite, so no pivot is truly below `shift`. Pivots are clamped there against
+    rounding.
+    """
 
     def forward(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
         entry, coupling, rhs_row = row
@@ -189,5 +235,5 @@ def _tridiagonal_solve(diagonal: Array, below: Array, shift: Array, rhs: Array) 
         return entry, entry
 
     zeros = jnp.zeros_like(rhs[0])
-    rows = jax.lax.scan(forward, (zeros[0], zeros), (diagonal, below, rhs), unroll=_UNROLLED)[1]
+    _, rows = jax.lax.scan(forward, (zeros[0], zeros), (diagonal, below, rhs), unroll=_UNROLLED)
     return jax.lax.scan(backward, zeros, rows, reverse=True, unroll=_UNROLLED)[1]

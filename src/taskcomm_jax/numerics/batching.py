@@ -1,7 +1,10 @@
-"""Batching rules that decide what `jax.vmap` does with a function.
+"""Batch rules, which decide what `jax.vmap` does with a function, and the sizes of their batches.
 
 Plain `vmap` puts the batch first and runs it all at once. On a CPU small matrices are far faster
 with the batch last, where it fills the vector registers, and in blocks that stay in the cache.
+The positions along such a last axis are called lanes. An instance is one element of the batch.
+
+Throughout, `mapped` is a pytree of booleans that says which leaves have a leading batch axis.
 """
 
 import functools
@@ -26,13 +29,17 @@ _ASSUMED_ACCELERATOR_BYTES = 2**34
 # Set to the least memory of any host's accelerators, so that all hosts trace the same program.
 agreed_memory = jax.make_user_context()
 
-# Set while tracing a gradient that is to be differentiated again. JAX drops the derivative rules
-# inside a loop that it has differentiated, and with them the way round a batch rule.
+# Set while tracing a gradient that is to be differentiated again. JAX drops the `custom_jvp` rules
+# inside a loop that it has differentiated, so a second derivative would meet a bare `custom_vmap`.
 without_batch_rules = jax.make_user_context(False)
 
 
 def lane_count(bytes_per_instance: int) -> int:
-    """How many instances to iterate side by side, given the working memory of one."""
+    """How many instances to iterate side by side, given the working memory of one.
+
+    On a CPU that is as many as fit the cache. Large instances still get a vector's worth of lanes,
+    if memory allows.
+    """
     if jax.default_backend() != "cpu":
         return pool_size(bytes_per_instance)
     return max(
@@ -65,6 +72,7 @@ def local_memory() -> int:
 
 
 def _power_of_two(limit: int) -> int:
+    """The largest power of two that is at most `limit`, and at least 1."""
     return 1 << max(limit.bit_length() - 1, 0)
 
 
@@ -74,14 +82,9 @@ def batch_size(mapped: PyTree[bool], tree: PyTree) -> int:
     return next(leaf.shape[0] for is_mapped, leaf in leaves if is_mapped)
 
 
-def map_where(function: Callable[[Array], Array], mapped: PyTree[bool], tree: PyTree) -> PyTree:
+def _map_batched(function: Callable[[Array], Array], mapped: PyTree[bool], tree: PyTree) -> PyTree:
     """Apply `function` to the mapped leaves, and keep the others."""
     return jax.tree.map(lambda is_mapped, leaf: function(leaf) if is_mapped else leaf, mapped, tree)
-
-
-def axes_where(mapped: PyTree[bool], axis: int = 0) -> PyTree:
-    """The `in_axes` for `jax.vmap` that maps the mapped leaves."""
-    return jax.tree.map(lambda is_mapped: axis if is_mapped else None, mapped)
 
 
 def with_batch_rule(
@@ -93,7 +96,7 @@ def with_batch_rule(
     of `many` has one. `inner`, if given, marks the leaves that are batched to begin with.
     """
 
-    # `vmap` traces these again, outside the caller's settings.
+    # `vmap` traces this again, outside the caller's context, so the precision is pinned here.
     @full_precision
     def plain(*args: Any) -> Any:
         return single(*args) if inner is None else many(inner, *args)
@@ -109,8 +112,9 @@ def with_batch_rule(
         if inner is None:
             result = with_batch_rule(single, many, outer)(*args)
         else:
+            # A nested `vmap`: flatten the outer and inner batches into one, and split the result.
             args = jax.tree.map(lambda o, i, x: x[None] if i and not o else x, outer, inner, args)
-            count = batch_size(inner, map_where(lambda x: x[0], inner, args))
+            count = batch_size(inner, _map_batched(lambda x: x[0], inner, args))
 
             def merge(is_outer: bool, is_inner: bool, leaf: Array) -> Array:
                 if not (is_outer or is_inner):
@@ -140,14 +144,12 @@ def on_lanes(kernel: Callable[..., Any]) -> Callable[..., Any]:
         def block(*args: Array) -> Any:
             size = batch_size(mapped, args)
             lanes = (
-                jnp.moveaxis(x, 0, -1)
-                if is_mapped
-                else jnp.broadcast_to(x[..., None], (*x.shape, size))
-                for is_mapped, x in zip(mapped, args, strict=True)
+                jnp.moveaxis(x, 0, -1) if m else jnp.broadcast_to(x[..., None], (*x.shape, size))
+                for m, x in zip(mapped, args, strict=True)
             )
             return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), kernel(*lanes))
 
-        one = map_where(lambda x: x[0], mapped, args)
+        one = _map_batched(lambda x: x[0], mapped, args)
         return _blockwise(block, mapped, args, lane_count(sum(x.nbytes for x in one)))
 
     return _differentiable(single, many)
@@ -157,14 +159,18 @@ def in_blocks(function: Callable[..., Any], size: int) -> Callable[..., Any]:
     """`function`, vmapped over at most `size` instances at a time, so memory stays bounded."""
     function = jax.jit(function, inline=True)  # The batch rule then reuses the first trace.
 
-    def many(mapped: Any, *args: Any) -> Any:
-        return _blockwise(jax.vmap(function, in_axes=axes_where(mapped)), mapped, args, size)
+    def many(mapped: PyTree[bool], *args: Any) -> Any:
+        in_axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, mapped)
+        return _blockwise(jax.vmap(function, in_axes), mapped, args, size)
 
     return _differentiable(function, many)
 
 
 def _differentiable(single: Callable[..., Any], many: Callable[..., Any]) -> Callable[..., Any]:
-    """A batch rule blocks reverse mode, so derivatives go round it."""
+    """`with_batch_rule`, but differentiated as plain `single`.
+
+    `custom_vmap` does not support reverse mode, so a `custom_jvp` keeps derivatives away from it.
+    """
     if without_batch_rules.value:
         return single
     function = jax.custom_jvp(with_batch_rule(single, many))
@@ -172,11 +178,13 @@ def _differentiable(single: Callable[..., Any], many: Callable[..., Any]) -> Cal
     return function
 
 
-def _blockwise(block: Callable[..., Any], mapped: Any, args: tuple[Any, ...], size: int) -> Any:
+def _blockwise(block: Callable[..., Any], mapped: PyTree[bool], args: tuple, size: int) -> PyTree:
+    """Apply `block` to the batch, at most `size` instances at a time, and join the results."""
     total = batch_size(mapped, args)
     if total <= size:
         return block(*args)
-    # Equal blocks compile once. The last one is filled up by repeating an instance.
+    # Equal blocks compile once. The last is padded by repeating an instance, and if there are few
+    # blocks they shrink, so that little of the work is padding.
     blocks = -(-total // size)
     size = size if blocks > 3 else -(-total // blocks)
 
@@ -184,12 +192,8 @@ def _blockwise(block: Callable[..., Any], mapped: Any, args: tuple[Any, ...], si
         padding = jnp.broadcast_to(leaf[-1:], (blocks * size - total, *leaf.shape[1:]))
         return jnp.concatenate([leaf, padding]).reshape(blocks, size, *leaf.shape[1:])
 
-    def one(pieces: Any) -> Any:
-        return block(
-            *jax.tree.map(
-                lambda is_mapped, x, piece: piece if is_mapped else x, mapped, args, pieces
-            )
-        )
+    def one(pieces: PyTree) -> PyTree:
+        return block(*jax.tree.map(lambda m, x, piece: piece if m else x, mapped, args, pieces))
 
     pieces = jax.tree.map(lambda is_mapped, x: cut(x) if is_mapped else None, mapped, args)
     result = jax.lax.map(one, pieces)

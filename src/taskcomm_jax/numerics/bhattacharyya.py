@@ -1,4 +1,8 @@
-"""Bhattacharyya distances between all pairs of Gaussians.
+"""Bhattacharyya distances between all pairs of Gaussians, with one full inverse for each pair.
+
+For means that differ by d, and S = (S_i + S_j)/2,
+
+    B_ij = dᵀS⁻¹d/8 + log det S/2 − (log det S_i + log det S_j)/4.
 
 Layout: (n, n, pairs). The pairs are the lanes of `invert`, a cache-sized group at a time.
 """
@@ -21,7 +25,8 @@ def distances(
 ) -> Float[Array, "count count"]:
     """B_ij = −log ∫√(f_i·f_j) for f_j = N(means_j, I + spreads_j)."""
     count, size = means.shape
-    # Each Gaussian meets itself and the next half of the others, round a circle.
+    # Gaussian i is paired with i to i + count/2, modulo count, which covers every unordered pair.
+    # Its pair with itself gives log det S_i.
     one, offsets = np.indices((count, count // 2 + 1), np.int32).reshape(2, -1)
     lanes = min(_PAIRS_PER_GROUP, -(-len(one) // 16) * 16)
     groups = [
@@ -29,12 +34,14 @@ def distances(
     ]
 
     def group(pairs: list[Array]) -> tuple[Array, Array]:
+        # Products with one-hot matrices pick the pairs, so that the gradient has no scatter.
         first, second = (jax.nn.one_hot(x, count, dtype=means.dtype, axis=0) for x in pairs)
         pooled = spreads.reshape(count, -1).T @ ((first + second) / 2)
         return _mahalanobis_and_logdet(
             pooled.reshape(size, size, lanes), means.T @ (first - second)
         )
 
+    # A gradient keeps every pair's inverse. If those are too many, it recomputes them instead.
     fits = groups[0].size * size**2 <= _MOST_STORED_ENTRIES
     terms = jax.lax.map(group if fits else jax.checkpoint(group), groups)
     squares, logdets = (x.ravel()[: len(one)].reshape(count, -1) for x in terms)
@@ -42,8 +49,12 @@ def distances(
     return _symmetric(squares / 8 + logdets / 2) - (own[:, None] + own[None]) / 4
 
 
-def _symmetric(circular: Float[Array, "count ahead"]) -> Float[Array, "count count"]:
-    """The matrix with entry (i, s) at (i, i + s) and its mirror. Indexing is slow to transpose."""
+def _symmetric(circular: Float[Array, "count offsets"]) -> Float[Array, "count count"]:
+    """The symmetric matrix that has entry (i, s) of `circular` at (i, i + s mod count).
+
+    Padding the rows and reshaping shifts row i by i places. Indexing would do the same, but its
+    gradient is a slow scatter. Entries that the transpose adds a second time are halved first.
+    """
     count, offsets = circular.shape
     twice = 2 * np.arange(offsets) % count == 0
     halved = circular * np.where(twice, 0.5, 1).astype(circular.dtype)[None]
@@ -61,7 +72,7 @@ def _mahalanobis_and_logdet(matrices: Array, gaps: Array) -> tuple[Array, Array]
 
 @_mahalanobis_and_logdet.defjvp
 def _mahalanobis_and_logdet_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
-    """Written out, because the derivative of an inverse would cost two products a pair."""
+    """The closed form. Differentiating the inverse would cost two matrix products a pair."""
     values, inverses, solutions = in_blocks(_solve_pairs, 1)(*primals)
 
     def along(gradient: Array) -> Array:
@@ -74,6 +85,7 @@ def _mahalanobis_and_logdet_jvp(primals: tuple[Array, ...], tangents: tuple[Arra
 
 
 def _solve_pairs(matrices: Array, gaps: Array) -> tuple[tuple[Array, Array], Array, Array]:
+    """The two values of `_mahalanobis_and_logdet`, then (I + M)⁻¹ and (I + M)⁻¹d."""
     inverted = invert_in_blocks(matrices[None], hermitian=False, plus_identity=True)
     inverses, logdets = (x[0] for x in inverted)
     solutions = compute_once(fused_sum(lambda i: inverses[i] * gaps[i][None], len(gaps)))

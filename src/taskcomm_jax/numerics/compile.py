@@ -1,4 +1,8 @@
-"""How the package's functions are compiled."""
+"""How the package's functions are traced and compiled.
+
+`pure` wraps the public functions, which users may nest and transform. `jit` is for outermost
+programs only, and adds tuned compiler options.
+"""
 
 import functools
 import sys
@@ -14,8 +18,8 @@ R = TypeVar("R")
 
 _trace_scope = jax.make_user_context()
 
-# XLA stops at 256-bit vectors unless told. The other two leave the speed of these programs as it
-# is, and compile them about three times as fast.
+# XLA uses at most 256-bit vectors by default. The other two options leave the speed of these
+# programs as it is, and compile them about three times as fast.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
@@ -35,10 +39,11 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def anew(scope: object) -> AbstractContextManager[Any]:
-    """A context in which JAX remembers only the traces made on this same occasion.
+    """A context in which JAX reuses only the traces that were made with an equal `scope`.
 
-    JAX otherwise knows a jitted function, a loop's body or a branch by the function object, and
-    keeps whatever that read from outside when it was first traced.
+    JAX otherwise caches the trace of a jitted function, a loop's body or a branch by the function
+    object, and so keeps whatever that read from outside when it was first traced. Pass `object()`
+    to trace everything again.
     """
     return _trace_scope(scope)
 
@@ -46,7 +51,8 @@ def anew(scope: object) -> AbstractContextManager[Any]:
 def pure(function: Callable[P, R], *, static_argnames: Sequence[str] = ()) -> Callable[P, R]:
     """`jax.jit` at full precision, for a function that reads nothing but its arguments.
 
-    Callers may transform it further, and its traces hold on every occasion.
+    Callers may transform it further. Its traces cannot go stale, so they are reused even inside
+    `anew`.
     """
     return _Pure(function, static_argnames)
 
@@ -57,9 +63,9 @@ def is_pure(function: object) -> bool:
 
 
 class _Pure:
-    """Keeps the methods of `jax.jit` out of `__dict__`.
+    """A jitted function that keeps the methods of `jax.jit` out of its `__dict__`.
 
-    JAX's transformations copy that, so `jit(vmap(f)).lower` would otherwise lower `f` alone.
+    JAX's transformations copy `__dict__`, so `jit(vmap(f)).lower` would otherwise lower `f` alone.
     """
 
     __slots__ = ("__dict__", "__weakref__", "_jitted", "_made_of")
@@ -84,6 +90,7 @@ class _Pure:
         return self if owner is None else types.MethodType(self, owner)
 
     def __reduce__(self) -> Any:
+        """Pickle by name, as a function does, if the module has it under that name."""
         named = getattr(sys.modules[self.__module__], self.__name__, None) is self
         return self.__name__ if named else (_Pure, self._arguments)
 

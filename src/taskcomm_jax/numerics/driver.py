@@ -1,8 +1,11 @@
 """The one loop that every iterative solver runs in.
 
 A solver supplies a start and a step. The driver owns stopping, the step budget and the check for
-values that are not finite. Under `vmap` it iterates a few instances at a time, and hands the lanes
-of finished instances to waiting ones, so that nothing waits for the slowest.
+values that are not finite.
+
+Under plain `vmap`, a `while_loop` runs every instance until the slowest has converged. The driver
+has its own batch rule instead. It puts a few instances side by side on a last axis, whose positions
+are called lanes, and gives the lane of a finished instance to one that is waiting.
 
 The first call of a step only finds the value of the start, and is not counted. That way a solver's
 evaluation is compiled once, and not also before the loop.
@@ -10,7 +13,7 @@ evaluation is compiled once, and not also before the loop.
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +25,8 @@ from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.numerics.forward_mode import forward_only
 
 _RUNNING = -1
+# A refill gathers every lane's problem again, so it waits for this many steps, and then until
+# no more than this share of the lanes is busy.
 _LEAST_STEPS_BETWEEN_REFILLS = 4
 _BUSY_SHARE = 0.85
 
@@ -51,7 +56,7 @@ class State(NamedTuple):
 
 
 class SolverRun(NamedTuple):
-    """A state, the steps that led to it, and a `Status`."""
+    """A solve in progress or finished: its state, the steps taken, and a `Status`."""
 
     state: State
     steps: Int[Array, ""]
@@ -65,7 +70,14 @@ SolverRun.__name__ = "Run"
 
 
 class _Queue(NamedTuple):
-    """The lanes, the instance in each, how many have been started, and every result so far."""
+    """A batch that has more instances than lanes, part of the way through.
+
+    Attributes:
+        run: the solves that are in the lanes now, with the lanes last.
+        owners: the index in the batch of each lane's instance.
+        started: the index of the next instance to start. It may pass the end of the batch.
+        results: the latest result of every instance, with the batch first.
+    """
 
     run: SolverRun
     owners: Int[Array, " lanes"]
@@ -73,6 +85,8 @@ class _Queue(NamedTuple):
     results: SolverRun
 
 
+# max_steps and rtol.
+_Limits = tuple[Array, Array]
 # step(problem, state) gives the next state, and how much the value is still changing.
 Step = Callable[[PyTree, State], tuple[State, Float[Array, ""]]]
 
@@ -89,24 +103,24 @@ def iterate(
     """Step until the change is within `rtol` of the value; `rtol=0` takes all `max_steps`.
 
     Under `vmap`, `lanes` instances advance together. `step` is written for them all at once:
-    every array that it sees has a last axis of lanes, of length 1 if shared.
-    The result has no memory. Reverse mode is refused, with the advice to use what `unrolled` names.
+    every array that it sees has a last axis of lanes, of length 1 if all lanes share the array.
+    The returned state has an empty `memory`. Reverse mode raises an error, whose message
+    recommends the function that `unrolled` names.
     """
     step = full_precision(step)
 
-    def single(problem: PyTree, limits: tuple[Array, Array], run: SolverRun) -> SolverRun:
+    def single(problem: PyTree, limits: _Limits, run: SolverRun) -> SolverRun:
         def advance(run: SolverRun) -> SolverRun:
             return _with_status(run, *_one_lane(step)(problem, run.state), *limits)
 
         return _without_memory(jax.lax.while_loop(lambda run: run.status == _RUNNING, advance, run))
 
-    def many(
-        mapped: Any, problem: PyTree, limits: tuple[Array, Array], run: SolverRun
-    ) -> SolverRun:
+    def many(mapped: PyTree, problem: PyTree, limits: _Limits, run: SolverRun) -> SolverRun:
         inputs = problem, limits, run
         return _run_queue(step, mapped, inputs, min(lanes, batch_size(mapped, inputs)))
 
     limits = jnp.asarray(max_steps, jnp.int32), jnp.asarray(rtol, start.value.dtype)
+    # The count starts at −1, because the first call of `step` only evaluates the start.
     run = SolverRun(start, jnp.int32(-1), jnp.int32(_RUNNING))
     refusal = (
         "jax.grad cannot pass through a solver that loops until it converges. Use "
@@ -129,6 +143,8 @@ def unroll(step: Step, problem: PyTree, start: State, steps: int) -> SolverRun:
 
 
 def _one_lane(step: Step) -> Step:
+    """`step` for a single instance, whose arrays have no lane axis."""
+
     def single_step(problem: PyTree, state: State) -> tuple[State, Array]:
         result = step(*jax.tree.map(lambda x: x[..., None], (problem, state)))
         return jax.tree.map(lambda x: x[..., 0], result)
@@ -139,6 +155,7 @@ def _one_lane(step: Step) -> Step:
 def _with_status(
     run: SolverRun, state: State, change: Array, max_steps: Array, rtol: Array
 ) -> SolverRun:
+    """Count the step that led to `state`, and decide whether the solve has ended."""
     steps = run.steps + 1
     status = jnp.where(steps >= max_steps, Status.MAX_STEPS, _RUNNING)
     converged = (rtol > 0) & (steps > 0) & (change <= rtol * jnp.abs(state.value))
@@ -147,13 +164,14 @@ def _with_status(
     return SolverRun(state, steps, status.astype(jnp.int32))
 
 
-def _run_queue(
-    step: Step, mapped: Any, inputs: tuple[PyTree, Any, SolverRun], lanes: int
-) -> SolverRun:
-    """Run a queue of instances to the end, `lanes` at a time. Nothing is scattered."""
+def _run_queue(step: Step, mapped: PyTree, inputs: tuple, lanes: int) -> SolverRun:
+    """Solve a whole batch, `lanes` instances at a time.
+
+    An inner loop steps the lanes until enough of them are idle, and an outer loop refills those.
+    """
     total = batch_size(mapped, inputs)
 
-    def load_lanes(owners: Array) -> tuple[PyTree, Any, SolverRun]:
+    def load_lanes(owners: Array) -> tuple[PyTree, _Limits, SolverRun]:
         def load(is_mapped: bool, leaf: Array) -> Array:
             if not is_mapped:
                 return leaf[..., None]
@@ -164,18 +182,18 @@ def _run_queue(
         start = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), start)
         return problem, limits, start
 
-    def run_lanes(problem: PyTree, limits: Any, run: SolverRun, least_busy: ArrayLike) -> SolverRun:
+    def run_lanes(
+        problem: PyTree, limits: tuple, run: SolverRun, refill_at: ArrayLike
+    ) -> SolverRun:
         def keep_going(carry: tuple[Array, SolverRun]) -> Array:
             busy = (carry[1].status == _RUNNING).sum()
-            return busy > jnp.where(carry[0] < _LEAST_STEPS_BETWEEN_REFILLS, 0, least_busy)
+            return busy > jnp.where(carry[0] < _LEAST_STEPS_BETWEEN_REFILLS, 0, refill_at)
 
         def advance(carry: tuple[Array, SolverRun]) -> tuple[Array, SolverRun]:
             count, run = carry
             stepped = _with_status(run, *step(problem, run.state), *limits)
-            # A finished lane keeps its result. Its memory is never read again, so that may drift.
-            kept = _select_lanes(
-                run.status == _RUNNING, _without_memory(stepped), _without_memory(run)
-            )
+            # A finished lane keeps its result. Its memory is never read again, so is not selected.
+            kept = _select_lanes(run.status == _RUNNING, *map(_without_memory, (stepped, run)))
             return count + 1, kept._replace(state=kept.state._replace(memory=stepped.state.memory))
 
         return jax.lax.while_loop(keep_going, advance, (jnp.int32(0), run))[1]
@@ -185,13 +203,16 @@ def _run_queue(
 
     def refill_and_run(queue: _Queue) -> _Queue:
         idle = queue.run.status != _RUNNING
+        # The idle lanes take the next instances of the batch, in order.
         following = queue.started + jnp.cumsum(idle, dtype=jnp.int32) - 1
         fresh = idle & (following < total)
         owners, started = jnp.where(fresh, following, queue.owners), following[-1] + 1
         problem, limits, start = load_lanes(owners)
         # Leave when some of the lanes are idle, or if nothing is waiting, when all are.
-        least_busy = jnp.where(started < total, int(_BUSY_SHARE * lanes), 0)
-        run = run_lanes(problem, limits, _select_lanes(fresh, start, queue.run), least_busy)
+        refill_at = jnp.where(started < total, int(_BUSY_SHARE * lanes), 0)
+        run = run_lanes(problem, limits, _select_lanes(fresh, start, queue.run), refill_at)
+        # Each instance looks up its lane. Writing lanes to their instances would be a scatter,
+        # which is kept out of the solvers' loops for the sake of accelerators.
         held = owners[None] == jnp.arange(total, dtype=jnp.int32)[:, None]
         lane, is_held = (held * np.arange(lanes, dtype=np.int32)[None]).sum(1), held.any(1)
 
@@ -218,6 +239,7 @@ def _without_memory(run: SolverRun) -> SolverRun:
 
 
 def _select_lanes(lanes: Array, chosen: PyTree, others: PyTree) -> PyTree:
+    """Take `chosen` in the lanes where the mask is true, and `others` in the rest."""
     return jax.tree.map(
         lambda x, y: jnp.where(jnp.broadcast_to(lanes, x.shape), x, y), chosen, others
     )

@@ -1,13 +1,20 @@
-"""Bhattacharyya distances between Gaussians N(μ_j, I + F_jᵀF_j) that are seen as y = Gz + n.
+"""A factor model of several Gaussians, and their Bhattacharyya distances after a linear channel.
 
-They depend on G only through K = Gᵀ(I + GGᵀ)⁻¹G. With E = [F_i; F_j]/√2 and d = μ_j − μ_i,
+`fit_factor_model` finds coordinates in which Gaussian j is about N(μ_j, I + F_jᵀF_j), where F_j has
+few rows. Observed as y = Gz + n, with standard noise, the distances depend on G only through the
+information matrix K = Gᵀ(I + GGᵀ)⁻¹G. With E = [F_i; F_j]/√2 and d = μ_j − μ_i,
 
     B_ij = dᵀ(K − KEᵀM⁻¹EK)d/8 + log det M/2 − Σ_{k = i, j} log det(I + F_kKF_kᵀ)/4,
 
-for M = I + EKEᵀ. Gaussian i's half of M is eliminated once for all its pairs, which leaves each
-pair one inverse with a row for each factor. Each function returns its own backward pass.
+for M = I + EKEᵀ. Gaussian i's block of M is eliminated once for all its pairs. That leaves each
+pair to invert one Schur complement, with a row for each factor.
 
-Layout: lanes last. Gaussian i meets i + 1 to i + count/2, round a circle: pairs are (count, steps).
+The gradient is written by hand: like `jax.vjp`, each stage returns its result and its backward
+pass. In those, `d_x` is the gradient with respect to `x`.
+
+Layout: lanes last, and pairs as (count, steps). Pair (i, s) has Gaussian i as its first, and
+i + s + 1 modulo count as its second, or partner. With count/2 steps that covers every unordered
+pair. If count is even, the pairs of the last step appear twice.
 """
 
 from collections.abc import Callable
@@ -50,7 +57,7 @@ def fit_factor_model(
         remainder = pooled - jnp.einsum("j,jra,jrb->ab", weights, factors, factors)
         return (remainder, factors), (shared @ inverse.T, inverse, white)
 
-    # Any start will do that no covariance is orthogonal to.
+    # EM needs only a start that is not orthogonal to the true factors, so a fixed random one does.
     generic = jnp.asarray(np.random.default_rng(0).normal(size=(count, rank, size)), dtype)
     start = generic * jnp.sqrt(jnp.diagonal(pooled) / size)[None, None]
     rounds = jax.lax.scan(em_step, (pooled, start), length=_EM_STEPS)[1]
@@ -58,7 +65,7 @@ def fit_factor_model(
 
 
 def partners(count: int) -> np.ndarray:
-    """The Gaussian that each one meets at each step."""
+    """The index of each pair's second Gaussian, (count, steps)."""
     return (np.arange(count)[:, None] + np.arange(1, max(count // 2, 1) + 1)[None]) % count
 
 
@@ -91,7 +98,7 @@ def pair_rows(
 def distances(
     rows: Rows, gain: Float[Array, "n m lanes"]
 ) -> tuple[Pairs, Callable[[Pairs], Float[Array, "n m lanes"]]]:
-    """B for the transposed gain Gᵀ, and the map from a gradient in B to the gradient in Gᵀ."""
+    """B from `pair_rows` and Gᵀ, and the map from a gradient in B to the gradient in Gᵀ."""
     count, _, width, size, _ = rows.shape
     lanes = gain.shape[-1]
     own = rows[:, 0].reshape(count * width, size, -1)
@@ -110,7 +117,10 @@ def distances(
 
 
 def _information(gain: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """K, by the smaller of two inverses. Its backward pass takes twice the gradient in K."""
+    """K from Gᵀ, by inverting the smaller of I + GᵀG and I + GGᵀ.
+
+    The backward pass expects twice the symmetric gradient in K, and returns the gradient in Gᵀ.
+    """
     size, rows, _ = gain.shape
     if rows > size:
         inverse = _inverse_plus_identity(matmul(gain, transposed(gain)))
@@ -126,22 +136,28 @@ def _information(gain: Array) -> tuple[Array, Callable[[Array], Array]]:
 
 
 def _inverse_plus_identity(gram: Array) -> Array:
-    """(I + M)⁻¹, with M's diagonal raised by a few roundings, as in `lifted`."""
+    """(I + M)⁻¹, with M lifted as by `linalg.lifted`."""
     gram = gram * lift_factors(jnp.eye(len(gram), dtype=gram.dtype)[..., None])
     return invert_in_blocks(gram[None], hermitian=False, plus_identity=True)[0][0]
 
 
 def _from_grams(grams: Array) -> tuple[Pairs, Callable[[Pairs], Array]]:
-    """B from the products, under K, of each block of rows with its first Gaussian's own rows."""
+    """B from the Gram matrices R·K·R_iᵀ, for each block R of `pair_rows` and i's own block R_i.
+
+    `grams` is (count, 1 + steps, rank + 1, rank + 1, lanes). The last row and column of each
+    matrix belong to the mean, and the others to the factors.
+    """
     rank = grams.shape[2] - 1
     last = (np.arange(rank + 1) == rank).astype(grams.dtype)
     row, column = last[None, None, :, None, None], last[None, None, None, :, None]
     own, cross, with_mean = grams[:, 0], grams[:, 1:, :, :rank], grams[:, 1:, :, rank:]
 
+    # The rows hold F/√2, so these invert I + F_iKF_iᵀ/2, for the pairs, and I + F_iKF_iᵀ.
     spreads = own[:, :rank, :rank]
     (halves, wholes), (half_logdets, logdets) = _small_inverses(jnp.stack([spreads, 2 * spreads]))
     solved = matmul(cross, halves[:, None])
-    # The Gram matrix of a pair's rows, less what the first Gaussian's factors explain.
+    # The Gram matrix of [F_j/√2; μ_j − μ_i] follows from j's own by shifting the mean's row and
+    # column. Eliminating i's factors from it leaves the Schur complement.
     schur = of_partner(own) - with_mean * column - transposed(with_mean) * row
     schur -= own[:, None, rank:, rank:] * (row * column) + matmul(solved, transposed(cross))
     inverses, pair_logdets = _small_inverses(schur[:, :, :rank, :rank])
@@ -173,5 +189,5 @@ def _small_inverses(matrices: Array) -> tuple[Array, Array]:
 
 
 def _bordered(matrices: Array) -> Array:
-    """With zeros in the mean's row and column."""
+    """Append a row and a column of zeros, in the place of the mean's."""
     return jnp.pad(matrices, [(0, 0)] * (matrices.ndim - 3) + [(0, 1), (0, 1), (0, 0)])

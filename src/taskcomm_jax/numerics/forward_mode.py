@@ -1,4 +1,8 @@
-"""Functions that have derivatives in forward mode only, and that say so in reverse mode."""
+"""Functions that have forward-mode derivatives only, and that raise a clear error in reverse mode.
+
+JAX cannot transpose a `while_loop`, and its own error does not say which solver to use instead.
+So the tangents pass through an identity primitive, whose transpose rule raises our message.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,7 +26,8 @@ def forward_only(function: Callable[..., Any], refusal: str) -> Callable[..., An
         )
 
     def jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        # Reverse mode needs the values apart from the tangents, and a batch rule holds them as one.
+        # The values come from a separate call. Reverse mode must split them from the tangents, and
+        # the JVP of a `custom_vmap` computes both in one primitive.
         return guarded(*primals), jax.tree.map(marked, jax.jvp(function, primals, tangents)[1])
 
     guarded = jax.custom_jvp(lambda *args: function(*args))

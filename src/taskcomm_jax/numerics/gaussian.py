@@ -1,4 +1,8 @@
-"""Random samples that are quick to compile."""
+"""Random samples that are quick to compile.
+
+They are drawn as one flat array, padded to whole vectors, and then reshaped. On a CPU, XLA unrolls
+the generator along a short last axis, which takes seconds to compile and runs slower.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,11 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 
 def gaussian(key: PRNGKeyArray, shape: Sequence[int], dtype: DTypeLike = float) -> Array:
-    """Independent entries of unit variance, circular if `dtype` is complex.
-
-    They are drawn flat, in whole vectors. On a CPU, XLA unrolls the generator along a short last
-    axis, which takes seconds to compile and runs slower.
-    """
+    """Independent Gaussian entries of unit variance, circular if `dtype` is complex."""
     size = math.prod(shape)
     if not jnp.issubdtype(dtype, jnp.complexfloating):
         return jax.random.normal(key, _whole_vectors(size), dtype)[:size].reshape(shape)
@@ -30,7 +30,7 @@ def gaussian_in_any_precision(key: PRNGKeyArray, shape: Sequence[int], dtype: DT
 
 
 def angles(key: PRNGKeyArray, shape: Sequence[int]) -> Array:
-    """Independent angles, uniform on [0, 2π), drawn in the same way."""
+    """Independent angles, uniform on [0, 2π)."""
     size = math.prod(shape)
     return jax.random.uniform(key, _whole_vectors(size), maxval=2 * math.pi)[:size].reshape(shape)
 

@@ -1,8 +1,15 @@
 """Inverses and log-determinants of many small positive definite matrices, by Gauss–Jordan steps.
 
+They stand in for LAPACK, which under `vmap` takes one matrix at a time and can deadlock a CPU.
+
 Layout: (count, n, n, lanes), real, so that the pivot's row and column of one matrix stay in the
-first-level cache while it is updated. A Hermitian matrix is packed as Re + Im, which loses nothing
-since Re is symmetric and Im antisymmetric, and halves both the memory and the arithmetic.
+first-level cache while it is updated. A Hermitian matrix is packed as P = Re + Im, which halves
+both the memory and the arithmetic. Nothing is lost: Re = (P + Pᵀ)/2 and Im = (P − Pᵀ)/2.
+
+A step is the symmetric sweep operator. Eliminating pivot k of M clears row and column k, and
+subtracts v·vᴴ, where v is column k with −1 in place of the pivot, over √pivot. Eliminating every
+pivot leaves −M⁻¹, so the loops hold −M and end at M⁻¹. Positive definite matrices need no row
+exchanges, and the log-determinant is the sum of the logarithms of the pivots.
 """
 
 import functools
@@ -17,7 +24,7 @@ from taskcomm_jax.numerics.sums import compute_once, materialise, total
 
 _LARGEST_UNROLLED = 32
 _PIVOTS = 3
-# A loop copies its matrices on every pass, but compiles only one.
+# A loop copies its matrices on every pass, but compiles only one pass. Short ones are unrolled.
 _MOST_UNROLLED_PASSES = 4
 _LEAST_BLOCKED_ENTRIES = 2**12
 
@@ -30,7 +37,8 @@ def invert(
 ) -> tuple[Float[Array, "count n n lanes"], Float[Array, "count lanes"]]:
     """The packed inverse and the log-determinant of M or, with `plus_identity`, of I + M.
 
-    Adding the identity here keeps the log-determinant's relative accuracy when M is tiny.
+    The identity is added pivot by pivot, and never to M itself. With `log1p`, that keeps the
+    log-determinant's relative accuracy when M is tiny.
     """
 
     def eliminated(rest: Array, column: Array, row: Array, corner: Array) -> Array:
@@ -41,7 +49,8 @@ def invert(
         return rest - column[:, :, None] * real[:, None] + row[:, :, None] * imaginary[:, None]
 
     def rotating(matrix: Array, _: None) -> tuple[Array, Array]:
-        # The pivot is always first, and moves to the end: n steps restore the order.
+        # The pivot's row and column are always first, and move to the end, so the loop's body
+        # needs no dynamic index. After n steps the order is restored.
         corner = matrix[:, :1, 0]
         sides = matrix[:, 1:, 0], matrix[:, 0, 1:]
         column, row = (jnp.concatenate([x, -jnp.ones_like(corner)], axis=1) for x in sides)
@@ -57,7 +66,7 @@ def invert(
             matrix = compute_once(eliminated(rest, column, row, matrix[:, k, k, None]))
         return matrix, jnp.stack(corners)
 
-    # Elimination negates the inverse. A sign on the input is free, since it fuses with its source.
+    # Negating the input costs nothing, since XLA fuses that with whatever computes it.
     if _is_unrolled(packed):
         inverse, corners = in_place(-packed)
     else:
@@ -66,14 +75,17 @@ def invert(
 
 
 def _is_unrolled(packed: Array) -> bool:
-    """Whether `invert` takes no loop, which leaves an accelerator the fewest kernels to launch."""
+    """Whether `invert` is straight-line code, which gives an accelerator the fewest launches."""
     return jax.default_backend() != "cpu" and packed.shape[1] <= _LARGEST_UNROLLED
 
 
 def invert_in_blocks(
     packed: Float[Array, "count n n lanes"], *, hermitian: bool, plus_identity: bool = False
 ) -> tuple[Float[Array, "count n n lanes"], Float[Array, "count lanes"]]:
-    """The result of `invert`, which is itself the faster for what fits the first-level cache."""
+    """`invert` with three pivots to each pass over memory: faster to run, slower to compile.
+
+    It falls back on `invert` for an input that fits the first-level cache, where that is faster.
+    """
     count, size, _, lanes = packed.shape
     if packed.size < _LEAST_BLOCKED_ENTRIES or size <= _PIVOTS or _is_unrolled(packed):
         return invert(packed, hermitian=hermitian, plus_identity=plus_identity)
@@ -91,12 +103,12 @@ def invert_in_blocks(
                 negated -= (real - imaginary)[:, :, None] * imaginary[:, None]
             else:
                 negated += parts[0][:, :, None] * parts[0][:, None]
-        # A few pivots overflow only far beyond what the type resolves. With the identity, their
-        # product is kept less one, for the digits of a tiny M.
+        # One logarithm serves the whole pass: a product of so few pivots overflows only far beyond
+        # what the type resolves. With the identity it is (1 + a)(1 + b) − 1, ready for `log1p`.
         times = (lambda a, b: a + b + a * b) if plus_identity else operator.mul
         return materialise(negated), functools.reduce(times, corners)
 
-    # The last pass stands outside the loop, and takes a lone spare pivot too.
+    # The last pass is outside the loop, and takes two to four pivots, so none is left alone.
     passes = (size - 2) // _PIVOTS
     negated, products = jax.lax.scan(
         lambda x, _: one_pass(x, _PIVOTS),
@@ -113,7 +125,11 @@ def invert_in_blocks(
 def _leading_columns(
     negated: Array, width: int, hermitian: bool, plus_identity: bool
 ) -> tuple[list[_Column], list[Array]]:
-    """v and the diagonal entry of each of the first pivots, once those before it are inverted."""
+    """The vector v of each of the first `width` pivots, and its diagonal entry.
+
+    Each is as it would be after eliminating the pivots before it. Only these columns are updated
+    here, so that the caller can update the whole matrix once for all of them.
+    """
     index = np.arange(negated.shape[1])[None, :, None]
 
     def without(part: Array, first: int, last: int) -> Array:

@@ -1,4 +1,9 @@
-"""Eigenvectors of small Hermitian matrices, by Jacobi rotations. Layout: that of `Split`."""
+"""Eigenvectors of small Hermitian matrices, by Jacobi rotations, which need no LAPACK.
+
+Layout: `Split` arrays of (rows, columns, lanes). The loop holds the vectors V stacked on top of MV,
+so that one rotation of the columns updates both. Column i of the left half is paired with column i
+of the right half, and all pairs are rotated at once.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +17,27 @@ from taskcomm_jax.numerics.sums import total
 def refine_eigenvectors(
     matrix: Split, vectors: Split, cycles: int
 ) -> tuple[Float[Array, "n lanes"], Split]:
-    """Turn orthonormal columns towards the eigenvectors of M: their Rayleigh quotients, and them.
+    """Rotate the orthonormal columns of `vectors` towards the eigenvectors of M.
 
-    n must be even. A cycle turns every pair once, and convergence is quadratic.
+    Returns their Rayleigh quotients, unsorted, and the rotated columns. n must be even. A cycle
+    rotates every pair of columns once, and convergence is quadratic.
     """
     size = matrix.shape[0]
     half = size // 2
     eps = jnp.finfo(matrix.real.dtype).eps
 
     def products(left: Split, right: Split) -> Split:
+        """uᴴMv for each column u of `left` and the matching column v of `right`."""
         return (left[:size].conj() * right[size:]).map(total)
 
     def rotate(_: int, stack: Split) -> Split:
         left, right = stack[:, :half], stack[:, half:]
         first, second = products(left, left).real, products(right, right).real
-        # The angle does not depend on the scale.
+        # The angle does not depend on the scale, so normalising needs no gradient.
         scale = jnp.maximum(abs(first) + abs(second), jnp.finfo(first.dtype).tiny)
         weight = jax.lax.stop_gradient(1 / scale)
         off_diagonal, gap = products(left, right) * weight, (second - first) * weight / 2
-        # A pair that is equal to within rounding is left alone.
+        # Where the 2×2 block is a multiple of I to within rounding, the angle would be 0/0.
         distinct = (off_diagonal.squared > 16 * eps**2) | (gap**2 > eps)
         root = abs(gap) + jnp.sqrt(jnp.where(distinct, gap**2 + off_diagonal.squared, 1))
         tangent = off_diagonal * jnp.where(distinct, jnp.copysign(1 / root, gap), 0)

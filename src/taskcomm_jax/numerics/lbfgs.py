@@ -1,12 +1,15 @@
 """L-BFGS ascent over a product of unit balls, as a step for the driver.
 
-Layout: (entries, balls, lanes). Each ball is the shadow of a sphere with one more entry, the
-slack, so the constraint is kept by normalising. A step evaluates the function once, and has no
-line search for other lanes to wait on: a trial that is worse is dropped, but still teaches its
-curvature.
+Layout: (entries, balls, lanes). A point in a ball gets one more entry, its slack, which puts it on
+a unit sphere. The constraint is then kept by normalising, and gradients are projected onto the
+sphere's tangent space.
 
-Every gradient is kept beside its preconditioned, "eased" form. Differences of both are remembered,
-so the preconditioner too is applied once a step.
+A step evaluates the function once. There is no line search, because every lane would have to wait
+for the longest. A trial that is worse is rejected and the next step is shorter, but its curvature
+pair is still stored.
+
+A name that starts with `p_` is the preconditioned form of a gradient, or of a difference of two.
+Both forms are stored, so the preconditioner too is applied only once a step.
 """
 
 from collections.abc import Callable
@@ -19,11 +22,14 @@ from taskcomm_jax.numerics.driver import State, Step
 from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.numerics.sums import total
 
+# Lengths of a move within one ball, whose radius is 1.
 _FIRST_STEP = 0.7
 _LONGEST_STEP = 1.0
+# The initial inverse Hessian is this multiple of the textbook one.
 _OVERSHOOT = 1.5
 _BACKTRACK = 0.5
 _PROGRESS_DECAY = 0.6
+# A slack of exactly zero has no gradient, so a start on a ball's surface could never move inside.
 _LEAST_SLACK = 0.01
 
 Points = Float[Array, "entries balls lanes"]
@@ -34,7 +40,15 @@ Precondition = Callable[[PyTree, Points], Points]
 
 
 class _Pair(NamedTuple):
-    """A move, the fall in the gradient along it, plain and preconditioned, and 1/curvature."""
+    """A curvature pair.
+
+    Attributes:
+        move: s, from the best point to a trial.
+        fall: y, the gradient at the best point less that at the trial. It has this sign because
+            the function is maximised.
+        p_fall: y, preconditioned.
+        weight: ρ = 1/(sᵀy), or 0 for a pair that is to be ignored.
+    """
 
     move: Points
     fall: Points
@@ -43,6 +57,17 @@ class _Pair(NamedTuple):
 
 
 class _Memory(NamedTuple):
+    """What a step hands to the next.
+
+    Attributes:
+        gradient: the projected gradient at the best point.
+        p_gradient: the same, preconditioned.
+        pairs: the latest curvature pairs, newest first.
+        scales: each ball's multiple of the preconditioner, which is the initial inverse Hessian.
+        step_size: 0 at the start, 1 after an accepted trial, and halved by a rejected one.
+        progress: an exponential moving average of how far the trials changed the value.
+    """
+
     gradient: Points
     p_gradient: Points
     pairs: tuple[_Pair, ...]
@@ -55,24 +80,22 @@ def start(point: Float[Array, "entries balls"], pairs: int = 3) -> State:
     """The state before the first step, which does no more than evaluate `point`.
 
     `pairs` is the length of the memory. Where saddles and not conditioning hold the ascent back,
-    one takes no more steps than eight. A slack of exactly zero could never grow, so it is raised.
+    one pair needs no more steps than eight.
     """
     slack = jnp.sqrt(jnp.maximum(1 - (point**2).sum(0, keepdims=True), _LEAST_SLACK**2))
     point = jnp.concatenate([point, slack])
     zeros, zero = jnp.zeros(point.shape, point.dtype), jnp.zeros((), point.dtype)
-    memory = _Memory(
-        zeros, zeros, (_Pair(zeros, zeros, zeros, zero),) * pairs, zeros[0], zero, zero
-    )
-    return State(point, zero, memory)
+    history = (_Pair(zeros, zeros, zeros, zero),) * pairs
+    return State(point, zero, _Memory(zeros, zeros, history, zeros[0], zero, zero))
 
 
 def without_slack(point: Array) -> Array:
-    """A state's point without its slack."""
+    """The point in the balls that a state's point on the spheres stands for."""
     return point[:-1]
 
 
 def ascent(evaluate: Evaluate, precondition: Precondition | None = None) -> Step:
-    """The step that maximises `evaluate`. The change it reports is a fading mean of its gains."""
+    """The step that maximises `evaluate`. It reports `progress` as the change in the value."""
 
     def step(problem: PyTree, state: State) -> tuple[State, Array]:
         point, value, memory = state
@@ -82,6 +105,7 @@ def ascent(evaluate: Evaluate, precondition: Precondition | None = None) -> Step
         trial = point + direction * (memory.step_size * jnp.minimum(length, 1))[None, None]
         trial *= safe_rsqrt(total(trial**2))[None]
         trial_value, gradient = evaluate(problem, without_slack(trial))
+        # The function does not depend on the slack, but the projection gives that a gradient.
         gradient = jnp.pad(gradient, [(0, 1), (0, 0), (0, 0)])
         p_gradient = gradient = gradient - trial * total(gradient * trial)[None]
         if precondition is not None:
@@ -92,12 +116,14 @@ def ascent(evaluate: Evaluate, precondition: Precondition | None = None) -> Step
         steepness = _dot(gradient, p_gradient)
         finite = jnp.isfinite(trial_value) & jnp.isfinite(steepness)
         accepted = first | (finite & (trial_value >= value))
+        # A trial that is not finite keeps the old gradients, so no NaN enters the memory.
         before = memory.gradient, memory.p_gradient
         gradients = _select(finite, (gradient, p_gradient), before)
         fall, p_fall = map(jnp.subtract, before, gradients)
         memory = _update_memory(memory, trial - point, fall, p_fall, first)
         gain = jnp.where(finite, jnp.abs(trial_value - value), memory.progress)
-        # The first trial may by chance be just as good as the start, so its promise counts too.
+        # The first trial may by chance tie with the start, which would look like convergence. So
+        # the average starts from the gain that the gradient predicts for that trial.
         gain = jnp.where(first, _FIRST_STEP * steepness * safe_rsqrt(steepness), gain)
         progress = _PROGRESS_DECAY * memory.progress + (1 - _PROGRESS_DECAY) * gain
         point, gradient, p_gradient = _select(accepted, (trial, *gradients), (point, *before))
@@ -105,6 +131,7 @@ def ascent(evaluate: Evaluate, precondition: Precondition | None = None) -> Step
         memory = memory._replace(
             gradient=gradient, p_gradient=p_gradient, step_size=step_size, progress=progress
         )
+        # Only the start can be accepted without being finite. Its NaN tells the driver to stop.
         value = jnp.where(accepted, jnp.where(finite, trial_value, jnp.nan), value)
         return State(point, value, memory), progress
 
@@ -120,7 +147,7 @@ def _dot(a: Points, b: Points) -> Float[Array, " lanes"]:
 
 
 def _direction(memory: _Memory) -> Points:
-    """The two-loop recursion. The newest pair is first."""
+    """The search direction, by the two-loop recursion."""
     rest, direction, alphas = memory.gradient, memory.p_gradient, []
     for pair in memory.pairs:
         alphas.append(pair.weight * _dot(pair.move, rest))
@@ -135,7 +162,12 @@ def _direction(memory: _Memory) -> Points:
 def _update_memory(
     memory: _Memory, move: Points, fall: Points, p_fall: Points, first: Array
 ) -> _Memory:
-    """Add a pair. Each ball keeps a scale of its own, first set by its gradient's length."""
+    """Replace the oldest curvature pair, and update each ball's scale.
+
+    The first step sets a ball's scale from the length of its own gradient. After that all scales
+    change by one factor, which follows the usual sᵀy/(yᵀH₀y). A pair along which the function is
+    not concave would make the inverse Hessian indefinite. It is ignored, and the scales double.
+    """
     fall_sizes = jnp.abs(total(fall * p_fall))
     curvature, scaled = _dot(move, fall), (memory.scales * fall_sizes).sum(0)
     moved = _dot(move, move) > jnp.finfo(move.dtype).eps

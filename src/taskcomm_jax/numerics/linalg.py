@@ -15,7 +15,8 @@ from taskcomm_jax.numerics.batching import on_lanes
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.numerics.inversion import invert
 
-# At this share of the noise, a classifier has lost about a quarter of a point of accuracy.
+# With rounding error at this share of the noise, a classifier has lost about a quarter of a
+# percentage point of accuracy.
 _MOST_ROUNDING = 0.1
 
 
@@ -36,7 +37,7 @@ def safe_rsqrt(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:
-    """The matrices along the diagonal of one."""
+    """The block-diagonal matrix of these blocks, built by padding."""
     total, rows = sum(block.shape[1] for block in blocks), []
     for index, block in enumerate(blocks):
         before = sum(earlier.shape[1] for earlier in blocks[:index])
@@ -45,7 +46,10 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
 
 
 def lifted(matrices: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
-    """Raise the diagonal by a few roundings, so that a semidefinite matrix cannot go negative."""
+    """Raise the diagonal by a few rounding errors, so that a semidefinite matrix stays so.
+
+    Each entry rises by a share of itself, so coordinates on very different scales are all kept.
+    """
     scale = lift_factors(jnp.eye(matrices.shape[-1], dtype=jnp.finfo(matrices.dtype).dtype))
     return matrices * jnp.broadcast_to(scale, matrices.shape).astype(matrices.dtype)
 
@@ -73,10 +77,11 @@ def logdet_rounding(
 def swamped(
     matrices: Inexact[Array, "*batch n n"], inverses: Inexact[Array, "*batch n n"]
 ) -> Bool[Array, "*batch"]:
-    """Whether rounding makes up much of I + M in some direction, given the inverse of I + M.
+    """Whether rounding error makes up much of I + M in some direction, given its inverse.
 
-    That happens where M is huge in other directions. With Δ the lift of M's diagonal, the share
-    is the largest eigenvalue of B = Δ^½(I + M)⁻¹Δ^½, and ‖B‖²/tr B estimates it.
+    That happens where M is huge in other directions, as with one very strong device. With Δ the
+    lift of M's diagonal, the share is the largest eigenvalue of B = Δ^½(I + M)⁻¹Δ^½, and
+    ‖B‖²/tr B estimates it.
     """
     lifts = _lift(matrices) * jnp.diagonal(matrices, axis1=-2, axis2=-1).real
     norm = (squared(inverses) * lifts[..., None] * lifts[..., None, :]).sum((-2, -1))
@@ -100,6 +105,7 @@ def inverse_and_logdet(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _inverse_and_logdet(matrices: Array, plus_identity: bool) -> tuple[Array, Array]:
     hermitian = jnp.iscomplexobj(matrices)
+    # `invert` takes a Hermitian matrix as one real one, Re + Im.
     packed = matrices.real + matrices.imag if hermitian else matrices
     kernel = on_lanes(functools.partial(invert, hermitian=hermitian, plus_identity=plus_identity))
     inverse, logdet = kernel(packed.reshape(-1, *packed.shape[-2:]))
@@ -134,20 +140,21 @@ def inverse_cholesky(
     index = jnp.arange(size)
 
     def eliminate(rows: Array, k: Array) -> tuple[Array, Array]:
-        # The gradient of an index would be a scatter.
+        # Row k is picked by a mask, because the gradient of `rows[k]` would be a scatter.
         row = jnp.where((index == k)[:, None], rows, 0).sum(0)
         pivot = jnp.where(index == k, row[:size].real, 0).sum()
         row *= safe_rsqrt(jnp.where(pivot <= floor[k], 0, pivot))
         below = jnp.where(index > k, row[:size].conj(), 0)
         return rows - below[:, None] * row[None], row[size:]
 
+    # Row operations that turn [M, I] into [Lᴴ, L⁻¹], one row a step.
     start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
     return jax.lax.scan(eliminate, start, index)[1]
 
 
 def column_basis(tall: Inexact[Array, "m n"]) -> Inexact[Array, "n m"]:
     """Qᴴ of a QR factorisation: ‖QᴴAx‖ = ‖Ax‖ for every x, whatever the rank of A."""
-    # Q does not depend on the scale of a column, so none is too weak to count.
+    # Q does not depend on a column's scale. Normalising keeps a weak column above the pivot floor.
     scales = jax.lax.stop_gradient(jnp.maximum(jnp.abs(tall.real), jnp.abs(tall.imag)).max(0))
     tall = tall / jnp.where(scales > 0, scales, 1).astype(tall.dtype)[None]
     gram = lifted(adjoint(tall) @ tall)
@@ -156,7 +163,7 @@ def column_basis(tall: Inexact[Array, "m n"]) -> Inexact[Array, "n m"]:
 
 
 def compressed(matrix: Inexact[Array, "m n"]) -> Inexact[Array, "min(m,n) n"]:
-    """A matrix with the same Gram matrix and no more rows than columns."""
+    """R of a QR factorisation of a tall matrix, which has the same Gram matrix. Others stay."""
     return column_basis(matrix) @ matrix if matrix.shape[0] > matrix.shape[1] else matrix
 
 
@@ -172,8 +179,9 @@ def square_roots(
 ) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
     """M^½, and M^−½ on its range, with the `floor` of `inverse_cholesky`.
 
-    Each is a Cholesky factor, turned until it is Hermitian. Rounding in the turn leaves it
-    unitary, so a coordinate on a far smaller scale than the others is not lost.
+    Each is a Cholesky factor, made Hermitian by the unitary factor of its polar decomposition.
+    That factor stays unitary under rounding, so a coordinate on a far smaller scale than the others
+    is not lost.
     """
     matrix = lifted(matrix)
     inverse = inverse_cholesky(matrix, floor)
@@ -190,6 +198,7 @@ def _svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 @jax.custom_jvp
 def _nearest_unitary(matrix: Array) -> Array:
+    """The unitary factor of the polar decomposition."""
     left, _, right = _svd(matrix)
     return left @ right
 

@@ -40,7 +40,7 @@ def check_axes(name: str, array: Any, *forms: dict[str, Any], real: bool | None 
 
 
 def checked(name: str, value: Any, *forms: dict[str, Any], real: bool | None = None) -> Array:
-    """`check_axes` for what may also be a list or a number. Returns it as an array."""
+    """Convert a list or a number to an array, apply `check_axes`, and return the array."""
     with contextlib.suppress(TypeError, ValueError):
         value = jnp.asarray(value)
     check_axes(name, value, *forms, real=real)

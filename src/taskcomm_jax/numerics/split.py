@@ -1,6 +1,6 @@
-"""Complex matrices as two real arrays, which XLA vectorises where it would not one complex array.
+"""Complex matrices as two real arrays, because XLA vectorises real arithmetic and not complex.
 
-Layout: (*batch, rows, columns, lanes).
+Layout: (*batch, rows, columns, lanes). `@` and `adjoint` act on the rows and columns of each lane.
 """
 
 from collections.abc import Callable
