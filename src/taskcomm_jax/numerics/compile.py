@@ -68,7 +68,7 @@ class _Pure:
     JAX's transformations copy `__dict__`, so `jit(vmap(f)).lower` would otherwise lower `f` alone.
     """
 
-    __slots__ = ("__dict__", "__weakref__", "_jitted", "_made_of")
+    __slots__ = ("__dict__", "__weakref__", "_arguments", "_jitted")
     __name__: str
 
     def __init__(self, function: Callable[..., Any], static_argnames: Sequence[str]) -> None:

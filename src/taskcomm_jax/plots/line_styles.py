@@ -88,8 +88,8 @@ def warn_if_alike(looks: Mapping[str, Look]) -> None:
     """Only a user's own styles can make two curves of a panel alike."""
     seen: dict[str, str] = {}
     for name, look in looks.items():
-        in_greyscale = repr([look.get(part) for part in ("marker", "fillstyle", "linestyle")])
-        if seen.setdefault(in_greyscale, name) != name:
+        grey = repr([look.get(part) for part in ("marker", "fillstyle", "linestyle")])
+        if seen.setdefault(grey, name) != name:
             warnings.warn(
                 f"With these styles, {seen[grey]!r} and {name!r} look alike in grey.", stacklevel=2
             )
