@@ -19,6 +19,7 @@ from taskcomm_jax.system.realform import symbol_covariances
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, by_device, effective_channel
 
+# ΔR is NaN if its estimated rounding error exceeds this share of it, plus this many nats.
 _RTOL, _ATOL_NATS = 0.02, 0.1
 
 
@@ -41,6 +42,7 @@ def rate_terms(
 
 
 def _scaled_gain(precoder: Array, stats: Stats, link: Link, channel: Array) -> tuple[Array, Array]:
+    """G = HV in units of the coding noise, and the covariances of what it multiplies."""
     gain = effective_channel(precoder, stats, link, channel) / jnp.sqrt(link.coding_noise)
     return gain, symbol_covariances(stats, gain.shape[1])
 
@@ -79,10 +81,8 @@ def delta_r(precoder: Precoder, stats: Stats, link: Link, channel: Channel) -> F
     gain, covariances = _scaled_gain(precoder, stats, link, channel)
     gain, weights = compressed(gain), signed_weights(stats.priors)
     inverses, logdets = rate_terms(gain, covariances)
-    rate, error = (
-        weights @ logdets,
-        weights @ logdet_rounding(congruences(gain, covariances), inverses),
-    )
+    rate = weights @ logdets
+    error = weights @ logdet_rounding(congruences(gain, covariances), inverses)
     return jnp.where(abs(error) > _ATOL_NATS + _RTOL * rate, jnp.nan, rate)
 
 
@@ -107,6 +107,7 @@ def delta_r_gradient(
         entry: of several devices, device k's gradient is the k-th diagonal block.
     """
     gain, covariances = _scaled_gain(precoder, stats, link, channel)
+    # As `compressed`, but the basis is kept, to take the result back to the receive antennas.
     basis = column_basis(gain) if gain.shape[0] > gain.shape[1] else None
     gain = gain if basis is None else basis @ gain
     weighted = signed_weights(stats.priors)[:, None, None] * rate_terms(gain, covariances)[0]

@@ -6,12 +6,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.compile import pure
+from taskcomm_jax.objectives.separation import squared_distances
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING, real_mixture
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, real_gain
 
+# The constant in the exponential that stands for the Q function.
 _DECAY = 0.35
+# Keeps the quotient by a distance finite where two classes coincide.
 _LEAST_DISTANCE = 1e-6
 
 
@@ -52,13 +55,12 @@ def pairwise_exponent(
     # An antenna's variance is that of both its parts. A real one counts twice, so that Q agrees.
     variances = 2 * variances if stats.real else jnp.tile(variances.reshape(2, -1).sum(0), 2)
     centres = means @ gain.T * jax.lax.rsqrt(variances)[None]
-    products = centres @ centres.T
-    squares = (centres**2).sum(1)
-    distances = jnp.maximum(squares[:, None] + squares[None] - 2 * products, 0)
+    distances = jnp.maximum(squared_distances(centres), 0)
     return _log_error(0 * distances, stats.priors) - _log_error(distances, stats.priors)
 
 
 def _log_error(distances: Float[Array, "classes classes"], priors: Array) -> Float[Array, ""]:
+    """log P of `pairwise_exponent`, over the pairs of different classes that both have samples."""
     distances += _LEAST_DISTANCE
     log_priors = jnp.log(jnp.where(priors > 0, priors, 1))
     margins = distances + log_priors[:, None] - log_priors[None]

@@ -1,4 +1,4 @@
-"""How far apart the classes arrive. Unlike ΔR, these see the means and the relation matrices."""
+"""Measures of how far apart the classes arrive. Unlike ΔR, they use means and relation matrices."""
 
 import jax
 import jax.numpy as jnp
@@ -82,9 +82,13 @@ def label_exponent(
     """`error_exponent` with no loading, for classes with no spread, which need no inverses."""
     means = real_vectors(stats.class_means - stats.mean[None], stats)
     centres = means @ real_gain(precoder, stats, link, channel).T
-    products = centres @ centres.T
-    squares = (centres**2).sum(1)
-    return _exponent((squares[:, None] + squares[None] - 2 * products) / 8, stats.priors)
+    return _exponent(squared_distances(centres) / 8, stats.priors)
+
+
+def squared_distances(points: Float[Array, "count n"]) -> Float[Array, "count count"]:
+    """‖x_i − x_j‖² for all pairs of rows. Rounding can leave an entry slightly negative."""
+    products, squares = points @ points.T, (points**2).sum(1)
+    return squares[:, None] + squares[None] - 2 * products
 
 
 def pair_log_odds(distances: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
@@ -94,12 +98,13 @@ def pair_log_odds(distances: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
 
 
 def _exponent(distances: Float[Array, "classes classes"], priors: Array) -> Float[Array, ""]:
+    """log(P₀/P) of `error_exponent`. P₀ is the same formula with every distance at zero."""
     both = jnp.stack([jnp.zeros_like(distances), distances])
     roots = jnp.sqrt(jnp.maximum(priors, jnp.finfo(priors.dtype).eps ** 2))
     log_odds = pair_log_odds(both)
-    # The largest odds are factored out, so that nothing underflows when errors are rare.
     rivals = ~np.eye(len(roots), dtype=bool) & (jnp.outer(priors, priors) > 0)
     log_odds = jnp.where(rivals[None], log_odds, -1e30)
+    # The largest odds are factored out, so that nothing underflows when errors are rare.
     largest = jax.lax.stop_gradient(log_odds.max((1, 2)))
     odds = jnp.exp(log_odds - largest[:, None, None]) @ roots / roots[None]
     errors = (odds / (1 + odds * jnp.exp(largest)[:, None])) @ roots**2
@@ -128,6 +133,7 @@ def discriminant_gain(
     gain = compressed(real_gain(precoder, stats, link, channel))
     means, covariances = real_mixture(stats)
     pooled = jnp.tensordot(stats.priors, covariances, 1)
+    # Over the J classes that have samples, the sum over pairs is J times that about their mean.
     present = (stats.priors > 0).astype(means.dtype)
     centred = (means - (present @ means / present.sum())[None]) * present[:, None]
     inverse = inverse_and_logdet(lifted(gain @ pooled @ gain.T), plus_identity=True)[0]

@@ -3,7 +3,9 @@
 While every stream keeps to one slot, no slot's interference reaches another, so each device's
 eigenmodes keep to one slot too. Slots then share only the water level.
 
-Layout: that of `blockwise` for one slot, with an axis of slots before the lanes.
+Layout: that of `machinery/blockwise.py` for one slot, with an axis of slots before the lanes. A
+step merges those two axes, so the matrix kernels treat each slot as one more lane. The state's
+memory is the next point, and each device's eigenmodes.
 """
 
 import jax
@@ -27,12 +29,16 @@ from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, check_system
 
-# Each step starts from the last one's eigenvectors, so that they converge together.
+# A few cycles are enough: each step starts from the last one's eigenvectors, so they converge along
+# with the water-filling.
 _JACOBI_CYCLES = 2
 
 
 def _water_fill(gains: Float[Array, "modes lanes"], streams: Array, symbols: int) -> Array:
-    """Water-fill the best `streams` modes: the amplitude of (symbol, mode), best mode first."""
+    """Water-fill a unit of power over the strongest `streams` of the modes with these gains.
+
+    Returns amplitudes, (symbol, mode, lanes). Symbol s is sent on the mode of rank s alone.
+    """
     index = jnp.arange(len(gains), dtype=gains.dtype)[:, None]
 
     def take_best(remaining: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -43,15 +49,17 @@ def _water_fill(gains: Float[Array, "modes lanes"], streams: Array, symbols: int
     chosen, gains = jax.lax.scan(take_best, gains, length=symbols)[1]
     ranks, best = jnp.arange(symbols, dtype=gains.dtype)[:, None], gains[:1]
     usable = (ranks < streams[None]) & (gains > jnp.finfo(gains.dtype).eps * best)
-    # Floors are measured from the lowest, so that a low SNR loses no digits.
+    # Each floor 1/gain is measured from the lowest, so that a low SNR loses no digits.
     gains, best = jnp.where(usable, gains, 1), jnp.where(usable, best, 1)
     floors = (1 - gains / best) / gains
+    # Sharing the power among the best m modes gives a level for each m. The true one is the least.
     level = jnp.where(usable, (1 + floors.cumsum(0)) / (ranks + 1), jnp.inf).min(0, keepdims=True)
     powers = jnp.where(usable, jnp.maximum(level - floors, 0), 0)
     return jnp.where(chosen, (powers * safe_rsqrt(powers))[:, None], 0)
 
 
 def _step(problem: tuple[Split, Array], state: State) -> tuple[State, Array]:
+    """Each device in turn water-fills against the noise and the other devices' interference."""
     devices, antennas, symbols, slots, lanes = state.memory[0].shape
     channel, point, modes = jax.tree.map(
         lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)).reshape(*x.shape[:-2], -1),
@@ -82,6 +90,7 @@ def _plan(inputs: Inputs) -> Plan:
     layout = PrecoderLayout.of(stats, link)
     slots = layout.by_slot(unit_channel(stats, link, channel, link.noise)).transpose(3, 1, 2, 0)
     devices, _, antennas, _ = slots.shape
+    # Jacobi rotations pair the columns, so an odd number of antennas is padded.
     even, symbols, dtype = antennas + antennas % 2, max(stats.widths), slots.real.dtype
     blocks = Split.of(jnp.pad(slots, [(0, 0), (0, 0), (0, even - antennas), (0, 0)]))
     zeros = Split.of(jnp.zeros((devices, even, symbols, link.slots), dtype))
@@ -89,6 +98,7 @@ def _plan(inputs: Inputs) -> Plan:
     modes = Split.of(jnp.tile(identity, (devices, 1, 1, link.slots)))
 
     def read(state: State) -> tuple[Array, Array]:
+        # V_k = Q_k^½·(Σ^(kk))^−½, with the Hermitian root and not the solvers' Cholesky whitener.
         own = [stats.covariance[span, span] for span in spans(stats.widths)]
         padded = jnp.stack([jnp.pad(block, (0, symbols - len(block))) for block in own])
         stacked = jax.vmap(lambda block: square_roots(block, pivot_floors(block))[1])(padded)

@@ -1,12 +1,16 @@
-"""The LMMSE precoder: the appendix's alternation between the detector R and each V_k."""
+"""The LMMSE precoder: the appendix's alternation between the detector R and each V_k.
+
+Layout: that of `machinery/blockwise.py`. With many slots, the channel is kept slot by slot instead,
+as (slot, row, antenna, device), and each step is taken in a subspace.
+"""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.numerics.ball import ball_minimiser
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.numerics.driver import State, Step
+from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.linalg import adjoint, column_basis, squared
 from taskcomm_jax.numerics.split import Split, shifted_inverse
 from taskcomm_jax.numerics.sums import total
@@ -22,13 +26,16 @@ from taskcomm_jax.system.transmission import Channel, Precoder, check_system
 
 
 def _solve_device(quadratics: Split, _whitened: Split, target: Split, last: Split) -> Split:
+    """One device's update. Its own covariance is I after whitening, so that is not needed."""
     return ball_minimiser(quadratics[0], target, last)
 
 
 def _step(problem: tuple[Split, Split, Split], state: State) -> tuple[State, Array]:
-    """The value is the share of the features' variance that the detector recovers.
+    """One update of the detector and of every device.
 
-    With F the covariance of the whitened features and ż, R = S⁻¹GF enters only through FFᴴ.
+    The value is the share of the features' variance that the detector recovers. Let S be the
+    received covariance, and F the cross-covariance of the whitened features with ż, scaled to a
+    total variance of 1. The detector R = S⁻¹GF then enters only through `importance`, FFᴴ.
     """
     channel, covariance, importance = problem
     gain = blockwise.gain_of(channel, state.memory)
@@ -40,30 +47,32 @@ def _step(problem: tuple[Split, Split, Split], state: State) -> tuple[State, Arr
     following = blockwise.update_devices(
         channel, gain, linear, weights, covariance, _solve_device, state.memory
     )
-    # Progress counts against what is recovered or what is not, whichever is less.
+    # The driver compares the change with the value. Near 1 that would stop too early, so the change
+    # is rescaled to count against the error, 1 − value, where that is the smaller.
     change = abs(value - state.value) * jnp.maximum(value / jnp.maximum(1 - value, 1e-3), 1)
     return State(state.memory, value, following), change
 
 
-def _in_subspace(step: Step) -> Step:
-    """`step`, at a cost linear in the slots. Its problem starts with the channel."""
+def _step_in_subspace(problem: tuple[Array, Split, Split], state: State) -> tuple[State, Array]:
+    """The same step as `_step`, at a cost that is linear in the slots.
 
-    def wide_step(problem: PyTree, state: State) -> tuple[State, Array]:
-        slots, *rest = problem
-        point = jax.lax.complex(state.memory.real, state.memory.imag)
-        slots = jnp.broadcast_to(slots, (*slots.shape[:-1], point.shape[-1]))
-        bases, *small = jax.vmap(_project, -1, (0, -1, -1))(slots.astype(point.dtype), point)
-        channel, start = map(Split.of, small)
-        reached, change = step((channel, *rest), state._replace(memory=start))
-        moved = jax.lax.complex(reached.memory.real, reached.memory.imag)
-        following = jax.vmap(_expand, (0, -1), -1)(bases, moved)
-        return State(state.memory, reached.value, Split.of(following)), change
-
-    return wide_step
+    The gain G = HX has one column for each symbol, however many slots there are. The detector sees
+    the received signal only within the span P of those columns, so the step moves X_k within the
+    span Q_k of H_kᴴP. It is thus the step on the small channel PᴴH_kQ_k, from the point Q_kᴴX_k.
+    """
+    slots, covariance, importance = problem
+    point = jax.lax.complex(state.memory.real, state.memory.imag)
+    slots = jnp.broadcast_to(slots, (*slots.shape[:-1], point.shape[-1]))
+    bases, *small = jax.vmap(_project, -1, (0, -1, -1))(slots.astype(point.dtype), point)
+    channel, start = map(Split.of, small)
+    reached, change = _step((channel, covariance, importance), state._replace(memory=start))
+    moved = jax.lax.complex(reached.memory.real, reached.memory.imag)
+    following = jax.vmap(_expand, (0, -1), -1)(bases, moved)
+    return State(state.memory, reached.value, Split.of(following)), change
 
 
 def _project(channel: Array, point: Array) -> tuple[Array, Array, Array]:
-    """Each Q_kᴴ, the small channel and the small point."""
+    """Each Q_kᴴ, the small channel PᴴH_kQ_k and the small point Q_kᴴX_k, for one lane."""
     slots, rows, antennas, devices = channel.shape
     gain = jnp.einsum("trnk,ktns->trks", channel, point.reshape(devices, slots, antennas, -1))
     basis = _basis(gain.reshape(slots * rows, -1)).reshape(-1, slots, rows)
@@ -73,6 +82,7 @@ def _project(channel: Array, point: Array) -> tuple[Array, Array, Array]:
 
 
 def _basis(matrix: Array) -> Array:
+    """Orthonormal rows that span the columns of `matrix`, or I if that would be no smaller."""
     rows, columns = matrix.shape
     return column_basis(matrix) if rows > columns else jnp.eye(rows, dtype=matrix.dtype)
 
@@ -105,9 +115,7 @@ def _plan(inputs: Inputs) -> Plan:
         precoder = white.precoder(blockwise.point_matrix(layout, state.point))
         return precoder, variance * jnp.maximum(1 - state.value, 0)
 
-    return Plan(
-        _in_subspace(_step) if wide else _step, problem, blockwise.initial_state(start), read
-    )
+    return Plan(_step_in_subspace if wide else _step, problem, blockwise.initial_state(start), read)
 
 
 @declare(revision=1)

@@ -26,7 +26,8 @@ from taskcomm_jax.system.transmission import Channel, Precoder, check_system
 def _plan(inputs: Inputs) -> Plan:
     _, stats, link, channel, _ = inputs
     coordinates = linear(inputs)
-    # The kernel's matrices are as wide as the features, and those of `delta_r` as the receiver.
+    # The kernel inverts matrices of the features' size, and `delta_r` of the received signal's. So
+    # autodiff is used for features that are far wider, and for real links, which the kernel lacks.
     if stats.real or sum(stats.widths) > max(4 * link.slots * link.rx, 32):
         value_and_grad = jax.value_and_grad(lambda precoder: delta_r(precoder, *inputs.system))
         return autodiff_plan(value_and_grad, coordinates)
@@ -34,7 +35,8 @@ def _plan(inputs: Inputs) -> Plan:
     unit = unit_channel(stats, link, channel, link.coding_noise, compress=False)
     covariances = whiten(stats, link).covariances
     problem = rate_problem(layout, unit, covariances, signed_weights(stats.priors))
-    # Fresh memory is slow to touch, so the last ΔR takes few draws at a time too.
+    # The kernel's value is approximate, so the exact ΔR is computed at the end. That too takes few
+    # draws at a time, because newly allocated memory is slow to touch.
     rate = in_blocks(delta_r, lane_count(2 * covariances.nbytes))
     plan = preconditioned_plan(evaluate, problem, coordinates, stats)
 

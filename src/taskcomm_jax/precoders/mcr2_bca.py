@@ -31,7 +31,7 @@ _MOST_ENTRIES = 2**25
 
 
 def working_entries(stats: Stats, link: Link) -> int:
-    """The entries of one draw's matrices, which are square in the slots, or a refusal."""
+    """The entries of one draw's matrices, which are square in the slots. Too many are refused."""
     rows = link.slots * min(link.rx, sum(link.tx))
     unknowns = link.slots * max(link.tx) * max(stats.widths)
     entries = (len(stats.priors) + 1) * rows * max(rows, sum(stats.widths)) + unknowns**2
@@ -45,11 +45,13 @@ def working_entries(stats: Stats, link: Link) -> int:
 
 
 def _step(problem: tuple[Split, Split, Array], state: State) -> tuple[State, Array]:
+    """One iteration of Algorithm 1, in units where ν = 1. `signs` is 1 and then each −p_j."""
     channel, covariances, signs = problem
     gain = blockwise.gain_of(channel, state.memory)
     spread = gain[None] @ covariances
     inverses, logdets = shifted_inverse(spread @ gain.adjoint()[None])
     value = total(signs * logdets)
+    # With S = I + GΣGᴴ, the weights of the V update are I − S⁻¹ and then each p_j·S_j⁻¹.
     weights = inverses * -signs[:, None, None]
     identity = jnp.eye(gain.shape[0], dtype=signs.dtype)[None, :, :, None]
     weights = Split(weights.real + jnp.maximum(signs, 0)[:, None, None] * identity, weights.imag)

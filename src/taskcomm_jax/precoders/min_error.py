@@ -38,7 +38,11 @@ def _plan(conjugate: bool, inputs: Inputs, loading: float) -> Plan:
 def _solve(
     conjugate: bool, inputs: Inputs, max_steps: int, rtol: float, loading: float
 ) -> Solution:
-    """The true objective is found apart from the solve, so a program that drops it pays nothing."""
+    """Solve on the factor model, and then report the exact `error_exponent` of the result.
+
+    That can cost more than the solve. It is computed separately, so that XLA removes it from a
+    program that does not use the objective.
+    """
     check_system(*inputs.system)
     classes, dim = len(inputs.stats.priors), sum(inputs.stats.dims)
     entries = (classes * (factor_count(inputs.stats) + 1)) ** 2 // 2 + dim**2
@@ -50,7 +54,7 @@ def _solve(
     measure = in_blocks(
         exact_exponent, pool_size((classes * dim) ** 2 * solution.objective.dtype.itemsize)
     )
-    if isinstance(max_steps, EveryStep):
+    if isinstance(max_steps, EveryStep):  # There is a precoder for each step.
         measure = jax.vmap(exact_exponent, (0, None, None))
     objective = measure(solution.precoder, inputs.system, loading)
     return solution._replace(objective=jnp.where(solution.failed, jnp.nan, objective))

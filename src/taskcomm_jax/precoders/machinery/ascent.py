@@ -1,4 +1,4 @@
-"""From any objective to a solver that keeps the budgets: L-BFGS, with gradients by autodiff."""
+"""A solver for any objective: L-BFGS within the power budgets, with gradients by autodiff."""
 
 import functools
 import inspect
@@ -29,21 +29,23 @@ _SOLVER_KEYWORDS = ("key", "stats", "link", "channel", "init", "max_steps", "rto
 def autodiff_plan(
     value_and_grad: Callable[[Array], tuple[Array, Array]], coordinates: Coordinates
 ) -> Plan:
-    """Ascend in these coordinates, given `jax.value_and_grad` of a function of the precoder."""
+    """The L-BFGS plan in these coordinates, for `jax.value_and_grad` of a function of V."""
 
     def at(point: Array) -> tuple[Array, Array]:
         precoder, pull_back = jax.vjp(coordinates.precoder, point)
         value, gradient = value_and_grad(precoder)
         return value.astype(point.dtype), pull_back(gradient.astype(precoder.dtype))[0]
 
-    # Whatever the objective reads becomes an argument, so that the driver can deal it to lanes.
+    # The arrays that the objective closes over become the plan's problem. The driver can then give
+    # each lane those of its own draw.
     traced = jax.make_jaxpr(at)(coordinates.start)
     constants = [jnp.asarray(x) for x in traced.consts]
 
-    def one(constants: list[Array], point: Array) -> Any:
+    def one(constants: list[Array], point: Array) -> tuple[Array, ...]:
         return tuple(jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(point))
 
     def evaluate(constants: list[Array], points: Array) -> tuple[Array, Array]:
+        # An array with a single lane is shared by all lanes.
         axes = [None if x.shape[-1] == 1 else -1 for x in constants]
         constants = [x[..., 0] if x.shape[-1] == 1 else x for x in constants]
         return jax.vmap(one, (axes, -1), -1)(constants, points)
@@ -89,6 +91,7 @@ def maximise(
         inputs = Inputs(key, stats, link, channel, init)
         return maximised(objective, inputs, max_steps, rtol, options, conjugate)
 
+    # The signature shows the objective's keywords in place of **options, for `keywords_of` to find.
     *own, _ = inspect.signature(solver).parameters.values()
     forwarded = [p for p in keywords_of(objective, 4).values() if p.name not in _SOLVER_KEYWORDS]
     solver.__signature__ = inspect.Signature([*own, *forwarded])  # type: ignore[attr-defined]
@@ -108,7 +111,7 @@ def maximised(
     _, stats, link, channel, _ = inputs
     check_system(stats, link, channel)
     widely = conjugate and not stats.real
-    shape = link.slots * sum(link.tx), (1 + widely) * sum(stats.widths)
+    shape = link.slots * sum(link.tx), (2 if widely else 1) * sum(stats.widths)
     example = jax.ShapeDtypeStruct(shape, stats.covariance.dtype)
     value_and_grad = jax.value_and_grad(
         lambda *system: _one_number(objective(*system, **options or {}))
@@ -136,6 +139,8 @@ def _one_number(value: Any) -> Array:
 def _ascend(
     value_and_grad: Partial, inputs: Inputs, max_steps: int, rtol: float, widely: bool
 ) -> Solution:
+    """The compiled part of `maximised`. `widely` asks for a widely linear precoder."""
+
     def plan(inputs: Inputs, value_and_grad: Partial) -> Plan:
         coordinates = widely_linear(inputs) if widely else linear(inputs)
         return autodiff_plan(lambda precoder: value_and_grad(precoder, *inputs.system), coordinates)

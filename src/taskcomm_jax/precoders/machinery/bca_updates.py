@@ -29,10 +29,12 @@ Weights = tuple[Inexact[Array, "width width"], Inexact[Array, "classes slots*rx 
 
 
 def _root(stats: Stats) -> Inexact[Array, "width width"]:
+    """Σ^½."""
     return square_roots(stats.covariance, jnp.zeros(len(stats.covariance)))[0]
 
 
 def _signal_root(precoder: Array, stats: Stats, link: Link, channel: Array) -> Array:
+    """HVΣ^½."""
     check_precoder(precoder, stats, link, linear=True)
     return effective_channel(precoder, stats, link, channel) @ _root(stats)
 
@@ -125,12 +127,14 @@ def update_v(
         "w[1]", w[1], {"classes": len(stats.priors), "slots*rx": rows, "slots*rx'": rows}, real=real
     )
     layout, white, noise = PrecoderLayout.of(stats, link), whiten(stats, link), link.coding_noise
+    # The terms of `update_devices`, in units of the noise: Y, then U·W₀·Uᴴ and each p_j·W_j.
     weighted = jnp.sqrt(noise) * u @ w[0]
     linear = weighted @ _root(stats) @ adjoint(white.whitener)
     first = jnp.sqrt(noise) * weighted @ adjoint(u)
     weights = jnp.concatenate([first[None], noise * stats.priors[:, None, None] * w[1]])
     normalised = unit_channel(stats, link, channel, noise, compress=False)
-    blocks, point, *terms = jax.tree.map(
+    # The kernels need a lane axis, so this one draw becomes a single lane.
+    blocks, point, y, w_j, c_j = jax.tree.map(
         lambda part: part[..., None],
         (
             blockwise.channel_blocks(layout, normalised),
@@ -140,21 +144,15 @@ def update_v(
             blockwise.padded_symbols(layout, white.covariances),
         ),
     )
-    linear_blocks, weighting, covariances = terms
     gain = blockwise.gain_of(blocks, point)
-    point = blockwise.update_devices(
-        blocks, gain, linear_blocks, weighting, covariances, solve_device
-    )
+    point = blockwise.update_devices(blocks, gain, y, w_j, c_j, solve_device)
     return white.precoder(blockwise.point_matrix(layout, point[..., 0]))
 
 
 def solve_device(quadratics: Split, covariances: Split, target: Split) -> Split:
-    """(P6), with M̃_k = Σ_j Ψ_j ⊗ C_jᵀ."""
+    """Solve (P6) for one device, as a problem in vec(X_k) with M̃_k = Σ_j Ψ_j ⊗ C_jᵀ."""
     left, right = quadratics[:, :, None, :, None], covariances.conj()[:, None, :, None]
     size, lanes = target.shape[0] * target.shape[1], target.shape[2]
-    matrix = (
-        fused_sum(lambda j: left[j] * right[j], left.shape[0])
-        .map(compute_once)
-        .reshape(size, size, lanes)
-    )
+    matrix = fused_sum(lambda j: left[j] * right[j], left.shape[0]).map(compute_once)
+    matrix = matrix.reshape(size, size, lanes)
     return ball_minimiser(matrix, target.reshape(size, 1, lanes)).reshape(*target.shape)

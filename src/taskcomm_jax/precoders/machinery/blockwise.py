@@ -1,8 +1,11 @@
-"""What the methods that update one device at a time share: their arrays, and the V update.
+"""Block coordinate descent over the devices, as `mcr2_bca`, `lmmse` and `iwf` share it.
 
-Layout: that of `Split`, in whitened coordinates, with every device padded to one size.
-A point X is (device, slot·antenna, symbol), a channel H (device, slot·row, slot·antenna), and the
-gain G = HX (slot·row, device·symbol).
+Layout: `Split` arrays with lanes last, in the coordinates of `whitening.py`, with every device
+padded to one size. A point X is (device, slot·antenna, symbol), a channel H is
+(device, slot·row, slot·antenna), and the gain G = HX is (slot·row, device·symbol).
+
+A step finds the value of a point while it computes the next one. So a state's `point` is the one
+whose `value` is known, and its `memory` holds the next point, which the next step evaluates.
 """
 
 from collections.abc import Callable
@@ -19,7 +22,7 @@ from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 
 
 def channel_blocks(layout: PrecoderLayout, channel: Inexact[Array, "1_or_slots rows tx"]) -> Split:
-    """Each device's H_k over all slots."""
+    """Each device's H_k, as a matrix that is block diagonal over the slots."""
     padded = layout.pad_antennas(channel).transpose(3, 0, 1, 2)[:, :, :, None]
     blocks = jnp.where(np.eye(layout.slots, dtype=bool)[None, :, None, :, None], padded, 0)
     return Split.of(blocks.reshape(len(blocks), layout.slots * channel.shape[1], -1))
@@ -28,7 +31,7 @@ def channel_blocks(layout: PrecoderLayout, channel: Inexact[Array, "1_or_slots r
 def padded_symbols(
     layout: PrecoderLayout, matrix: Array, axes: tuple[int, ...] = (-2, -1)
 ) -> Split:
-    """A matrix whose `axes` run over the symbols, with zeros for the symbols that devices lack."""
+    """Pad the `axes` that run over the symbols with zeros, so that all devices have as many."""
     used = (np.arange(max(layout.widths))[None] < np.array(layout.widths)[:, None]).ravel()
     source = np.where(used, used.cumsum() - 1, used.size)
     for axis in () if used.all() else axes:
@@ -48,7 +51,7 @@ def point_matrix(layout: PrecoderLayout, blocks: Split) -> Inexact[Array, "slots
 
 
 def initial_state(point: Split) -> State:
-    """The state before the first step. Its memory is the point that the next step takes."""
+    """The state before the first step, which evaluates `point`."""
     return State(point, jnp.zeros((), point.real.dtype), point)
 
 
@@ -60,6 +63,7 @@ def gain_of(channel: Split, point: Split) -> Split:
 
 def with_device(gain: Split, k: Array, devices: int, block: Split | None = None) -> Split:
     """G with device k's columns replaced by `block`, or by zeros."""
+    # A mask picks the columns, because k is traced.
     is_own = (jnp.arange(gain.shape[1]) * devices // gain.shape[1] == k)[None, :, None]
     if block is None:
         return gain.map(lambda old: jnp.where(is_own, 0, old))
@@ -75,10 +79,12 @@ def update_devices(
     minimise: Callable[..., Split],
     *hints: Split,
 ) -> Split:
-    """Lower Σ_j tr(W_j·G·C_j·Gᴴ) − 2·Re tr(Yᴴ·G), for `pull` Y, one device after another.
+    """One pass of block coordinate descent on Σ_j tr(W_j·G·C_j·Gᴴ) − 2·Re tr(Yᴴ·G). Returns X.
 
-    `minimise(Ψ, C, T)` solves one device's problem (P4), from each Ψ_j = H_kᴴW_jH_k, each
-    diagonal block of C_j, and T_k. It also gets that device's part of any `hints`.
+    `linear` is Y, `weights` holds each W_j, and `covariances` each C_j. With the other devices
+    fixed, device k's problem (P4) is to minimise Σ_j tr(X_kᴴΨ_jX_kC_j,kk) − 2·Re tr(T_kᴴX_k) in the
+    unit ball, where Ψ_j = H_kᴴW_jH_k. `minimise(Ψ, C_kk, T_k)` solves that. It is also passed
+    device k's part of each of the `hints`.
     """
     devices = channel.shape[0]
     count, size, _, _ = covariances.shape
@@ -90,6 +96,7 @@ def update_devices(
 
     def update(gain: Split, device: tuple) -> tuple[Split, Split]:
         k, own, own_linear, columns, *own_hints = device
+        # T_k is the linear term, less the cross terms with the other devices' signals.
         others = with_device(gain, k, devices)
         weighted = own.adjoint()[None] @ weights
         crossed = weighted @ (others[None] @ columns)

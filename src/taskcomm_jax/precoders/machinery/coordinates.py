@@ -1,4 +1,7 @@
-"""Linear and widely linear precoders as points in a product of unit balls, one a device."""
+"""Linear and widely linear precoders as points for `lbfgs`, in one unit ball for each device.
+
+The features are whitened as in `whitening.py`, so that each power budget becomes a unit ball.
+"""
 
 import math
 from collections.abc import Callable
@@ -26,16 +29,21 @@ from taskcomm_jax.precoders.machinery.whitening import (
 from taskcomm_jax.system.realform import real_covariance, real_map
 from taskcomm_jax.system.transmission import check_precoder
 
-# A random start leaves a little power unspent, so that a device that does harm can fall silent.
+# A random start leaves a little power unspent, so that a device whose signal only does harm can
+# reduce its power: on a ball's surface, `lbfgs` has almost no gradient inwards.
 _START_RADIUS = 0.995
 
 
 class Coordinates(NamedTuple):
-    """Where to start, the precoder at a point, and how a point is laid out.
+    """A parametrisation of the precoder for one solve.
 
-    `whitener` takes the features, in real coordinates, to what the point's columns multiply. If
-    those are complex symbols, it gives all their real parts and then all their imaginary parts,
-    which are two "copies" of each column.
+    Attributes:
+        start: the point to start from.
+        precoder: the function from a point to its precoder.
+        layout: how a point is laid out.
+        whitener: the real matrix from the features to what the point's columns multiply. If those
+            are complex symbols, it gives all their real parts and then all their imaginary parts.
+            These are called the two copies of a column. Otherwise a column has one copy.
     """
 
     start: Float[Array, "entries devices"]
@@ -48,7 +56,7 @@ class Coordinates(NamedTuple):
         return self.precoder(lbfgs.without_slack(state.point)), state.value
 
     def padded(self, matrix: Float[Array, "dim n"]) -> Float[Array, "device symbol copy n"]:
-        """A matrix with the rows of `whitener`, by device, and with zeros for the padding."""
+        """Group by device the rows of a matrix that has those of `whitener`, and pad with zeros."""
         *_, symbols, devices = self.layout.shape
         places = np.arange(symbols * devices).reshape(symbols, devices).T.ravel()
         placing = (places[:, None] == self.layout.symbols[None]).astype(matrix.dtype)
@@ -57,7 +65,7 @@ class Coordinates(NamedTuple):
 
 
 def _random_start(key: Array, layout: PrecoderLayout, live: Array) -> Array:
-    """Random entries for the columns that are `live`, the same in any precision."""
+    """A random point, the same in any precision. Columns that are not `live` are zero."""
     check_key(key)
     mask = layout.blocks(jnp.broadcast_to(live[None], (layout.slots * sum(layout.tx), len(live))))
     entries = jax.random.uniform(key, (math.prod(layout.shape),), jnp.float32, minval=-1)
@@ -66,7 +74,7 @@ def _random_start(key: Array, layout: PrecoderLayout, live: Array) -> Array:
 
 
 def linear(inputs: Inputs) -> Coordinates:
-    """V, on whitened symbols."""
+    """Coordinates for V, whose columns multiply the whitened symbols."""
     key, stats, link, _, init = inputs
     layout, white = PrecoderLayout.of(stats, link), whiten(stats, link)
     if init is None:
@@ -82,7 +90,7 @@ def linear(inputs: Inputs) -> Coordinates:
 
 
 def widely_linear(inputs: Inputs) -> Coordinates:
-    """[V, V_conj], as the complex matrix that multiplies the whitened real features."""
+    """Coordinates for [V, V_conj]: a complex matrix that multiplies the whitened real features."""
     key, stats, link, _, init = inputs
     layout = PrecoderLayout(link.slots, link.tx, stats.dims, 2)
     real, imaginary = part_columns(stats.dims)
@@ -93,6 +101,7 @@ def widely_linear(inputs: Inputs) -> Coordinates:
     white = whitener(covariance, owners(stats.dims), jnp.tile(rounding, 2)[order])
     scales = amplitudes(link)[:, None]
 
+    # Re ż = (ż + conj ż)/2 and Im ż = −i(ż − conj ż)/2, which gives the whitener of [ż; conj ż].
     on_real, on_imaginary = white[:, real], 1j * white[:, imaginary]
     on_symbols = jnp.concatenate([on_real - on_imaginary, on_real + on_imaginary], axis=1) / 2
 
@@ -103,6 +112,7 @@ def widely_linear(inputs: Inputs) -> Coordinates:
         start = _random_start(key, layout, jnp.diagonal(white) != 0)
     else:
         check_precoder(init, stats, link, name="init")
+        # A linear `init` has V_conj = 0. As in `point_of`, it is cut to the blocks and the budgets.
         v, v_conj = jnp.split(jnp.pad(init, [(0, 0), (0, len(order) - init.shape[1])]), 2, axis=1)
         matrix = jnp.concatenate([v + v_conj, 1j * (v - v_conj)], axis=1)[:, order]
         own = layout.matrix(layout.flatten(matrix))

@@ -1,9 +1,11 @@
-"""`error_exponent` and its gradient, for classes that share all but a few directions of spread.
+"""`error_exponent` and its gradient in the form that `min_error` iterates.
 
-Each class covariance is modelled as one that all share, plus a few factors of its own. Then an
-evaluation inverts one large matrix, where the objective itself inverts one for each pair.
+Each class covariance is modelled as one that all classes share, plus a few factors of its own. An
+evaluation then inverts one large matrix, where the objective itself inverts one for each pair.
 
-Layout: points are those of `PrecoderLayout`, and the rest that of `numerics/factor_distances.py`.
+Layout: points are those of `PrecoderLayout`, and pairs of classes those of
+`numerics/factor_distances.py`, both with lanes last. All arrays are real. The axis `copy` is that
+of `Coordinates`: it has length 2 if a column of the point multiplies a complex symbol, else 1.
 """
 
 from typing import NamedTuple
@@ -23,11 +25,11 @@ from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.system.realform import real_mixture
 from taskcomm_jax.system.stats import Stats
 
-# On held-out samples three factors cost up to 0.35 points of accuracy, and four 0.15.
+# On held-out samples, three factors cost up to 0.35 percentage points of accuracy, and four 0.15.
 _FEWEST_FACTORS = 4
 # Added to each whitened covariance, which may be singular if there is no loading.
 _FLOOR = 1e-3
-# By the type's size: the least and the most SNR of the best device, summed over its antennas.
+# The least and the most SNR of the best device, summed over its antennas, by the bytes of a float.
 _SNR_RANGES = {4: (3e-2, 3e5), 8: (1e-5, 1e12)}
 
 
@@ -35,11 +37,13 @@ class ErrorProblem(NamedTuple):
     """One draw's problem. Only the channel changes from draw to draw.
 
     Attributes:
-        channel: in real coordinates. A linear precoder sends the imaginary part of a symbol
-            through iH, which is a second copy.
-        colouring: a root of the shared covariance, with a row for each whitened coordinate.
-        rows: the means and factors, in coordinates where the shared covariance is I.
-        weights: √(p_i·p_j), halved for a pair that the circle meets twice.
+        channel: H in real coordinates. A linear precoder sends the imaginary part of a symbol
+            through iH, which is the second copy.
+        colouring: L, for the shared covariance LLᵀ, with a row for each whitened coordinate.
+        rows: the means and factors as `pair_rows`, in coordinates where the shared covariance is I.
+        priors: each class's p_j.
+        weights: √(p_i·p_j), halved for a pair that appears twice, and 0 for a class with itself.
+        log_p0: log P₀, the estimate of the error with no signal.
     """
 
     channel: Float[Array, "device 1_or_slots part*antenna copy*row"]
@@ -47,11 +51,11 @@ class ErrorProblem(NamedTuple):
     rows: Float[Array, "classes 1+steps rank+1 dim"]
     priors: Float[Array, " classes"]
     weights: Float[Array, "classes steps"]
-    log_error_no_signal: Float[Array, ""]
+    log_p0: Float[Array, ""]
 
 
 def factor_count(stats: Stats) -> int:
-    """Enough for every class to have its own share of the dimensions, as ΔR would give it."""
+    """The factors of each class: at least its share D/J of the dimensions, as ΔR would give it."""
     dim = sum(stats.dims)
     return min(dim, max(_FEWEST_FACTORS, -(-dim // len(stats.priors))))
 
@@ -62,7 +66,7 @@ def error_problem(
     stats: Stats,
     loading: float,
 ) -> ErrorProblem:
-    """The problem for a channel in units of the noise of one real coordinate."""
+    """Fit the factor model. `channel` is in units of the noise of one real coordinate."""
     whitener, priors = coordinates.whitener, stats.priors
     means, covariances = real_mixture(stats, loading)
     floor = _FLOOR * jnp.eye(len(whitener), dtype=priors.dtype)[None]
@@ -75,43 +79,44 @@ def error_problem(
     gaps = (partners - np.arange(len(priors))[:, None]) % len(priors)
     shares = np.select([gaps == 0, 2 * gaps == len(priors)], [0, 0.5], 1).astype(roots.dtype)
     weights = roots[:, None] * pairs.of_partner(roots) * shares
-    log_error_no_signal = _log((priors * (roots.sum() - roots)).sum() / roots.sum())
+    log_p0 = _log((priors * (roots.sum() - roots)).sum() / roots.sum())
     real = _real_channel(coordinates.layout, channel, copies=colouring.shape[2])
-    return ErrorProblem(
-        real, colouring.reshape(-1, len(root)), rows, priors, weights, log_error_no_signal
-    )
+    return ErrorProblem(real, colouring.reshape(-1, len(root)), rows, priors, weights, log_p0)
 
 
 def _real_channel(layout: PrecoderLayout, channel: Array, copies: int) -> Array:
-    """Scaled to an SNR that the floating-point type resolves, by one factor for all devices."""
+    """`ErrorProblem.channel`, scaled to an SNR that the floating-point type resolves.
+
+    One factor scales all devices, so their relative strengths are kept.
+    """
     blocks = layout.pad_antennas(channel).transpose(3, 0, 2, 1)
     snr = squared(blocks).sum((2, 3)).mean(1).max()
     scale = jnp.sqrt(jnp.clip(snr, *_SNR_RANGES[snr.dtype.itemsize])) * safe_rsqrt(snr)
     if layout.parts == 1:
         return scale * blocks
     real, imaginary = scale * blocks.real, scale * blocks.imag
-    rotations = [real, imaginary], [-imaginary, real], [-real, -imaginary]
-    sent = [
-        [x for rotation in rotations[part : part + copies] for x in rotation] for part in (0, 1)
-    ]
+    # H, iH and −H. Entry (part, copy) is i^(part + copy)·H, as its real and imaginary rows.
+    phases = [real, imaginary], [-imaginary, real], [-real, -imaginary]
+    sent = [[x for phase in phases[part : part + copies] for x in phase] for part in (0, 1)]
     return jnp.concatenate([jnp.concatenate(part, axis=3) for part in sent], axis=2)
 
 
 def evaluate(layout: PrecoderLayout, problem: ErrorProblem, points: Array) -> tuple[Array, Array]:
-    """The exponent and its gradient, for the points of `lbfgs`."""
+    """Each lane's exponent and its gradient, at the points that `lbfgs` passes."""
     parts, slots, antennas, symbols, devices = layout.shape
     lanes, copies = points.shape[-1], len(problem.colouring) // (symbols * devices)
 
+    # The transposed gain, (H·X·L)ᵀ, as (dim, slot·row, lanes).
     blocks = points.reshape(*layout.shape, lanes).transpose(4, 1, 3, 0, 2, 5)
     gain = matmul(blocks.reshape(devices, slots, symbols, -1, lanes), problem.channel)
-    gain = materialise(
-        jnp.moveaxis(gain.reshape(devices, slots, symbols * copies, -1, lanes), 1, 2)
-    )
+    gain = jnp.moveaxis(gain.reshape(devices, slots, symbols * copies, -1, lanes), 1, 2)
+    gain = materialise(gain)
     gain = matmul(transposed(problem.colouring), gain.reshape(len(problem.colouring), -1, lanes))
 
     distances, to_gain = pairs.distances(problem.rows, gain)
     value, slopes = _exponent(problem, distances)
 
+    # The backward pass: the same products, transposed and in reverse order.
     grad = matmul(problem.colouring, to_gain(slopes))
     grad = jnp.moveaxis(grad.reshape(devices, symbols * copies, slots, -1, lanes), 2, 1)
     grad = matmul(grad.reshape(devices, slots, symbols, -1, lanes), transposed(problem.channel))
@@ -128,14 +133,14 @@ def _exponent(problem: ErrorProblem, distances: Array) -> tuple[Array, Array]:
     largest = jnp.where(largest > -1e30, largest, 0)
     terms = problem.weights * jnp.exp(logs - largest[None, None])
     odds = pairs.sum_as_first(terms) + pairs.sum_as_second(terms)
+    # `odds` is p_i·o_i, less the factor taken out, and `correct` is 1/(1 + o_i).
     correct = 1 / (1 + odds * jnp.exp(largest)[None] * safe_rsqrt(problem.priors) ** 2)
     log_error = _log(total(odds * correct))
-    d_terms = ((correct**2)[:, None] + pairs.of_partner(correct**2)) * jnp.exp(-log_error)[
-        None, None
-    ]
-    return problem.log_error_no_signal - log_error - largest, -d_terms * terms * slopes
+    d_terms = (correct**2)[:, None] + pairs.of_partner(correct**2)
+    d_terms *= jnp.exp(-log_error)[None, None]
+    return problem.log_p0 - log_error - largest, -d_terms * terms * slopes
 
 
 def _log(error: Array) -> Array:
-    """Finite even with one class, which is never mistaken."""
+    """A logarithm that stays finite with only one class, whose error is 0."""
     return jnp.log(error + 1e-30)

@@ -1,4 +1,4 @@
-"""What the iterative methods share: from a description of one to its solver and unrolled form."""
+"""What the iterative precoders share: from a method's `Plan` to its solver and unrolled form."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,7 +20,14 @@ from taskcomm_jax.system.transmission import Channel
 
 
 class Plan(NamedTuple):
-    """One draw's iteration, and how to read a precoder and its objective from a state."""
+    """How a method solves one draw.
+
+    Attributes:
+        step: the driver's step. It must read every array from `problem`, and close over none.
+        problem: the arrays that stay the same from step to step.
+        start: the state before the first step.
+        read: gives the precoder and its objective, from a state.
+    """
 
     step: Step
     problem: PyTree
@@ -64,11 +71,20 @@ def solve(
     *extras: PyTree,
     unrolled: str = "unrolled(solver, steps)",
 ) -> Solution:
-    """Iterate `plan(inputs, *extras)`, which must not close over traced values, to the end.
+    """Run a method to the end, or step by step if `max_steps` is an `EveryStep`.
 
-    `working_entries` is the size of one draw's largest array, unless that is its precoder or its
-    gain. The caller checks the system, since it needs the sizes first. `unrolled` is what, among
-    the precoders, a refusal of `jax.grad` points to.
+    The caller runs `check_system` first, since it needs the sizes to work out `working_entries`.
+
+    Args:
+        plan: `plan(inputs, *extras)` gives the `Plan`. It must not close over traced values,
+            because the batch rule has to see each of them as an argument.
+        inputs: the solver's arguments.
+        max_steps: the most steps to take.
+        rtol: the driver's relative tolerance.
+        working_entries: the size of one draw's largest array, other than its precoder and its gain.
+            It decides how many draws are solved side by side.
+        *extras: further arguments of `plan`, which may be traced.
+        unrolled: the name in `tc.precoders` that the error recommends, if `jax.grad` is refused.
     """
     if isinstance(max_steps, EveryStep):
         step, problem, start, read = plan(inputs, *extras)
@@ -81,10 +97,9 @@ def solve(
 
     def one(inputs: Inputs, max_steps: Array, rtol: Array, *extras: PyTree) -> Solution:
         step, problem, start, read = plan(inputs, *extras)
-        lanes, advice = lane_count(size), f"tc.precoders.{unrolled}"
-        return _solution(
-            read, inputs, iterate(step, problem, start, max_steps, rtol, lanes, advice)
-        )
+        advice = f"tc.precoders.{unrolled}"
+        run = iterate(step, problem, start, max_steps, rtol, lane_count(size), advice)
+        return _solution(read, inputs, run)
 
     return in_blocks(one, pool_size(size))(inputs, max_steps, rtol, *extras)
 

@@ -1,6 +1,8 @@
-"""Whitened precoders as real arrays of one size a device: (part, slot, antenna, symbol, device).
+"""Block-diagonal precoders as dense real arrays, in which every device's block has the same size.
 
-`part` is real then imaginary. Devices with fewer antennas or symbols are padded with zeros.
+Layout: (part, slot, antenna, symbol, device), where `part` is real then imaginary. A device with
+fewer antennas or symbols than the others is padded with zeros. Flattened to (entries, devices),
+this is a point of `lbfgs`, with one ball for each device.
 """
 
 from typing import NamedTuple
@@ -17,7 +19,14 @@ from taskcomm_jax.system.stats import Stats
 
 
 class PrecoderLayout(NamedTuple):
-    """The static sizes of a block-diagonal matrix."""
+    """The static sizes of a block-diagonal precoder, and conversions to and from its padded form.
+
+    Attributes:
+        slots: T.
+        tx: each device's antennas.
+        widths: each device's columns.
+        parts: 2 if the entries are complex, and 1 if they are real.
+    """
 
     slots: int
     tx: tuple[int, ...]

@@ -1,14 +1,16 @@
-"""ΔR and its gradient in the form that is cheapest to iterate.
+"""ΔR and its gradient in the form that `mcr2` iterates.
 
 With A = XᴴHᴴHX, log det(I + HXΣXᴴHᴴ) = log det(Σ⁻¹ + A) − log det Σ⁻¹, whose derivative in A is
 (Σ⁻¹ + A)⁻¹. So one evaluation inverts 1 + J matrices of size D/2, with no product per class,
 and its cost does not depend on the receive antennas.
 
 Σ_j may be singular, so a floor is added to every covariance, far enough under the noise to leave
-the maximiser where it is. The SNR is held to the range that the floating-point type resolves.
+the maximiser where it is. The SNR is clipped to the range that the floating-point type resolves.
+The value is therefore not exactly ΔR, and `mcr2` evaluates `delta_r` once at the end.
 
-Layout: that of `PrecoderLayout`, lanes last. Hermitian matrices are packed as `invert` wants them,
-and their symbols are in the padded order, less the padding.
+Layout: points are those of `PrecoderLayout`, with lanes last. A Hermitian matrix is packed as
+Re + Im, as `invert` takes it. Its rows run by symbol and then by device, as in a point, but with
+the padding left out. Names that end in `r` and `i` are real and imaginary parts.
 """
 
 import functools
@@ -24,13 +26,20 @@ from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.numerics.sums import fused_sum, materialise, total
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 
-# By the type's size: the least SNR of the best device and the most of any, each summed over its
-# antennas, and the floor as a share of the noise or the signal, whichever is less.
+# By the bytes of a float: the least SNR of the best device and the most of any, each summed over
+# its antennas, and the floor as a share of the noise or of the signal, whichever is less.
 _RANGES = {4: (3e-2, 3e4, 2e-2), 8: (1e-5, 1e9, 1e-5)}
 
 
 class RateProblem(NamedTuple):
-    """One draw's problem: HᴴH, each Σ⁻¹ with its log-determinant, and their weights in ΔR."""
+    """One draw's problem.
+
+    Attributes:
+        gram: the real and imaginary parts of each slot's HᴴH.
+        precisions: Σ⁻¹ and then each Σ_j⁻¹, packed.
+        offsets: their log-determinants.
+        weights: their weights in ΔR: 1 and then each −p_j.
+    """
 
     gram: Float[Array, "2 1_or_slots antenna device antenna device"]
     precisions: Float[Array, "1+classes width width"]
@@ -57,17 +66,18 @@ def rate_problem(
 def _prepare(
     layout: PrecoderLayout, products: Array, covariances: Array
 ) -> tuple[Array, Array, Array]:
+    """The first three fields of `RateProblem`, from the Gram matrix of [Re H, Im H]."""
     _, _, antennas, _, devices = layout.shape
     least, most, floor = _RANGES[products.dtype.itemsize]
     products = products.reshape(len(products), *2 * (2, antennas, devices), -1)
     real = products[:, 0, :, :, 0] + products[:, 1, :, :, 1]
     imaginary = products[:, 0, :, :, 1] - products[:, 1, :, :, 0]
     snr = jnp.einsum("trkrkl->kl", real) / len(real)
+    # A weak link is raised as a whole, while each device that is too strong is lowered alone.
     boost = jnp.maximum(least * safe_rsqrt(snr.max(0)) ** 2, 1)[None]
     gains = jnp.sqrt(jnp.minimum(boost, most / jnp.maximum(snr, most / 1e30)))
-    gram = (
-        jnp.stack([real, imaginary]) * (gains[:, None, None] * gains[None, None])[None, None, None]
-    )
+    gram = jnp.stack([real, imaginary])
+    gram *= (gains[:, None, None] * gains[None, None])[None, None, None]
 
     owner = np.sort(layout.symbols) % devices
     per_symbol = snr * gains**2 / (2 * np.array(layout.widths, snr.dtype))[:, None]
@@ -78,11 +88,10 @@ def _prepare(
 
 
 def evaluate(layout: PrecoderLayout, problem: RateProblem, points: Array) -> tuple[Array, Array]:
-    """ΔR and its gradient, for the points of `lbfgs`."""
+    """Each lane's ΔR and its gradient, at the points that `lbfgs` passes."""
     _, slots, antennas, symbols, devices = layout.shape
     lanes, size = points.shape[-1], symbols * devices
-
-    at = np.s_[:, :, :]
+    at = np.s_[:, :, :]  # So x[*at, s] is entry s of the fourth axis.
 
     # B = HᴴH·X, as (slot·antenna, 1, device, symbol·device).
     qr, qi = problem.gram[:, :, :, :, :, None]
@@ -91,7 +100,7 @@ def evaluate(layout: PrecoderLayout, problem: RateProblem, points: Array) -> tup
     bi = fused_sum(lambda s: qr[*at, s] * xi[*at, s] + qi[*at, s] * xr[*at, s], antennas)
     br, bi = (materialise(part).reshape(-1, 1, devices, size, lanes) for part in (br, bi))
 
-    # A = Xᴴ·B, packed. Slots are added last, all at once.
+    # A = Xᴴ·B, packed as Re + Im. The sum over the slots comes last, as one product.
     xr, xi = points.reshape(2, slots, antennas, symbols, devices, 1, lanes)
     yr, yi = (part.reshape(slots, antennas, *part.shape[1:]) for part in (br, bi))
     packed = fused_sum(
@@ -115,11 +124,13 @@ def evaluate(layout: PrecoderLayout, problem: RateProblem, points: Array) -> tup
 
 
 def _without_padding(layout: PrecoderLayout, matrix: Array) -> Array:
+    """Drop the rows and columns of the symbols that a device does not have."""
     used = np.sort(layout.symbols)
     return matrix if len(used) == len(matrix) else _submatrix(matrix, used)
 
 
 def _with_padding(layout: PrecoderLayout, matrix: Array) -> Array:
+    """The inverse of `_without_padding`, with zeros for those symbols."""
     used = np.isin(np.arange(layout.shape[3] * layout.shape[4]), layout.symbols)
     if used.all():
         return matrix
@@ -128,6 +139,6 @@ def _with_padding(layout: PrecoderLayout, matrix: Array) -> Array:
 
 
 def _submatrix(matrix: Array, indices: np.ndarray) -> Array:
-    """These rows and columns."""
+    """The same `indices` of both rows and columns, in one gather."""
     places = indices[:, None] * len(matrix) + indices[None]
     return materialise(matrix).reshape(-1, matrix.shape[-1])[places]

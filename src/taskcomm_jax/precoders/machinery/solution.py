@@ -46,7 +46,11 @@ Objective = Callable[[Array, Stats, Link, Array], Array]
 
 
 def _rounding_hides_a_device(link: Link, channel: Array) -> Bool[Array, ""]:
-    """Whether the rounding of one device's signal hides another's, which no solver can see."""
+    """Whether the rounding error of the strongest device's signal hides another device's.
+
+    The result would then look plausible and be wrong, which a solver cannot tell by itself. Devices
+    far below the noise are not counted.
+    """
     gains = (
         squared(channel / jnp.sqrt(link.noise)).reshape(-1, link.rx, sum(link.tx)).sum(1).mean(0)
     )
@@ -58,9 +62,10 @@ def _rounding_hides_a_device(link: Link, channel: Array) -> Bool[Array, ""]:
 def conclude(
     precoder: Array, objective: Array, steps: ArrayLike, status: ArrayLike, inputs: tuple
 ) -> Solution:
-    """A solution whose status tells the truth about its `inputs` and about its own numbers.
+    """Build a `Solution`, with a failed status if its inputs or its results cannot be trusted.
 
-    They start with the statistics, the link and the channel.
+    `inputs` starts with the statistics, the link and the channel. Any further arrays in it are
+    checked for NaN and infinity too.
     """
     finite_inputs = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(inputs)]).all()
     valid_result = (
@@ -80,7 +85,7 @@ def conclude(
 
 
 def fixed_solution(pattern: Array, stats: Stats, link: Link, channel: Array) -> Solution:
-    """`shape` at full power, with its ΔR."""
+    """The solution of a baseline that optimises nothing: `pattern` at full power, with its ΔR."""
     precoder = at_full_power(pattern, stats, link)
     objective = delta_r(precoder, stats, link, channel)
     return conclude(precoder, objective, 0, Status.CONVERGED, (stats, link, channel))

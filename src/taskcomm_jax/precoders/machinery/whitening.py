@@ -1,7 +1,8 @@
-"""The coordinates that solvers work in.
+"""The normalised coordinates that solvers work in.
 
-With V_k = √(T·P_k)·X_k·W_k, where W_k whitens device k's features, each budget is the unit ball
-‖X_k‖ ≤ 1. With the channel in units of the noise, no physical scale is left in the problem.
+Write V_k = √(T·P_k)·X_k·W_k, where W_k whitens device k's features. Device k's power budget is then
+the unit ball ‖X_k‖ ≤ 1. With the channel in units of the noise, no physical scale is left in the
+problem. Throughout the solvers, a "point" is X and a "precoder" is V.
 """
 
 from typing import NamedTuple
@@ -34,12 +35,15 @@ def owners(sizes: tuple[int, ...], repeats: int = 1) -> np.ndarray:
 
 
 def block_mask(stats: Stats, link: Link) -> np.ndarray:
-    """Where a block-diagonal precoder may be other than zero."""
+    """True on the diagonal blocks of a precoder, where it may be other than zero."""
     return owners(link.tx, link.slots)[:, None] == owners(stats.widths)[None]
 
 
 def pivot_floors(covariance: Inexact[Array, "n n"]) -> Float[Array, " n"]:
-    """An entry that keeps no more variance than this, given the earlier ones, depends on them."""
+    """The Cholesky pivots at or below which an entry counts as dependent on the earlier ones.
+
+    A pivot is the variance that an entry has left, given the earlier entries.
+    """
     variances = jax.lax.stop_gradient(jnp.diagonal(covariance).real)
     return 1e3 * jnp.finfo(variances.dtype).eps * variances
 
@@ -47,9 +51,10 @@ def pivot_floors(covariance: Inexact[Array, "n n"]) -> Float[Array, " n"]:
 def whitener(
     covariance: Inexact[Array, "n n"], owner: np.ndarray, rounding: ArrayLike = 0.0
 ) -> Inexact[Array, "n n"]:
-    """W, which whitens each device's entries apart, and drops dead and dependent ones.
+    """The block-diagonal W that whitens each device's entries, whose devices `owner` gives.
 
-    `rounding` is the error in each variance, where that is more than its own last digit.
+    An entry that is constant, or that depends on the earlier ones, gets a row of zeros. `rounding`
+    is the error in each variance, where that is more than its own last digit.
     """
     same_device = owner[:, None] == owner[None]
     floor = jnp.maximum(pivot_floors(covariance), rounding)
@@ -57,7 +62,13 @@ def whitener(
 
 
 class Whitened(NamedTuple):
-    """The features' part of the problem, which no channel draw changes."""
+    """The features' part of the problem, which no channel draw changes.
+
+    Attributes:
+        whitener: W.
+        covariances: WΣWᴴ, and then each WΣ_jWᴴ.
+        amplitudes: √(T·P_k) for each row of a precoder.
+    """
 
     whitener: Inexact[Array, "width width"]
     covariances: Inexact[Array, "1+classes width width"]
@@ -83,7 +94,10 @@ def whiten(stats: Stats, link: Link) -> Whitened:
 def unit_channel(
     stats: Stats, link: Link, channel: Array, noise: Array, *, compress: bool = True
 ) -> Inexact[Array, "1_or_slots rows tx"]:
-    """Each slot's channel at full power, in units of the noise, on at most Σtx antennas."""
+    """Each slot's channel as X sees it: times √(T·P_k), over the noise's standard deviation.
+
+    With `compress`, more than Σtx receive antennas are reduced to Σtx rows with the same HᴴH.
+    """
     check_system(stats, link, channel)
     gains = jnp.sqrt(link.slots * link.budgets)[owners(link.tx)] / jnp.sqrt(noise)
     scaled = channel.reshape(-1, link.rx, sum(link.tx)) * gains[None, None]
@@ -91,42 +105,32 @@ def unit_channel(
     return jax.vmap(compressed)(scaled) if compress else scaled
 
 
-def at_full_power(shape: Array, stats: Stats, link: Link) -> Array:
+def at_full_power(precoder: Array, stats: Stats, link: Link) -> Array:
     """Scale each device's block of a precoder to spend its budget, unless it sends nothing."""
-    energies = (shape @ lifted(stats.covariance) * shape.conj()).real.sum(1)
-    return shape * (amplitudes(link) * safe_rsqrt(_by_device(energies, link)))[:, None]
+    energies = (precoder @ lifted(stats.covariance) * precoder.conj()).real.sum(1)
+    return precoder * (amplitudes(link) * safe_rsqrt(_by_device(energies, link)))[:, None]
 
 
 def _by_device(rows: Array, link: Link) -> Array:
-    """Each device's sum, at each of its rows."""
+    """Sum a value over each device's rows, and repeat that sum at each of them."""
     return jnp.concatenate([jnp.full_like(rows[own], rows[own].sum()) for own in device_rows(link)])
 
 
-def device_norms(point: Array, link: Link) -> Float[Array, " slots*tx"]:
+def _squared_norms(point: Array, link: Link) -> Float[Array, " slots*tx"]:
     """‖X_k‖², at each of device k's rows."""
     return _by_device(squared(point).sum(1), link)
-
-
-def on_spheres(point: Array, link: Link) -> Array:
-    """Scale each device's block to spend its whole budget, unless it is zero."""
-    return point * safe_rsqrt(device_norms(point, link))[:, None]
-
-
-def random_point(key: PRNGKeyArray, white: Whitened, stats: Stats, link: Link) -> Array:
-    """A point at full power that favours no direction."""
-    check_key(key)
-    live = block_mask(stats, link) & (jnp.diagonal(white.whitener) != 0)[None]
-    entries = gaussian_in_any_precision(key, live.shape, white.whitener.dtype)
-    return on_spheres(jnp.where(live, entries, 0), link)
 
 
 def starting_point(
     key: PRNGKeyArray, init: Array | None, white: Whitened, stats: Stats, link: Link
 ) -> Array:
-    """X for `init`, or else a random one."""
-    if init is None:
-        return random_point(key, white, stats, link)
-    return point_of(init, white, stats, link)
+    """X for `init`, or else an isotropic random point at full power."""
+    if init is not None:
+        return point_of(init, white, stats, link)
+    check_key(key)
+    live = block_mask(stats, link) & (jnp.diagonal(white.whitener) != 0)[None]
+    point = jnp.where(live, gaussian_in_any_precision(key, live.shape, white.whitener.dtype), 0)
+    return point * safe_rsqrt(_squared_norms(point, link))[:, None]
 
 
 def point_of(precoder: Array, white: Whitened, stats: Stats, link: Link) -> Array:
@@ -134,6 +138,7 @@ def point_of(precoder: Array, white: Whitened, stats: Stats, link: Link) -> Arra
     check_precoder(precoder, stats, link, linear=True, name="init")
     own = block_mask(stats, link)
     precoder = precoder.astype(white.whitener.dtype)
+    # WΣWᴴ = I on each device's block, so ΣWᴴ undoes W there.
     point = jnp.where(own, precoder, 0) @ lifted(stats.covariance) @ adjoint(white.whitener)
     point = jnp.where(own, point, 0) / white.amplitudes[:, None]
-    return point * jax.lax.rsqrt(jnp.maximum(device_norms(point, link), 1))[:, None]
+    return point * jax.lax.rsqrt(jnp.maximum(_squared_norms(point, link), 1))[:, None]

@@ -28,19 +28,21 @@ class Mixture(NamedTuple):
 
 
 def received_mixture(gain: Array, stats: Stats, loading: float) -> Mixture:
-    """That of y = A(z − μ) + n for standard noise. A class that rounding swamps has a NaN."""
+    """The mixture of y = A(z − μ) + n, for the gain A and standard normal noise.
+
+    A class's log-determinant is NaN if rounding error makes up much of its covariance.
+    """
     means, covariances = real_mixture(stats, loading)
     spreads = lifted(congruences(gain, covariances))
     precisions, logdets = inverse_and_logdet(spreads, plus_identity=True)
-    return Mixture(
-        means @ gain.T, precisions, jnp.where(swamped(spreads, precisions), jnp.nan, logdets)
-    )
+    centres = means @ gain.T
+    return Mixture(centres, precisions, jnp.where(swamped(spreads, precisions), jnp.nan, logdets))
 
 
 def log_densities(
     points: Float[Array, "size samples"], mixture: Mixture
 ) -> Float[Array, "classes samples"]:
-    """Gaussian log-densities less their constant."""
+    """Each class's Gaussian log-density at each point, without the constant −(size/2)·log 2π."""
     means, precisions, logdets = mixture
     weighted = precisions @ points - jnp.einsum("jab,jb->ja", precisions, means)[:, :, None]
     distances = (weighted * (points[None] - means[:, :, None])).sum(1)
@@ -50,7 +52,10 @@ def log_densities(
 def expanded_log_densities(
     points: Float[Array, "size samples"], mixture: Mixture
 ) -> Float[Array, "classes samples"]:
-    """The same as polynomials in y. All classes share the products y_a·y_b, for a ≤ b only."""
+    """`log_densities`, expanded as quadratic polynomials in y.
+
+    All classes then share the products y_a·y_b, for a ≤ b, and one matrix product scores them all.
+    """
     means, precisions, logdets = mixture
     a, b = np.triu_indices(len(points))
     weights = jnp.asarray(np.where(a == b, -0.25, -0.5), precisions.dtype)
@@ -69,12 +74,15 @@ def expanded_log_densities(
 def tall_log_densities(
     signals: Float[Array, "size samples"], gain: Array, stats: Stats, loading: float
 ) -> Float[Array, "classes samples"]:
-    """`log_densities` of the received mixture, with no matrix that is square in the signal.
+    """`log_densities` of the received mixture, for a signal much longer than the features.
 
-    For any x, let y = Ax + r, w = Aᵀr, d = x − μ_j and t = d − C_j·w. Then the squared distance is
-    ‖r‖² + wᵀ(d + t) + tᵀAᵀS_j⁻¹At. With the LMMSE estimate for x, no large terms cancel.
+    It forms no matrix that is square in the signal. Class j has the mean μ_j and covariance C_j,
+    and is received with the covariance S_j. For any x, let y = Ax + r, w = Aᵀr, d = x − μ_j and
+    t = d − C_j·w. Then the squared Mahalanobis distance is ‖r‖² + wᵀ(d + t) + tᵀAᵀS_j⁻¹At. With the
+    LMMSE estimate for x, no large terms cancel.
     """
     reduced_signals, reduced = sufficient(signals, gain)
+    # The result is the same for any x, so x needs no gradient.
     estimates = jax.lax.stop_gradient(detector(reduced, stats).T @ reduced_signals)
     residuals = signals - gain @ estimates
     weighted = gain.T @ residuals

@@ -1,6 +1,6 @@
-"""The received signal as every receiver wants it: real, with standard normal noise.
+"""The received signal in the form that every receiver works on: real, with standard normal noise.
 
-Samples lie on the last axis, where they fill the vector registers.
+Layout: (size, samples). Samples lie on the last axis, where they fill the vector registers.
 """
 
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from taskcomm_jax.system.transmission import noise_deviation, real_gain
 def observe(
     received: Array, precoder: Array, stats: Stats, link: Link, channel: Array
 ) -> tuple[Float[Array, "size samples"], Float[Array, "size dim"]]:
-    """Columns y and the matrix A of y = A(z − μ) + n."""
+    """The samples y, as columns, and the real gain A, for which y = A(z − μ) + n."""
     gain = real_gain(precoder, stats, link, channel)
     axes = {"samples": None, "slots*rx": link.slots * link.rx}
     check_axes("received", received, axes, real=link.real)
@@ -27,7 +27,7 @@ def observe(
 
 
 def sufficient(signals: Array, gain: Array) -> tuple[Array, Array]:
-    """The same observation without the directions that hold only noise."""
+    """A sufficient statistic: y and A projected onto A's columns. All else in y is noise."""
     if gain.shape[0] <= gain.shape[1]:
         return signals, gain
     basis = column_basis(gain)
