@@ -47,4 +47,7 @@ def pairwise_map(
         A `Solution` with V, (slots·Σtx, D/2), and its exponent in nats.
     """
     inputs = Inputs(key, stats, link, channel, init)
-    return maximised(objectives.pairwise_exponent, inputs, max_steps, rtol, {"loading": loading})
+    # Passing the default on would add an input to the jaxpr, and so change the digest by which
+    # saved sweeps know a user's function that calls this one. A given `loading` is a tracer here.
+    options = {} if loading is DEFAULT_LOADING else {"loading": loading}
+    return maximised(objectives.pairwise_exponent, inputs, max_steps, rtol, options)
