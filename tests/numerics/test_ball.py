@@ -8,7 +8,7 @@ from systems import gaussian
 
 from taskcomm_jax.numerics.ball import ball_minimiser
 from taskcomm_jax.numerics.compile import jit
-from taskcomm_jax.numerics.split import Split
+from taskcomm_jax.numerics.split import SplitComplex
 
 COUNT, SIZE = 96, 4
 solve = jit(ball_minimiser)
@@ -27,7 +27,7 @@ def test_any_guess_leads_to_the_least_value(rank, guess):
     ]
     near = {"zero": 0 * best, "random": gaussian(rng, *best.shape), "right": best}[guess]
     given = scales * matrices, scales * targets, near
-    found = solve(*(Split.of(jnp.asarray(np.moveaxis(x, 0, -1))) for x in given))
+    found = solve(*(SplitComplex.of(jnp.asarray(np.moveaxis(x, 0, -1))) for x in given))
     points = np.moveaxis(np.asarray(found.real) + 1j * np.asarray(found.imag), -1, 0)
     ours, least = ((x.conj() * (matrices @ x - 2 * targets)).real.sum(1) for x in (points, best))
     assert np.linalg.norm(points, axis=1).max() <= 1 + 1e-5

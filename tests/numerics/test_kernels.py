@@ -16,7 +16,7 @@ from taskcomm_jax.numerics.ball import ball_minimiser
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.numerics.inversion import invert_in_blocks
 from taskcomm_jax.numerics.jacobi import refine_eigenvectors
-from taskcomm_jax.numerics.split import Split
+from taskcomm_jax.numerics.split import SplitComplex
 
 seeds = st.integers(0, 2**16)
 
@@ -27,7 +27,7 @@ def semidefinite(rng, count, size, rank, real=False):
 
 
 def to_lanes(matrices):
-    return Split.of(jnp.asarray(np.moveaxis(matrices, 0, -1)))
+    return SplitComplex.of(jnp.asarray(np.moveaxis(matrices, 0, -1)))
 
 
 def from_lanes(split):

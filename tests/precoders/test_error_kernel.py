@@ -11,7 +11,7 @@ from taskcomm_jax.numerics import factor_distances
 from taskcomm_jax.numerics.factor_distances import fit_factor_model
 from taskcomm_jax.precoders.machinery import error_kernel
 from taskcomm_jax.precoders.machinery.coordinates import linear, widely_linear
-from taskcomm_jax.precoders.machinery.iterative import Inputs
+from taskcomm_jax.precoders.machinery.iterative import SolverInputs
 from taskcomm_jax.precoders.machinery.whitening import unit_channel
 from taskcomm_jax.system.transmission import noise_deviation
 
@@ -72,7 +72,7 @@ def test_it_gives_the_exponent_of_classes_that_fit_its_model(form, x64):
 
     @jax.jit
     def both(channel):
-        inputs = Inputs(KEY, stats, link, channel, None)
+        inputs = SolverInputs(KEY, stats, link, channel, None)
         coordinates = widely_linear(inputs) if form == "widely linear" else linear(inputs)
         unit = unit_channel(stats, link, channel, noise_deviation(link) ** 2)
         problem = error_kernel.error_problem(coordinates, unit, stats, 0.05)

@@ -7,7 +7,7 @@ import scipy.linalg
 from systems import one_draw, small
 
 from taskcomm_jax.precoders.machinery.coordinates import linear
-from taskcomm_jax.precoders.machinery.iterative import Inputs
+from taskcomm_jax.precoders.machinery.iterative import SolverInputs
 from taskcomm_jax.precoders.machinery.preconditioner import metric, precondition
 from taskcomm_jax.precoders.machinery.whitening import whiten
 
@@ -18,7 +18,7 @@ def test_it_divides_each_block_by_its_spread_within_classes():
 
     @jax.jit
     def preconditioned(gradient):
-        coordinates = linear(Inputs(jax.random.key(0), stats, link, channel, None))
+        coordinates = linear(SolverInputs(jax.random.key(0), stats, link, channel, None))
         lane = metric(coordinates, stats, 0.0), coordinates.layout.flatten(gradient)
         direction = precondition(*(x[..., None] for x in lane))[..., 0]
         return coordinates.layout.matrix(direction), whiten(stats, link).covariances[1:]

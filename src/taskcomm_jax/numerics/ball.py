@@ -5,8 +5,8 @@ is a bisection, after one Householder reduction to a real tridiagonal matrix has
 cost O(n). For a small matrix and a good guess, a few Newton steps, each with a Cholesky factor,
 cost less than that.
 
-Layout: `Split` arrays of (rows, columns, lanes). A loop runs until every lane has finished, and
-leaves λ as it is in the lanes that finish early. Below, `norm` is always the square, ‖X‖².
+Layout: `SplitComplex` arrays of (rows, columns, lanes). A loop runs until every lane has finished,
+and leaves λ as it is in the lanes that finish early. Below, `norm` is always the square, ‖X‖².
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from taskcomm_jax.numerics.linalg import safe_rsqrt
-from taskcomm_jax.numerics.split import Split, shifted_inverse
+from taskcomm_jax.numerics.split import SplitComplex, shifted_inverse
 from taskcomm_jax.numerics.sums import compute_once, fused_sum, total
 
 _UNROLLED = 4
@@ -26,7 +26,7 @@ _LARGEST_FOR_NEWTON, _NEWTON_STEPS = 8, 24
 class _Minimiser(NamedTuple):
     """X, ‖X‖², λ, and whether the constraint binds."""
 
-    point: Split
+    point: SplitComplex
     norm: Array
     multiplier: Array
     binds: Array
@@ -39,7 +39,7 @@ class _NewtonState(NamedTuple):
     multiplier: Array
     least: Array
     moving: Array
-    point: Split
+    point: SplitComplex
     norm: Array
 
 
@@ -48,12 +48,14 @@ class _Tridiagonal(NamedTuple):
 
     diagonal: Array
     below: Array
-    reflectors: Split
-    phases: Split
+    reflectors: SplitComplex
+    phases: SplitComplex
 
 
 @jax.custom_jvp
-def ball_minimiser(matrix: Split, target: Split, guess: Split | None = None) -> Split:
+def ball_minimiser(
+    matrix: SplitComplex, target: SplitComplex, guess: SplitComplex | None = None
+) -> SplitComplex:
     """X = (M + λI)⁻¹T with the least λ ≥ 0 that keeps ‖X‖ ≤ 1, for semidefinite M.
 
     It minimises tr(XᴴMX) − 2·Re tr(TᴴX) over the ball. M is (n, n, lanes), T (n, columns, lanes).
@@ -73,12 +75,14 @@ def _ball_minimiser_jvp(primals: tuple, tangents: tuple) -> tuple:
     return point, free - inward * (slope * _inner(point, free))[None, None]
 
 
-def _inner(a: Split, b: Split) -> Float[Array, " lanes"]:
+def _inner(a: SplitComplex, b: SplitComplex) -> Float[Array, " lanes"]:
     """Re tr(AᴴB)."""
     return total((a.real * b.real + a.imag * b.imag).reshape(-1, a.shape[-1]))
 
 
-def _solve(matrix: Split, target: Split, guess: Split | None) -> tuple[Split, Array, Array]:
+def _solve(
+    matrix: SplitComplex, target: SplitComplex, guess: SplitComplex | None
+) -> tuple[SplitComplex, Array, Array]:
     """The minimiser, λ, and whether the constraint binds."""
     eps = jnp.finfo(matrix.real.dtype).eps
     trace = fused_sum(lambda i: matrix.real[i, i], matrix.shape[0])
@@ -96,19 +100,19 @@ def _solve(matrix: Split, target: Split, guess: Split | None) -> tuple[Split, Ar
 
 
 def _by_newton(
-    matrix: Split, target: Split, trace: Array, floor: Array, guess: Split
+    matrix: SplitComplex, target: SplitComplex, trace: Array, floor: Array, guess: SplitComplex
 ) -> _Minimiser:
     """Moré and Sorensen's iteration. 1/‖X‖ is concave in λ, so it overshoots at most once."""
     size, _, lanes = matrix.shape
     tolerance = jnp.finfo(floor.dtype).eps ** 0.5
     identity = jnp.broadcast_to(jnp.eye(size, dtype=floor.dtype)[:, :, None], matrix.shape)
-    rows = matrix.map(lambda *parts: jnp.concatenate(parts, 1), Split.of(identity), target)
+    rows = matrix.map(lambda *parts: jnp.concatenate(parts, 1), SplitComplex.of(identity), target)
     index = jnp.arange(size)[:, None]
 
     def improve(state: _NewtonState) -> _NewtonState:
         multiplier, least = state.multiplier, state.least
 
-        def eliminate(rows: Split, k: Array) -> tuple[Split, Split]:
+        def eliminate(rows: SplitComplex, k: Array) -> tuple[SplitComplex, SplitComplex]:
             scale = jax.lax.rsqrt(jnp.maximum(rows.real[k, k], 0) + multiplier)
             row = rows[k] * scale[None]
             below = row[:size].conj().map(lambda part: jnp.where(index > k, part, 0))
@@ -142,7 +146,7 @@ def _by_newton(
     return _Minimiser(end.point, end.norm, end.multiplier, binds)
 
 
-def _by_bisection(matrix: Split, target: Split, floor: Array) -> _Minimiser:
+def _by_bisection(matrix: SplitComplex, target: SplitComplex, floor: Array) -> _Minimiser:
     """Bisection on log λ, since the bracket may span many orders of magnitude."""
     (diagonal, below, reflectors, phases), target = _tridiagonal(matrix, target)
     # R is real, so the real and imaginary parts of T are just more right-hand sides.
@@ -177,17 +181,17 @@ def _by_bisection(matrix: Split, target: Split, floor: Array) -> _Minimiser:
     multiplier = low + (high - low) * jnp.where(above > 0, above / (above - under), 0)
     solution, norm = solved(multiplier)
     binds = (above > 0) | (norm > 1)
-    point = Split(*jnp.split(solution, 2, axis=1)) * phases[:, None]
+    point = SplitComplex(*jnp.split(solution, 2, axis=1)) * phases[:, None]
     point = jax.lax.scan(lambda x, v: (_reflect(v, x), None), point, reflectors, reverse=True)[0]
     return _Minimiser(point, norm, multiplier, binds)
 
 
-def _reflect(vector: Split, columns: Split) -> Split:
+def _reflect(vector: SplitComplex, columns: SplitComplex) -> SplitComplex:
     """(I − vvᴴ)·columns."""
     return columns - vector[:, None] * (vector[:, None].conj() * columns).map(total)[None]
 
 
-def _tridiagonal(matrix: Split, target: Split) -> tuple[_Tridiagonal, Split]:
+def _tridiagonal(matrix: SplitComplex, target: SplitComplex) -> tuple[_Tridiagonal, SplitComplex]:
     """Householder reduction M = QRQᴴ, with R real and tridiagonal, and QᴴT.
 
     Each step masks the rows that are done, and does not slice them off, so all steps have one shape
@@ -196,13 +200,15 @@ def _tridiagonal(matrix: Split, target: Split) -> tuple[_Tridiagonal, Split]:
     size, _, lanes = matrix.shape
     index = jnp.arange(size)[:, None]
 
-    def reduce(carry: tuple[Split, Split, Split], k: Array) -> tuple[tuple, _Tridiagonal]:
+    def reduce(
+        carry: tuple[SplitComplex, SplitComplex, SplitComplex], k: Array
+    ) -> tuple[tuple, _Tridiagonal]:
         matrix, target, phase = carry
         row = matrix[k].conj()
         column = row.map(lambda part: jnp.where(index > k, part, 0))
         lead, length = column[jnp.minimum(k + 1, size - 1)], jnp.sqrt(total(column.squared))
         sign = lead * safe_rsqrt(lead.squared)
-        sign = Split(jnp.where(sign.squared == 0, 1, sign.real), sign.imag)
+        sign = SplitComplex(jnp.where(sign.squared == 0, 1, sign.real), sign.imag)
         vector = column + sign[None] * jnp.where(index == k + 1, length[None], 0)
         vector *= safe_rsqrt(length * (length + jnp.sqrt(lead.squared)))[None]
         vector = vector.map(compute_once)
@@ -212,7 +218,7 @@ def _tridiagonal(matrix: Split, target: Split) -> tuple[_Tridiagonal, Split]:
         carry = matrix, _reflect(vector, target), phase * sign
         return carry, _Tridiagonal(row.real[k], -length, vector, phase)
 
-    one = Split.of(jnp.ones(lanes, matrix.real.dtype))
+    one = SplitComplex.of(jnp.ones(lanes, matrix.real.dtype))
     (_, target, _), reduced = jax.lax.scan(reduce, (matrix, target, one), jnp.arange(size))
     return reduced, target * reduced.phases.conj()[:, None]
 

@@ -1,8 +1,8 @@
 """Eigenvectors of small Hermitian matrices, by Jacobi rotations, which need no LAPACK.
 
-Layout: `Split` arrays of (rows, columns, lanes). The loop holds the vectors V stacked on top of MV,
-so that one rotation of the columns updates both. Column i of the left half is paired with column i
-of the right half, and all pairs are rotated at once.
+Layout: `SplitComplex` arrays of (rows, columns, lanes). The loop holds the vectors V stacked on top
+of MV, so that one rotation of the columns updates both. Column i of the left half is paired with
+column i of the right half, and all pairs are rotated at once.
 """
 
 import jax
@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.linalg import safe_rsqrt
-from taskcomm_jax.numerics.split import Split
+from taskcomm_jax.numerics.split import SplitComplex
 from taskcomm_jax.numerics.sums import total
 
 
 def refine_eigenvectors(
-    matrix: Split, vectors: Split, cycles: int
-) -> tuple[Float[Array, "n lanes"], Split]:
+    matrix: SplitComplex, vectors: SplitComplex, cycles: int
+) -> tuple[Float[Array, "n lanes"], SplitComplex]:
     """Rotate the orthonormal columns of `vectors` towards the eigenvectors of M.
 
     Returns their Rayleigh quotients, unsorted, and the rotated columns. n must be even. A cycle
@@ -26,11 +26,11 @@ def refine_eigenvectors(
     half = size // 2
     eps = jnp.finfo(matrix.real.dtype).eps
 
-    def products(left: Split, right: Split) -> Split:
+    def products(left: SplitComplex, right: SplitComplex) -> SplitComplex:
         """uᴴMv for each column u of `left` and the matching column v of `right`."""
         return (left[:size].conj() * right[size:]).map(total)
 
-    def rotate(_: int, stack: Split) -> Split:
+    def rotate(_: int, stack: SplitComplex) -> SplitComplex:
         left, right = stack[:, :half], stack[:, half:]
         first, second = products(left, left).real, products(right, right).real
         # The angle does not depend on the scale, so normalising needs no gradient.

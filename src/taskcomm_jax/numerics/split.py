@@ -18,16 +18,16 @@ from taskcomm_jax.numerics.sums import compute_once, fused_sum
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Split:
+class SplitComplex:
     """Real and imaginary parts, with the arithmetic of a complex array."""
 
     real: Array
     imag: Array
 
     @staticmethod
-    def of(values: Array) -> "Split":
+    def of(values: Array) -> "SplitComplex":
         """The parts of a real or complex array."""
-        return Split(values.real, values.imag)
+        return SplitComplex(values.real, values.imag)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,46 +38,50 @@ class Split:
         """|x|²."""
         return self.real**2 + self.imag**2
 
-    def map(self, function: Callable[..., Array], *others: "Split") -> "Split":
+    def map(self, function: Callable[..., Array], *others: "SplitComplex") -> "SplitComplex":
         """Apply a real-linear function to both parts."""
         return jax.tree.map(function, self, *others)
 
-    def reshape(self, *shape: int) -> "Split":
+    def reshape(self, *shape: int) -> "SplitComplex":
         return self.map(lambda part: part.reshape(shape))
 
-    def conj(self) -> "Split":
-        return Split(self.real, -self.imag)
+    def conj(self) -> "SplitComplex":
+        return SplitComplex(self.real, -self.imag)
 
-    def adjoint(self) -> "Split":
+    def adjoint(self) -> "SplitComplex":
         return self.conj().map(lambda part: part.swapaxes(-2, -3))
 
-    def __getitem__(self, index: Any) -> "Split":
+    def __getitem__(self, index: Any) -> "SplitComplex":
         return self.map(lambda part: part[index])
 
-    def __add__(self, other: "Split") -> "Split":
+    def __add__(self, other: "SplitComplex") -> "SplitComplex":
         return self.map(jnp.add, other)
 
-    def __sub__(self, other: "Split") -> "Split":
+    def __sub__(self, other: "SplitComplex") -> "SplitComplex":
         return self.map(jnp.subtract, other)
 
-    def __mul__(self, other: "Split | Array") -> "Split":
-        if not isinstance(other, Split):
-            return Split(self.real * other, self.imag * other)
-        return Split(
+    def __mul__(self, other: "SplitComplex | Array") -> "SplitComplex":
+        if not isinstance(other, SplitComplex):
+            return SplitComplex(self.real * other, self.imag * other)
+        return SplitComplex(
             self.real * other.real - self.imag * other.imag,
             self.real * other.imag + self.imag * other.real,
         )
 
-    def __matmul__(self, other: "Split") -> "Split":
+    def __matmul__(self, other: "SplitComplex") -> "SplitComplex":
         left, right = self[..., None, :], other[..., None, :, :, :]
         return fused_sum(lambda i: left[..., i, :, :] * right[..., i, :, :], self.shape[-2]).map(
             compute_once
         )
 
 
+# Saved sweeps hold digests of jaxprs that contain this name. See `SolverRun` in `driver.py`.
+SplitComplex.__name__ = "Split"
+
+
 def shifted_inverse(
-    matrices: Split, shift: Array | None = None
-) -> tuple[Split, Float[Array, "count lanes"]]:
+    matrices: SplitComplex, shift: Array | None = None
+) -> tuple[SplitComplex, Float[Array, "count lanes"]]:
     """(M + shift·I)⁻¹ and its log-determinant for semidefinite M, (count, n, n, lanes).
 
     The shift is 1 unless given. M's diagonal is raised by a few roundings, as in `lifted`.
@@ -88,4 +92,4 @@ def shifted_inverse(
         packed += eye * shift[None, None, None]
     inverse, logdet = invert(packed, hermitian=True, plus_identity=shift is None)
     mirrored = inverse.swapaxes(1, 2)
-    return Split((inverse + mirrored) / 2, (inverse - mirrored) / 2), logdet
+    return SplitComplex((inverse + mirrored) / 2, (inverse - mirrored) / 2), logdet

@@ -5,7 +5,7 @@ from jaxtyping import PRNGKeyArray
 from taskcomm_jax import objectives
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.precoders.machinery.ascent import maximised
-from taskcomm_jax.precoders.machinery.iterative import Inputs
+from taskcomm_jax.precoders.machinery.iterative import SolverInputs
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
@@ -42,5 +42,5 @@ def discriminant_gain(
     Returns:
         A `Solution` with V, (slots·Σtx, D/2), and its discriminant gain.
     """
-    inputs = Inputs(key, stats, link, channel, init)
+    inputs = SolverInputs(key, stats, link, channel, init)
     return maximised(objectives.discriminant_gain, inputs, max_steps, rtol)

@@ -17,10 +17,10 @@ from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.jacobi import refine_eigenvectors
 from taskcomm_jax.numerics.linalg import block_diagonal, safe_rsqrt, square_roots
-from taskcomm_jax.numerics.split import Split, shifted_inverse
+from taskcomm_jax.numerics.split import SplitComplex, shifted_inverse
 from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.precoders.machinery import blockwise
-from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
+from taskcomm_jax.precoders.machinery.iterative import Plan, SolverInputs, solve
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import at_full_power, pivot_floors, unit_channel
@@ -58,7 +58,7 @@ def _water_fill(gains: Float[Array, "modes lanes"], streams: Array, symbols: int
     return jnp.where(chosen, (powers * safe_rsqrt(powers))[:, None], 0)
 
 
-def _step(problem: tuple[Split, Array], state: State) -> tuple[State, Array]:
+def _step(problem: tuple[SplitComplex, Array], state: State) -> tuple[State, Array]:
     """Each device in turn water-fills against the noise and the other devices' interference."""
     devices, antennas, symbols, slots, lanes = state.memory[0].shape
     channel, point, modes = jax.tree.map(
@@ -66,16 +66,20 @@ def _step(problem: tuple[Split, Array], state: State) -> tuple[State, Array]:
         (problem[0], *state.memory),
     )
 
-    def inverse_and_rate(gain: Split) -> tuple[Split, Array]:
+    def inverse_and_rate(gain: SplitComplex) -> tuple[SplitComplex, Array]:
         return shifted_inverse((gain @ gain.adjoint())[None])
 
-    def update(gain: Split, device: tuple) -> tuple[Split, tuple[Split, Split]]:
+    def update(
+        gain: SplitComplex, device: tuple
+    ) -> tuple[SplitComplex, tuple[SplitComplex, SplitComplex]]:
         k, own, own_modes = device
         others = blockwise.with_device(gain, k, devices)
         quadratic = own.adjoint() @ (inverse_and_rate(others)[0][0] @ own)
         gains, own_modes = refine_eigenvectors(quadratic, own_modes, _JACOBI_CYCLES)
         amplitudes = _water_fill(gains.reshape(-1, lanes), problem[1][k], symbols)
-        block = own_modes @ Split.of(amplitudes.reshape(symbols, antennas, -1).swapaxes(0, 1))
+        block = own_modes @ SplitComplex.of(
+            amplitudes.reshape(symbols, antennas, -1).swapaxes(0, 1)
+        )
         return blockwise.with_device(gain, k, devices, own @ block), (block, own_modes)
 
     gain = blockwise.gain_of(channel, point)
@@ -85,17 +89,17 @@ def _step(problem: tuple[Split, Array], state: State) -> tuple[State, Array]:
     return State(state.memory[0], value, following), abs(value - state.value)
 
 
-def _plan(inputs: Inputs) -> Plan:
+def _plan(inputs: SolverInputs) -> Plan:
     _, stats, link, channel, _ = inputs
     layout = PrecoderLayout.of(stats, link)
     slots = layout.by_slot(unit_channel(stats, link, channel, link.noise)).transpose(3, 1, 2, 0)
     devices, _, antennas, _ = slots.shape
     # Jacobi rotations pair the columns, so an odd number of antennas is padded.
     even, symbols, dtype = antennas + antennas % 2, max(stats.widths), slots.real.dtype
-    blocks = Split.of(jnp.pad(slots, [(0, 0), (0, 0), (0, even - antennas), (0, 0)]))
-    zeros = Split.of(jnp.zeros((devices, even, symbols, link.slots), dtype))
+    blocks = SplitComplex.of(jnp.pad(slots, [(0, 0), (0, 0), (0, even - antennas), (0, 0)]))
+    zeros = SplitComplex.of(jnp.zeros((devices, even, symbols, link.slots), dtype))
     identity = jnp.eye(even, dtype=dtype)[None, :, :, None]
-    modes = Split.of(jnp.tile(identity, (devices, 1, 1, link.slots)))
+    modes = SplitComplex.of(jnp.tile(identity, (devices, 1, 1, link.slots)))
 
     def read(state: State) -> tuple[Array, Array]:
         # V_k = Q_k^½·(Σ^(kk))^−½, with the Hermitian root and not the solvers' Cholesky whitener.
@@ -141,4 +145,4 @@ def iwf(
     """
     check_system(stats, link, channel)
     entries = 2 * link.slots * max(sum(link.tx), sum(stats.widths)) ** 2
-    return solve(_plan, Inputs(key, stats, link, channel, None), max_steps, rtol, entries)
+    return solve(_plan, SolverInputs(key, stats, link, channel, None), max_steps, rtol, entries)

@@ -12,10 +12,10 @@ from taskcomm_jax.numerics.ball import ball_minimiser
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.linalg import adjoint, column_basis, squared
-from taskcomm_jax.numerics.split import Split, shifted_inverse
+from taskcomm_jax.numerics.split import SplitComplex, shifted_inverse
 from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.precoders.machinery import blockwise
-from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve
+from taskcomm_jax.precoders.machinery.iterative import Plan, SolverInputs, solve
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
@@ -25,12 +25,16 @@ from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, check_system
 
 
-def _solve_device(quadratics: Split, _whitened: Split, target: Split, last: Split) -> Split:
+def _solve_device(
+    quadratics: SplitComplex, _whitened: SplitComplex, target: SplitComplex, last: SplitComplex
+) -> SplitComplex:
     """One device's update. Its own covariance is I after whitening, so that is not needed."""
     return ball_minimiser(quadratics[0], target, last)
 
 
-def _step(problem: tuple[Split, Split, Split], state: State) -> tuple[State, Array]:
+def _step(
+    problem: tuple[SplitComplex, SplitComplex, SplitComplex], state: State
+) -> tuple[State, Array]:
     """One update of the detector and of every device.
 
     The value is the share of the features' variance that the detector recovers. Let S be the
@@ -53,7 +57,9 @@ def _step(problem: tuple[Split, Split, Split], state: State) -> tuple[State, Arr
     return State(state.memory, value, following), change
 
 
-def _step_in_subspace(problem: tuple[Array, Split, Split], state: State) -> tuple[State, Array]:
+def _step_in_subspace(
+    problem: tuple[Array, SplitComplex, SplitComplex], state: State
+) -> tuple[State, Array]:
     """The same step as `_step`, at a cost that is linear in the slots.
 
     The gain G = HX has one column for each symbol, however many slots there are. The detector sees
@@ -64,11 +70,11 @@ def _step_in_subspace(problem: tuple[Array, Split, Split], state: State) -> tupl
     point = jax.lax.complex(state.memory.real, state.memory.imag)
     slots = jnp.broadcast_to(slots, (*slots.shape[:-1], point.shape[-1]))
     bases, *small = jax.vmap(_project, -1, (0, -1, -1))(slots.astype(point.dtype), point)
-    channel, start = map(Split.of, small)
+    channel, start = map(SplitComplex.of, small)
     reached, change = _step((channel, covariance, importance), state._replace(memory=start))
     moved = jax.lax.complex(reached.memory.real, reached.memory.imag)
     following = jax.vmap(_expand, (0, -1), -1)(bases, moved)
-    return State(state.memory, reached.value, Split.of(following)), change
+    return State(state.memory, reached.value, SplitComplex.of(following)), change
 
 
 def _project(channel: Array, point: Array) -> tuple[Array, Array, Array]:
@@ -98,7 +104,7 @@ def _is_wide(stats: Stats, link: Link) -> bool:
     return link.slots > 1 and link.slots * max(link.tx) > len(link.tx) * max(stats.widths)
 
 
-def _plan(inputs: Inputs) -> Plan:
+def _plan(inputs: SolverInputs) -> Plan:
     key, stats, link, channel, init = inputs
     layout, white = PrecoderLayout.of(stats, link), whiten(stats, link)
     variance = jnp.trace(stats.covariance).real
@@ -150,4 +156,4 @@ def lmmse(
     check_system(stats, link, channel)
     rows = 0 if _is_wide(stats, link) else link.slots * sum(link.tx)
     entries = 2 * max(rows, sum(stats.widths)) ** 2
-    return solve(_plan, Inputs(key, stats, link, channel, init), max_steps, rtol, entries)
+    return solve(_plan, SolverInputs(key, stats, link, channel, init), max_steps, rtol, entries)

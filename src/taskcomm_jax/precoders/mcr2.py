@@ -11,7 +11,7 @@ from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.objectives.coding_rate import delta_r, signed_weights
 from taskcomm_jax.precoders.machinery.ascent import autodiff_plan
 from taskcomm_jax.precoders.machinery.coordinates import linear
-from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve, unrolled
+from taskcomm_jax.precoders.machinery.iterative import Plan, SolverInputs, solve, unrolled
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.preconditioner import preconditioned_plan
 from taskcomm_jax.precoders.machinery.rate_kernel import evaluate, rate_problem
@@ -23,7 +23,7 @@ from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, check_system
 
 
-def _plan(inputs: Inputs) -> Plan:
+def _plan(inputs: SolverInputs) -> Plan:
     _, stats, link, channel, _ = inputs
     coordinates = linear(inputs)
     # The kernel inverts matrices of the features' size, and `delta_r` of the received signal's. So
@@ -89,7 +89,7 @@ def mcr2(
     """
     check_system(stats, link, channel)
     entries = (len(stats.priors) + 1) * sum(stats.widths) ** 2
-    inputs = Inputs(key, stats, link, channel, init)
+    inputs = SolverInputs(key, stats, link, channel, init)
     return solve(_plan, inputs, max_steps, rtol, entries, unrolled="mcr2_unrolled")
 
 

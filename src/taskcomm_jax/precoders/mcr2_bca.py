@@ -13,12 +13,12 @@ from jaxtyping import Array, PRNGKeyArray
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.driver import State
-from taskcomm_jax.numerics.split import Split, shifted_inverse
+from taskcomm_jax.numerics.split import SplitComplex, shifted_inverse
 from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.objectives.coding_rate import signed_weights
 from taskcomm_jax.precoders.machinery import blockwise
 from taskcomm_jax.precoders.machinery.bca_updates import solve_device
-from taskcomm_jax.precoders.machinery.iterative import Inputs, Plan, solve, unrolled
+from taskcomm_jax.precoders.machinery.iterative import Plan, SolverInputs, solve, unrolled
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
@@ -44,7 +44,7 @@ def working_entries(stats: Stats, link: Link) -> int:
     return entries
 
 
-def _step(problem: tuple[Split, Split, Array], state: State) -> tuple[State, Array]:
+def _step(problem: tuple[SplitComplex, SplitComplex, Array], state: State) -> tuple[State, Array]:
     """One iteration of Algorithm 1, in units where ν = 1. `signs` is 1 and then each −p_j."""
     channel, covariances, signs = problem
     gain = blockwise.gain_of(channel, state.memory)
@@ -54,14 +54,16 @@ def _step(problem: tuple[Split, Split, Array], state: State) -> tuple[State, Arr
     # With S = I + GΣGᴴ, the weights of the V update are I − S⁻¹ and then each p_j·S_j⁻¹.
     weights = inverses * -signs[:, None, None]
     identity = jnp.eye(gain.shape[0], dtype=signs.dtype)[None, :, :, None]
-    weights = Split(weights.real + jnp.maximum(signs, 0)[:, None, None] * identity, weights.imag)
+    weights = SplitComplex(
+        weights.real + jnp.maximum(signs, 0)[:, None, None] * identity, weights.imag
+    )
     following = blockwise.update_devices(
         channel, gain, spread[0], weights, covariances, solve_device
     )
     return State(state.memory, value, following), abs(value - state.value)
 
 
-def _plan(inputs: Inputs) -> Plan:
+def _plan(inputs: SolverInputs) -> Plan:
     key, stats, link, channel, init = inputs
     layout, white = PrecoderLayout.of(stats, link), whiten(stats, link)
     problem = (
@@ -108,7 +110,7 @@ def mcr2_bca(
         A `Solution` with V, (slots·Σtx, D/2), and its ΔR in nats.
     """
     check_system(stats, link, channel)
-    inputs, entries = Inputs(key, stats, link, channel, init), working_entries(stats, link)
+    inputs, entries = SolverInputs(key, stats, link, channel, init), working_entries(stats, link)
     return solve(_plan, inputs, max_steps, rtol, entries, unrolled="mcr2_bca_unrolled")
 
 

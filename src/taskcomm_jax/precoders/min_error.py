@@ -16,7 +16,7 @@ from taskcomm_jax.precoders.machinery.error_kernel import (
     evaluate,
     factor_count,
 )
-from taskcomm_jax.precoders.machinery.iterative import EveryStep, Inputs, Plan, solve
+from taskcomm_jax.precoders.machinery.iterative import EveryStep, Plan, SolverInputs, solve
 from taskcomm_jax.precoders.machinery.preconditioner import preconditioned_plan
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import unit_channel
@@ -27,7 +27,7 @@ from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, check_system, noise_deviation
 
 
-def _plan(conjugate: bool, inputs: Inputs, loading: float) -> Plan:
+def _plan(conjugate: bool, inputs: SolverInputs, loading: float) -> Plan:
     _, stats, link, channel, _ = inputs
     coordinates = widely_linear(inputs) if conjugate and not stats.real else linear(inputs)
     unit = unit_channel(stats, link, channel, noise_deviation(link) ** 2)
@@ -36,7 +36,7 @@ def _plan(conjugate: bool, inputs: Inputs, loading: float) -> Plan:
 
 
 def _solve(
-    conjugate: bool, inputs: Inputs, max_steps: int, rtol: float, loading: float
+    conjugate: bool, inputs: SolverInputs, max_steps: int, rtol: float, loading: float
 ) -> Solution:
     """Solve on the factor model, and then report the exact `error_exponent` of the result.
 
@@ -94,7 +94,7 @@ def min_error(
     Returns:
         A `Solution` with the precoder [V, V_conj], (slots·Σtx, D), and its `error_exponent`.
     """
-    return _solve(True, Inputs(key, stats, link, channel, init), max_steps, rtol, loading)
+    return _solve(True, SolverInputs(key, stats, link, channel, init), max_steps, rtol, loading)
 
 
 @declare(revision=1)
@@ -126,7 +126,7 @@ def min_error_linear(
     Returns:
         A `Solution` with the precoder V, (slots·Σtx, D/2), and its `error_exponent`.
     """
-    return _solve(False, Inputs(key, stats, link, channel, init), max_steps, rtol, loading)
+    return _solve(False, SolverInputs(key, stats, link, channel, init), max_steps, rtol, loading)
 
 
 @declare(revision=1)
@@ -142,5 +142,5 @@ def for_labels(
     rtol: float = 3e-4,
 ) -> Solution:
     """`min_error` with no loading, for classes with no spread."""
-    inputs = Inputs(key, stats, link, channel, init)
+    inputs = SolverInputs(key, stats, link, channel, init)
     return maximised(label_exponent, inputs, max_steps, rtol, conjugate=True)

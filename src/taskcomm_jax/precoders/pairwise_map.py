@@ -5,7 +5,7 @@ from jaxtyping import PRNGKeyArray
 from taskcomm_jax import objectives
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.precoders.machinery.ascent import maximised
-from taskcomm_jax.precoders.machinery.iterative import Inputs
+from taskcomm_jax.precoders.machinery.iterative import SolverInputs
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
@@ -46,7 +46,7 @@ def pairwise_map(
     Returns:
         A `Solution` with V, (slots·Σtx, D/2), and its exponent in nats.
     """
-    inputs = Inputs(key, stats, link, channel, init)
+    inputs = SolverInputs(key, stats, link, channel, init)
     # Passing the default on would add an input to the jaxpr, and so change the digest by which
     # saved sweeps know a user's function that calls this one. A given `loading` is a tracer here.
     options = {} if loading is DEFAULT_LOADING else {"loading": loading}

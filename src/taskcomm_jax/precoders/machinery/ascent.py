@@ -16,7 +16,7 @@ from taskcomm_jax.numerics import lbfgs
 from taskcomm_jax.numerics.batching import without_batch_rules
 from taskcomm_jax.numerics.compile import anew, is_pure, pure
 from taskcomm_jax.precoders.machinery.coordinates import Coordinates, linear, widely_linear
-from taskcomm_jax.precoders.machinery.iterative import EveryStep, Inputs, Plan, solve
+from taskcomm_jax.precoders.machinery.iterative import EveryStep, Plan, SolverInputs, solve
 from taskcomm_jax.precoders.machinery.solution import Objective, Solution
 from taskcomm_jax.runtime.callables import Trace, keywords_of
 from taskcomm_jax.system.link import Link
@@ -88,7 +88,7 @@ def maximise(
         rtol: float = rtol,
         **options: Any,
     ) -> Solution:
-        inputs = Inputs(key, stats, link, channel, init)
+        inputs = SolverInputs(key, stats, link, channel, init)
         return maximised(objective, inputs, max_steps, rtol, options, conjugate)
 
     # The signature shows the objective's keywords in place of **options, for `keywords_of` to find.
@@ -101,7 +101,7 @@ def maximise(
 
 def maximised(
     objective: Objective,
-    inputs: Inputs,
+    inputs: SolverInputs,
     max_steps: int,
     rtol: float,
     options: Mapping[str, Any] | None = None,
@@ -137,11 +137,11 @@ def _one_number(value: Any) -> Array:
 
 @functools.partial(pure, static_argnames=["widely"])
 def _ascend(
-    value_and_grad: Partial, inputs: Inputs, max_steps: int, rtol: float, widely: bool
+    value_and_grad: Partial, inputs: SolverInputs, max_steps: int, rtol: float, widely: bool
 ) -> Solution:
     """The compiled part of `maximised`. `widely` asks for a widely linear precoder."""
 
-    def plan(inputs: Inputs, value_and_grad: Partial) -> Plan:
+    def plan(inputs: SolverInputs, value_and_grad: Partial) -> Plan:
         coordinates = widely_linear(inputs) if widely else linear(inputs)
         return autodiff_plan(lambda precoder: value_and_grad(precoder, *inputs.system), coordinates)
 

@@ -9,7 +9,7 @@ from taskcomm_jax.numerics.ball import ball_minimiser
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import adjoint, inverse_and_logdet, lifted, square_roots
 from taskcomm_jax.numerics.shapes import check_axes
-from taskcomm_jax.numerics.split import Split
+from taskcomm_jax.numerics.split import SplitComplex
 from taskcomm_jax.numerics.sums import compute_once, fused_sum
 from taskcomm_jax.objectives import compressing_operators, expanding_operator
 from taskcomm_jax.precoders.machinery import blockwise
@@ -140,7 +140,7 @@ def update_v(
             blockwise.channel_blocks(layout, normalised),
             blockwise.point_blocks(layout, point_of(precoder, white, stats, link)),
             blockwise.padded_symbols(layout, linear, axes=(-1,)),
-            Split.of(weights),
+            SplitComplex.of(weights),
             blockwise.padded_symbols(layout, white.covariances),
         ),
     )
@@ -149,7 +149,9 @@ def update_v(
     return white.precoder(blockwise.point_matrix(layout, point[..., 0]))
 
 
-def solve_device(quadratics: Split, covariances: Split, target: Split) -> Split:
+def solve_device(
+    quadratics: SplitComplex, covariances: SplitComplex, target: SplitComplex
+) -> SplitComplex:
     """Solve (P6) for one device, as a problem in vec(X_k) with M̃_k = Σ_j Ψ_j ⊗ C_jᵀ."""
     left, right = quadratics[:, :, None, :, None], covariances.conj()[:, None, :, None]
     size, lanes = target.shape[0] * target.shape[1], target.shape[2]

@@ -17,7 +17,7 @@ from taskcomm_jax.numerics import lbfgs
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.linalg import lifted, safe_rsqrt
 from taskcomm_jax.numerics.shapes import check_key
-from taskcomm_jax.precoders.machinery.iterative import Inputs
+from taskcomm_jax.precoders.machinery.iterative import SolverInputs
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.whitening import (
     amplitudes,
@@ -73,7 +73,7 @@ def _random_start(key: Array, layout: PrecoderLayout, live: Array) -> Array:
     return point * (_START_RADIUS * safe_rsqrt((point**2).sum(0)))[None]
 
 
-def linear(inputs: Inputs) -> Coordinates:
+def linear(inputs: SolverInputs) -> Coordinates:
     """Coordinates for V, whose columns multiply the whitened symbols."""
     key, stats, link, _, init = inputs
     layout, white = PrecoderLayout.of(stats, link), whiten(stats, link)
@@ -89,7 +89,7 @@ def linear(inputs: Inputs) -> Coordinates:
     return Coordinates(start, precoder, layout, real_map(white.whitener, stats))
 
 
-def widely_linear(inputs: Inputs) -> Coordinates:
+def widely_linear(inputs: SolverInputs) -> Coordinates:
     """Coordinates for [V, V_conj]: a complex matrix that multiplies the whitened real features."""
     key, stats, link, _, init = inputs
     layout = PrecoderLayout(link.slots, link.tx, stats.dims, 2)

@@ -35,7 +35,7 @@ class Plan(NamedTuple):
     read: Callable[[State], tuple[Array, Array]]
 
 
-class Inputs(NamedTuple):
+class SolverInputs(NamedTuple):
     """The arguments of a solver."""
 
     key: PRNGKeyArray
@@ -48,6 +48,10 @@ class Inputs(NamedTuple):
     def system(self) -> tuple[Stats, Link, Array]:
         """What an objective takes after the precoder."""
         return self.stats, self.link, self.channel
+
+
+# Saved sweeps hold digests of jaxprs that contain this name. See `numerics.driver.SolverRun`.
+SolverInputs.__name__ = "Inputs"
 
 
 @jax.tree_util.register_static
@@ -64,7 +68,7 @@ class EveryStep:
 
 def solve(
     plan: Callable[..., Plan],
-    inputs: Inputs,
+    inputs: SolverInputs,
     max_steps: ArrayLike | EveryStep,
     rtol: ArrayLike,
     working_entries: int,
@@ -95,7 +99,7 @@ def solve(
     across_slots = link.slots * max(link.rx, sum(link.tx)) * sum(stats.dims)
     size = max(working_entries, across_slots) * stats.priors.dtype.itemsize
 
-    def one(inputs: Inputs, max_steps: Array, rtol: Array, *extras: PyTree) -> Solution:
+    def one(inputs: SolverInputs, max_steps: Array, rtol: Array, *extras: PyTree) -> Solution:
         step, problem, start, read = plan(inputs, *extras)
         advice = f"tc.precoders.{unrolled}"
         run = iterate(step, problem, start, max_steps, rtol, lane_count(size), advice)
@@ -105,7 +109,7 @@ def solve(
 
 
 def _solution(
-    read: Callable[[State], tuple[Array, Array]], inputs: Inputs, run: SolverRun
+    read: Callable[[State], tuple[Array, Array]], inputs: SolverInputs, run: SolverRun
 ) -> Solution:
     return conclude(*read(run.state), run.steps, run.status, inputs[1:])
 
