@@ -19,7 +19,8 @@ from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.numerics.split import SplitComplex, shifted_inverse
 from taskcomm_jax.numerics.sums import compute_once, fused_sum, total
 
-_UNROLLED = 4
+# The rows of a tridiagonal solve that each pass of its loops takes.
+_UNROLLED_ROWS = 4
 _LARGEST_FOR_NEWTON, _NEWTON_STEPS = 8, 24
 
 
@@ -41,6 +42,15 @@ class _NewtonState(NamedTuple):
     moving: Array
     point: SplitComplex
     norm: Array
+
+
+class _Bracket(NamedTuple):
+    """Bounds on λ, and the excess 1 − 1/‖X‖ at each, which is positive outside the ball."""
+
+    low: Array
+    high: Array
+    low_excess: Array
+    high_excess: Array
 
 
 class _Tridiagonal(NamedTuple):
@@ -159,23 +169,22 @@ def _by_bisection(matrix: SplitComplex, target: SplitComplex, floor: Array) -> _
     ceiling = 2 * jnp.maximum(jnp.sqrt(_inner(target, target)), floor)
     tolerance = 1 + jnp.finfo(floor.dtype).eps ** 0.22
 
-    # A bracket is (low λ, high λ, and 1 − 1/‖X‖ at each), which is positive outside the ball.
-    def wide(bracket: tuple[Array, ...]) -> Array:
-        return bracket[1] > bracket[0] * tolerance
+    def wide(bracket: _Bracket) -> Array:
+        return bracket.high > bracket.low * tolerance
 
-    def halve(bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+    def halve(bracket: _Bracket) -> _Bracket:
         low, high, low_excess, high_excess = bracket
         middle = jnp.sqrt(low * high)
         excess = 1 - jax.lax.rsqrt(solved(middle)[1])
         up, down = wide(bracket) & (excess > 0), wide(bracket) & ~(excess > 0)
-        return (
+        return _Bracket(
             jnp.where(up, middle, low),
             jnp.where(down, middle, high),
             jnp.where(up, excess, low_excess),
             jnp.where(down, excess, high_excess),
         )
 
-    bracket: tuple[Array, ...] = floor, ceiling, jnp.zeros_like(floor), -jnp.ones_like(floor)
+    bracket = _Bracket(floor, ceiling, jnp.zeros_like(floor), -jnp.ones_like(floor))
     low, high, above, under = jax.lax.while_loop(lambda b: wide(b).any(), halve, bracket)
     # 1/‖X‖ is nearly linear in λ, so a secant step in the last bracket doubles the digits.
     multiplier = low + (high - low) * jnp.where(above > 0, above / (above - under), 0)
@@ -241,5 +250,6 @@ def _tridiagonal_solve(diagonal: Array, below: Array, shift: Array, rhs: Array) 
         return entry, entry
 
     zeros = jnp.zeros_like(rhs[0])
-    _, rows = jax.lax.scan(forward, (zeros[0], zeros), (diagonal, below, rhs), unroll=_UNROLLED)
-    return jax.lax.scan(backward, zeros, rows, reverse=True, unroll=_UNROLLED)[1]
+    start, rows = (zeros[0], zeros), (diagonal, below, rhs)
+    _, eliminated = jax.lax.scan(forward, start, rows, unroll=_UNROLLED_ROWS)
+    return jax.lax.scan(backward, zeros, eliminated, reverse=True, unroll=_UNROLLED_ROWS)[1]

@@ -20,7 +20,9 @@ from taskcomm_jax.numerics.compile import full_precision
 
 _CACHE_BYTES = 2**18
 _MOST_CPU_LANES = 64
+# The float32 entries of a 512-bit vector register.
 _CPU_VECTOR = 16
+# A pool is the instances that are in memory at once, whether in a lane or waiting for one.
 _CPU_POOL_BYTES = 2**26
 # A solver holds about ten arrays of the size that it names, and two blocks are under way at a time.
 _POOLS_PER_ACCELERATOR = 16

@@ -27,7 +27,9 @@ _FIRST_STEP = 0.7
 _LONGEST_STEP = 1.0
 # The initial inverse Hessian is this multiple of the textbook one.
 _OVERSHOOT = 1.5
+# A rejected trial multiplies the step size by this.
 _BACKTRACK = 0.5
+# The weight of the past in the moving average `progress`.
 _PROGRESS_DECAY = 0.6
 # A slack of exactly zero has no gradient, so a start on a ball's surface could never move inside.
 _LEAST_SLACK = 0.01
@@ -139,6 +141,11 @@ def ascent(evaluate: Evaluate, precondition: Precondition | None = None) -> Step
 
 
 def _select(lanes: Array, chosen: tuple[Points, ...], others: tuple[Points, ...]) -> list[Points]:
+    """Take `chosen` in the lanes where the mask is true, and `others` in the rest.
+
+    The driver's `_select_lanes` gives the same values, but broadcasts the mask differently. Using
+    one for both would change the solvers' jaxprs, by whose digests saved sweeps are recognised.
+    """
     return [jnp.where(lanes[None, None], x, y) for x, y in zip(chosen, others, strict=True)]
 
 

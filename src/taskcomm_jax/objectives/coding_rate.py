@@ -33,7 +33,7 @@ def rate_terms(
 ) -> tuple[Inexact[Array, "count rows rows"], Float[Array, " count"]]:
     """The inverse and log-determinant of I + G·Σ·Gᴴ for each Σ, with G in units of the noise.
 
-    All are NaN if rounding swamps the first, which is that of all the features.
+    All are NaN if rounding error makes up much of the first matrix, that of all classes together.
     """
     spreads = lifted(congruences(gain, covariances))
     inverses, logdets = inverse_and_logdet(spreads, plus_identity=True)

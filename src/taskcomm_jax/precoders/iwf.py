@@ -77,9 +77,8 @@ def _step(problem: tuple[SplitComplex, Array], state: State) -> tuple[State, Arr
         quadratic = own.adjoint() @ (inverse_and_rate(others)[0][0] @ own)
         gains, own_modes = refine_eigenvectors(quadratic, own_modes, _JACOBI_CYCLES)
         amplitudes = _water_fill(gains.reshape(-1, lanes), problem[1][k], symbols)
-        block = own_modes @ SplitComplex.of(
-            amplitudes.reshape(symbols, antennas, -1).swapaxes(0, 1)
-        )
+        amplitudes = amplitudes.reshape(symbols, antennas, -1).swapaxes(0, 1)
+        block = own_modes @ SplitComplex.of(amplitudes)
         return blockwise.with_device(gain, k, devices, own @ block), (block, own_modes)
 
     gain = blockwise.gain_of(channel, point)

@@ -54,9 +54,8 @@ def _step(problem: tuple[SplitComplex, SplitComplex, Array], state: State) -> tu
     # With S = I + GΣGᴴ, the weights of the V update are I − S⁻¹ and then each p_j·S_j⁻¹.
     weights = inverses * -signs[:, None, None]
     identity = jnp.eye(gain.shape[0], dtype=signs.dtype)[None, :, :, None]
-    weights = SplitComplex(
-        weights.real + jnp.maximum(signs, 0)[:, None, None] * identity, weights.imag
-    )
+    real = weights.real + jnp.maximum(signs, 0)[:, None, None] * identity
+    weights = SplitComplex(real, weights.imag)
     following = blockwise.update_devices(
         channel, gain, spread[0], weights, covariances, solve_device
     )

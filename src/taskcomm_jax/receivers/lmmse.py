@@ -34,6 +34,7 @@ def lmmse_detector(
         ẑ, (samples, D). These are real features, in the layout that `transmit` takes.
     """
     signals, gain = sufficient(*observe(received, precoder, stats, link, channel))
+    # The mean is one more row of the detector, so that both are unpacked to features together.
     affine = jnp.concatenate([detector(gain, stats), real_vectors(stats.mean, stats)[None]])
     if not stats.real:
         affine = unpack(jax.lax.complex(*jnp.split(affine, 2, axis=1)), stats.dims)

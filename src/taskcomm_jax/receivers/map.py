@@ -4,10 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.numerics.linalg import (
-    inverse_and_logdet,
-    safe_rsqrt,
-)
+from taskcomm_jax.numerics.linalg import inverse_and_logdet, safe_rsqrt
 from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.receivers.machinery.decisions import best_class
 from taskcomm_jax.receivers.machinery.mixture import (
@@ -65,6 +62,7 @@ def log_likelihoods(
         log p(y | j), (samples, classes), in nats.
     """
     signals, gain = observe(received, precoder, stats, link, channel)
+    # `observe` divided the signal by the noise's deviation, which scales its density too.
     constant = len(gain) * (jnp.log(2 * jnp.pi) / 2 + jnp.log(noise_deviation(link)))
     if len(gain) > 2 * gain.shape[1]:
         return tall_log_densities(signals, gain, stats, loading).T - constant
@@ -74,6 +72,7 @@ def log_likelihoods(
 def _scores(
     received: Received, precoder: Precoder, stats: Stats, link: Link, channel: Array, loading: float
 ) -> Float[Array, "classes samples"]:
+    """log p_j + log p(y | j), without the terms that are the same for every class."""
     signals, gain = sufficient(*observe(received, precoder, stats, link, channel))
     # The expanded form shares the products y_a·y_b among the classes. With few classes, those
     # products would outnumber the terms that they save.
@@ -166,5 +165,5 @@ def error_free_accuracy(
     standard += jnp.diag(scales == 0).astype(scales.dtype)[None]
     mixture = Mixture(means * scales[None], *inverse_and_logdet(standard))
     decisions = best_class(_with_priors(log_densities(points * scales[:, None], mixture), stats))
-    unknown = (decisions < 0) | (labels < 0) | (labels >= len(stats.priors))
-    return jnp.where(unknown.any(), jnp.nan, (decisions == labels).mean())
+    invalid = (decisions < 0) | (labels < 0) | (labels >= len(stats.priors))
+    return jnp.where(invalid.any(), jnp.nan, (decisions == labels).mean())

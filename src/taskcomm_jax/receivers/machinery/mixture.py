@@ -8,12 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.batching import in_blocks
-from taskcomm_jax.numerics.linalg import (
-    congruences,
-    inverse_and_logdet,
-    lifted,
-    swamped,
-)
+from taskcomm_jax.numerics.linalg import congruences, inverse_and_logdet, lifted, swamped
 from taskcomm_jax.receivers.machinery.observation import detector, sufficient
 from taskcomm_jax.system.realform import real_mixture
 from taskcomm_jax.system.stats import Stats
