@@ -1,1 +1,1 @@
-"""Running a function over many draws, on every JAX device. It knows nothing of radios."""
+"""Running a function over many Monte Carlo draws on every JAX device. None of it is about MIMO."""

@@ -9,25 +9,29 @@ import jax
 
 from taskcomm_jax.runtime.hardware import core_count
 
-# Tracing holds Python's lock, and takes a third as long as compiling.
+# Tracing holds the GIL, and takes a third as long as compiling, so more threads would only wait.
 _MOST_THREADS = 3
 
 
 @contextlib.contextmanager
 def done_ahead(jobs: Mapping[Hashable, Callable[[], object]]) -> Iterator[Callable[..., None]]:
-    """Run jobs that only fill caches, in order, on other threads. Yields wait(key).
+    """Run jobs whose only effect is to fill caches, in order, on background threads.
 
-    `wait` returns once nothing works on that key, so the caller then does whatever is left of it.
-    A job's error is dropped, since the caller will meet it too. With one core no job runs, nor
-    with several processes, which must all work in the same order.
+    Yields `wait(key)`, which cancels that job if it has not started, and otherwise waits for it.
+    The caller then does the same work itself, and finds it cached if the job ran. A job's error is
+    dropped, since the caller will meet it too. No job runs on a single core, or with several
+    processes, which must all work in the same order.
     """
     threads = min(core_count() - 1, _MOST_THREADS) if jax.process_count() == 1 else 0
     pool = concurrent.futures.ThreadPoolExecutor(max(threads, 1), "compile")
-    futures = {k: pool.submit(contextvars.copy_context().run, jobs[k]) for k in jobs if threads}
+    futures = {}
+    if threads:
+        # A new thread does not inherit context variables, such as the folder for saved traces.
+        futures = {key: pool.submit(contextvars.copy_context().run, jobs[key]) for key in jobs}
 
     def wait(key: Hashable) -> None:
         if (future := futures.pop(key, None)) and not future.cancel():
-            future.exception()
+            future.exception()  # This waits as `result` does, but does not raise.
 
     try:
         yield wait

@@ -1,4 +1,4 @@
-"""Which draws each block holds."""
+"""The indices of the draws in each block, which is the batch that one call of a program takes."""
 
 from collections.abc import Iterator
 
@@ -17,5 +17,9 @@ def index_blocks(start: int, stop: int, size: int) -> Iterator[np.ndarray]:
 
 
 def dealt(size: int) -> np.ndarray:
-    """The draw at each place of a block. JAX devices take turns, to share a short one."""
+    """The order of the draws within a block, which deals them round-robin to the JAX devices.
+
+    Each device gets a contiguous slice of the block. In this order, the work is still shared evenly
+    when only the first few draws of a block are wanted.
+    """
     return np.arange(size, dtype=np.uint32).reshape(-1, jax.device_count()).T.ravel()

@@ -1,4 +1,8 @@
-"""Spreading blocks of draws over every JAX device of every process."""
+"""Sharding blocks of draws over every JAX device of every process.
+
+A "JAX device" is a CPU core, a GPU or a TPU, as distinct from the devices that transmit. With
+several processes, all run the same program and get all results, and only process 0 writes files.
+"""
 
 import contextlib
 import functools
@@ -17,8 +21,9 @@ from taskcomm_jax.numerics.batching import agreed_memory, local_memory
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.runtime.traces import Program
 
-_BY_DRAW = PartitionSpec("draws")
-_EVERYWHERE = PartitionSpec()
+_SHARDED = PartitionSpec("draws")
+_REPLICATED = PartitionSpec()
+# JAX dispatches asynchronously, so this many later blocks run while one is copied to the host.
 _BLOCKS_AHEAD = 1
 
 
@@ -53,9 +58,13 @@ def core_count() -> int:
 
 
 def least_memory() -> contextlib.AbstractContextManager[Any]:
-    """A context in which every host sizes its blocks for the smallest accelerator of any."""
+    """A context in which every host sizes its blocks for the accelerator with the least memory.
+
+    The block sizes are part of the program, which must be the same on all hosts.
+    """
     if jax.process_count() == 1 or jax.default_backend() == "cpu":
         return contextlib.nullcontext()
+    # The memory is a power of two that may not fit an int32, so the hosts exchange its exponent.
     exponents = _fetch(np.array([local_memory().bit_length() - 1], np.int32))
     return agreed_memory(1 << int(exponents.min()))
 
@@ -76,8 +85,8 @@ def sharded(function: Callable[[Any, Any], Any]) -> Program:
         return jax.shard_map(
             full_precision(function),
             mesh=_mesh(),
-            in_specs=(_EVERYWHERE, _BY_DRAW),
-            out_specs=_BY_DRAW,
+            in_specs=(_REPLICATED, _SHARDED),
+            out_specs=_SHARDED,
             check_vma=False,
         )(shared, draws)
 
@@ -86,22 +95,23 @@ def sharded(function: Callable[[Any, Any], Any]) -> Program:
 
 def replicate(tree: Any) -> Any:
     """Copy arrays to every JAX device."""
-    return _place(tree, _EVERYWHERE)
+    return _place(tree, _REPLICATED)
 
 
 def scatter(tree: Any) -> Any:
-    """Deal the first axis of some arrays out to the JAX devices."""
-    return _place(tree, _BY_DRAW)
+    """Shard the first axis of each array over the JAX devices."""
+    return _place(tree, _SHARDED)
 
 
 def _place(tree: Any, spec: PartitionSpec) -> Any:
+    """Put arrays on the mesh. Every process holds them whole, and supplies its own shards."""
     sharding = NamedSharding(_mesh(), spec)
     if jax.process_count() == 1:
         return jax.device_put(tree, sharding)
 
     def place(leaf: Any) -> Any:
         if jax.dtypes.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key):
-            words = place(jax.random.key_data(leaf))
+            words = place(jax.random.key_data(leaf))  # NumPy cannot hold a typed key.
             return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
         leaf = np.asarray(leaf)
         return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
@@ -121,6 +131,7 @@ def gather(blocks: Iterable[Any]) -> Iterator[Any]:
 
 
 def _fetch(tree: Any) -> Any:
+    """Copy arrays to this host. The parts of all processes are joined along the first axis."""
     if jax.process_count() == 1:
         return jax.device_get(tree)
     from jax.experimental import multihost_utils
@@ -134,11 +145,13 @@ def is_writer() -> bool:
 
 
 def from_writer(message: bytes) -> bytes:
-    """The writer's message, on every process."""
+    """Broadcast the message of process 0, the writer, to every process."""
     if jax.process_count() == 1:
         return message
     from jax.experimental import multihost_utils
 
+    # All processes must pass arrays of one shape, so the length goes first. The bytes follow,
+    # padded to whole 32-bit words.
     size = int(multihost_utils.broadcast_one_to_all(np.uint32(len(message))))
     words = np.frombuffer(message[:size].ljust(size + 4 - size % 4), np.uint32)
     return np.asarray(multihost_utils.broadcast_one_to_all(words)).tobytes()[:size]

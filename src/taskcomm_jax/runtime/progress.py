@@ -13,15 +13,17 @@ _LOG_INTERVAL_S = 15.0
 _NOTEBOOK_INTERVAL_S = 0.5
 
 COMPILING = "compiling"
+# advance(steps, remark) adds finished steps, and shows the remark beside the bar.
 Advance = Callable[[int, str], None]
 
 
 @contextlib.contextmanager
 def progress_bar(title: str | None, total: int, done: int = 0) -> Iterator[Advance]:
-    """Yields advance(steps, a remark). Silent without a title.
+    """Show a bar on stderr, unless `title` is None, and yield the function that advances it.
 
-    Where no bar can move, as in a log file, a line appears every few seconds. The remark
-    `COMPILING` announces a pause, and the time left is estimated anew after it.
+    `done` counts the steps that an earlier run finished. Where a bar cannot be redrawn, as in a log
+    file, a line is printed at intervals instead. The remark `COMPILING` announces a pause, and
+    restarts the estimate of the time left.
     """
     if title is None:
         yield lambda _steps, _remark: None
@@ -42,24 +44,28 @@ def progress_bar(title: str | None, total: int, done: int = 0) -> Iterator[Advan
     ) as bar:
         task = bar.add_task(title, total=total, completed=done, remark="")
         show, interval_s = _display(bar)
-        shown = time.monotonic()
+        last_shown = time.monotonic()
 
         def advance(steps: int, remark: str) -> None:
-            nonlocal shown
+            nonlocal last_shown
             if remark == COMPILING:
+                # `reset` clears the estimate of the speed. The elapsed time is to keep counting.
                 began = bar.tasks[0].start_time
                 bar.reset(task, completed=int(bar.tasks[0].completed))
                 bar.tasks[0].start_time = began
             bar.update(task, advance=steps, remark=remark)
-            if time.monotonic() - shown > interval_s or (console.is_jupyter and bar.finished):
+            if time.monotonic() - last_shown > interval_s or (console.is_jupyter and bar.finished):
                 show(bar.make_tasks_table(bar.tasks))
-                shown = time.monotonic()
+                last_shown = time.monotonic()
 
         yield advance
 
 
 def _display(bar: Progress) -> tuple[Callable[[Table], None], float]:
-    """How to show the bar where it does not move by itself, and how often."""
+    """The function that shows the bar, and the seconds between its calls.
+
+    In a terminal Rich redraws the bar itself, so the interval is infinite.
+    """
     if not bar.console.is_jupyter:
         return bar.console.print, math.inf if bar.console.is_interactive else _LOG_INTERVAL_S
     from IPython.display import display
