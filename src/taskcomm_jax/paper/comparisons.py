@@ -1,7 +1,6 @@
 """Figures 11 to 14: the MCR² precoder against its baselines."""
 
 from collections.abc import Callable
-from typing import Any
 
 import pandas
 
@@ -12,8 +11,9 @@ POWERS_DBM = (-10, -5, 0, 5, 10, 15)
 SLOTS = (1, 2, 3)
 LATENCY_POWERS_DBM = (5, 15)
 RX = (2, 4, 6, 8, 12)
-_RADIATED = ["scheme", "power_dbm", "slots", "radiated_power"]
+_RADIATED_COLUMNS = ["scheme", "power_dbm", "slots", "radiated_power"]
 
+# A function that trains VDDIB and returns its scores, or None to train it on the features.
 Vddib = Callable[[], "tc.learning.VddibScores"] | None
 
 
@@ -30,15 +30,13 @@ def against_power(data: tc.Features, options: Options) -> FigureResult:
 
 
 def against_latency(data: tc.Features, vddib: Vddib, options: Options) -> FigureResult:
-    """Figure 12: error rate beside VDDIB, which learns from `data` unless a function trains it."""
+    """Figure 12: error rate against latency, beside the digital scheme VDDIB."""
     system = data, table_i(data), options.methods("mcr2")
-    grid: dict[str, Any] = {
-        "power_dbm": LATENCY_POWERS_DBM,
-        "slots": SLOTS,
-    } | options.sweep_arguments()
+    grid = {"power_dbm": LATENCY_POWERS_DBM, "slots": SLOTS, **options.sweep_arguments()}
     tradeoff = tc.latency_tradeoff(*system, vddib=vddib, **grid)
+    # The trade-off's table has no radiated power, so that comes from a sweep of the same grid.
     analogue = tc.sweep(*system, **grid, progress=False).table()
-    radiated = analogue.rename(columns={"method": "scheme"})[_RADIATED]
+    radiated = analogue.rename(columns={"method": "scheme"})[_RADIATED_COLUMNS]
     figure, axes = panels(2, options)
     for ax, access in zip(axes, ("fdma", "tdma"), strict=True):
         tradeoff.plot(access, ax=ax)
@@ -62,7 +60,7 @@ def against_antennas(data: tc.Features, options: Options) -> FigureResult:
 
 
 def _with_leads(results: tc.Results) -> pandas.DataFrame:
-    """The table, with the accuracy by which `mcr2` leads, paired by draw."""
+    """The results' table, with `mcr2`'s lead in accuracy over each method, on the same draws."""
     table = results.table()
     names = {"difference": "mcr2_lead", "low": "mcr2_lead_low", "high": "mcr2_lead_high"}
     leads = pandas.concat(

@@ -13,11 +13,19 @@ _ANTENNAS_PER_DEVICE = 4
 # Shrunk to the two columns of an IEEE page, 10 pt text is about 8 pt.
 WIDTH_INCHES = 9.2
 _HEIGHT_INCHES = 3.5
-_ONE_ROW, _COLUMNS = 6, 4
+# A legend with more entries than fit one row is set in columns.
+_MOST_IN_ONE_ROW, _LEGEND_COLUMNS = 6, 4
 
 
 class Options(NamedTuple):
-    """The draws of each point, their seed, whether `min-error` joins in, and the power rule."""
+    """The options that all figures take.
+
+    Attributes:
+        draws: the channel draws at each point.
+        seed: the seed of those draws, and of the synthetic data.
+        min_error: whether to show `min-error` beside the paper's methods.
+        equal_power: whether to compare the methods at equal radiated power, as in `sweep`.
+    """
 
     draws: int
     seed: int = 0
@@ -25,8 +33,8 @@ class Options(NamedTuple):
     equal_power: bool = False
 
     def methods(self, *paper_methods: str) -> list[str]:
-        """The paper's methods, after ours if it is wanted."""
-        return ["min-error"] * self.min_error + list(paper_methods)
+        """The methods to show: the paper's, preceded by `min-error` if that is asked for."""
+        return ["min-error", *paper_methods] if self.min_error else list(paper_methods)
 
     def sweep_arguments(self) -> dict[str, Any]:
         """The arguments that every figure's sweep has."""
@@ -43,7 +51,7 @@ class FigureResult(NamedTuple):
 
 
 def table_i(data: tc.Features) -> tc.Link:
-    """The paper's link at 0 dBm and one slot, for as many devices as the features have."""
+    """The link of the paper's Table I, at 0 dBm and one slot, for the devices in `data`."""
     return tc.Link(tx=(_ANTENNAS_PER_DEVICE,) * len(data.dims), epsilon=EPSILON)
 
 
@@ -56,15 +64,16 @@ def panels(count: int, options: Options, *, sharey: bool = False) -> tuple[Figur
 
 
 def legend_below(figure: Figure, *, marker_scale: float = 1) -> Figure:
-    """Replace the panels' legends by one for all, where it hides no curve."""
-    found: dict[str, Any] = {}
+    """Replace the panels' legends by a shared one below them, where it hides no curve."""
+    handles: dict[str, Any] = {}
     for ax in figure.axes:
-        found |= {name: line for line, name in zip(*ax.get_legend_handles_labels(), strict=True)}
+        lines, labels = ax.get_legend_handles_labels()
+        handles |= dict(zip(labels, lines, strict=True))
         ax.legend().remove()
-    names = sorted(found, key="error-free".__eq__)
-    columns = len(names) if len(names) <= _ONE_ROW else _COLUMNS
+    names = sorted(handles, key=lambda name: name == "error-free")  # That line comes last.
+    columns = len(names) if len(names) <= _MOST_IN_ONE_ROW else _LEGEND_COLUMNS
     figure.legend(
-        [found[name] for name in names], names, loc="outside lower center", frameon=False,
+        [handles[name] for name in names], names, loc="outside lower center", frameon=False,
         ncols=columns, handlelength=2.8, markerscale=marker_scale,
     )  # fmt: skip
     return figure

@@ -8,7 +8,8 @@ import taskcomm_jax as tc
 from taskcomm_jax.paper import comparisons, convergence, synthetic
 from taskcomm_jax.paper.figure_result import FigureResult, Options
 
-# Where the authors' recipe is not our default: the ε² of their code, and the paper's ‖z‖² = 1.
+# The authors' training settings, where they differ from our defaults: the ε² of their code, and
+# the paper's ‖z‖² = 1.
 RECIPE: dict[str, Any] = {"epsilon_squared": 0.5, "joint_norm": True}
 
 
@@ -29,9 +30,9 @@ class FigureInputs(NamedTuple):
 def reproduce(
     numbers: Iterable[int], inputs: FigureInputs, options: Options
 ) -> Iterator[FigureResult]:
-    """Each of these figures in turn."""
+    """The figures with these numbers, each computed only when the iterator reaches it."""
     features, image_features, vddib = inputs
-    # Figures 13 and 14 differ in their data alone.
+    # Figures 13 and 14 differ only in their data, so with the same data the sweep runs once.
     against_antennas = functools.cache(comparisons.against_antennas)
     experiments: dict[int, Callable[[], FigureResult]] = {
         7: lambda: synthetic.sphere(options),

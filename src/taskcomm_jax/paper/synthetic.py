@@ -21,22 +21,29 @@ from taskcomm_jax.paper.figure_result import (
 
 MEANS = ((-1, 0, 0), (0, -1, 0), (0, 0, 1))
 VARIANCE = 0.02
-SAMPLES_A_CLASS = 100
+SAMPLES_PER_CLASS = 100
 # Noise of 1 W, at which the paper's volumes without precoding are 4π/3·|det H|·SNR^1.5.
 NOISE_DBM = 30.0
 # A precoder has lost rank when its least singular value is below this share of its greatest.
-FLAT = 0.01
+FLAT_RATIO = 0.01
 
 _UNPRECODED = "identity"
 _TITLES = {"mcr2": "MCR² precoding", _UNPRECODED: "Without precoding"}
-# The flat views lie as in an engineering drawing, so that neighbours share an axis.
+# The 2D views are arranged as in an engineering drawing, so that neighbours share an axis.
 _VIEWS = [["front", "side"], ["top", "."]]
 _ROW_INCHES = 4.0
-_LEAST_REACH = 0.4
+# Every axis is at least this share of the longest, however flat the ellipsoid is.
+_LEAST_AXIS_SHARE = 0.4
 
 
 class _Reception(NamedTuple):
-    """What one method makes of the first channel, and a summary that covers all channels."""
+    """One method's received signal over the first channel draw.
+
+    Attributes:
+        points: the received samples, along the axes of the ellipsoid, (samples, 3).
+        semi_axes: the singular values of HV, which are the ellipsoid's half lengths.
+        summary: columns for the figure's table. Some are statistics over all draws.
+    """
 
     points: np.ndarray
     semi_axes: np.ndarray
@@ -45,7 +52,7 @@ class _Reception(NamedTuple):
 
 def sphere_features(seed: int) -> tc.Features:
     """The paper's Gaussian mixture, projected onto the sphere. The test samples are fresh ones."""
-    labels = np.repeat(np.arange(len(MEANS)), SAMPLES_A_CLASS)
+    labels = np.repeat(np.arange(len(MEANS)), SAMPLES_PER_CLASS)
     scatter = np.random.default_rng([seed, 0]).normal(size=(2, len(labels), 3))
     samples = np.array(MEANS)[labels] + math.sqrt(VARIANCE) * scatter
     train, test = samples / np.linalg.norm(samples, axis=-1, keepdims=True)
@@ -61,7 +68,7 @@ def sphere(options: Options) -> FigureResult:
     ax.view_init(elev=22, azim=-128)
     ax.set(xlabel="$z_1$", ylabel="$z_2$", zlabel="$z_3$")
     ax.set_title(f"{data.name}, {len(data.train_labels)} samples", fontsize="medium")
-    table = _samples(data.train_features, data.train_labels, ("z1", "z2", "z3"))
+    table = _sample_table(data.train_features, data.train_labels, ("z1", "z2", "z3"))
     return FigureResult(figure, table, data.name, {"seed": options.seed, "variance": VARIANCE})
 
 
@@ -86,7 +93,7 @@ def ellipsoids(snr_db: float, options: Options) -> FigureResult:
         data, link, methods, channel=channels, progress=False, **options.sweep_arguments()
     )
     scores = results.table().set_index("method")
-    first = results.per_draw()["accuracy"].isel(draw=0)
+    first_accuracy = results.per_draw()["accuracy"].isel(draw=0)
     receptions, tables = {}, []
     for name, method in methods.items():
         design = tc.design(data, link, channels, method, seed=options.seed, progress=False)
@@ -95,24 +102,26 @@ def ellipsoids(snr_db: float, options: Options) -> FigureResult:
             precoders = _at_budget(precoders, data, 10 ** (snr_db / 10))
         reception = _reception(precoders, channels, data, snr_db, options.seed)
         reception.summary.update(
-            accuracy=first.sel(scheme=name).item(),
+            accuracy=first_accuracy.sel(scheme=name).item(),
             draws=options.draws,
             failed=scores["failed"][name],
             radiated_power=scores["radiated_power"][name],
             **{f"mean_accuracy{e}": scores[f"accuracy{e}"][name] for e in ("", "_low", "_high")},
         )
         receptions[name] = reception
-        samples = _samples(reception.points, data.train_labels, ("x", "y", "z"))
+        samples = _sample_table(reception.points, data.train_labels, ("x", "y", "z"))
         samples.insert(0, "method", name)
         tables.append(samples.assign(**reception.summary))
-    setting = f"transmit SNR {snr_db:g} dB" + ", equal power" * options.equal_power
+    setting = f"transmit SNR {snr_db:g} dB"
+    if options.equal_power:
+        setting += ", equal power"
     title = f"{data.name}, {setting}; axes in standard deviations of the noise"
     figure = _draw_receptions(receptions, data.train_labels + 1, title)
     return FigureResult(figure, pandas.concat(tables), data.name, results.settings)
 
 
 def _at_budget(precoders: np.ndarray, data: tc.Features, budget: float) -> np.ndarray:
-    """Scaled as the sweep scales them at equal power, so that the picture shows what is scored."""
+    """Scale the precoders as a sweep at equal power does, so the picture shows what is scored."""
     sent = precoders @ (data.test_features - data.train_features.mean(0)).T
     return precoders * np.sqrt(budget / np.square(sent).sum(1).mean(1))[:, None, None]
 
@@ -120,46 +129,50 @@ def _at_budget(precoders: np.ndarray, data: tc.Features, budget: float) -> np.nd
 def _reception(
     precoders: np.ndarray, channels: np.ndarray, data: tc.Features, snr_db: float, seed: int
 ) -> _Reception:
-    """y = HVz + n as the paper draws it: with the mean, so that y lies around the ellipsoid."""
+    """y = HVz + n. As in the paper, z keeps its mean, so that y lies around the ellipsoid."""
     gain = channels[0] @ precoders[0]
     directions, semi_axes, _ = np.linalg.svd(gain)
     noise = np.random.default_rng([seed, 2]).normal(size=data.train_features.shape)
     singular_values = np.linalg.svd(precoders, compute_uv=False)
+    # |det V| over that of V = √P₀·I, which is the ratio of their ellipsoids' volumes.
     ratios = singular_values.prod(1) / 10 ** (1.5 * snr_db / 10)
     summary = {f"semi_axis_{name}": size for name, size in zip("xyz", semi_axes, strict=True)} | {
         "volume": 4 / 3 * math.pi * semi_axes.prod(),
-        # These three are over all channels, and compare a volume with that of V = √P₀·I.
+        # These three are over all channel draws.
         "median_volume_ratio": np.median(ratios),
         "larger_share": np.mean(ratios > 1.001),
-        "flat_share": np.mean(singular_values[:, 2] <= FLAT * singular_values[:, 0]),
+        "flat_share": np.mean(singular_values[:, 2] <= FLAT_RATIO * singular_values[:, 0]),
     }
     return _Reception((data.train_features @ gain.T + noise) @ directions, semi_axes, summary)
 
 
-def _samples(points: np.ndarray, labels: np.ndarray, names: tuple[str, ...]) -> pandas.DataFrame:
+def _sample_table(
+    points: np.ndarray, labels: np.ndarray, names: tuple[str, ...]
+) -> pandas.DataFrame:
     return pandas.DataFrame({"class": labels + 1} | dict(zip(names, points.T, strict=True)))
 
 
 def _draw_receptions(receptions: dict[str, _Reception], labels: np.ndarray, title: str) -> Figure:
-    """A row for each method, with a solid view and three flat ones. The rows share their limits."""
+    """A row for each method, with a 3D view and three 2D ones. The rows share their limits."""
     figure = Figure((WIDTH_INCHES, 0.6 + _ROW_INCHES * len(receptions)), layout="constrained")
     figure.suptitle(title)
     extents = np.vstack([part for r in receptions.values() for part in (r.points, r.semi_axes)])
     reach = 1.08 * np.abs(extents).max(0)
-    x, y, z = limit = np.maximum(reach, _LEAST_REACH * reach.max())
+    x, y, z = limit = np.maximum(reach, _LEAST_AXIS_SHARE * reach.max())
     rows = figure.subfigures(len(receptions), squeeze=False)[:, 0]
     for row, (name, (points, semi_axes, summary)) in zip(rows, receptions.items(), strict=True):
-        volume = f"{summary['volume']:,.{int(summary['volume'] < 100)}f}"
+        decimals = 1 if summary["volume"] < 100 else 0
+        volume = f"{summary['volume']:,.{decimals}f}"
         heading = f"{_TITLES.get(name, name)}: volume {volume}, accuracy {summary['accuracy']:.1%}"
         row.suptitle(heading, fontsize="medium", fontweight="bold")
-        solid, flat = row.subfigures(1, 2, width_ratios=(1, 1))
-        axes = flat.subplot_mosaic(_VIEWS, width_ratios=(x, y), height_ratios=(z, y))
+        left, right = row.subfigures(1, 2, width_ratios=(1, 1))
+        axes = right.subplot_mosaic(_VIEWS, width_ratios=(x, y), height_ratios=(z, y))
         for view, ax in axes.items():
             ax.set_title(f"{view.capitalize()} view", fontsize="medium")
-        # Solid axes are square, and a flat box fills only their middle, so they may overhang.
+        # 3D axes are square, and a low box fills only their middle, so they may overhang the row.
         height = 1.4 - 0.45 * z / limit.max()
         place = (-0.02, 0.52 - height / 2, 0.98, height)
-        axes["3d"] = solid.add_axes(place, projection="3d", elev=30, azim=-65)
+        axes["3d"] = left.add_axes(place, projection="3d", elev=30, azim=-65)
         for view, ax in axes.items():
             tc.plots.plot_ellipsoid(points, labels, semi_axes, view=view, limit=limit, ax=ax)
         axes["side"].set_ylabel("")
