@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.plots.style import axes_or_new, finish_axes, plain_text
 
+# The coordinates that each view shows.
 _VIEWS = {"3d": (0, 1, 2), "front": (0, 2), "side": (1, 2), "top": (0, 1)}
 _AXIS_NAMES = ("$x$′", "$y$′", "$z$′")
 # The first three are the paper's orange, blue and yellow, at shades that differ in greyscale.
@@ -67,7 +68,7 @@ def plot_ellipsoid(
     if np.shape(limit) not in ((), (3,)):
         raise InputError(f"limit must be one value or three, not of shape {np.shape(limit)}.")
     shown, limits = list(_VIEWS[view]), np.broadcast_to(limit, 3)
-    ax = _solid_axes(ax, semi_axes, limits) if view == "3d" else _flat_axes(ax, semi_axes[shown])
+    ax = _axes_3d(ax, semi_axes, limits) if view == "3d" else _axes_2d(ax, semi_axes[shown])
     for number, label in enumerate(np.unique(labels)):
         ax.plot(
             *points[labels == label][:, shown].T,
@@ -89,7 +90,8 @@ def plot_ellipsoid(
     return ax
 
 
-def _flat_axes(ax: Axes | None, semi_axes: np.ndarray) -> Axes:
+def _axes_2d(ax: Axes | None, semi_axes: np.ndarray) -> Axes:
+    """`ax` or new axes, with the ellipsoid's outline drawn."""
     ax = axes_or_new(ax)
     width, height = 2 * semi_axes
     ax.add_patch(Ellipse((0, 0), width, height, fill=False, color="0.3", linewidth=1, zorder=3))
@@ -97,13 +99,15 @@ def _flat_axes(ax: Axes | None, semi_axes: np.ndarray) -> Axes:
     return ax
 
 
-def _solid_axes(ax: Any, semi_axes: np.ndarray, limits: np.ndarray) -> Axes:
+def _axes_3d(ax: Any, semi_axes: np.ndarray, limits: np.ndarray) -> Axes:
+    """`ax` or new 3D axes, with the ellipsoid drawn as a wireframe."""
     if ax is None:
         flat = axes_or_new(None)
         ax = flat.figure.add_subplot(projection="3d")
         flat.remove()
-    around, down = np.meshgrid(np.linspace(0, 2 * np.pi, 49), np.linspace(0, np.pi, 25))
-    sphere = np.stack([np.cos(around) * np.sin(down), np.sin(around) * np.sin(down), np.cos(down)])
+    azimuth, polar = np.meshgrid(np.linspace(0, 2 * np.pi, 49), np.linspace(0, np.pi, 25))
+    radius = np.sin(polar)
+    sphere = np.stack([np.cos(azimuth) * radius, np.sin(azimuth) * radius, np.cos(polar)])
     surface = semi_axes[:, None, None] * sphere
     ax.plot_wireframe(*surface, rstride=2, cstride=3, color="0.4", linewidth=0.35)
     ax.set_box_aspect(tuple(limits), zoom=0.9)

@@ -11,16 +11,23 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from taskcomm_jax.plots.legends import legend_of
 from taskcomm_jax.plots.style import axes_or_new, finish_axes, method_style, plain_text, with_minus
 
+# One point of a `Tradeoff`. Its `bits` is None for an analogue scheme.
 Row = dict[str, Any]
 
-# Curves of one scheme keep its colour and marker. From the highest power down, they differ so.
+# The curves of one scheme share its colour and marker. These are their dashes and marker fills,
+# from the highest power down.
 _BY_POWER = (("-", "full"), ("--", "none"), (":", "left"), ("-.", "bottom"))
+# An axis that spans fewer decades than this has ticks at 1, 2 and 5 in each.
 _DECADES_OF_FINE_TICKS = 2.5
 _HEADROOM, _FOOTROOM = 1.12, 0.1
 
 
 def plot_tradeoff(rows: Sequence[Row], error_free_rate: float, name: str, ax: Axes | None) -> Axes:
-    """A curve for each scheme and power. One curve of each kind shows its T or bits."""
+    """Draw a curve for each scheme and power.
+
+    The points of one analogue curve are labelled with their slots T, and those of one digital
+    curve with their bits.
+    """
     own_figure, ax = ax is None, axes_or_new(ax)
     powers = sorted({row["power_dbm"] for row in rows}, reverse=True)
     finite = sorted(
@@ -31,7 +38,7 @@ def plot_tradeoff(rows: Sequence[Row], error_free_rate: float, name: str, ax: Ax
         for rank, power in enumerate(powers):
             if curve := [r for r in finite if (r["scheme"], r["power_dbm"]) == (scheme, power)]:
                 colour = _draw_curve(ax, curve, rank)
-                # The outermost curve of each kind has room beside it for the names of its points.
+                # The outermost curve of each kind has room beside it for its points' labels.
                 digital = bool(curve[0]["bits"])
                 if digital not in annotated and power == powers[-1 if digital else 0]:
                     _annotate_points(ax, curve, colour)
@@ -40,7 +47,7 @@ def plot_tradeoff(rows: Sequence[Row], error_free_rate: float, name: str, ax: Ax
     ax.set_xscale("log")
     ax.margins(x=0.13)
     top = _HEADROOM * ax.dataLim.ymax or 1
-    ax.set_ylim(min(0, ax.dataLim.ymin - _FOOTROOM * top), top)  # Room for the names of points.
+    ax.set_ylim(min(0, ax.dataLim.ymin - _FOOTROOM * top), top)  # Room for the points' labels.
     if np.ptp(np.log10(ax.get_xlim())) < _DECADES_OF_FINE_TICKS:
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
@@ -52,6 +59,7 @@ def plot_tradeoff(rows: Sequence[Row], error_free_rate: float, name: str, ax: Ax
 
 
 def _draw_curve(ax: Axes, curve: Sequence[Row], rank: int) -> str:
+    """Draw the curve whose power has this rank, counted from the highest. Returns its colour."""
     style = method_style(curve[0]["scheme"])
     dashes, fill = _BY_POWER[rank % len(_BY_POWER)]
     style |= {"linestyle": dashes, "fillstyle": fill, "markerfacecolor": style["color"]}
@@ -70,8 +78,9 @@ def _annotate_points(ax: Axes, curve: Sequence[Row], colour: str) -> None:
     """Bits go above their points and slots below, where the two kinds of curve leave room."""
     for row in curve:
         bits = row["bits"]
+        unit = "bit" if bits == 1 else "bits"
         ax.annotate(
-            f"{bits} bit{'s' * (bits > 1)}" if bits else f"$T={row['slots']}$",
+            f"{bits} {unit}" if bits else f"$T={row['slots']}$",
             (1e3 * row["latency_s"], 100 * row["error_rate"]),
             xytext=(2, 6) if bits else (0, -12),
             textcoords="offset points",

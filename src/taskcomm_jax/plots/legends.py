@@ -1,4 +1,4 @@
-"""Legends that hide no curve, and words that fit their width."""
+"""Placing legends where they hide no curve, and wrapping text to a width."""
 
 import itertools
 import re
@@ -15,14 +15,16 @@ from matplotlib.transforms import ScaledTranslation
 _SPACING: dict[str, Any] = {"handlelength": 3, "columnspacing": 1, "handletextpad": 0.5}
 _CORNERS: Any = ("lower right", "upper right", "upper left", "lower left", "center right")
 _MOST_COLUMNS = 6
+# Estimated widths of a letter, and of a legend's sample line with its padding, in font sizes.
 _LETTER_EMS = 0.55
 _HANDLE_EMS = 4.5
 _CLEARANCE_PT = 5
+# A word is a run without spaces, except that $mathematics$ may contain them.
 _WORD = re.compile(r"(?:\\\$|\$(?:\\.|[^$])*\$|\S)+")
 
 
 def wrapped(text: str, width_in: float, less_ems: float = 0) -> str:
-    """Markup in lines of about this width, never broken within mathematics."""
+    """Wrap text to about `width_in` inches, less `less_ems`, and never inside mathematics."""
     ems = 72 * width_in / matplotlib.rcParams["font.size"] - less_ems
     letters = max(8, int(ems / _LETTER_EMS))
     if _visible_length(text) <= letters:
@@ -37,7 +39,8 @@ def wrapped(text: str, width_in: float, less_ems: float = 0) -> str:
 
 
 def legend_under(figure: Figure) -> None:
-    """One legend for all panels, for which the figure grows."""
+    """Add one legend for all panels below them, and make the figure taller by its height."""
+    # Two curves may share a label, so their gid tells them apart.
     found: dict[tuple[str, Any], Any] = {}
     for ax in figure.axes:
         found |= {
@@ -53,15 +56,18 @@ def legend_under(figure: Figure) -> None:
 
 
 def legend_of(ax: Axes, *, grow: bool) -> None:
-    """In a corner that is free, or else under the axes. The figure may `grow` for that."""
+    """Add a legend in a free corner of the axes, or else below them.
+
+    With `grow`, the figure gets taller to hold a legend below. Otherwise the axes shrink.
+    """
     handles, labels = ax.get_legend_handles_labels()
     if not handles:
         return
     figure: Any = ax.figure
     if grow:
         figure.draw_without_rendering()
+    size = "medium" if grow else "small"
     for corner in _CORNERS:
-        size = "medium" if grow else "small"
         legend = ax.legend(handles, labels, loc=corner, fontsize=size, edgecolor="0.85", **_SPACING)
         if _is_clear(ax, legend):
             return
@@ -69,6 +75,7 @@ def legend_of(ax: Axes, *, grow: bool) -> None:
     if engine is not None and not grow:
         legend.remove()
         engine.execute(figure.figure)  # The axes' final width decides how many columns fit.
+    # The legend goes under the tick labels and the axis label, which reach this many inches down.
     depth = (ax.bbox.y0 - (ax.xaxis.get_tightbbox() or ax.bbox).y0) / figure.dpi
     lower = ax.transAxes + ScaledTranslation(0, -depth, figure.dpi_scale_trans)
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": lower}
@@ -87,7 +94,7 @@ def legend_of(ax: Axes, *, grow: bool) -> None:
 
 
 def _phrases(words: Sequence[str], letters: int) -> Iterator[str]:
-    """What stands between two commas stays together, if it fits a line."""
+    """The pieces to keep unbroken: each phrase up to a comma if it fits a line, else its words."""
     ends = [place + 1 for place, word in enumerate(words) if word.endswith(",")]
     for first, last in itertools.pairwise([0, *ends, len(words)]):
         if 0 < _visible_length(phrase := " ".join(words[first:last])) <= letters:
@@ -98,6 +105,7 @@ def _phrases(words: Sequence[str], letters: int) -> Iterator[str]:
 
 
 def _visible_length(text: str) -> int:
+    """The letters that show: a TeX command counts as one, and a dollar sign as none."""
     return len(re.sub(r"\\[a-zA-Z]+", "x", text)) - text.count("$")
 
 
@@ -109,7 +117,7 @@ def _fitted_legend(
     make: Callable[..., Legend], handles: Sequence[Any], labels: Sequence[str], width_in: float,
     **place: Any,
 ) -> Legend:  # fmt: skip
-    """With as few rows as fit the width."""
+    """Call `make` for the legend with the fewest rows that fits the width."""
     texts = [wrapped(label, width_in, _HANDLE_EMS) for label in labels]
     count = len(labels)
     for columns in sorted({-(-count // rows) for rows in range(1, count + 1)}, reverse=True):
@@ -126,7 +134,8 @@ def _fitted_legend(
 
 
 def _is_clear(ax: Axes, legend: Legend) -> bool:
-    ax.get_xlim(), ax.get_ylim()  # Limits that are due are settled on reading.
+    """Whether the legend lies inside the axes, and clear of every line, band and text."""
+    ax.get_xlim(), ax.get_ylim()  # Reading the limits applies any autoscaling that is pending.
     box = legend.get_window_extent()
     if not (ax.bbox.contains(*box.min) and ax.bbox.contains(*box.max)):
         return False

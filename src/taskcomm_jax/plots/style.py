@@ -1,4 +1,4 @@
-"""The look that all plots share: a style for each method, plain text, and saving."""
+"""What all plots share: a line style for each method, escaping of text, and saving to a file."""
 
 import contextlib
 import os
@@ -42,7 +42,7 @@ STYLES: dict[str, tuple[str, str, Any]] = {
     "vddib-tdma": ("#117733", ">", "-."),
     "error-free": ("#000000", "", (0, (4, 3))),
 }
-# A user's method is the curve that matters to them: bright, solid and with a filled marker.
+# These are for users' own methods, which should stand out: bright, solid, with filled markers.
 SPARE_COLOURS = ("#C8003C", "#5B2EFF", "#D400C8", "#2B9E00", "#00A9C0")
 SPARE_MARKERS = ("p", "d", "X", "<", ">")
 
@@ -63,9 +63,9 @@ def method_style(name: str) -> dict[str, Any]:
         >>> style["marker"], style["linestyle"]
         ('o', '-')
     """
-    code = zlib.crc32(name.encode())
-    turn, shade = divmod(code, len(SPARE_COLOURS))
-    spare = SPARE_COLOURS[shade], SPARE_MARKERS[turn % len(SPARE_MARKERS)], "-"
+    # Unlike `hash`, a checksum is the same in every process.
+    marker_index, colour_index = divmod(zlib.crc32(name.encode()), len(SPARE_COLOURS))
+    spare = SPARE_COLOURS[colour_index], SPARE_MARKERS[marker_index % len(SPARE_MARKERS)], "-"
     colour, marker, dashes = STYLES.get(name, spare)
     return {
         "color": colour,
@@ -80,11 +80,12 @@ def method_style(name: str) -> dict[str, Any]:
 def plain_text(text: str) -> str:
     """A user's text, escaped so that Matplotlib shows it as typed and keeps it in a legend."""
     escaped = "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
+    # Matplotlib leaves a label that starts with an underscore out of the legend.
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
 def with_minus(text: str) -> str:
-    """Negative decibels with the minus sign that ticks have, in place of a hyphen."""
+    """Replace the hyphen of negative decibels by the minus sign that tick labels use."""
     return re.sub(r"(?<!\S)-(?=[\d.]+ dB)", "−", text)
 
 
@@ -164,7 +165,7 @@ def save_figure(drawn: Axes | Figure, path: str | os.PathLike[str]) -> None:
 
 @contextlib.contextmanager
 def _opaque(figure: Figure) -> Iterator[None]:
-    """For a while, nothing is translucent, and no band hides what lay under it."""
+    """A context without transparency, for EPS. Bands become outlines, so they hide no curve."""
     with contextlib.ExitStack() as undo:
         for band in figure.findobj(PolyCollection):
             if len(faces := band.get_facecolor()) == 1 and (alpha := band.get_alpha() or 1) < 1:

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.plots.style import axes_or_new, finish_axes, plain_text
 
+# The label, colour and marker for each column of the history.
 _CURVES = {
     "rate": ("$R$", "#0072B2", "o"),
     "class_rate": ("$R_c$", "#E69F00", "s"),
@@ -38,17 +39,18 @@ def plot_coding_rates(history: Sequence[Mapping[str, float]], *, ax: Axes | None
     ax = axes_or_new(ax)
     epochs = np.arange(1, len(history) + 1)
     phases = np.array([row["phase"] for row in history])
-    shown: dict[str, str] = {}
+    y_labels: dict[str, str] = {}  # For each column that has been drawn.
     for phase in np.unique(phases):
         chosen = np.flatnonzero(phases == phase).tolist()
         for name, (symbol, colour, marker) in _CURVES.items():
             for prefix, dashes, fill in (("", "-", colour), ("validation_", "--", "white")):
                 if (key := prefix + name) not in history[chosen[0]]:
                     continue
+                label = f"{symbol}, validation" if prefix else symbol
                 ax.plot(
                     epochs[chosen],
                     [history[row][key] for row in chosen],
-                    label=None if key in shown else f"{symbol}, validation" if prefix else symbol,
+                    label=None if key in y_labels else label,
                     color=colour,
                     linestyle=dashes,
                     linewidth=1.3,
@@ -57,16 +59,18 @@ def plot_coding_rates(history: Sequence[Mapping[str, float]], *, ax: Axes | None
                     markersize=4,
                     markevery=max(1, len(history) // 10),
                 )
-                shown[key] = "Loss" if name == "loss" else "Coding rate (nats)"
+                y_labels[key] = "Loss" if name == "loss" else "Coding rate (nats)"
         if phase != phases[0]:
             ax.axvline(epochs[chosen][0] - 0.5, color="0.5", linestyle=":", label="second phase")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    finish_axes(ax, "Epoch", " / ".join(dict.fromkeys(shown.values())))
-    columns = max(2, len(shown.keys() & _CURVES)) + (phases[0] != phases[-1])
+    finish_axes(ax, "Epoch", " / ".join(dict.fromkeys(y_labels.values())))
+    columns = max(2, len(y_labels.keys() & _CURVES))
+    if phases[0] != phases[-1]:  # The line between the phases has an entry too.
+        columns += 1
     ax.legend(
         loc="lower center",
         bbox_to_anchor=(0.5, 1),
-        ncols=int(columns),
+        ncols=columns,
         columnspacing=1,
         fontsize="small",
         frameon=False,
@@ -91,8 +95,8 @@ def plot_similarity(features: Features, *, ax: Axes | None = None) -> Axes:
     """
     ax = axes_or_new(ax)
     present = np.unique(features.test_labels)
-    each = max(1, _SHOWN_SAMPLES // len(present))
-    members = [np.flatnonzero(features.test_labels == label)[:each] for label in present]
+    per_class = max(1, _SHOWN_SAMPLES // len(present))
+    members = [np.flatnonzero(features.test_labels == label)[:per_class] for label in present]
     rows = features.test_features[np.concatenate(members)].astype(float)
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     rows /= np.where(lengths > 0, lengths, 1)
@@ -105,6 +109,7 @@ def plot_similarity(features: Features, *, ax: Axes | None = None) -> Axes:
     centres = np.cumsum(counts) - (counts + 1) / 2
     names = [features.class_names[j] if features.class_names else str(j) for j in present]
     names = [plain_text(name[:_NAME_LENGTH]) for name in names]
-    ax.set_xticks(centres, names, rotation=90 * (max(map(len, names)) > 2), fontsize="small")
+    rotation = 90 if max(map(len, names)) > 2 else 0
+    ax.set_xticks(centres, names, rotation=rotation, fontsize="small")
     ax.set_yticks(centres, names, fontsize="small")
     return ax
