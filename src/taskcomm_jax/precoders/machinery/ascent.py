@@ -130,7 +130,7 @@ def _one_number(value: Any) -> Array:
     array = jnp.asarray(value)
     if array.shape or not jnp.issubdtype(array.dtype, jnp.floating):
         raise InputError(
-            f"An objective must return one real number, not {found.dtype} of shape {found.shape}."
+            f"An objective must return one real number, not {array.dtype} of shape {array.shape}."
         )
     return array
 
