@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.numerics.split import SplitComplex, shifted_inverse
@@ -36,7 +36,7 @@ class _Minimiser(NamedTuple):
 class _NewtonState(NamedTuple):
     """The next λ to try, a lower bound on λ, and X and ‖X‖² at the last λ that was tried."""
 
-    steps: ArrayLike
+    steps: int | Array
     multiplier: Array
     least: Array
     moving: Array

@@ -22,8 +22,8 @@ _BCA = "mcr2-bca"
 def convergence(data: tc.Features, options: Options) -> FigureResult:
     """Figure 10, as means over the channel draws.
 
-    Each step count is a method of one sweep, so all start from the same precoder. `Partial` makes
-    the count a traced argument, so they also share one compiled program.
+    Each step count is a method of one sweep, so all start from the same precoder. They also share
+    one compiled program.
     """
     rules: dict[str, Any] = {str(n): {"max_steps": n, "rtol": 0.0} for n in STEPS}
     rules[_BCA] = _STOPPING_RULE

@@ -41,8 +41,9 @@ def autodiff_plan(
     traced = jax.make_jaxpr(at)(coordinates.start)
     constants = [jnp.asarray(x) for x in traced.consts]
 
-    def one(constants: list[Array], point: Array) -> tuple[Array, ...]:
-        return tuple(jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(point))
+    def one(constants: list[Array], point: Array) -> tuple[Array, Array]:
+        value, gradient = jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, constants))(point)
+        return value, gradient
 
     def evaluate(constants: list[Array], points: Array) -> tuple[Array, Array]:
         # An array with a single lane is shared by all lanes.
