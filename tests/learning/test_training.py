@@ -21,8 +21,8 @@ from training_cases import (
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning import Recipe, Split, train_encoders
 from taskcomm_jax.learning.encoders import build
-from taskcomm_jax.learning.frozen import embed_once
 from taskcomm_jax.learning.loop import Schedule, fit
+from taskcomm_jax.learning.phases import embed_once
 from taskcomm_jax.learning.recipe import complete
 from taskcomm_jax.learning.training import run_digest
 

@@ -11,7 +11,7 @@ from sweep_cases import DATA, LINK, diagonal, small_sweep
 
 import taskcomm_jax as tc
 from taskcomm_jax.channels import rayleigh, tdl
-from taskcomm_jax.channels.pilots import estimate_from_pilots, fit_prior
+from taskcomm_jax.channels.estimation import estimate_from_pilots, fit_prior
 from taskcomm_jax.channels.profiles import profile_named
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.precoders import maximise

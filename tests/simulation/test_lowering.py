@@ -10,7 +10,7 @@ from sweep_cases import DATA, LINK
 
 from taskcomm_jax import precoders
 from taskcomm_jax.channels import cdl, rician
-from taskcomm_jax.channels.pilots import fit_prior
+from taskcomm_jax.channels.estimation import fit_prior
 from taskcomm_jax.receivers import map_classifier
 from taskcomm_jax.runtime.callables import Trace, by_name
 from taskcomm_jax.simulation import pipeline

@@ -1,14 +1,26 @@
-"""What the server knows of a channel."""
+"""Imperfect CSI: the server's linear MMSE estimate of a channel.
+
+`estimate` takes the error's variance as given, and `estimate_from_pilots` derives it from
+orthogonal pilots. For the latter, a device's antenna pairs share one correlation across the slots.
+It is kept as a few leading modes and a flat remainder, so the cost is linear in the slots.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from taskcomm_jax.channels.shared import Channel, check_range, owners
+from taskcomm_jax.data.features import spans
 from taskcomm_jax.numerics.gaussian import gaussian
 from taskcomm_jax.numerics.shapes import check_key
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.transmission import check_channel
+
+# The standard's profiles have at most 24.
+_MOST_MODES = 48
 
 
 def estimate(key: PRNGKeyArray, link: Link, channel: Channel, *, error: ArrayLike) -> Channel:
@@ -41,3 +53,82 @@ def device_gains(link: Link, channel: Channel) -> Float[Array, " devices"]:
     columns = jnp.mean((channel * channel.conj()).real.reshape(-1, sum(link.tx)), axis=0)
     owned = owners(link.tx)[None] == np.arange(len(link.tx))[:, None]
     return jnp.sum(jnp.where(owned, columns[None], 0), axis=1) / jnp.asarray(link.tx, float)
+
+
+class Prior(NamedTuple):
+    """What the server knows in advance of each device's channel, across the slots.
+
+    Attributes:
+        modes: orthonormal columns.
+        shares: the power of each mode, and last that of any direction outside them, over the gain.
+        gains: the mean of |h|².
+    """
+
+    modes: Inexact[Array, "devices slots modes"]
+    shares: Float[Array, "devices modes+1"]
+    gains: Any
+
+
+def fit_prior(link: Link, first: np.ndarray, others: Iterable[np.ndarray]) -> Prior:
+    """The modes of the `first` stack of channels, with their power in the `others`.
+
+    Measured on other channels, a mode that fits the first by chance gets no weight for it.
+    """
+    modes = np.stack([_leading_modes(columns) for columns in _by_device(link, first)])
+    devices, slots, count = modes.shape
+    powers, energies, stacks = np.zeros((devices, count)), np.zeros(devices), 0
+    for stack in others:
+        stacks += 1
+        for k, columns in enumerate(_by_device(link, stack)):
+            powers[k] += np.mean(abs(modes[k].conj().T @ columns) ** 2, axis=1)
+            energies[k] += np.vdot(columns, columns).real / columns.shape[1]
+    rest = np.maximum(energies - powers.sum(1), 0) / max(slots - count, 1)
+    shares = np.column_stack([powers, rest]) * slots / np.where(energies, energies, 1)[:, None]
+    fitted: Any = modes, shares, energies / (stacks * slots)
+    return Prior(*fitted)
+
+
+def _by_device(link: Link, stack: np.ndarray) -> list[np.ndarray]:
+    """For each device, a column over the slots for each draw and pair of antennas."""
+    stack = np.where(np.isfinite(stack), stack, 0)
+    stack = stack.reshape(len(stack), -1, link.rx, sum(link.tx)).swapaxes(0, 1)
+    kind = float if link.real else complex
+    return [
+        stack[..., span].astype(kind, order="C").reshape(len(stack), -1) for span in spans(link.tx)
+    ]
+
+
+def _leading_modes(columns: np.ndarray) -> np.ndarray:
+    """The left singular vectors within a random sketch, which is exact up to its own rank."""
+    mixing = np.random.default_rng(0).normal(size=(columns.shape[1], _MOST_MODES))
+    basis = np.linalg.qr(columns @ mixing)[0]
+    inside = basis.conj().T @ columns
+    return basis @ np.linalg.eigh(inside @ inside.conj().T)[1]
+
+
+def estimate_from_pilots(
+    key: PRNGKeyArray, link: Link, channel: Channel, prior: Prior, pilots: Any
+) -> tuple[Channel, Float[Array, " devices"]]:
+    """Ĥ, and the variance of an entry of each H_k − Ĥ_k.
+
+    Every antenna sends its own orthogonal sequence of `pilots` symbols, in each slot that has a
+    channel of its own, with an equal share of the budget. Matched to it, the server sees each
+    entry of H_k in noise of variance δ₀²·N_t,k/(L·P_k).
+    """
+    noises = link.noise * jnp.asarray(link.tx, float) / (pilots * link.budgets)
+    powers = prior.shares * prior.gains[:, None]
+    weights = powers / (powers + noises[:, None])
+    _, slots, count = prior.modes.shape
+    noise = gaussian(key, channel.shape, channel.dtype)
+    blocks = []
+    for k, span in enumerate(spans(link.tx)):
+        seen = channel[..., span] + jnp.sqrt(noises[k]).astype(noise.dtype) * noise[..., span]
+        columns, modes, kept = (
+            seen.reshape(slots, -1),
+            prior.modes[k],
+            weights[k].astype(seen.dtype),
+        )
+        beyond = (kept[:-1] - kept[-1])[:, None] * (modes.conj().T @ columns)
+        blocks.append((kept[-1] * columns + modes @ beyond).reshape(seen.shape))
+    errors = noises * (weights[:, :-1].sum(1) + (slots - count) * weights[:, -1]) / slots
+    return jnp.concatenate(blocks, axis=-1), errors

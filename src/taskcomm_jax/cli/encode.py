@@ -68,8 +68,7 @@ def _encode_features(
     out: Path,
 ) -> None:
     from taskcomm_jax.io.features import load_features, save_features
-    from taskcomm_jax.io.features.files import located
-    from taskcomm_jax.io.features.unlabelled import load_unlabelled
+    from taskcomm_jax.io.features.files import load_unlabelled, located
     from taskcomm_jax.io.versioned import save_arrays
     from taskcomm_jax.learning.networks import by_device, encoded_features
 

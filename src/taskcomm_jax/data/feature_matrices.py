@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from taskcomm_jax.data.numerals import whole
 from taskcomm_jax.data.rows import Rows, as_array
-from taskcomm_jax.data.text import listing
+from taskcomm_jax.data.text import listing, whole
 from taskcomm_jax.errors import InputError
 
 MOST_BYTES = 4 * 10**9

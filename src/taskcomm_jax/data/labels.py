@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from taskcomm_jax.data.numerals import MISSING, looks_numeric, parse, whole
 from taskcomm_jax.data.rows import Rows, as_array
-from taskcomm_jax.data.text import listing, printable, trimmed
+from taskcomm_jax.data.text import MISSING, listing, looks_numeric, parse, printable, trimmed, whole
 from taskcomm_jax.errors import InputError
 
 MOST_CLASSES = 10_000

@@ -1,8 +1,12 @@
-"""One phase of training: from a batch to its loss, and the run of the loop around it."""
+"""One phase of encoder training: from a batch to its loss, and the run of the loop around it.
+
+With a frozen backbone, its outputs are computed once for all epochs, and only the heads are run.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jax
@@ -15,16 +19,18 @@ from taskcomm_jax.learning.augment import augment
 from taskcomm_jax.learning.backbones.layers import initialised
 from taskcomm_jax.learning.criterion import Criterion
 from taskcomm_jax.learning.encoders import Encoders, embed, inference_batch, project
-from taskcomm_jax.learning.frozen import embed_once
 from taskcomm_jax.learning.loop import History, Loss, Reader, fit, map_batches
 from taskcomm_jax.learning.recipe import Recipe, schedule_of
 from taskcomm_jax.learning.views import Split, ViewSet
+from taskcomm_jax.runtime.progress import progress_bar
 
 _HEAD_BATCH = 512
 HEAD_WEIGHTS = nnx.All(nnx.Param, nnx.Not(nnx.PathContains("backbones")))
 
 # forward(encoders, (inputs, labels), key or None outside training) -> (features, labels)
 Forward = Callable[[Encoders, PyTree, PRNGKeyArray | None], tuple[Array, Array]]
+
+_CHUNK_SAMPLES = 256
 
 
 def view_forward(recipe: Recipe, *, single_views: bool = False) -> Forward:
@@ -153,3 +159,45 @@ class Run:
 @jax.jit(static_argnums=0)
 def _embed(graph: nnx.GraphDef[Encoders], state: PyTree, views: PyTree) -> list[Array]:
     return embed(nnx.merge(graph, state), views)
+
+
+def embed_once(
+    embed: Callable[[PyTree], Sequence[PyTree]],
+    split: Split,
+    *,
+    batch_size: int,
+    resume_folder: Path | None = None,
+    title: str | None = None,
+) -> list[np.ndarray]:
+    """`embed(views)`, which gives an array for each device, for every sample of a split.
+
+    Finished chunks are kept in `resume_folder` under a digest of their pixels, so a killed run
+    goes on where it stopped, and a changed image is embedded afresh. The folder must belong to
+    this `embed` alone.
+    """
+    chunks = []
+    with progress_bar(title, len(split)) as advance:
+        for views in split.batches(_CHUNK_SAMPLES):
+            digest = hashlib.sha256(b"".join(view.tobytes() for view in views)).hexdigest()
+            path = resume_folder / f"{digest[:32]}.npy" if resume_folder else None
+            if path and path.exists():
+                chunks.append(np.load(path))
+            else:
+                chunks.append(_embed_chunk(embed, views, batch_size))
+                if path:
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    np.save(path.with_suffix(".part.npy"), chunks[-1])
+                    path.with_suffix(".part.npy").replace(path)
+            advance(len(views[0]), "")
+    joined = np.concatenate(chunks)
+    return [joined[device] for device in joined.dtype.names or ()]
+
+
+def _embed_chunk(
+    embed: Callable[[PyTree], Sequence[PyTree]], views: Sequence[np.ndarray], batch_size: int
+) -> np.ndarray:
+    """A record for each sample, with a field for each device."""
+    samples = np.arange(len(views[0]))
+    outputs = map_batches(embed, lambda rows: [view[rows] for view in views], samples, batch_size)
+    fields = [(f"device{k}", part.dtype, part.shape[1:]) for k, part in enumerate(outputs)]
+    return np.asarray(np.rec.fromarrays(outputs, dtype=fields))

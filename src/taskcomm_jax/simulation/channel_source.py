@@ -9,8 +9,7 @@ import numpy as np
 
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.channels.ageing import LIGHT_SPEED_MPS, MOVED
-from taskcomm_jax.channels.estimation import device_gains
-from taskcomm_jax.channels.pilots import Prior, fit_prior
+from taskcomm_jax.channels.estimation import Prior, device_gains, fit_prior
 from taskcomm_jax.channels.shared import owners
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.runtime.blocks import index_blocks

@@ -13,8 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from taskcomm_jax.channels.estimation import device_gains, estimate
-from taskcomm_jax.channels.pilots import Prior, estimate_from_pilots
+from taskcomm_jax.channels.estimation import Prior, device_gains, estimate, estimate_from_pilots
 from taskcomm_jax.channels.shared import owners
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import full_precision

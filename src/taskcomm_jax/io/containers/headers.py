@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from taskcomm_jax.data.numerals import looks_numeric, whole
+from taskcomm_jax.data.text import looks_numeric, whole
 
 LABEL_HEADING = re.compile(
     r"(?:(?:train|test)[_ ]?)?"

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from taskcomm_jax.data.numerals import MISSING, looks_numeric, parse
-from taskcomm_jax.data.text import printable
+from taskcomm_jax.data.text import MISSING, looks_numeric, parse, printable
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers.headers import count_numbers, find_layout, is_header
 from taskcomm_jax.io.containers.text import Row, read_rows

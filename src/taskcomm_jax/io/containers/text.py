@@ -10,8 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from taskcomm_jax.data.numerals import looks_numeric
-from taskcomm_jax.data.text import trimmed
+from taskcomm_jax.data.text import looks_numeric, trimmed
 from taskcomm_jax.errors import InputError
 
 MOST_TEXT_BYTES = 10**9

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taskcomm_jax.data.numerals import looks_numeric, whole
+from taskcomm_jax.data.text import looks_numeric, whole
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers.headers import INDEX_HEADING, LABEL_HEADING, SPLIT_HEADING
 from taskcomm_jax.io.containers.stored import Stored, listing, printable

@@ -1,21 +1,30 @@
-"""`load_features` and `save_features`."""
+"""Reading feature files, with labels or without, and writing them."""
 
 import contextlib
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from taskcomm_jax.data.feature_matrices import device_sizes
-from taskcomm_jax.data.features import Features
+from taskcomm_jax.data.features import Features, real_features
 from taskcomm_jax.data.labels import readings
+from taskcomm_jax.data.rows import as_rows
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import Stored, open_container
 from taskcomm_jax.io.containers.stored import damaged
 from taskcomm_jax.io.download import fetch
 from taskcomm_jax.io.features.roles import Cast, assign_roles
-from taskcomm_jax.io.features.samples import Samples, Source, read_labels
-from taskcomm_jax.io.features.splits import marked_split, seeded_split
+from taskcomm_jax.io.features.samples import (
+    Samples,
+    Source,
+    marked_split,
+    read_labels,
+    seeded_split,
+)
 from taskcomm_jax.io.versioned import DRAWS_NAME, is_stamped, save_arrays
 
 _ARRAYS = ("train_features", "train_labels", "test_features", "test_labels", "dims")
@@ -23,6 +32,8 @@ PUBLISHED = "modelnet10"
 # The published ModelNet10 features do not state their three devices.
 _MODELNET = ("feature_cplx", (3991, 12))
 _MODELNET_DIMS = (8, 8, 8)
+
+_NOT_SAMPLES = {"format", "format_version", "settings", "versions", "dims", "files"}
 
 
 def load_features(
@@ -170,3 +181,33 @@ def _read_splits(
     if "split" in found:
         marks = readings(read_labels(found["split"], [len(splits[0].labels)]))[0]
     return marked_split(splits[0], marks) if marks else seeded_split(splits[0])
+
+
+def load_unlabelled(
+    path: str | os.PathLike[str], dims: tuple[int, ...], samples_in: str | None
+) -> np.ndarray | None:
+    """A file's one matrix, real and with a row a sample. None if the file holds more than that."""
+    if samples_in not in (None, "rows", "columns"):
+        raise InputError(f"`samples_in` is rows or columns, not {samples_in!r}.")
+    with open_container(path) as variables:
+        for stored in variables:
+            if stored.name == "dims" and (own := device_sizes(stored.load(), str(stored))) != dims:
+                raise InputError(f"The adapters take features of sizes {dims}, not {own} ({path}).")
+        held = [stored for stored in variables if stored.name not in _NOT_SAMPLES]
+        if len(held) != 1 or not _only_features(held[0], sum(dims)):
+            return None
+        (only,) = held
+        matrix = only.table.numbers() if only.table else np.atleast_2d(only.load())
+    width = sum(dims) // (1 + np.iscomplexobj(matrix))
+    if samples_in == "columns" or (samples_in is None and matrix.shape[-1] != width == len(matrix)):
+        matrix = matrix.T
+    return real_features(as_rows(matrix, str(only)), dims)
+
+
+def _only_features(stored: Stored, size: int) -> bool:
+    """A table may hold labels too, unless its columns are unnamed or numbered in order."""
+    if stored.table is None:
+        return True
+    found = [re.fullmatch(r"\D*([0-9]{1,9})", name) for name in stored.table.header]
+    numbers = [int(match[1]) for match in found if match]
+    return stored.shape[1] <= size and len(numbers) == len(found) and numbers == sorted(numbers)

@@ -1,5 +1,6 @@
-"""One stored matrix and its labels, with a row for each sample."""
+"""From a stored matrix and its labels to training and test samples, with a row for each."""
 
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,16 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from taskcomm_jax.data.feature_matrices import check_matrix, check_width
-from taskcomm_jax.data.labels import one_for_each, readings
-from taskcomm_jax.data.numerals import looks_numeric
+from taskcomm_jax.data.labels import number_classes, one_for_each, readings, refusal
 from taskcomm_jax.data.rows import Rows
+from taskcomm_jax.data.text import looks_numeric, trimmed
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers.headers import names_labels
 from taskcomm_jax.io.containers.stored import Stored
 from taskcomm_jax.io.containers.table import Table
 from taskcomm_jax.io.features.columns import find_columns, label_columns
+from taskcomm_jax.io.features.roles import SPLIT_WORDS
 
 _MOST_EXTRA_COLUMNS = 3
+
+_SEED = 0
 
 
 class Samples(NamedTuple):
@@ -103,3 +107,44 @@ def _rows(grid: Table, columns: list[int], stored: Stored, noun: str) -> Rows:
         return stored.rows(values, noun)
     place = "column" if grid.turned else "line"
     return Rows(values, str(stored), lambda row: f"{place} {grid.lines[row]}")
+
+
+def marked_split(samples: Samples, marks: Rows) -> tuple[Samples, Samples]:
+    """The split that the file gives with a word for each sample."""
+    if len(marks) != len(samples.features):
+        raise InputError(
+            f"{marks.source} has {len(marks)} entries for {len(samples.features)} samples."
+        )
+    words = np.array([SPLIT_WORDS.get(trimmed(str(m)).lower(), "") for m in marks.values.tolist()])
+    if (unknown := words == "").any():
+        raise refusal(marks, unknown, "is not train, test or validation, as a split must be")
+    if "train" not in words:
+        raise InputError(f"{marks.source} marks no sample as train.")
+    if (words == "train").all():
+        return seeded_split(samples)
+    tested = "test" if "test" in words else "validation"
+    if count := int((words == "validation").sum()):
+        fate = "are left out" if tested == "test" else "serve as the test set"
+        warnings.warn(f"The {count} validation samples of {marks.source} {fate}.", stacklevel=2)
+    return samples.select(words == "train"), samples.select(words == tested)
+
+
+def seeded_split(samples: Samples) -> tuple[Samples, Samples]:
+    """Hold out a fifth of each class. The choice does not depend on how classes are spelled."""
+    (labels,), _ = number_classes([samples.labels])
+    # RandomState's stream is frozen, so a later NumPy makes the same split.
+    order = np.random.RandomState(_SEED).permutation(len(labels))
+    order = order[np.argsort(labels[order], kind="stable")]
+    counts = np.bincount(labels)
+    ranks = np.arange(len(labels)) - (counts.cumsum() - counts)[labels[order]]
+    held_out = np.zeros(len(labels), bool)
+    held_out[order] = ranks < np.rint(counts / 5)[labels[order]]
+    source = samples.labels.source
+    if not held_out.any():
+        raise InputError(f"{source} has no test split, and too few samples a class to make one.")
+    warnings.warn(
+        f"There is no test split for {source}, so a fifth of each class is held out "
+        f"({held_out.sum()} of {len(labels)} samples, seed {_SEED}).",
+        stacklevel=2,
+    )
+    return samples.select(~held_out), samples.select(held_out)

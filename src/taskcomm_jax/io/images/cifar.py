@@ -12,8 +12,7 @@ from typing import IO
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.images.source import Source, spooled
-from taskcomm_jax.io.images.spool import CHUNK_BYTES, Spool, chunks_of
+from taskcomm_jax.io.images.source import CHUNK_BYTES, Source, Spool, chunks_of, spooled
 
 CLASS_NAMES = (
     "airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck",

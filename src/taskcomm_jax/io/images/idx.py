@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.images.source import Source, spooled
-from taskcomm_jax.io.images.spool import CHUNK_BYTES, Spool, chunks_of
+from taskcomm_jax.io.images.source import CHUNK_BYTES, Source, Spool, chunks_of, spooled
 from taskcomm_jax.learning.views import Split
 
 CLASS_NAMES = (

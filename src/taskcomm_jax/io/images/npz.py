@@ -14,8 +14,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import Stored, open_container
 from taskcomm_jax.io.containers.numpy_files import read_header
 from taskcomm_jax.io.containers.stored import reading
-from taskcomm_jax.io.images.source import Source, choose_views, spooled
-from taskcomm_jax.io.images.spool import Spool, chunks_of
+from taskcomm_jax.io.images.source import Source, Spool, choose_views, chunks_of, spooled
 
 _SPLITS = ("train", "test", "val")
 _SYNONYMS = {"x": "images", "y": "labels", "valid": "val", "validation": "val"}

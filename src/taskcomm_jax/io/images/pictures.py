@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.images.spool import Spool
+from taskcomm_jax.io.images.source import Spool
 
 # Naming the formats keeps Pillow from handing a disguised EPS file to Ghostscript.
 FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
