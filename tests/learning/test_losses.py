@@ -15,7 +15,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning import Recipe, train_encoders
 from taskcomm_jax.learning.backbones.layers import initialised
 from taskcomm_jax.learning.criterion import Criterion
-from taskcomm_jax.learning.own_code import afresh
+from taskcomm_jax.learning.own_code import fresh_traces
 from taskcomm_jax.learning.recipe import complete
 from taskcomm_jax.learning.training import run_digest
 
@@ -108,7 +108,7 @@ def test_an_own_loss_is_minimised_and_read_afresh_by_each_run():
         assert expected < 1
     for value in (1, 2, 1):
         target[:] = value
-        with afresh(recipe):
+        with fresh_traces(recipe):
             digests.append(run_digest(IMAGES, recipe, None))
     assert digests[0] == digests[2] != digests[1]
 

@@ -9,7 +9,7 @@ from flax import nnx
 from lowering import assert_fit_for_accelerators
 
 from taskcomm_jax.learning.criterion import Criterion
-from taskcomm_jax.learning.encoders import Encoders, Layout
+from taskcomm_jax.learning.encoders import EncoderLayout, Encoders
 from taskcomm_jax.learning.loop import Schedule, make_step
 from taskcomm_jax.learning.losses import LOSSES
 from taskcomm_jax.learning.phases import Learner, batch_loss, view_forward
@@ -19,7 +19,7 @@ SHAPE = (32, 16, 3)
 
 
 def traced_step(backbone, pretrained, loss):
-    layout = Layout(
+    layout = EncoderLayout(
         backbone=backbone, view_shapes=(SHAPE,), dims=(10,), pretrained=pretrained, dropout=0.1
     )
     recipe = Recipe(

@@ -15,7 +15,7 @@ MOVED = "moved_wavelengths"
 LIGHT_SPEED_MPS = 299_792_458.0
 
 # Up to this argument J₀ is a mean over a few directions, and beyond it Hankel's expansion.
-_FAR = 100.0
+_ASYMPTOTIC_FROM = 100.0
 _COSINES = np.cos((np.arange(40) + 0.5) * np.pi / 80)
 
 
@@ -35,11 +35,18 @@ def jakes(wavelengths: Any) -> tuple[Float[Array, ""], Float[Array, ""]]:
     [0.472, 0.882]
     """
     x = 2 * np.pi * jnp.asarray(wavelengths, float)
-    near, far = jnp.clip(x, -_FAR, _FAR), jnp.maximum(abs(x), _FAR)
+    near, far = (
+        jnp.clip(x, -_ASYMPTOTIC_FROM, _ASYMPTOTIC_FROM),
+        jnp.maximum(abs(x), _ASYMPTOTIC_FROM),
+    )
     cosines = jnp.asarray(_COSINES, float)
     # (1 − ρ)/x², in which nothing cancels for a short way.
-    fall = jnp.mean((cosines * jnp.sinc(near * cosines / (2 * np.pi))) ** 2) / 2
+    curvature = jnp.mean((cosines * jnp.sinc(near * cosines / (2 * np.pi))) ** 2) / 2
     tail = jnp.sqrt(2 / (np.pi * far)) * jnp.cos(far - np.pi / 4 - 1 / (8 * far))
-    kept = jnp.where(abs(x) < _FAR, 1 - fall * near**2, tail)
-    lost = jnp.where(abs(x) < _FAR, x * jnp.sqrt(fall * (1 + kept)), jnp.sqrt(1 - tail**2))
-    return kept, lost
+    correlation = jnp.where(abs(x) < _ASYMPTOTIC_FROM, 1 - curvature * near**2, tail)
+    innovation = jnp.where(
+        abs(x) < _ASYMPTOTIC_FROM,
+        x * jnp.sqrt(curvature * (1 + correlation)),
+        jnp.sqrt(1 - tail**2),
+    )
+    return correlation, innovation

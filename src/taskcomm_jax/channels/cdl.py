@@ -15,7 +15,13 @@ from jaxtyping import Array, Complex, Float, Int32, PRNGKeyArray
 
 from taskcomm_jax.channels.ageing import has_moved
 from taskcomm_jax.channels.profiles import RAY_OFFSETS, Profile, profile_named
-from taskcomm_jax.channels.shared import amplitudes, for_each_device, is_traced, owners, places
+from taskcomm_jax.channels.shared import (
+    amplitudes,
+    antenna_indices,
+    for_each_device,
+    is_traced,
+    owners,
+)
 from taskcomm_jax.channels.subcarriers import check_band, on_subcarriers
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.gaussian import angles
@@ -88,23 +94,26 @@ def cdl(
     table, devices = profile_named(profile), len(link.tx)
     clusters, levels = len(table.delays), amplitudes(link, scale, distance_m)
 
-    lot_key, phase_key, device_key = jax.random.split(key, 3)
-    turned = angles(device_key, (3, 1, devices)) / (2 * np.pi)
-    bearing, facing, heading = jnp.repeat(turned, clusters, axis=2)
+    order_key, phase_key, device_key = jax.random.split(key, 3)
+    device_angles = angles(device_key, (3, 1, devices)) / (2 * np.pi)
+    bearing, facing, heading = jnp.repeat(device_angles, clusters, axis=2)
     if not (isinstance(bearing_deg, str) and bearing_deg == "random"):
         bearing, facing = jnp.repeat(_bearings(bearing_deg, link), clusters)[None], 0 * facing
 
-    server_azimuth, azimuth, server_zenith, zenith = _ray_angles(lot_key, table, devices)
-    phases = _words(phase_key, azimuth.shape).astype(float) * 2.0**-32
+    server_azimuth, azimuth, server_zenith, zenith = _ray_angles(order_key, table, devices)
+    phases = _random_bits(phase_key, azimuth.shape).astype(float) * 2.0**-32
     if has_moved(moved_wavelengths):
         phases += moved_wavelengths * cos_sin(zenith)[1] * cos_sin(azimuth - heading)[0]
-    arriving = _steering(server_azimuth + bearing, server_zenith, link.rx, rx_rows, 0 * phases)
-    leaving = _steering(azimuth + facing, zenith, max(link.tx), tx_rows, phases)
-    leaving *= jnp.asarray(np.tile(_ray_amplitudes(table), devices), leaving.dtype)[None]
+    rx_steering = _steering(server_azimuth + bearing, server_zenith, link.rx, rx_rows, 0 * phases)
+    tx_steering = _steering(azimuth + facing, zenith, max(link.tx), tx_rows, phases)
+    tx_steering *= jnp.asarray(np.tile(_ray_amplitudes(table), devices), tx_steering.dtype)[None]
 
-    paths = jnp.einsum("arp,brp->pab", arriving, leaving, precision="highest")
+    paths = jnp.einsum("arp,brp->pab", rx_steering, tx_steering, precision="highest")
     paths = paths.reshape(devices, clusters, link.rx, -1).transpose(1, 2, 0, 3)
-    paths = paths[:, :, owners(link.tx), places(link.tx)] * levels.astype(paths.dtype)[None, None]
+    paths = (
+        paths[:, :, owners(link.tx), antenna_indices(link.tx)]
+        * levels.astype(paths.dtype)[None, None]
+    )
     return on_subcarriers(paths, table.delays, link.slots, delay_spread_s, subcarrier_spacing_hz)
 
 
@@ -124,7 +133,7 @@ def _bearings(bearing_deg: Any, link: Link) -> Float[Array, " devices"]:
     return for_each_device("bearing_deg", bearing_deg, link) / 360
 
 
-def _words(key: PRNGKeyArray, shape: tuple[int, ...]) -> Int32[Array, "..."]:
+def _random_bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> Int32[Array, "..."]:
     """Random words, by the generator that a CPU vectorises."""
     counters = jnp.arange(np.prod(shape), dtype=jnp.uint32).reshape(shape)
     return threefry(jax.random.bits(key, (2,), jnp.uint32), counters)[0].astype(jnp.int32)
@@ -133,10 +142,12 @@ def _words(key: PRNGKeyArray, shape: tuple[int, ...]) -> Int32[Array, "..."]:
 def _ray_angles(key: PRNGKeyArray, table: Profile, devices: int) -> Float[Array, "4 ray path"]:
     """Each of the four angles takes the offsets in a random order of its own."""
     # A lot ends in its ray's number, so that no two are equal.
-    lots = _words(key, (4, _RAYS, devices * len(table.delays))) << 5
-    lots |= jnp.arange(_RAYS, dtype=jnp.int32)[None, :, None]
-    none = jnp.zeros(lots.shape, jnp.int32)
-    ranks = jax.lax.fori_loop(0, _RAYS, lambda ray, n: n + (lots > lots[:, ray, None]), none)
+    sort_keys = _random_bits(key, (4, _RAYS, devices * len(table.delays))) << 5
+    sort_keys |= jnp.arange(_RAYS, dtype=jnp.int32)[None, :, None]
+    none = jnp.zeros(sort_keys.shape, jnp.int32)
+    ranks = jax.lax.fori_loop(
+        0, _RAYS, lambda ray, n: n + (sort_keys > sort_keys[:, ray, None]), none
+    )
     offsets = sum((ranks == rank) * float(offset) for rank, offset in enumerate(RAY_OFFSETS))
     spreads_deg = np.outer(table.spreads_deg, np.arange(len(table.delays)) >= table.line_of_sight)
     centres, spreads = (

@@ -115,20 +115,24 @@ def estimate_from_pilots(
     channel of its own, with an equal share of the budget. Matched to it, the server sees each
     entry of H_k in noise of variance δ₀²·N_t,k/(L·P_k).
     """
-    noises = link.noise * jnp.asarray(link.tx, float) / (pilots * link.budgets)
+    pilot_noise = link.noise * jnp.asarray(link.tx, float) / (pilots * link.budgets)
     powers = prior.shares * prior.gains[:, None]
-    weights = powers / (powers + noises[:, None])
+    weights = powers / (powers + pilot_noise[:, None])
     _, slots, count = prior.modes.shape
     noise = gaussian(key, channel.shape, channel.dtype)
     blocks = []
     for k, span in enumerate(spans(link.tx)):
-        seen = channel[..., span] + jnp.sqrt(noises[k]).astype(noise.dtype) * noise[..., span]
-        columns, modes, kept = (
-            seen.reshape(slots, -1),
-            prior.modes[k],
-            weights[k].astype(seen.dtype),
+        observed = (
+            channel[..., span] + jnp.sqrt(pilot_noise[k]).astype(noise.dtype) * noise[..., span]
         )
-        beyond = (kept[:-1] - kept[-1])[:, None] * (modes.conj().T @ columns)
-        blocks.append((kept[-1] * columns + modes @ beyond).reshape(seen.shape))
-    errors = noises * (weights[:, :-1].sum(1) + (slots - count) * weights[:, -1]) / slots
-    return jnp.concatenate(blocks, axis=-1), errors
+        columns, modes, wiener = (
+            observed.reshape(slots, -1),
+            prior.modes[k],
+            weights[k].astype(observed.dtype),
+        )
+        correction = (wiener[:-1] - wiener[-1])[:, None] * (modes.conj().T @ columns)
+        blocks.append((wiener[-1] * columns + modes @ correction).reshape(observed.shape))
+    error_variances = (
+        pilot_noise * (weights[:, :-1].sum(1) + (slots - count) * weights[:, -1]) / slots
+    )
+    return jnp.concatenate(blocks, axis=-1), error_variances

@@ -17,7 +17,7 @@ from taskcomm_jax.system.link import Link
 MOST_ANTENNAS = 8192
 PLAUSIBLE_SNR_DB = (-60.0, 70.0)
 
-_DRAWS_JUDGED = 1024
+_DRAWS_SAMPLED = 1024
 
 
 def as_stack(channels: Any, link: Link, groups: Any = None) -> Recorded:
@@ -110,7 +110,7 @@ def warn_if_unsuited(stack: Recorded, links: Iterable[Link]) -> None:
 
     link = max(links, key=lambda link: np.max(link.power_dbm) - float(link.noise_dbm))
     power_dbm, noise_dbm = float(np.max(link.power_dbm)), float(link.noise_dbm)
-    gain_db = _gain_db(cropped(stack[:: len(stack) // _DRAWS_JUDGED + 1], link), link)
+    gain_db = _gain_db(cropped(stack[:: len(stack) // _DRAWS_SAMPLED + 1], link), link)
     snr_db = gain_db + power_dbm - noise_dbm
     if np.isfinite(snr_db) and not PLAUSIBLE_SNR_DB[0] <= snr_db <= PLAUSIBLE_SNR_DB[1]:
         warnings.warn(

@@ -11,10 +11,10 @@ from taskcomm_jax.channels.ageing import has_moved, jakes
 from taskcomm_jax.channels.shared import (
     Channel,
     amplitudes,
+    antenna_indices,
     check_range,
     correlation_root,
     owners,
-    places,
 )
 from taskcomm_jax.numerics.gaussian import angles, gaussian
 from taskcomm_jax.numerics.shapes import check_key
@@ -78,8 +78,10 @@ def rician(
     scattered, doppler = gaussian(scatter_key, shape, kind), None
     if has_moved(moved_wavelengths):
         fresh_key, heading_key = jax.random.split(jax.random.fold_in(key, 2))
-        kept, lost = (share.astype(scattered.dtype) for share in jakes(moved_wavelengths))
-        scattered = kept * scattered + lost * gaussian(fresh_key, shape, kind)
+        correlation, innovation = (
+            share.astype(scattered.dtype) for share in jakes(moved_wavelengths)
+        )
+        scattered = correlation * scattered + innovation * gaussian(fresh_key, shape, kind)
         headings = angles(heading_key, (1, 1, len(link.tx)))[..., owners(link.tx)]
         doppler = 2 * np.pi * moved_wavelengths * jnp.cos(headings)
     rx_root = correlation_root(rx_correlation, (link.rx,)).astype(scattered.dtype)
@@ -98,9 +100,9 @@ def _line_of_sight(
 ) -> Inexact[Array, "slots rx tx"]:
     drawn = angles(key, (slots, 3, 1, len(link.tx)))
     arrival, departure, offset = jnp.unstack(drawn[..., owners(link.tx)], axis=1)
-    rx_places = jnp.arange(link.rx, dtype=float)[None, :, None]
-    tx_places = jnp.asarray(places(link.tx), float)[None, None]
-    phase = np.pi * (tx_places * jnp.sin(departure) - rx_places * jnp.sin(arrival))
+    rx_indices = jnp.arange(link.rx, dtype=float)[None, :, None]
+    tx_indices = jnp.asarray(antenna_indices(link.tx), float)[None, None]
+    phase = np.pi * (tx_indices * jnp.sin(departure) - rx_indices * jnp.sin(arrival))
     phase = phase if doppler is None else phase + doppler
     if link.real:
         return 2**0.5 * jnp.cos(phase + offset)

@@ -23,14 +23,14 @@ def owners(sizes: Sequence[int]) -> np.ndarray:
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
-def places(sizes: Sequence[int]) -> np.ndarray:
+def antenna_indices(sizes: Sequence[int]) -> np.ndarray:
     """Each antenna's place in its own array."""
     return np.concatenate([np.arange(size) for size in sizes])
 
 
 def correlation_root(correlation: float, sizes: Sequence[int]) -> Float[Array, "n n"]:
     """The Cholesky factor of the block-diagonal matrix whose blocks are ρ^|i−j|."""
-    owner, place = owners(sizes), places(sizes)
+    owner, place = owners(sizes), antenna_indices(sizes)
     lags = place[:, None] - place[None]
     inside = (owner[:, None] == owner[None]) & (lags >= 0)
     innovation = jnp.where(place[None] == 0, 1.0, jnp.sqrt(1.0 - correlation**2))

@@ -50,9 +50,9 @@ def on_subcarriers(
     """
     steps = np.outer(np.arange(slots), delays)
     if is_traced((delay_spread_s, spacing_hz)):
-        sound = (delay_spread_s >= 0) & (delay_spread_s <= _LONGEST_SPREAD_S) & (spacing_hz > 0)
-        product = jnp.where(sound, delay_spread_s * spacing_hz, jnp.nan)
-        turned: Any = phasor(-jnp.asarray(steps, float) * product)
+        valid = (delay_spread_s >= 0) & (delay_spread_s <= _LONGEST_SPREAD_S) & (spacing_hz > 0)
+        product = jnp.where(valid, delay_spread_s * spacing_hz, jnp.nan)
+        phasors: Any = phasor(-jnp.asarray(steps, float) * product)
     else:
-        turned = np.exp(-2j * np.pi * steps * float(delay_spread_s) * float(spacing_hz))
-    return jnp.einsum("tl,lab->tab", jnp.asarray(turned, paths.dtype), paths, precision="highest")
+        phasors = np.exp(-2j * np.pi * steps * float(delay_spread_s) * float(spacing_hz))
+    return jnp.einsum("tl,lab->tab", jnp.asarray(phasors, paths.dtype), paths, precision="highest")

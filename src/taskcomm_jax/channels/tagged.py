@@ -16,7 +16,7 @@ from taskcomm_jax.errors import InputError
 _UNKNOWN = -1
 
 
-def _rearranging(method: Callable[..., Any]) -> Any:
+def _moves_tags(method: Callable[..., Any]) -> Any:
     """A method of `ndarray` that only moves entries, applied to the tags too."""
 
     def follow(self: "Recorded", *args: Any, **kwargs: Any) -> Any:
@@ -33,7 +33,7 @@ def _rearranging(method: Callable[..., Any]) -> Any:
     return follow
 
 
-def _keeping(method: Callable[..., Any]) -> Any:
+def _keeps_tags(method: Callable[..., Any]) -> Any:
     """A method of `ndarray` that leaves each entry in its place."""
 
     def keep(self: "Recorded", *args: Any, **kwargs: Any) -> Any:
@@ -76,7 +76,7 @@ class Recorded(np.ndarray):
         if labels is not None:
             numbers = _numbered(labels, len(self))
             self._tags["groups"] = numbers.reshape(-1, *(1,) * (self.ndim - 1))
-        self._seen = self._owner()._shuffles
+        self._shuffles_when_tagged = self._owner()._shuffles
 
     @property
     def groups_lost(self) -> bool:
@@ -102,22 +102,22 @@ class Recorded(np.ndarray):
             devices = np.repeat(np.arange(len(tx), dtype=np.int32), tx)
             self._tags["tx"] = devices.reshape(*(1,) * (self.ndim - 1), -1)
 
-    __getitem__ = _rearranging(np.ndarray.__getitem__)
-    compress = _rearranging(np.ndarray.compress)
-    repeat = _rearranging(np.ndarray.repeat)
-    reshape = _rearranging(np.ndarray.reshape)
-    squeeze = _rearranging(np.ndarray.squeeze)
-    swapaxes = _rearranging(np.ndarray.swapaxes)
-    take = _rearranging(np.ndarray.take)
-    transpose = _rearranging(np.ndarray.transpose)
-    __copy__ = _keeping(np.ndarray.__copy__)
-    __deepcopy__ = _keeping(np.ndarray.__deepcopy__)
-    astype = _keeping(np.ndarray.astype)
-    copy = _keeping(np.ndarray.copy)
+    __getitem__ = _moves_tags(np.ndarray.__getitem__)
+    compress = _moves_tags(np.ndarray.compress)
+    repeat = _moves_tags(np.ndarray.repeat)
+    reshape = _moves_tags(np.ndarray.reshape)
+    squeeze = _moves_tags(np.ndarray.squeeze)
+    swapaxes = _moves_tags(np.ndarray.swapaxes)
+    take = _moves_tags(np.ndarray.take)
+    transpose = _moves_tags(np.ndarray.transpose)
+    __copy__ = _keeps_tags(np.ndarray.__copy__)
+    __deepcopy__ = _keeps_tags(np.ndarray.__deepcopy__)
+    astype = _keeps_tags(np.ndarray.astype)
+    copy = _keeps_tags(np.ndarray.copy)
 
     @property
     def real(self) -> Any:
-        return _keeping(lambda stack: np.asarray(stack).real.view(Recorded))(self)
+        return _keeps_tags(lambda stack: np.asarray(stack).real.view(Recorded))(self)
 
     @real.setter
     def real(self, values: Any) -> None:
@@ -125,7 +125,7 @@ class Recorded(np.ndarray):
 
     @property
     def imag(self) -> Any:
-        return _keeping(lambda stack: np.asarray(stack).imag.view(Recorded))(self)
+        return _keeps_tags(lambda stack: np.asarray(stack).imag.view(Recorded))(self)
 
     @imag.setter
     def imag(self, values: Any) -> None:
@@ -133,12 +133,12 @@ class Recorded(np.ndarray):
 
     def __array_finalize__(self, source: Any) -> None:
         self._tags = self._unknown() if "groups" in getattr(source, "_tags", ()) else {}
-        self._seen = self._owner()._shuffles
+        self._shuffles_when_tagged = self._owner()._shuffles
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
         outs = kwargs.get("out", ())
-        kwargs = {name: _plain(value) for name, value in kwargs.items()}
-        result = getattr(ufunc, method)(*_plain(inputs), **kwargs)
+        kwargs = {name: _untagged(value) for name, value in kwargs.items()}
+        result = getattr(ufunc, method)(*_untagged(inputs), **kwargs)
         for out, values in itertools.product(outs, inputs):
             if isinstance(out, Recorded) and np.shape(values) == out.shape:
                 out._note_moved(..., values)
@@ -195,16 +195,16 @@ class Recorded(np.ndarray):
         return self.base._owner() if isinstance(self.base, Recorded) else self
 
     def _valid_tags(self) -> dict[str, np.ndarray]:
-        moved = "groups" in self._tags and self._seen != self._owner()._shuffles
+        moved = "groups" in self._tags and self._shuffles_when_tagged != self._owner()._shuffles
         return self._tags | (self._unknown() if moved else {})
 
     def _unknown(self) -> dict[str, np.ndarray]:
         return {"groups": np.full((1,) * self.ndim, _UNKNOWN, np.int32)}
 
 
-def _plain(value: Any) -> Any:
+def _untagged(value: Any) -> Any:
     if isinstance(value, tuple):
-        return tuple(map(_plain, value))
+        return tuple(map(_untagged, value))
     return np.asarray(value) if isinstance(value, Recorded) else value
 
 

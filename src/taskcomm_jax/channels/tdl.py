@@ -69,7 +69,7 @@ def tdl(
     check_link(link)
     check_band(link, delay_spread_s, subcarrier_spacing_hz)
     table = profile_named(profile, tapped=True)
-    scatter_key, sight_key, phase_key = jax.random.split(key, 3)
+    scatter_key, los_key, phase_key = jax.random.split(key, 3)
     common: dict[str, Any] = {
         "scale": scale, "distance_m": distance_m, "moved_wavelengths": moved_wavelengths,
     }  # fmt: skip
@@ -79,7 +79,7 @@ def tdl(
     )  # fmt: skip
     if table.line_of_sight:
         phases = phasor(angles(phase_key, (1, len(link.tx))) / (2 * np.pi))[:, owners(link.tx)]
-        direct = rician(sight_key, link, factor=np.inf, **common) * phases
+        direct = rician(los_key, link, factor=np.inf, **common) * phases
         taps = jnp.concatenate([direct[None], taps])
     taps = taps * jnp.asarray(np.sqrt(table.powers), taps.dtype)[:, None, None]
     return on_subcarriers(taps, table.delays, link.slots, delay_spread_s, subcarrier_spacing_hz)

@@ -9,7 +9,7 @@ from taskcomm_jax.cli.training_options import Data, SamplesIn
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from taskcomm_jax.learning.encoders import Encoders, Layout
+    from taskcomm_jax.learning.encoders import EncoderLayout, Encoders
     from taskcomm_jax.learning.views import Split, ViewSet
 
 
@@ -166,12 +166,12 @@ def _encode_pictures(
     typer.echo(f"Wrote the features of {len(features)} sample(s) to {out}")
 
 
-def _picture_shapes(layout: "Layout") -> tuple[tuple[int, ...], ...]:
+def _picture_shapes(layout: "EncoderLayout") -> tuple[tuple[int, ...], ...]:
     """The shapes of the pictures that made one training sample."""
     return (layout.image_shape,) if layout.image_shape else layout.view_shapes
 
 
-def _read_pictures(files: list[str], layout: "Layout", grouped: bool) -> "Split":
+def _read_pictures(files: list[str], layout: "EncoderLayout", grouped: bool) -> "Split":
     """The pictures, scaled to what the encoders take, and cut into strips unless `grouped`."""
     from taskcomm_jax.io.images.pictures import Picture, spool_pictures
     from taskcomm_jax.io.images.source import cut_into_strips, spooled

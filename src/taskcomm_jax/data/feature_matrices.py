@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from taskcomm_jax.data.rows import Rows, as_array
-from taskcomm_jax.data.text import listing, whole
+from taskcomm_jax.data.text import listing, parse_integer
 from taskcomm_jax.errors import InputError
 
 MOST_BYTES = 4 * 10**9
@@ -25,7 +25,7 @@ def device_sizes(dims: Any, source: str) -> tuple[int, ...]:
     values = as_array(dims, source).ravel()
     if values.size > MOST_FEATURE_SIZE:
         raise InputError(f"{source} has {values.size} entries, not one for each device.")
-    sizes = tuple(whole(str(value)) or 0 for value in values.tolist())
+    sizes = tuple(parse_integer(str(value)) or 0 for value in values.tolist())
     if not sizes or min(sizes) < 1:
         raise InputError(
             f"{source} must give a whole number from 1 for each device, "
@@ -77,9 +77,9 @@ def warn_if_reindexed(features: Any, labels: Any, split: str) -> None:
         )
 
 
-def in_one_order(train: Rows, test: Rows) -> tuple[Rows, Rows]:
+def align_columns(train: Rows, test: Rows) -> tuple[Rows, Rows]:
     """Both splits with each feature in the same column, as far as their headings tell."""
-    train, test = _by_number(train), _by_number(test)
+    train, test = _sort_numbered_columns(train), _sort_numbered_columns(test)
     ours, theirs = ([name.casefold() for name in split.names] for split in (train, test))
     if ours == theirs or set(ours).isdisjoint(theirs):
         return train, test
@@ -93,7 +93,7 @@ def in_one_order(train: Rows, test: Rows) -> tuple[Rows, Rows]:
     return train, test
 
 
-def _by_number(features: Rows) -> Rows:
+def _sort_numbered_columns(features: Rows) -> Rows:
     """Order decides each feature's device, so z1, z10, z2 are put back as z1, z2, z10."""
     matches = [m for name in features.names if (m := re.fullmatch(r"(\D*)([0-9]{1,9})", name))]
     if len(matches) < len(features.names) or len({match[1].lower() for match in matches}) != 1:

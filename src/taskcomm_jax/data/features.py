@@ -11,13 +11,13 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from taskcomm_jax.data.feature_matrices import (
     MOST_BYTES,
+    align_columns,
     check_matrix,
     check_width,
     device_sizes,
-    in_one_order,
     warn_if_reindexed,
 )
-from taskcomm_jax.data.labels import number_classes, one_for_each, readings
+from taskcomm_jax.data.labels import label_candidates, matching_labels, number_classes
 from taskcomm_jax.data.rows import Rows, as_numbers, as_rows, counted
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.shapes import check_axes, checked
@@ -69,12 +69,19 @@ class Features:
         dims = device_sizes(dims, "dims")
         warn_if_reindexed(train_features, train_labels, "train")
         warn_if_reindexed(test_features, test_labels, "test")
-        taught, asked = as_rows(train_labels, "train_labels"), as_rows(test_labels, "test_labels")
-        like = taught.values.shape
-        train, taught = _samples(as_rows(train_features, "train_features"), readings(taught), dims)
-        test, asked = _samples(as_rows(test_features, "test_features"), readings(asked, like), dims)
-        labels, class_names = number_classes([taught, asked], class_names)
-        train, test = (_real(split, dims) for split in in_one_order(train, test))
+        train_label_rows, test_label_rows = (
+            as_rows(train_labels, "train_labels"),
+            as_rows(test_labels, "test_labels"),
+        )
+        like = train_label_rows.values.shape
+        train, train_label_rows = _orient_samples(
+            as_rows(train_features, "train_features"), label_candidates(train_label_rows), dims
+        )
+        test, test_label_rows = _orient_samples(
+            as_rows(test_features, "test_features"), label_candidates(test_label_rows, like), dims
+        )
+        labels, class_names = number_classes([train_label_rows, test_label_rows], class_names)
+        train, test = (_as_real(split, dims) for split in align_columns(train, test))
         _check_usable(train, int(labels[0].max()) + 1)
         values = train.values, labels[0], test.values, labels[1], dims, class_names, name
         vars(self).update(zip(self.__dataclass_fields__, values, strict=True))
@@ -85,7 +92,9 @@ class Features:
         return int(self.train_labels.max()) + 1
 
 
-def _samples(features: Rows, labels: Sequence[Rows], dims: Sequence[int]) -> tuple[Rows, Rows]:
+def _orient_samples(
+    features: Rows, labels: Sequence[Rows], dims: Sequence[int]
+) -> tuple[Rows, Rows]:
     """Numbers with a row for each sample, and the reading of the labels that fits them."""
     check_matrix(features.values.shape, features.source)
     values = as_numbers(features.values, features.source)
@@ -93,16 +102,16 @@ def _samples(features: Rows, labels: Sequence[Rows], dims: Sequence[int]) -> tup
     counts = [len(reading) for reading in labels]
     if len(features) not in counts and features.values.shape[1] in counts:
         features = Rows(features.values.T, features.source, counted("column"))
-    fitting = one_for_each(features, labels)
+    fitting = matching_labels(features, labels)
     check_width(features, dims)
     return features, fitting
 
 
-def _real(features: Rows, dims: Sequence[int]) -> Rows:
+def _as_real(features: Rows, dims: Sequence[int]) -> Rows:
     """Finite features in float64. Complex ones are unpacked: the inverse of equation 1."""
     values = features.values
     if np.iscomplexobj(values):
-        values = np.hstack([values.real, values.imag])[:, _unpacking(dims)]
+        values = np.hstack([values.real, values.imag])[:, _unpacking_order(dims)]
     features = replace(features, values=np.ascontiguousarray(values, np.float64))
     features.check_finite()
     return features
@@ -113,7 +122,7 @@ def real_features(features: Rows, dims: Sequence[int]) -> np.ndarray:
     check_matrix(features.values.shape, features.source)
     features = replace(features, values=as_numbers(features.values, features.source))
     check_width(features, dims)
-    return _real(features, dims).values
+    return _as_real(features, dims).values
 
 
 def _check_usable(train: Rows, classes: int) -> None:
@@ -146,7 +155,7 @@ def part_columns(dims: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     return real, imaginary
 
 
-def _unpacking(dims: Sequence[int]) -> np.ndarray:
+def _unpacking_order(dims: Sequence[int]) -> np.ndarray:
     """Where each real column lies among all the real parts, then all the imaginary ones."""
     return np.argsort(np.concatenate(part_columns(dims)))
 
@@ -183,6 +192,6 @@ def unpack(symbols: ArrayLike, dims: Sequence[int]) -> Float[Array, "*samples di
     Returns:
         z, real, (…, sum(dims)), in the same units.
     """
-    order = _unpacking(dims)
+    order = _unpacking_order(dims)
     symbols = checked("symbols", symbols, {"*samples": ..., "width": sum(dims) // 2}, real=False)
     return jnp.concatenate([symbols.real, symbols.imag], axis=-1)[..., order]

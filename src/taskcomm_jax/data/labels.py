@@ -12,22 +12,30 @@ from typing import Any
 import numpy as np
 
 from taskcomm_jax.data.rows import Rows, as_array
-from taskcomm_jax.data.text import MISSING, listing, looks_numeric, parse, printable, trimmed, whole
+from taskcomm_jax.data.text import (
+    MISSING,
+    listing,
+    looks_numeric,
+    parse_integer,
+    parse_number,
+    printable,
+    trimmed,
+)
 from taskcomm_jax.errors import InputError
 
 MOST_CLASSES = 10_000
 
-_NEVER_NAMES = ("", "nan", "NaN", "#N/A", "<NA>")
+_MISSING_LABELS = ("", "nan", "NaN", "#N/A", "<NA>")
 
 
-def refusal(labels: Rows, bad: np.ndarray, fault: str) -> InputError:
+def label_error(labels: Rows, bad: np.ndarray, fault: str) -> InputError:
     """The refusal of the first label that is `bad`."""
     row = int(bad.argmax())
     label = printable(str(labels.values[row]))
     return InputError(f"The label '{label}' in {labels.position(row)} of {labels.source} {fault}.")
 
 
-def readings(labels: Rows, like: tuple[int, ...] = ()) -> list[Rows]:
+def label_candidates(labels: Rows, like: tuple[int, ...] = ()) -> list[Rows]:
     """The vectors that `labels` may stand for: itself, or its rows or columns as one-hot codes.
 
     Codes in columns come first if the training labels, of shape `like`, are wider than tall.
@@ -54,7 +62,7 @@ def readings(labels: Rows, like: tuple[int, ...] = ()) -> list[Rows]:
     )
 
 
-def one_for_each(features: Rows, candidates: Sequence[Rows]) -> Rows:
+def matching_labels(features: Rows, candidates: Sequence[Rows]) -> Rows:
     """The first reading of the labels that has one for each row of `features`."""
     for labels in candidates:
         if len(labels) == len(features):
@@ -71,7 +79,7 @@ def check_numbered(labels: Any, classes: int) -> None:
     numbers = values if values.dtype.kind in "biuf" else np.full(len(values), -1)
     if (bad := ~((numbers >= 0) & (numbers < classes) & (numbers == np.floor(numbers)))).any():
         fault = f"does not fit {classes} classes, which are numbered from 0"
-        raise refusal(Rows(values, "labels"), bad, fault)
+        raise label_error(Rows(values, "labels"), bad, fault)
 
 
 def number_classes(
@@ -82,39 +90,46 @@ def number_classes(
     Numbers keep their order. Names take the order of `class_names` or of their categories, else
     the natural one: 9 before 10.
     """
-    names, categories = _listed(class_names), [_spelling(name) for name in splits[0].names]
+    names, categories = (
+        _as_name_list(class_names),
+        [_canonical_text(name) for name in splits[0].names],
+    )
     distinct = [np.unique(labels.values, return_inverse=True) for labels in splits]
     if len(distinct[0][0]) > MOST_CLASSES:
         raise InputError(
             f"{splits[0].source} has {len(distinct[0][0]):,} different labels, "
             f"past the limit of {MOST_CLASSES:,} classes."
         )
-    spelled = [[_spelling(value) for value in values.tolist()] for values, _ in distinct]
+    spelled = [[_canonical_text(value) for value in values.tolist()] for values, _ in distinct]
     numeric = all(not text or looks_numeric(text) for text in spelled[0])
     for labels, texts, (_, inverse) in zip(splits, spelled, distinct, strict=True):
-        _check_spellings(labels, texts, inverse, numeric=numeric)
-    classes = sorted(set(spelled[0]), key=int if numeric else _natural)
+        _check_label_texts(labels, texts, inverse, numeric=numeric)
+    classes = sorted(set(spelled[0]), key=int if numeric else _natural_sort_key)
     if not numeric:
-        listed = {_spelling(name): index for index, name in enumerate([*categories, *names])}
+        listed = {_canonical_text(name): index for index, name in enumerate([*categories, *names])}
         classes.sort(key=lambda name: listed.get(name, np.inf))
-        _warn_of_doubtful_names(classes, splits[0].source)
+        _warn_of_likely_typos(classes, splits[0].source)
     if len(classes) < 2:
         raise InputError(f"{splits[0].source} has one class only, and at least two are needed.")
-    named = _names(classes, names, splits[0].source) if numeric else tuple(classes)
+    named = (
+        _names_of_numbered_classes(classes, names, splits[0].source) if numeric else tuple(classes)
+    )
     if classes == categories and len(names) == len(classes) and not set(classes) & set(names):
         named = tuple(names)
     # Test labels may be the names of classes that training has as numbers.
-    numbers = {_spelling(name): i for i, name in enumerate(named) if not looks_numeric(name)}
+    numbers = {_canonical_text(name): i for i, name in enumerate(named) if not looks_numeric(name)}
     numbers |= {name: index for index, name in enumerate(classes)}
     numbered = []
     for labels, texts, (_, inverse) in zip(splits, spelled, distinct, strict=True):
         numbered.append(np.array([numbers.get(text, -1) for text in texts], np.int64)[inverse])
         if (unseen := numbered[-1] < 0).any():
-            raise refusal(labels, unseen, f"never occurs in training, which has {listing(classes)}")
+            raise label_error(
+                labels, unseen, f"never occurs in training, which has {listing(classes)}"
+            )
     return numbered, named
 
 
-def _listed(names: Any) -> list[str]:
+def _as_name_list(names: Any) -> list[str]:
     """Class names from any collection, or from a mapping between numbers and names."""
     if isinstance(names, Mapping):
         numbered = all(isinstance(key, Integral) for key in names)
@@ -128,31 +143,36 @@ def _listed(names: Any) -> list[str]:
     return [str(name) for name in names or ()]
 
 
-def _spelling(value: object) -> str:
+def _canonical_text(value: object) -> str:
     """One text for 3, 3.0, "3" and 3+0i, for both ways to write an accent, and for any space."""
     text = unicodedata.normalize("NFC", str(int(value) if isinstance(value, bool) else value))
     text = "".join(" " if unicodedata.category(c) == "Zs" else c for c in trimmed(text))
-    return text if (number := whole(text)) is None else str(number)
+    return text if (number := parse_integer(text)) is None else str(number)
 
 
-def _check_spellings(labels: Rows, texts: list[str], inverse: np.ndarray, *, numeric: bool) -> None:
+def _check_label_texts(
+    labels: Rows, texts: list[str], inverse: np.ndarray, *, numeric: bool
+) -> None:
     def missing(text: str) -> bool:
-        value = parse(text, ".")
+        value = parse_number(text, ".")
         infinite = value is not None and not np.isfinite(value)
-        return text in _NEVER_NAMES or (numeric and (infinite or text.lower() in MISSING))
+        return text in _MISSING_LABELS or (numeric and (infinite or text.lower() in MISSING))
 
     if (bad := np.array([missing(text) for text in texts])).any():
-        raise refusal(labels, bad[inverse], "is missing, NaN or infinite")
-    if numeric and (bad := np.array([looks_numeric(t) and whole(t) is None for t in texts])).any():
-        raise refusal(labels, bad[inverse], "is not a whole number")
+        raise label_error(labels, bad[inverse], "is missing, NaN or infinite")
+    if (
+        numeric
+        and (bad := np.array([looks_numeric(t) and parse_integer(t) is None for t in texts])).any()
+    ):
+        raise label_error(labels, bad[inverse], "is not a whole number")
 
 
-def _natural(name: str) -> tuple[list[str | int], str]:
+def _natural_sort_key(name: str) -> tuple[list[str | int], str]:
     pieces = re.split(r"([0-9]{1,18})", name.casefold())
     return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)], name
 
 
-def _warn_of_doubtful_names(classes: list[str], source: str) -> None:
+def _warn_of_likely_typos(classes: list[str], source: str) -> None:
     folded = {name: unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in classes}
     counts = Counter(folded.values())
     if twins := [name for name in classes if counts[folded[name]] > 1]:
@@ -161,7 +181,7 @@ def _warn_of_doubtful_names(classes: list[str], source: str) -> None:
             f"and count as different classes.",
             stacklevel=2,
         )
-    words = [name for name in classes if whole(name) is None]
+    words = [name for name in classes if parse_integer(name) is None]
     among_numbers = 2 * len(words) < len(classes)
     if odd := [word for word in words if among_numbers or word in ("NA", "N/A", "NULL")]:
         warnings.warn(
@@ -170,7 +190,9 @@ def _warn_of_doubtful_names(classes: list[str], source: str) -> None:
         )
 
 
-def _names(classes: list[str], names: Sequence[str], source: str) -> tuple[str, ...]:
+def _names_of_numbered_classes(
+    classes: list[str], names: Sequence[str], source: str
+) -> tuple[str, ...]:
     """The names of numbered classes: those of the file, else the numbers where they tell more."""
     numbers = [int(text) for text in classes]
     if not names:

@@ -42,32 +42,34 @@ def fits_float32(features: np.ndarray, dims: Sequence[int]) -> bool:
     if np.abs(features).max() > np.finfo(np.float32).max:
         return False
     real = any(size % 2 for size in dims)
-    sized = 1 / _SAFE_IN_FLOAT32.size < _size(features) < _SAFE_IN_FLOAT32.size
-    return sized and not _flaw(features, dims, real, _SAFE_IN_FLOAT32)
+    sized = 1 / _SAFE_IN_FLOAT32.size < _magnitude(features) < _SAFE_IN_FLOAT32.size
+    return sized and not _unresolved_column(features, dims, real, _SAFE_IN_FLOAT32)
 
 
 def check_precision(features: np.ndarray, dims: Sequence[int], real: bool) -> None:
     """Refuse features that JAX's present type cannot hold, and warn of a column that it blurs."""
     name = np.dtype(jax.dtypes.canonicalize_dtype(float)).name
-    limits, size = _LIMITS[name], _size(features)
+    limits, size = _LIMITS[name], _magnitude(features)
     other = ", or use 64 bits with `jax.enable_x64(True)`" if name == "float32" else ""
     if not 1 / limits.size < size < limits.size:
         raise InputError(f"Features of size {size:.1e} are beyond {name}: rescale them{other}.")
-    if flaw := _flaw(features, dims, real, limits):
+    if problem := _unresolved_column(features, dims, real, limits):
         warnings.warn(
-            f"{flaw}, which {name} cannot resolve, so results may be wrong: "
+            f"{problem}, which {name} cannot resolve, so results may be wrong: "
             f"standardise the columns{other}.",
             stacklevel=4,
         )
 
 
-def _size(features: np.ndarray) -> float:
+def _magnitude(features: np.ndarray) -> float:
     """The largest value in a column that varies, if any does."""
     varying = features[:, (features != features[0]).any(0)]
     return float(np.abs(varying if varying.size else features).max())
 
 
-def _flaw(features: np.ndarray, dims: Sequence[int], real: bool, limits: _Limits) -> str:
+def _unresolved_column(
+    features: np.ndarray, dims: Sequence[int], real: bool, limits: _Limits
+) -> str:
     """What is wrong with the first column beyond the limits, or nothing."""
     varies, peaks = (features != features[0]).any(0), np.abs(features).max(0)
     spreads = (features - features[0]).std(0)

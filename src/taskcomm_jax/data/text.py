@@ -43,7 +43,7 @@ def listing(names: Iterable[str]) -> str:
     return (", ".join(shown[:_NAMES_SHOWN]) or "nothing") + more
 
 
-def parse(cell: str, mark: str) -> float | complex | None:
+def parse_number(cell: str, mark: str) -> float | complex | None:
     """The value of `cell` if the decimal mark is `mark`, or None if it is then not a number.
 
     >>> parse("1.234,5", ","), parse("1 - 2i", "."), parse("0,5", ".")
@@ -68,14 +68,18 @@ def parse(cell: str, mark: str) -> float | complex | None:
 
 def looks_numeric(cell: str) -> bool:
     """Whether `cell` is a number with either decimal mark, or stands for a missing one."""
-    return parse(cell, ".") is not None or parse(cell, ",") is not None or cell.lower() in MISSING
+    return (
+        parse_number(cell, ".") is not None
+        or parse_number(cell, ",") is not None
+        or cell.lower() in MISSING
+    )
 
 
-def whole(cell: str) -> int | None:
+def parse_integer(cell: str) -> int | None:
     """The whole number that `cell` spells, if any: 3, 3.0, 3e0 and 3+0i are all 3."""
     if _DIGITS.fullmatch(cell):
         return int(cell)
-    value = parse(cell, "," if "," in cell else ".")
+    value = parse_number(cell, "," if "," in cell else ".")
     if value is None or value.imag or not math.isfinite(value.real) or value.real % 1:
         return None
     return int(value.real)

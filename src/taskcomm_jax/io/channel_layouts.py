@@ -12,7 +12,7 @@ from taskcomm_jax.errors import InputError
 Tx = tuple[int, ...] | None
 
 
-class Layout(NamedTuple):
+class FileLayout(NamedTuple):
     """The axes as a message lists them, how many there may be, and the way to the usual order."""
 
     axes: str
@@ -145,9 +145,11 @@ def _warn(message: str) -> None:
 
 
 LAYOUTS = {
-    "draws-first": Layout("[draws, [slots,]] rx, tx", (2, 3, 4), _draws_first),
-    "draws-last": Layout("rx, tx[, [slots,] draws]", (2, 3, 4), _draws_last),
-    "sionna": Layout("[batch,] rx, rx_ant, tx, tx_ant, time, subcarrier", (6, 7, 8), _sionna),
-    "deepmimo": Layout("user, user_ant, bs_ant[, subcarrier[, time]]", (3, 4, 5), _deepmimo),
-    "quadriga": Layout("rx_ant, tx_ant[, carrier[, snapshot[, device]]]", (2, 3, 4, 5), _quadriga),
+    "draws-first": FileLayout("[draws, [slots,]] rx, tx", (2, 3, 4), _draws_first),
+    "draws-last": FileLayout("rx, tx[, [slots,] draws]", (2, 3, 4), _draws_last),
+    "sionna": FileLayout("[batch,] rx, rx_ant, tx, tx_ant, time, subcarrier", (6, 7, 8), _sionna),
+    "deepmimo": FileLayout("user, user_ant, bs_ant[, subcarrier[, time]]", (3, 4, 5), _deepmimo),
+    "quadriga": FileLayout(
+        "rx_ant, tx_ant[, carrier[, snapshot[, device]]]", (2, 3, 4, 5), _quadriga
+    ),
 }

@@ -13,11 +13,11 @@ from taskcomm_jax.channels.recorded import Recorded, checked
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.channel_layouts import LAYOUTS, Tx, deepmimo_gain, quadriga_tracks
 from taskcomm_jax.io.containers import Stored, open_container
-from taskcomm_jax.io.containers.stored import listing, named, printable
+from taskcomm_jax.io.containers.stored import find_variable, listing, printable
 from taskcomm_jax.io.versioned import is_stamped
 
 _USUAL_NAMES = ("H", "h", r"(?i)h_?freq|channels?", "cfr")
-_PAIRS = (("arr_0", "arr_1"), ("real", "imag"), ("re", "im"))
+_PART_NAMES = (("arr_0", "arr_1"), ("real", "imag"), ("re", "im"))
 _SUBCARRIERS = r"total_subcarriers|(.*/)?ofdm/subcarriers"
 _MANY_ANTENNAS = 32
 
@@ -58,26 +58,28 @@ def load_channels(
     if layout is not None and layout not in LAYOUTS:
         raise InputError(f"`layout` is one of {', '.join(LAYOUTS)}, not {layout!r}.")
     antennas = None if tx is None else tuple(int(count) for count in tx)
-    with open_container(path, encoding=encoding, decimal=decimal) as held:
-        is_stamped(held, "channels")
-        pair = _pair(held, layout) if variable is None else None
-        stored = pair or _find(held, variable, Path(path))
+    with open_container(path, encoding=encoding, decimal=decimal) as contents:
+        is_stamped(contents, "channels")
+        pair = _joined_parts(contents, layout) if variable is None else None
+        stored = pair or _find(contents, variable, Path(path))
         stored.check()
         array, layout = _read(stored, layout, antennas)
         arranged = LAYOUTS[layout].arrange(array, antennas, str(stored))
         channels = checked(arranged, antennas, f"{stored}, read as `layout={layout!r}`,")
         if layout == "deepmimo":
-            channels = channels * deepmimo_gain(_subcarriers(held, stored), str(stored))
-        groups = _groups(arranged, _beside(held, stored, "groups"), layout, str(stored))
+            channels = channels * deepmimo_gain(_subcarriers(contents, stored), str(stored))
+        groups = _groups(
+            arranged, _nearest_variable(contents, stored, "groups"), layout, str(stored)
+        )
     return Recorded(np.ascontiguousarray(channels), groups, arranged.tx)
 
 
-def _pair(held: Sequence[Stored], layout: str | None) -> Stored | None:
+def _joined_parts(contents: Sequence[Stored], layout: str | None) -> Stored | None:
     """The one array that a file's real and imaginary parts make. Unnamed ones must be Sionna's."""
-    by_name = {stored.name.lower(): stored for stored in held}
-    if any(re.fullmatch(usual, stored.name) for usual in _USUAL_NAMES for stored in held):
+    by_name = {stored.name.lower(): stored for stored in contents}
+    if any(re.fullmatch(usual, stored.name) for usual in _USUAL_NAMES for stored in contents):
         return None
-    for names in _PAIRS[layout != "sionna" :]:
+    for names in _PART_NAMES[layout != "sionna" :]:
         real, imaginary = map(by_name.get, names)
         if real and imaginary and real.shape == imaginary.shape:
             parts = real.numbers(), imaginary.numbers()
@@ -88,18 +90,20 @@ def _pair(held: Sequence[Stored], layout: str | None) -> Stored | None:
     return None
 
 
-def _find(held: Sequence[Stored], name: str | None, path: Path) -> Stored:
-    holds = listing(stored.full_name for stored in held)
+def _find(contents: Sequence[Stored], name: str | None, path: Path) -> Stored:
+    holds = listing(stored.full_name for stored in contents)
     if name is not None:
-        if stored := named(held, name, "variable"):
+        if stored := find_variable(contents, name, "variable"):
             return stored
         raise InputError(
             f"{path} has no variable '{printable(name)}' (`variable`): it holds {holds}."
         )
-    guesses = [[v for v in held if re.fullmatch(p, v.name.split("/")[-1])] for p in _USUAL_NAMES]
-    matrices = [v for v in held if sum(size > 1 for size in v.shape) > 1 or v.refusal]
+    guesses = [
+        [v for v in contents if re.fullmatch(p, v.name.split("/")[-1])] for p in _USUAL_NAMES
+    ]
+    matrices = [v for v in contents if sum(size > 1 for size in v.shape) > 1 or v.refusal]
     matrices = [v for v in matrices if v.name != "groups"]
-    found = next((guess for guess in (*guesses, matrices, held) if guess), [])
+    found = next((guess for guess in (*guesses, matrices, contents) if guess), [])
     if len(found) != 1:
         raise InputError(
             f"{path} has no single variable H, but holds {holds}: choose with `variable=NAME`."
@@ -107,11 +111,11 @@ def _find(held: Sequence[Stored], name: str | None, path: Path) -> Stored:
     return found[0]
 
 
-def _beside(held: Sequence[Stored], channels: Stored, pattern: str) -> Stored | None:
+def _nearest_variable(contents: Sequence[Stored], channels: Stored, pattern: str) -> Stored | None:
     """The nearest variable of such a name in the channels' own struct or file, or above it."""
     found = [
         (len(match[1]), stored.path == channels.path, stored)
-        for stored in held
+        for stored in contents
         if (match := re.fullmatch(f"(?i)(|.*?/)({pattern})", stored.name))
         and channels.name.startswith(match[1])
         and (stored.path == channels.path or stored.is_file)
@@ -120,8 +124,8 @@ def _beside(held: Sequence[Stored], channels: Stored, pattern: str) -> Stored | 
     return max(found, key=lambda entry: entry[:2])[2] if found else None
 
 
-def _subcarriers(held: Sequence[Stored], channels: Stored) -> int | None:
-    if not (stored := _beside(held, channels, _SUBCARRIERS)):
+def _subcarriers(contents: Sequence[Stored], channels: Stored) -> int | None:
+    if not (stored := _nearest_variable(contents, channels, _SUBCARRIERS)):
         return None
     count, saved = stored.numbers().real, max((1, *channels.shape[3:4]))
     if count.size != 1 or not count.item() >= saved or count.item() % 1:
@@ -149,7 +153,7 @@ def _groups(
 
 def _read(stored: Stored, layout: str | None, tx: Tx) -> tuple[np.ndarray, str]:
     """The finite array, with the axes that the file has, and its layout."""
-    guessed, layout = layout is None, layout or _plain_layout(stored, tx)
+    guessed, layout = layout is None, layout or _guess_layout(stored, tx)
     array = _with_all_axes(stored, layout)
     if guessed and array.ndim == 4 and len(array) == 2 and np.isrealobj(array):
         warnings.warn(
@@ -165,7 +169,7 @@ def _read(stored: Stored, layout: str | None, tx: Tx) -> tuple[np.ndarray, str]:
     return array, layout
 
 
-def _plain_layout(stored: Stored, tx: Tx) -> str:
+def _guess_layout(stored: Stored, tx: Tx) -> str:
     """Draws first or last, or a refusal where a wrong guess would give wrong numbers."""
     shape = stored.shape
     if len(shape) <= 2:

@@ -89,14 +89,14 @@ def load_encoders(
     from flax import nnx
 
     from taskcomm_jax.learning.backbones import OWN
-    from taskcomm_jax.learning.encoders import Encoders, Layout, build
+    from taskcomm_jax.learning.encoders import EncoderLayout, Encoders, build
     from taskcomm_jax.learning.snapshots import load_arrays
     from taskcomm_jax.numerics.compile import anew
 
     place, description = read_description(folder)
     try:
         fields = description["layout"]
-        layout = Layout(**{name: _hashable(value) for name, value in fields.items()})
+        layout = EncoderLayout(**{name: _hashable(value) for name, value in fields.items()})
         if own := layout.backbone == OWN:
             shapes = dict(description["own"]["shapes"])
             features = np.reshape(description["own"]["features"], (2, sum(layout.dims))) * 1.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import Stored, open_container
-from taskcomm_jax.io.containers.stored import damaged, listing, named
+from taskcomm_jax.io.containers.stored import damaged, find_variable, listing
 from taskcomm_jax.io.versioned import is_stamped, save_arrays
 
 
@@ -70,14 +70,14 @@ def load_precoders(path: str | os.PathLike[str]) -> np.ndarray:
     """
     with open_container(path) as held:
         own = is_stamped(held, "precoders")
-        status = named(held, "status")
+        status = find_variable(held, "status")
         if own and not status:
             raise damaged(held[0].path)
-        linear = held[0] if len(held) == 1 else named(held, "V")
+        linear = held[0] if len(held) == 1 else find_variable(held, "V")
         if linear is None:
             holds = listing(stored.full_name for stored in held)
             raise InputError(f"{path} has no precoder named V: it holds {holds}.")
-        conjugate = named(held, "V_conj") if len(held) > 1 else None
+        conjugate = find_variable(held, "V_conj") if len(held) > 1 else None
         if conjugate and conjugate.shape != linear.shape:
             raise InputError(f"{conjugate} has shape {conjugate.shape}, but V has {linear.shape}.")
         # MATLAB saves (draws, rows, 1) again as (draws, rows).

@@ -16,11 +16,11 @@ def write_csv(
     """Write UTF-8 atomically. Pass numbers as numbers: text that starts a formula gains a `'`."""
     with atomic_write(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_inert, columns))
-        writer.writerows(map(_inert, row) for row in rows)
+        writer.writerow(map(_escape_formulas, columns))
+        writer.writerows(map(_escape_formulas, row) for row in rows)
 
 
-def _inert(cell: Any) -> Any:
+def _escape_formulas(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
     # Where the list separator is a semicolon, a spreadsheet starts a new cell at each one.

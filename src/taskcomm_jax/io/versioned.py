@@ -51,7 +51,7 @@ def save_arrays(
     stamp = {
         "format": np.asarray(kind),
         "format_version": np.asarray(LATER_VERSIONS.get(kind, FORMAT_VERSION)),
-        "settings": np.asarray(json.dumps(dict(settings or {}), default=_plain)),
+        "settings": np.asarray(json.dumps(dict(settings or {}), default=_json_value)),
         "versions": np.asarray(json.dumps(versions())),
     }
     # The stamp goes first and the data last, so that a file cut between variables lacks data.
@@ -106,7 +106,7 @@ def _for_matlab(name: str, array: np.ndarray) -> np.ndarray:
     return array.astype(object) if array.dtype.kind == "U" and array.ndim else array
 
 
-def _plain(value: Any) -> Any:
+def _json_value(value: Any) -> Any:
     if isinstance(value, range):
         return list(value)
     return value.tolist() if hasattr(value, "tolist") else str(value)

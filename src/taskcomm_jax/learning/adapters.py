@@ -16,10 +16,10 @@ from taskcomm_jax.system.noise import white_noise
 _WIDTH = 64
 # An output that starts with no variance gets no power, and so would never get a gradient.
 _IDLE_OUTPUT_SIZE = 0.1
-_SHARE_OF_SPREAD = 0.1
+_TOTAL_SCATTER_WEIGHT = 0.1
 # Where the nearest class mean is right this often, a guess adds little at low power, and at high
 # power loses doubt that the server needs.
-_ALREADY_APART = 0.95
+_SEPARABLE_ACCURACY = 0.95
 
 
 class _Anchored(nnx.Module):
@@ -72,7 +72,7 @@ class Adapters(nnx.Module):
         if key is not None:
             noise = self.jitter * white_noise(key, features.shape, features.dtype)
         pairs = zip(self.devices, spans(self.inputs), strict=True)
-        parts = [adapter(features[:, own], noise[:, own]) for adapter, own in pairs]
+        parts = [adapter(features[:, span], noise[:, span]) for adapter, span in pairs]
         return jnp.concatenate(parts, axis=1)
 
 
@@ -86,19 +86,19 @@ def first_adapters(
     """Untrained adapters for these training samples, in which every class has a member."""
     adapters = Adapters(inputs, outputs, int(labels.max()) + 1)
     generator, counts = np.random.default_rng(seed), np.bincount(labels)[:, None]
-    for adapter, own, size in zip(adapters.devices, spans(inputs), outputs, strict=True):
-        centre, scale = _moments(features[:, own])
-        standard = (features[:, own] - centre) * scale
+    for adapter, span, size in zip(adapters.devices, spans(inputs), outputs, strict=True):
+        centre, scale = _moments(features[:, span])
+        standard = (features[:, span] - centre) * scale
         means = np.stack([np.bincount(labels, column) for column in standard.T], 1) / counts
         linear = np.eye(len(scale), size)
         if size < len(scale):  # The directions in which the classes lie furthest apart.
-            scatter = means.T @ (counts * means) + _SHARE_OF_SPREAD * standard.T @ standard
+            scatter = means.T @ (counts * means) + _TOTAL_SCATTER_WEIGHT * standard.T @ standard
             linear = np.linalg.eigh(scatter)[1][:, ::-1][:, :size]
             linear *= np.sign(linear[abs(linear).argmax(0), np.arange(size)])
         idle = (standard @ linear).std(0) < _IDLE_OUTPUT_SIZE
         mixing = generator.standard_normal((_WIDTH, size)) * idle * _IDLE_OUTPUT_SIZE / _WIDTH**0.5
         nearest = (standard @ means.T - (means**2).sum(1) / 2).argmax(1)
-        guesses = np.mean(nearest == labels) < _ALREADY_APART
+        guesses = np.mean(nearest == labels) < _SEPARABLE_ACCURACY
         _assign(
             adapter,
             centre=centre,
@@ -113,8 +113,8 @@ def first_adapters(
 def idle_adapters(inputs: Sequence[int], classes: int, gains: np.ndarray) -> Adapters:
     """Adapters that only multiply each column by its gain."""
     adapters = Adapters(inputs, inputs, classes)
-    for adapter, own, size in zip(adapters.devices, spans(inputs), inputs, strict=True):
-        _assign(adapter, scale=gains[own], output=np.eye(size + _WIDTH + classes, size))
+    for adapter, span, size in zip(adapters.devices, spans(inputs), inputs, strict=True):
+        _assign(adapter, scale=gains[span], output=np.eye(size + _WIDTH + classes, size))
     return adapters
 
 

@@ -94,7 +94,7 @@ def _rates(
     dtype = features.dtype if features.dtype == jnp.float64 else jnp.float32
     features, (samples, dim) = features.astype(dtype), features.shape
     members = labels.astype(dtype)[None] == jnp.arange(classes, dtype=dtype)[:, None]
-    sound = members.any(axis=0).all() & (epsilon_squared > 0)
+    valid = members.any(axis=0).all() & (epsilon_squared > 0)
     members = jnp.concatenate([jnp.ones_like(members[:1]), members]).astype(dtype)
     counts = members.sum(axis=1)
     scales = dim / (epsilon_squared * jnp.maximum(counts, 1))
@@ -102,8 +102,8 @@ def _rates(
         rates = _by_moments(features, members, scales)
     else:
         suffice = _moments_suffice(features, (features**2).sum(axis=1).max(), epsilon_squared)
-        rates = jax.lax.cond(suffice, _by_moments, _by_roots, features, members, scales)
-    rates *= jnp.where(sound, 1, jnp.nan)  # a product, so that the gradient is NaN too
+        rates = jax.lax.cond(suffice, _by_moments, _by_qr, features, members, scales)
+    rates *= jnp.where(valid, 1, jnp.nan)  # a product, so that the gradient is NaN too
     by_class = jnp.sum(counts[1:] / samples * rates[1:])
     return CodingRates(rates[0], by_class, rates[0] - by_class)
 
@@ -116,36 +116,40 @@ def _by_moments(features: Array, members: Array, scales: Array) -> Float[Array, 
 
 
 @jax.checkpoint
-def _by_roots(features: Array, members: Array, scales: Array) -> Float[Array, " sets"]:
+def _by_qr(features: Array, members: Array, scales: Array) -> Float[Array, " sets"]:
     """The same without forming ZᵀZ, whose rounding would swamp the I."""
     weights = jnp.sqrt(scales)[:, None] * members
-    return jax.lax.map(lambda weight: _root_rate(weight[:, None] * features), weights)
+    return jax.lax.map(lambda weight: _qr_rate(weight[:, None] * features), weights)
 
 
 @jax.custom_jvp
-def _root_rate(rows: Array) -> Array:
-    return _rate_and_slope(rows)[0]
+def _qr_rate(rows: Array) -> Array:
+    return _rate_and_gradient(rows)[0]
 
 
-@_root_rate.defjvp
-def _root_rate_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    rate, slope = _rate_and_slope(*primals)
-    return rate, jnp.sum(slope * tangents[0])
+@_qr_rate.defjvp
+def _qr_rate_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    rate, gradient = _rate_and_gradient(*primals)
+    return rate, jnp.sum(gradient * tangents[0])
 
 
-def _rate_and_slope(rows: Float[Array, "samples dim"]) -> tuple[Array, Array]:
+def _rate_and_gradient(rows: Float[Array, "samples dim"]) -> tuple[Array, Array]:
     """½ log det(I + AᵀA) and its gradient, from the QR factors of [A; I]. NaN if rounding rules."""
     (samples, dim), sizes = rows.shape, abs(rows)
     # With its large rows and columns first, QR keeps the accuracy of the small ones.
-    down, across = jnp.argsort(-sizes.max(axis=1)), jnp.argsort(-sizes.max(axis=0))
-    q, r = jnp.linalg.qr(jnp.vstack([rows[down][:, across], jnp.eye(dim, dtype=rows.dtype)]))
+    row_order, column_order = jnp.argsort(-sizes.max(axis=1)), jnp.argsort(-sizes.max(axis=0))
+    q, r = jnp.linalg.qr(
+        jnp.vstack([rows[row_order][:, column_order], jnp.eye(dim, dtype=rows.dtype)])
+    )
     pivots, count = abs(jnp.diagonal(r)), rows.any(axis=1).sum(dtype=rows.dtype)
-    rounding = jnp.finfo(rows.dtype).eps * jnp.sqrt(count) * sizes.max(axis=0)[across]
+    rounding = jnp.finfo(rows.dtype).eps * jnp.sqrt(count) * sizes.max(axis=0)[column_order]
     # Once each sample has had its pivot, what is left comes from I and is not rounded away.
     exempt = jnp.arange(dim, dtype=rows.dtype) >= count
     resolved = jnp.where((exempt | (rounding < _ROUNDING_OF_PIVOTS * pivots)).all(), 1, jnp.nan)
-    slope = jnp.matmul(q[:samples], q[samples:].T, precision="highest")
-    return resolved * jnp.log(pivots).sum(), resolved * slope[down.argsort()][:, across.argsort()]
+    gradient = jnp.matmul(q[:samples], q[samples:].T, precision="highest")
+    return resolved * jnp.log(pivots).sum(), resolved * gradient[row_order.argsort()][
+        :, column_order.argsort()
+    ]
 
 
 def _traced(values: Any) -> bool:

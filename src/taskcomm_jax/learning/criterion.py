@@ -1,4 +1,4 @@
-"""A recipe's loss as training uses it: its setting, any weights of its own, and its figures."""
+"""A recipe's loss as training uses it: its setting, any weights of its own, and its metrics."""
 
 import math
 
@@ -51,18 +51,22 @@ class Criterion(nnx.Module):
             return contrastive(features, labels, self.temperature)
         return cross_entropy(self.classifier(features) / self.temperature, labels)
 
-    def figures(self, features: np.ndarray, labels: np.ndarray, size: int) -> dict[str, float]:
-        """The figures of a whole split: its coding rates, or the mean loss of batches near `size`.
+    def metrics(self, features: np.ndarray, labels: np.ndarray, size: int) -> dict[str, float]:
+        """The metrics of a whole split: its coding rates, or the mean loss of batches near `size`.
 
         Batches and keys are the same in every call, so that epochs compare.
         """
         count = 1 if self.loss == "mcr2" else math.ceil(len(labels) / size)
         order = np.random.default_rng(0).permutation(len(labels))
         batches = np.sort(order[: len(order) - len(order) % count].reshape(count, -1))
-        found = [_figures(self, features[rows], labels[rows], i) for i, rows in enumerate(batches)]
+        found = [
+            _batch_metrics(self, features[rows], labels[rows], i) for i, rows in enumerate(batches)
+        ]
         return {name: float(np.mean([row[name] for row in found])) for name in found[0]}
 
 
 @jax.jit
-def _figures(criterion: Criterion, features: Batch, labels: Labels, seed: int) -> dict[str, Array]:
+def _batch_metrics(
+    criterion: Criterion, features: Batch, labels: Labels, seed: int
+) -> dict[str, Array]:
     return criterion(features, labels, jax.random.key(seed))[1]

@@ -36,7 +36,7 @@ _PIXELS_PER_BATCH = 2**19
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Layout:
+class EncoderLayout:
     """All that decides the encoders' shapes and arithmetic, apart from their weights.
 
     `image_shape` is that of the whole image, where the views are strips of one. Views that are
@@ -103,7 +103,9 @@ class Encoders(nnx.Module):
         own_sizes: the output size of each backbone, if they are your own.
     """
 
-    def __init__(self, layout: Layout, rngs: nnx.Rngs, own_sizes: Sequence[int] = ()) -> None:
+    def __init__(
+        self, layout: EncoderLayout, rngs: nnx.Rngs, own_sizes: Sequence[int] = ()
+    ) -> None:
         self.layout = layout
         # A user's backbones draw their own weights, so `build` adds them.
         self.backbones = nnx.List(
@@ -155,7 +157,7 @@ class Encoders(nnx.Module):
         return encode_split(self, array_split(np.zeros(views[0].shape[0], int), views))
 
 
-def standardised(split: Split, layout: Layout) -> Split:
+def standardised(split: Split, layout: EncoderLayout) -> Split:
     """The split as the backbones take it: images as they are, and vectors standardised."""
     if not layout.means:
         return split
@@ -203,15 +205,15 @@ def _normalised(
     keys = [None] * len(vectors) if key is None else jax.random.split(key, len(vectors))
     parts = [head(x, k) for head, x, k in zip(encoders.heads, vectors, keys, strict=True)]
     if encoders.layout.joint_norm:
-        return _unit(jnp.concatenate(parts, axis=1))
-    return jnp.concatenate([_unit(part) for part in parts], axis=1) / len(parts) ** 0.5
+        return _unit_norm(jnp.concatenate(parts, axis=1))
+    return jnp.concatenate([_unit_norm(part) for part in parts], axis=1) / len(parts) ** 0.5
 
 
-def _unit(vectors: Vectors) -> Vectors:
+def _unit_norm(vectors: Vectors) -> Vectors:
     return vectors * jax.lax.rsqrt(jnp.sum(vectors**2, axis=1, keepdims=True) + 1e-12)
 
 
-def build(layout: Layout, seed: int, backbone: str | Maker | None = None) -> Encoders:
+def build(layout: EncoderLayout, seed: int, backbone: str | Maker | None = None) -> Encoders:
     """Encoders with random weights. A layout with a user's `backbone` needs that again."""
     own = []
     if layout.backbone == OWN:
@@ -236,11 +238,11 @@ def with_adapters(encoders: Encoders, adapters: Adapters) -> Encoders:
     return joined
 
 
-def _backbone_shapes(layout: Layout) -> tuple[tuple[int, ...], ...]:
+def _backbone_shapes(layout: EncoderLayout) -> tuple[tuple[int, ...], ...]:
     return () if layout.backbone == NONE else layout.view_shapes[: 1 if layout.shared else None]
 
 
-def inference_batch(layout: Layout) -> int:
+def inference_batch(layout: EncoderLayout) -> int:
     """A batch size whose activations take little memory. Pretrained networks enlarge images."""
     pixels = sum(math.prod(shape[:2]) for shape in layout.view_shapes)
     return int(np.clip(_PIXELS_PER_BATCH // pixels, 4, 8 if layout.pretrained else 128))
@@ -251,16 +253,19 @@ def _features(graph: nnx.GraphDef[Encoders], state: nnx.State, views: Sequence[I
     return project(encoders, embed(encoders, views))
 
 
-_by_graph = jax.jit(_features, static_argnums=0)
-_by_trace = jax.jit(lambda function, *arguments: function(*arguments))
+_jitted_features = jax.jit(_features, static_argnums=0)
+_call_traced = jax.jit(lambda function, *arguments: function(*arguments))
 
 
 def encode_split(encoders: Encoders, split: Split) -> np.ndarray:
     """The features of every sample, streamed a batch at a time."""
     (graph, state), size = nnx.split(encoders), inference_batch(encoders.layout)
-    split, run = standardised(split, encoders.layout), functools.partial(_by_graph, graph, state)
+    split, run = (
+        standardised(split, encoders.layout),
+        functools.partial(_jitted_features, graph, state),
+    )
     if encoders.layout.backbone == OWN:  # It may read values that have changed since the last call.
         with anew(object()):
             trace = Trace(functools.partial(_features, graph), state, split.batch([0] * size))
-        run = functools.partial(_by_trace, trace.function, state)
+        run = functools.partial(_call_traced, trace.function, state)
     return map_batches(run, split.batch, np.arange(len(split)), size)

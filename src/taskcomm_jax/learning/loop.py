@@ -84,37 +84,39 @@ def make_step(
     The step is written for the whole batch. When the batch is sharded the compiler adds the
     sums across devices, so the loss and the batch statistics are those of the whole batch.
     """
-    graph, weights, rest = _parts(model, trainable)
-    make: Any = _shared_step if isinstance(loss, Partial) else _step
+    graph, weights, rest = _split_model(model, trainable)
+    make: Any = _cached_step if isinstance(loss, Partial) else _jitted_step
     step = make(graph, loss.func if isinstance(loss, Partial) else loss, optimiser, trainable)
     return step, (weights, rest, jax.jit(optimiser.init)(weights))
 
 
-def _parts(model: nnx.Module, trainable: nnx.filterlib.Filter) -> Any:
+def _split_model(model: nnx.Module, trainable: nnx.filterlib.Filter) -> Any:
     return nnx.split(model, trainable, ...)
 
 
-def _step(graph: Any, loss: Any, optimiser: optax.GradientTransformation, trainable: Any) -> Any:
+def _jitted_step(
+    graph: Any, loss: Any, optimiser: optax.GradientTransformation, trainable: Any
+) -> Any:
     @jit
     def step(
         state: PyTree, batch: PyTree, key: PRNGKeyArray, count: int, bound: PyTree = ((), {})
     ) -> tuple[PyTree, PyTree]:
-        weights, rest, moments = state
+        weights, rest, optimiser_state = state
 
         def objective(weights: PyTree) -> PyTree:
             model = nnx.merge(graph, weights, rest, copy=True)
             step_key = jax.random.fold_in(key, count)
             value, reported = loss(*bound[0], model, batch, step_key, **bound[1])
-            return value, (_parts(model, trainable)[2], {"loss": value, **reported})
+            return value, (_split_model(model, trainable)[2], {"loss": value, **reported})
 
         gradient, (changed, reported) = jax.grad(objective, has_aux=True)(weights)
-        updates, moments = optimiser.update(gradient, moments, weights)
-        return (optax.apply_updates(weights, updates), changed, moments), reported
+        updates, optimiser_state = optimiser.update(gradient, optimiser_state, weights)
+        return (optax.apply_updates(weights, updates), changed, optimiser_state), reported
 
     return step
 
 
-_shared_step = functools.lru_cache(maxsize=8)(_step)
+_cached_step = functools.lru_cache(maxsize=8)(_jitted_step)
 
 
 def fit(
@@ -151,21 +153,21 @@ def fit(
     """
     size = schedule.batch_for(len(samples))
     steps = schedule.steps or len(samples) // size
-    copied, split = shardings(schedule.shards)
+    replicated, batch_sharding = shardings(schedule.shards)
     step, state = make_step(model, loss, schedule.optimiser(schedule.epochs * steps), trainable)
     snapshots = Snapshots(resume_folder)
     (state, best), history = snapshots.latest((state, state[:2] if best_by else ()))
     nnx.update(model, *state[:2])
     bound = (loss.args, loss.keywords) if isinstance(loss, Partial) else ((), {})
-    state, key, bound = jax.device_put((state, jax.random.key(seed), bound), copied)
+    state, key, bound = jax.device_put((state, jax.random.key(seed), bound), replicated)
     with progress_bar(title, schedule.epochs * steps, len(history) * steps) as advance:
         for epoch in range(len(history), schedule.epochs):
-            renewed = [jax.device_put(renew(model, epoch), copied)] if renew else []
-            given = (*bound[0], *renewed), bound[1]
+            renewed = [jax.device_put(renew(model, epoch), replicated)] if renew else []
+            loss_arguments = (*bound[0], *renewed), bound[1]
             reports: list[PyTree] = []
-            for index, chosen in enumerate(_batches(samples, steps, size, [seed, epoch])):
-                batch = jax.device_put(read(np.sort(chosen)), split)
-                state, reported = step(state, batch, key, epoch * steps + index, given)
+            for index, rows in enumerate(_batches(samples, steps, size, [seed, epoch])):
+                batch = jax.device_put(read(np.sort(rows)), batch_sharding)
+                state, reported = step(state, batch, key, epoch * steps + index, loss_arguments)
                 jax.block_until_ready(reports[-1:])  # Read one batch ahead, and no further.
                 reports.append(reported)
                 advance(1, _summary(history[-1]) if history else "")
@@ -222,7 +224,7 @@ def map_batches(
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(samples)], *parts)
 
 
-def _summary(figures: dict[str, float]) -> str:
+def _summary(metrics: dict[str, float]) -> str:
     symbols = {"rate": "R", "class_rate": "R_c", "delta_r": "ΔR"}
-    shown = symbols if "delta_r" in figures else {"loss": "loss"}
-    return "  ".join(f"{shown[name]} {figures[name]:.3f}" for name in shown if name in figures)
+    shown = symbols if "delta_r" in metrics else {"loss": "loss"}
+    return "  ".join(f"{shown[name]} {metrics[name]:.3f}" for name in shown if name in metrics)

@@ -11,11 +11,11 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.learning.adapters import Adapters
 from taskcomm_jax.learning.backbones import NONE
-from taskcomm_jax.learning.encoders import Encoders, Layout
+from taskcomm_jax.learning.encoders import EncoderLayout, Encoders
 from taskcomm_jax.learning.loop import map_batches
 from taskcomm_jax.learning.phases import HEAD_WEIGHTS, infer, labelled_reader
 from taskcomm_jax.learning.through_link import Network
-from taskcomm_jax.learning.training import Fed
+from taskcomm_jax.learning.training import EncoderInputs
 from taskcomm_jax.learning.vectors import array_split, column_moments, standardiser
 from taskcomm_jax.numerics.compile import jit
 
@@ -28,7 +28,7 @@ def bare_encoders(data: Features, rows: np.ndarray) -> Encoders:
     views = by_device(data.train_features[rows], data.dims)
     means, deviations = column_moments(array_split(data.train_labels[rows], views))
     shapes = tuple((size,) for size in data.dims)
-    layout = Layout(
+    layout = EncoderLayout(
         backbone=NONE, view_shapes=shapes, dims=data.dims, means=means, deviations=deviations
     )
     return Encoders(layout, nnx.Rngs(0))
@@ -71,11 +71,15 @@ def adapters_alone(
         return map_batches(apply, inputs.__getitem__, rows, _BATCH)
 
     return Network(
-        adapters, adapters.outputs, lambda rows: (inputs[rows], labels[rows]), _forward, encode
+        adapters,
+        adapters.outputs,
+        lambda rows: (inputs[rows], labels[rows]),
+        _adapter_forward,
+        encode,
     )
 
 
-def _forward(adapters: Adapters, batch: PyTree, key: PRNGKeyArray) -> tuple[Array, Array]:
+def _adapter_forward(adapters: Adapters, batch: PyTree, key: PRNGKeyArray) -> tuple[Array, Array]:
     return adapters(batch[0], key), batch[1]
 
 
@@ -84,13 +88,13 @@ def _adapted(graph: nnx.GraphDef[Adapters], state: PyTree, inputs: Array) -> Arr
     return nnx.merge(graph, state)(inputs)
 
 
-def whole(encoders: Encoders, fed: Fed) -> Network:
+def whole(encoders: Encoders, inputs: EncoderInputs) -> Network:
     """Encoders with their adapters, fed as in their first training, with no jitter."""
     encoders.adapters.jitter = 0.0
 
     def encode(encoders: Encoders, rows: np.ndarray) -> np.ndarray:
-        return infer(fed.forward, encoders, fed.train.subset(rows), frozen=fed.frozen)[0]
+        return infer(inputs.forward, encoders, inputs.train.subset(rows), frozen=inputs.frozen)[0]
 
-    trainable = HEAD_WEIGHTS if fed.frozen else nnx.Param
-    read = labelled_reader(fed.train)
-    return Network(encoders, encoders.layout.dims, read, fed.forward, encode, trainable)
+    trainable = HEAD_WEIGHTS if inputs.frozen else nnx.Param
+    read = labelled_reader(inputs.train)
+    return Network(encoders, encoders.layout.dims, read, inputs.forward, encode, trainable)

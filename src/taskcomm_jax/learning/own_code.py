@@ -18,7 +18,7 @@ from taskcomm_jax.runtime.callables import Trace
 from taskcomm_jax.runtime.identity import digest
 
 
-def afresh(recipe: Recipe) -> AbstractContextManager[Any]:
+def fresh_traces(recipe: Recipe) -> AbstractContextManager[Any]:
     """The context of one run, in which a user's code meets no trace from an earlier one."""
     return anew(object() if callable(recipe.loss) or callable(recipe.backbone) else None)
 

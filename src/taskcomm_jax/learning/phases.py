@@ -100,13 +100,13 @@ def labelled_reader(split: Split) -> Reader:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Run:
+class TrainingRun:
     """What the phases of one run have in common. Vectors in `data` are standardised already."""
 
     data: ViewSet
     recipe: Recipe
-    kept: np.ndarray
-    held: np.ndarray
+    train_rows: np.ndarray
+    validation_rows: np.ndarray
     folder: Path | None = None
     progress: bool = True
 
@@ -114,26 +114,28 @@ class Run:
         self, encoders: Encoders, forward: Forward, split: Split, *, phase: int, frozen: bool
     ) -> History:
         """One phase. The split holds images or, if `frozen`, backbone outputs."""
-        counts = np.bincount(split.labels[self.kept])
+        counts = np.bincount(split.labels[self.train_rows])
         sizes = sum(encoders.layout.dims), tuple((counts / counts.sum()).tolist())
         make = functools.partial(Criterion, self.recipe, *sizes)
         schedule = schedule_of(self.recipe)
 
         def validate(learner: Learner) -> dict[str, float]:
-            encoded = infer(forward, learner.encoders, split.subset(self.held), frozen=frozen)
-            figures = learner.criterion.figures(*encoded, schedule.batch_size)
-            return {f"validation_{name}": value for name, value in figures.items()}
+            encoded = infer(
+                forward, learner.encoders, split.subset(self.validation_rows), frozen=frozen
+            )
+            metrics = learner.criterion.metrics(*encoded, schedule.batch_size)
+            return {f"validation_{name}": value for name, value in metrics.items()}
 
         title = f"Phase {phase}" if self.recipe.two_phase else "Training"
         history = fit(
             Learner(encoders, initialised(make, self.recipe.seed + 1)),
             batch_loss(forward),
             labelled_reader(split),
-            self.kept,
+            self.train_rows,
             schedule,
             seed=self.recipe.seed,
             trainable=HEAD_WEIGHTS if frozen else nnx.Param,
-            validate=validate if len(self.held) else None,
+            validate=validate if len(self.validation_rows) else None,
             resume_folder=self.folder and self.folder / f"phase-{phase}",
             title=title if self.progress else None,
         )

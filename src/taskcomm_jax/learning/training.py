@@ -16,10 +16,10 @@ import numpy as np
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.learning.backbones import OWN, load_pretrained
 from taskcomm_jax.learning.backbones.porting import Weights
-from taskcomm_jax.learning.encoders import Encoders, Layout, build, standardised
+from taskcomm_jax.learning.encoders import EncoderLayout, Encoders, build, standardised
 from taskcomm_jax.learning.loop import History, finite, shardings
-from taskcomm_jax.learning.own_code import afresh, backbone_identity, loss_identity
-from taskcomm_jax.learning.phases import Forward, Run, head_forward, infer, view_forward
+from taskcomm_jax.learning.own_code import backbone_identity, fresh_traces, loss_identity
+from taskcomm_jax.learning.phases import Forward, TrainingRun, head_forward, infer, view_forward
 from taskcomm_jax.learning.recipe import Recipe, complete, schedule_of
 from taskcomm_jax.learning.vectors import column_moments
 from taskcomm_jax.learning.views import Split, ViewSet, stratify
@@ -84,7 +84,7 @@ def train_encoders(
         return trained[0]
 
 
-class Fed(NamedTuple):
+class EncoderInputs(NamedTuple):
     """The data as the encoders were last fed it: views or, if `frozen`, backbone outputs."""
 
     data: ViewSet
@@ -114,22 +114,31 @@ def first_training(
     weights: Weights | None,
     resume_folder: str | os.PathLike[str] | None,
     progress: bool,
-) -> Iterator[tuple[Training, Fed]]:
+) -> Iterator[tuple[Training, EncoderInputs]]:
     """The work of `train_encoders`. Its snapshots stay until the block has ended well."""
     recipe = complete(recipe, data, pretrained=weights is not None)
     shardings(schedule_of(recipe).shards)
-    kept, held = stratify(data.train.labels, recipe.validation, recipe.seed)
-    with afresh(recipe):
-        loss_identity(recipe, schedule_of(recipe).batch_for(len(kept)))  # Refuses an unfit loss.
+    train_rows, validation_rows = stratify(data.train.labels, recipe.validation, recipe.seed)
+    with fresh_traces(recipe):
+        loss_identity(
+            recipe, schedule_of(recipe).batch_for(len(train_rows))
+        )  # Refuses an unfit loss.
         folder = Path(resume_folder, run_digest(data, recipe, weights)) if resume_folder else None
-        encoders = first_encoders(data, recipe, weights)
-        run = Run(prepared(data, encoders.layout), recipe, kept, held, folder, progress)
+        encoders = initial_encoders(data, recipe, weights)
+        run = TrainingRun(
+            standardised_views(data, encoders.layout),
+            recipe,
+            train_rows,
+            validation_rows,
+            folder,
+            progress,
+        )
         yield _trained(encoders, run)
     if folder:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _trained(encoders: Encoders, run: Run) -> tuple[Training, Fed]:
+def _trained(encoders: Encoders, run: TrainingRun) -> tuple[Training, EncoderInputs]:
     data, recipe = run.data, run.recipe
     history = _train_on_single_views(encoders, run) if recipe.two_phase else []
     train, test, forward = data.train, data.test, view_forward(recipe)
@@ -137,19 +146,21 @@ def _trained(encoders: Encoders, run: Run) -> tuple[Training, Fed]:
         train, test = (run.embedded(encoders, name) for name in ("train", "test"))
         forward = head_forward
     history += run.fit(encoders, forward, train, phase=1 + recipe.two_phase, frozen=recipe.freeze)
-    fed = Fed(data, train, test, forward, recipe.freeze)
-    return Training(encoders, fed.features(encoders), history, run.held, recipe), fed
+    inputs = EncoderInputs(data, train, test, forward, recipe.freeze)
+    return Training(
+        encoders, inputs.features(encoders), history, run.validation_rows, recipe
+    ), inputs
 
 
-def first_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> Encoders:
+def initial_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> Encoders:
     """The untrained encoders of a completed recipe, with any pretrained weights in place."""
     assert recipe.backbone is not None and isinstance(recipe.dims, tuple)
     # On frozen pretrained outputs, a hidden layer only overfits.
     linear = recipe.freeze and not recipe.two_phase
-    kept, _ = stratify(data.train.labels, recipe.validation, recipe.seed)
+    train_rows, _ = stratify(data.train.labels, recipe.validation, recipe.seed)
     vectors = len(data.view_shapes[0]) == 1
-    means, deviations = column_moments(data.train.subset(kept)) if vectors else ((), ())
-    layout = Layout(
+    means, deviations = column_moments(data.train.subset(train_rows)) if vectors else ((), ())
+    layout = EncoderLayout(
         backbone=OWN if callable(recipe.backbone) else recipe.backbone,
         view_shapes=data.view_shapes,
         dims=recipe.dims,
@@ -169,13 +180,13 @@ def first_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> En
     return encoders
 
 
-def prepared(data: ViewSet, layout: Layout) -> ViewSet:
-    """The data as a `Run` and its forward functions take it: with any vectors standardised."""
+def standardised_views(data: ViewSet, layout: EncoderLayout) -> ViewSet:
+    """The data as a `TrainingRun` takes it: images as they are, and vectors standardised."""
     train, test = (standardised(split, layout) for split in (data.train, data.test))
     return dataclasses.replace(data, train=train, test=test)
 
 
-def _train_on_single_views(encoders: Encoders, run: Run) -> History:
+def _train_on_single_views(encoders: Encoders, run: TrainingRun) -> History:
     """The first phase. It trains the shared backbone in place, under a head that is dropped."""
     shapes = encoders.layout.view_shapes[:1]
     layout = dataclasses.replace(encoders.layout, view_shapes=shapes, dims=(SINGLE_VIEW_DIM,))
@@ -187,8 +198,8 @@ def _train_on_single_views(encoders: Encoders, run: Run) -> History:
 
 def run_digest(data: ViewSet, recipe: Recipe, weights: Weights | None) -> str:
     """Names a run by its recipe, its weights and its training data."""
-    kept, _ = stratify(data.train.labels, recipe.validation, recipe.seed)
-    loss = loss_identity(recipe, min(recipe.batch_size or len(kept), len(kept)))
+    train_rows, _ = stratify(data.train.labels, recipe.validation, recipe.seed)
+    loss = loss_identity(recipe, min(recipe.batch_size or len(train_rows), len(train_rows)))
     backbones = [backbone_identity(recipe, shape) for shape in dict.fromkeys(data.view_shapes)]
     fields = vars(recipe) | {"loss": loss, "backbone": backbones}
     digest = hashlib.sha256(repr((fields, data.view_shapes)).encode())

@@ -21,7 +21,7 @@ Columns = tuple[tuple[float, ...], ...]
 
 MOST_COLUMNS = 250_000
 # Standardised values are clipped here, so that neither an outlier nor a rare word rules a sample.
-REACH = 6.0
+CLIP_DEVIATIONS = 6.0
 _ROUNDING = 4 * np.finfo(float).eps
 _VALUES_PER_BATCH = 2**20
 
@@ -111,7 +111,9 @@ def standardiser(means: Columns, deviations: Columns) -> Callable[[Sequence[Any]
         with np.errstate(over="ignore", invalid="ignore"):
             return tuple(
                 # Adding 0·x keeps an infinity from being clipped to a plausible value.
-                (((view - centre) / spread).clip(-REACH, REACH) + 0 * view).astype(np.float32)
+                (
+                    ((view - centre) / spread).clip(-CLIP_DEVIATIONS, CLIP_DEVIATIONS) + 0 * view
+                ).astype(np.float32)
                 for view, centre, spread in zip(views, centres, spreads, strict=True)
             )
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from taskcomm_jax.data.labels import number_classes, readings
+from taskcomm_jax.data.labels import label_candidates, number_classes
 from taskcomm_jax.data.rows import Rows, as_array
 
 Views = tuple[np.ndarray, ...]
@@ -102,7 +102,10 @@ class ViewSet:
 
     def __post_init__(self) -> None:
         splits = {"train": self.train, "test": self.test}
-        given = [readings(Rows(split.labels, f"{key}.labels"))[0] for key, split in splits.items()]
+        given = [
+            label_candidates(Rows(split.labels, f"{key}.labels"))[0]
+            for key, split in splits.items()
+        ]
         numbered, names = number_classes(given, self.class_names)
         for (key, split), labels in zip(splits.items(), numbered, strict=True):
             vars(self)[key] = Split(labels.astype(np.int32), split.read)

@@ -52,8 +52,8 @@ def spectral_efficiencies(link: Link, channel: Channel, noise: Array) -> Float[A
 
     A channel with a slot axis gives the mean over its slots. A real link carries half as much.
     """
-    held = {"rx": link.rx, "tx": sum(link.tx)}
-    check_axes("channel", channel, held, {"slots": None} | held)
+    one_slot = {"rx": link.rx, "tx": sum(link.tx)}
+    check_axes("channel", channel, one_slot, {"slots": None} | one_slot)
 
     def in_slot(matrix: Array) -> Array:
         amplitudes = jnp.sqrt(link.budgets / noise)
@@ -61,7 +61,9 @@ def spectral_efficiencies(link: Link, channel: Channel, noise: Array) -> Float[A
         snrs = [(amplitudes[k] * _singular_values(block)) ** 2 for k, block in enumerate(blocks)]
         return jnp.stack([_water_filled_bits(snr) for snr in snrs])
 
-    return jax.vmap(in_slot)(channel.reshape(-1, *held.values())).mean(0) / (2 if link.real else 1)
+    return jax.vmap(in_slot)(channel.reshape(-1, *one_slot.values())).mean(0) / (
+        2 if link.real else 1
+    )
 
 
 @jax.custom_batching.sequential_vmap

@@ -69,8 +69,8 @@ def real_mixture(
 def real_covariance(stats: Stats) -> Float[Array, "dim dim"]:
     """The covariance over all classes."""
     offsets, covariances = real_mixture(stats)
-    spreads = covariances + offsets[:, :, None] * offsets[:, None, :]
-    return (stats.priors[:, None, None] * spreads).sum(0)
+    second_moments = covariances + offsets[:, :, None] * offsets[:, None, :]
+    return (stats.priors[:, None, None] * second_moments).sum(0)
 
 
 def symbol_covariances(stats: Stats, columns: int) -> Inexact[Array, "1+classes columns columns"]:
@@ -82,5 +82,5 @@ def symbol_covariances(stats: Stats, columns: int) -> Inexact[Array, "1+classes 
     within = jnp.block([[own, relations], [relations.conj(), own.conj()]])
     offsets = stats.class_means - stats.mean[None]
     offsets = jnp.concatenate([offsets, offsets.conj()], axis=1)
-    spreads = within + offsets[:, :, None] * offsets[:, None].conj()
-    return jnp.concatenate([(stats.priors[:, None, None] * spreads).sum(0)[None], within])
+    second_moments = within + offsets[:, :, None] * offsets[:, None].conj()
+    return jnp.concatenate([(stats.priors[:, None, None] * second_moments).sum(0)[None], within])

@@ -108,8 +108,8 @@ def fit_stats(
         covariances, relations = rr + ii + 1j * (ir - ri), rr - ii + 1j * (ir + ri)
     mean = (priors[:, None] * means).sum(0)
     offsets = means - mean[None]
-    spreads = covariances + offsets[:, :, None] * offsets[:, None].conj()
-    covariance = (priors[:, None, None] * spreads).sum(0)
+    second_moments = covariances + offsets[:, :, None] * offsets[:, None].conj()
+    covariance = (priors[:, None, None] * second_moments).sum(0)
     mean, means = origin + mean, origin[None] + means
     stats = Stats(mean, covariance, priors, means, covariances, relations, dims, real)
     return jax.device_put(stats)
@@ -145,5 +145,7 @@ def _traced_moments(features: Any, labels: Any, classes: int) -> tuple[Any, ...]
         centred = features - mean[None]
         return member.mean(), mean, jnp.matmul((weights * centred).T, centred, precision="highest")
 
-    sound = jnp.where(jnp.isin(labels, jnp.arange(classes)).all(), 1, jnp.nan)
-    return origin, *(sound * moment for moment in jax.lax.map(moments, jnp.arange(classes)))
+    nan_if_invalid = jnp.where(jnp.isin(labels, jnp.arange(classes)).all(), 1, jnp.nan)
+    return origin, *(
+        nan_if_invalid * moment for moment in jax.lax.map(moments, jnp.arange(classes))
+    )

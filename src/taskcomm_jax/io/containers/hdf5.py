@@ -11,7 +11,7 @@ import numpy as np
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers.matlab import MIXED_CELLS, OBJECT, STRUCTS, joined_cells
 from taskcomm_jax.io.containers.stored import (
-    NOTES,
+    METADATA_NAMES,
     Stored,
     check_count,
     in_memory,
@@ -38,7 +38,7 @@ def list_hdf5(path: Path, files: ExitStack) -> list[Stored]:
         check_count(len(variables), path)
 
     file.visit(visit)
-    for name in NOTES:
+    for name in METADATA_NAMES:
         if name in file.attrs and name not in file:
             value = np.asarray(file.attrs[name])
             variables.append(in_memory(name, path, np.array(value.tolist())))

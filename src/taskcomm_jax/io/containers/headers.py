@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from taskcomm_jax.data.text import looks_numeric, whole
+from taskcomm_jax.data.text import looks_numeric, parse_integer
 
 LABEL_HEADING = re.compile(
     r"(?:(?:train|test)[_ ]?)?"
@@ -17,10 +17,10 @@ LABEL_HEADING = re.compile(
 INDEX_HEADING = re.compile(r"|unnamed: 0|(?:sample|row)?[_ ]?(?:id|idx|index)?", re.IGNORECASE)
 SPLIT_HEADING = re.compile(r"split|set|subset|partition", re.IGNORECASE)
 
-_CELLS_JUDGED = 500
+_CELLS_SAMPLED = 500
 
 
-def find_layout(rows: list[list[str]], delimiter: str) -> tuple[list[str], int, int]:
+def find_header(rows: list[list[str]], delimiter: str) -> tuple[list[str], int, int]:
     """The header (or nothing), the index of the first row of data, and the number of columns."""
     counts = [0 if _is_comment(row) else count_numbers(row) for row in rows]
     numeric = [index for index, count in enumerate(counts) if 2 * count > max(counts)]
@@ -44,7 +44,7 @@ def find_layout(rows: list[list[str]], delimiter: str) -> tuple[list[str], int, 
 
 def count_numbers(cells: Sequence[str]) -> int:
     """How many of a row's first cells are numbers."""
-    return sum(map(looks_numeric, cells[:_CELLS_JUDGED]))
+    return sum(map(looks_numeric, cells[:_CELLS_SAMPLED]))
 
 
 def names_labels(names: Sequence[str]) -> bool:
@@ -54,12 +54,14 @@ def names_labels(names: Sequence[str]) -> bool:
 
 def is_header(row: list[str], data: list[str]) -> bool:
     """Whether `row` names the columns of rows such as `data`. pandas names them 0, 1, 2."""
-    numbers = [whole(cell) for cell in row if looks_numeric(cell)]
+    numbers = [parse_integer(cell) for cell in row if looks_numeric(cell)]
     words = [cell for cell in row if not looks_numeric(cell)]
     if not numbers:
         return names_labels(words) or count_numbers(data) > 0
     counting = numbers in (list(range(len(numbers))), list(range(1, len(numbers) + 1)))
-    fractions = sum(looks_numeric(cell) and whole(cell) is None for cell in data[:_CELLS_JUDGED])
+    fractions = sum(
+        looks_numeric(cell) and parse_integer(cell) is None for cell in data[:_CELLS_SAMPLED]
+    )
     named = bool(INDEX_HEADING.fullmatch(row[0])) or names_labels(words)
     # Over features that are whole numbers, a short count may as well be a sample.
     telling = fractions > 1 or named or row[:4] == ["0", "1", "2", "3"]
@@ -80,7 +82,7 @@ def _is_data(row: list[str], data: list[list[str]], width: int) -> bool:
     shares_a_name = any(
         ours == theirs and ours and not looks_numeric(ours)
         for other in data
-        for ours, theirs in zip(row[:_CELLS_JUDGED], other, strict=False)
+        for ours, theirs in zip(row[:_CELLS_SAMPLED], other, strict=False)
     )
     if shares_a_name or _is_comment(row) or is_header(row, data[-1]):
         return shares_a_name

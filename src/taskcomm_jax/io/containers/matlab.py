@@ -54,8 +54,8 @@ def list_mat(path: Path, _files: ExitStack) -> list[Stored]:
             warnings.filterwarnings("error", "Unreadable variable")
             return loadmat(alone, variable_names=[name], spmatrix=False)[name]
 
-    for code, data in _parts(whole[_HEADER_BYTES:], order):
-        kind, name, shape, itemsize = _heading(_body(code, data, order, peek=True), order)
+    for code, data in _elements(whole[_HEADER_BYTES:], order):
+        kind, name, shape, itemsize = _array_header(_body(code, data, order, peek=True), order)
         if kind in (_OBJECT, _FUNCTION, _OPAQUE):
             variables.append(unreadable(name, path, OBJECT))
         elif kind == _STRUCT and shape == (1, 1):
@@ -107,7 +107,7 @@ def _body(code: int, data: memoryview, order: str, *, peek: bool = False) -> mem
     return memoryview(contents)[8:]
 
 
-def _parts(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+def _elements(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     """The type code and data of each element within a file or an array."""
     while len(body):
         code, size = struct.unpack_from(order + "II", body)
@@ -121,9 +121,9 @@ def _parts(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         body = body[8 + size + (0 if code == _COMPRESSED else -size % 8) :]
 
 
-def _heading(body: memoryview, order: str) -> tuple[int, str, tuple[int, ...], int]:
+def _array_header(body: memoryview, order: str) -> tuple[int, str, tuple[int, ...], int]:
     """An array's class, name, shape and bytes per value."""
-    parts = (data for _, data in _parts(body, order))
+    parts = (data for _, data in _elements(body, order))
     (flags,) = struct.unpack_from(order + "I", next(parts))
     shape = [] if flags & 0xFF == _OPAQUE else np.frombuffer(next(parts), order + "u4").tolist()
     name = bytes(next(parts)).decode("latin-1")
@@ -134,10 +134,10 @@ def _check_array(body: memoryview, order: str, path: Path, name: str) -> None:
     """Check the size and the elements of an array, and of every array within it."""
     if not len(body):
         return
-    kind, _, shape, itemsize = _heading(body, order)
+    kind, _, shape, itemsize = _array_header(body, order)
     if kind != _SPARSE:
         Stored(name, path, shape, lambda: np.empty(0), itemsize).check()
-    parts = list(_parts(body, order))
+    parts = list(_elements(body, order))
     nests = kind in (_CELL, _STRUCT, _OBJECT, _FUNCTION, _OPAQUE)
     if kind == _CELL:
         complete = len(parts) == 3 + math.prod(shape)
@@ -175,8 +175,8 @@ def _variable(
         return [_decoded(f"{name}{{{number}}}", path, entry) for number, entry in entries]
 
     return Stored(
-        name, path, shape, lambda: _plain(decode(), f"{name} in {path}"), itemsize, matlab=True,
-        sparse=decode if kind == _SPARSE else None, cells=cells if kind == _CELL else None,
+        name, path, shape, lambda: _as_plain_array(decode(), f"{name} in {path}"), itemsize,
+        matlab=True, sparse=decode if kind == _SPARSE else None, cells=cells if kind == _CELL else None,
     )  # fmt: skip
 
 
@@ -185,7 +185,7 @@ def _decoded(name: str, path: Path, value: Any) -> Stored:
     return _variable(name, path, value.shape, kind, lambda: value)
 
 
-def _plain(value: Any, place: str) -> np.ndarray:
+def _as_plain_array(value: Any, place: str) -> np.ndarray:
     if hasattr(value, "toarray"):
         (value := value.tocsc()).check_format(full_check=True)
         return np.asarray(value.toarray())
@@ -196,5 +196,7 @@ def _plain(value: Any, place: str) -> np.ndarray:
     if value.dtype.hasobject:
         if any(hasattr(cell, "toarray") and max(cell.shape) > 1 for cell in value.flat):
             raise InputError(f"{place} {MIXED_CELLS}.")
-        return joined_cells([_plain(cell, place) for cell in value.flat], value.shape, place)
+        return joined_cells(
+            [_as_plain_array(cell, place) for cell in value.flat], value.shape, place
+        )
     return value

@@ -17,7 +17,7 @@ from taskcomm_jax.io.containers.table import Table
 
 MOST_VARIABLES = 10_000
 # What a file may hold as HDF5 attributes or as safetensors metadata, too.
-NOTES = ("dims", "class_names", "format_version")
+METADATA_NAMES = ("dims", "class_names", "format_version")
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,9 @@ class Stored:
         self.rows(array, noun).check_finite()
 
 
-def named(variables: Sequence[Stored], name: str, argument: str | None = None) -> Stored | None:
+def find_variable(
+    variables: Sequence[Stored], name: str, argument: str | None = None
+) -> Stored | None:
     """The one variable that a user means by `name`, with or without its groups and its case.
 
     `argument` is the one through which the user can choose among several, if there is any.

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from taskcomm_jax.data.text import MISSING, looks_numeric, parse, printable
+from taskcomm_jax.data.text import MISSING, looks_numeric, parse_number, printable
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.containers.headers import count_numbers, find_layout, is_header
+from taskcomm_jax.io.containers.headers import count_numbers, find_header, is_header
 from taskcomm_jax.io.containers.text import Row, read_rows
 
-_MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
+_DECIMAL_MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 _TEXT = np.dtypes.StringDType()
 _OPENING_ROWS, _CHUNK_ROWS = 60, 4096
 
@@ -26,7 +26,7 @@ class Table:
         header: a name for each column, or empty.
         lines, columns: where each row and each column lies in the file, counting from 1.
         mark: the decimal mark, or empty if the file does not settle it.
-        turned: whether rows here are the file's columns.
+        is_transposed: whether rows here are the file's columns.
     """
 
     path: Path
@@ -35,7 +35,7 @@ class Table:
     lines: np.ndarray
     columns: np.ndarray
     mark: str
-    turned: bool = False
+    is_transposed: bool = False
 
     @property
     def is_text(self) -> bool:
@@ -57,7 +57,7 @@ class Table:
         header: tuple[str, ...] = ()
         if self.is_text and len(cells) > 1 and is_header(cells[0].tolist(), cells[-1].tolist()):
             header, cells, lines = tuple(cells[0].tolist()), cells[1:], lines[1:]
-        return Table(self.path, header, cells, lines, places, self.mark, turned=True)
+        return Table(self.path, header, cells, lines, places, self.mark, is_transposed=True)
 
     def values(self) -> np.ndarray:
         """Numbers if every cell is one, else text. An empty cell is refused."""
@@ -82,32 +82,32 @@ class Table:
 
     def _row(self, index: int) -> np.ndarray:
         cells = self.cells[index].tolist()
-        values = [parse(cell, self.mark or ".") for cell in cells]
+        values = [parse_number(cell, self.mark or ".") for cell in cells]
         row = np.array([np.nan if value is None else value for value in values])
         faults = ~np.isfinite(row)
         if not self.mark:
-            faults |= row != np.array([parse(cell, ",") for cell in cells])
+            faults |= row != np.array([parse_number(cell, ",") for cell in cells])
         if not faults.any():
             return row
         column = int(faults.argmax())
-        line, place = (self.lines[index], self.columns[column])[:: -1 if self.turned else 1]
+        line, place = (self.lines[index], self.columns[column])[:: -1 if self.is_transposed else 1]
         fault = _fault(cells[column], values[column], self.mark)
         raise InputError(f"Line {line}, column {place} of {self.path} {fault}.")
 
 
 def read_table(path: Path, encoding: str | None, decimal: str | None) -> Table:
     """Read a delimited file, leaving out titles, comments, empty rows and empty columns."""
-    if decimal is not None and decimal.lower() not in _MARKS:
+    if decimal is not None and decimal.lower() not in _DECIMAL_MARKS:
         raise InputError(f"`decimal` is point or comma, not {decimal!r}.")
     delimiter, rows = read_rows(path, encoding)
     opening = list(itertools.islice(rows, _OPENING_ROWS))
-    header, start, width = find_layout([cells for _, cells in opening], delimiter)
+    header, start, width = find_header([cells for _, cells in opening], delimiter)
     cells, lines = _body(itertools.chain(opening[start:], rows), header, width, path)
     table = Table(path, tuple(header), cells, lines, np.arange(1, width + 1), "")
     kept = (cells != "").any(0) | np.array([bool(name) for name in header] or False)
     if not kept.all():
         table = table.take(np.flatnonzero(kept).tolist())
-    mark = _MARKS[decimal.lower()] if decimal else _decimal_mark(table.cells, delimiter)
+    mark = _DECIMAL_MARKS[decimal.lower()] if decimal else _decimal_mark(table.cells, delimiter)
     return dataclasses.replace(table, mark=mark)
 
 
@@ -143,7 +143,7 @@ def _decimal_mark(cells: np.ndarray, delimiter: str) -> str:
     votes: Counter[str] = Counter()
     for row in cells:
         for cell in row.tolist():
-            marks = [mark for mark in ".," if parse(cell, mark) is not None]
+            marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
             votes.update(marks if len(marks) == 1 else ())
         if votes.total() > 500:
             break

@@ -10,7 +10,13 @@ import jax.numpy as jnp  # teaches NumPy bfloat16
 import numpy as np
 from safetensors import safe_open
 
-from taskcomm_jax.io.containers.stored import NOTES, Stored, check_count, in_memory, unreadable
+from taskcomm_jax.io.containers.stored import (
+    METADATA_NAMES,
+    Stored,
+    check_count,
+    in_memory,
+    unreadable,
+)
 
 
 def list_safetensors(path: Path, files: ExitStack) -> list[Stored]:
@@ -26,8 +32,8 @@ def list_safetensors(path: Path, files: ExitStack) -> list[Stored]:
             read = functools.partial(_tensor, file, name)
             variables.append(Stored(name, path, tuple(header.get_shape()), read))
     for name, text in (file.metadata() or {}).items():
-        if name in NOTES and name not in names:
-            variables.append(in_memory(name, path, _note(text)))
+        if name in METADATA_NAMES and name not in names:
+            variables.append(in_memory(name, path, _parse_metadata(text)))
     return variables
 
 
@@ -36,7 +42,7 @@ def _tensor(file: Any, name: str) -> np.ndarray:
     return tensor.astype(np.float32) if tensor.dtype == jnp.bfloat16 else tensor
 
 
-def _note(text: str) -> np.ndarray:
+def _parse_metadata(text: str) -> np.ndarray:
     try:
         return np.array(json.loads(text))
     except ValueError:

@@ -15,7 +15,7 @@ from taskcomm_jax.errors import InputError
 
 MOST_TEXT_BYTES = 10**9
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -50,14 +50,16 @@ def read_rows(path: Path, encoding: str | None) -> tuple[str, Iterator[Row]]:
 
 
 def _decoded(raw: bytes, path: Path, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    chosen = marked or encoding or _unmarked(raw[:512])
+    from_bom = next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None
+    )
+    chosen = from_bom or encoding or _guess_encoding(raw[:512])
     try:
         return raw.decode(chosen)
     except LookupError:
         raise InputError(f"`encoding` {chosen!r} is unknown: try utf-8 or cp1252.") from None
     except UnicodeError as error:
-        if marked or chosen != "utf-8" or encoding:
+        if from_bom or chosen != "utf-8" or encoding:
             raise InputError(f"{path} is damaged, or is not {chosen} (`encoding`).") from error
     text = raw.decode(errors="replace")
     if len(re.findall(r"[^\0-\x7f\ufffd]", text)) > 2 * text.count("\ufffd"):
@@ -75,7 +77,7 @@ def _decoded(raw: bytes, path: Path, encoding: str | None) -> str:
     return raw.decode("cp1252", "backslashreplace")
 
 
-def _unmarked(head: bytes) -> str:
+def _guess_encoding(head: bytes) -> str:
     """Digits in UTF-16 leave every other byte zero."""
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):

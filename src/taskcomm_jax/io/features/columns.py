@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taskcomm_jax.data.text import looks_numeric, whole
+from taskcomm_jax.data.text import looks_numeric, parse_integer
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers.headers import INDEX_HEADING, LABEL_HEADING, SPLIT_HEADING
 from taskcomm_jax.io.containers.stored import Stored, listing, printable
 from taskcomm_jax.io.containers.table import Table
 from taskcomm_jax.io.features.roles import SPLIT_WORDS
 
-_ROWS_JUDGED = 2000
+_ROWS_SAMPLED = 2000
 
 
 class Columns(NamedTuple):
@@ -75,7 +75,7 @@ def _kind(grid: Table, column: int) -> str:
     """One of split, index, names (text that never repeats), text, whole, constant and numbers."""
     heading = grid.header[column] if grid.header else None
     cells = grid.cells[:, column]
-    sample = [str(cell) for cell in cells[:: len(cells) // _ROWS_JUDGED + 1].tolist()]
+    sample = [str(cell) for cell in cells[:: len(cells) // _ROWS_SAMPLED + 1].tolist()]
     distinct = set(sample) - {""}
     if heading is not None and LABEL_HEADING.fullmatch(heading):
         return "whole"
@@ -85,15 +85,15 @@ def _kind(grid: Table, column: int) -> str:
     some = sample[:: len(sample) // 50 + 1]
     if 2 * sum(not looks_numeric(cell) for cell in some if cell) > len(some):
         return "names" if len(distinct) == len(sample) > 2 else "text"
-    if 2 * sum(whole(cell) is not None for cell in some) <= len(some):
+    if 2 * sum(parse_integer(cell) is not None for cell in some) <= len(some):
         return "numbers"
-    numbers = [whole(cell) for cell in distinct if cell.lower() != "nan"]
+    numbers = [parse_integer(cell) for cell in distinct if cell.lower() != "nan"]
     if heading is not None and INDEX_HEADING.fullmatch(heading) and (heading or not column):
         return "index"
     if None in numbers:
         return "numbers"
     if not column and len(numbers) == len(sample) > 2 and not grid.header:
-        values = np.array([whole(cell) for cell in sample])
+        values = np.array([parse_integer(cell) for cell in sample])
         return "index" if np.ptp(np.diff(values)) == 0 else "whole"
     return "whole" if len(numbers) > 1 else "constant"
 

@@ -11,16 +11,16 @@ import numpy as np
 
 from taskcomm_jax.data.feature_matrices import device_sizes
 from taskcomm_jax.data.features import Features, real_features
-from taskcomm_jax.data.labels import readings
+from taskcomm_jax.data.labels import label_candidates
 from taskcomm_jax.data.rows import as_rows
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import Stored, open_container
 from taskcomm_jax.io.containers.stored import damaged
 from taskcomm_jax.io.download import fetch
-from taskcomm_jax.io.features.roles import Cast, assign_roles
+from taskcomm_jax.io.features.roles import Roles, assign_roles
 from taskcomm_jax.io.features.samples import (
-    Samples,
-    Source,
+    LabelledRows,
+    UnorientedMatrix,
     marked_split,
     read_labels,
     seeded_split,
@@ -75,24 +75,26 @@ def load_features(
     if samples_in not in (None, "rows", "columns"):
         raise InputError(f"`samples_in` is rows or columns, not {samples_in!r}.")
     sizes = device_sizes(dims, "`dims`")
-    path = _product_file(located(path))
+    path = _file_in_training_folder(located(path))
     with contextlib.ExitStack() as files:
 
         def opened(place: Path) -> list[Stored]:
             return files.enter_context(open_container(place, encoding=encoding, decimal=decimal))
 
-        def beside(name: str) -> list[Stored]:
+        def open_beside(name: str) -> list[Stored]:
             places = [(path if path.is_dir() else path.parent) / name, Path(name)]
             return next((opened(place) for place in places if os.path.isfile(place)), [])  # noqa: PTH113
 
-        held = opened(path)
-        own = {stored.name: stored for stored in held} if is_stamped(held, "features") else {}
+        contents = opened(path)
+        own = (
+            {stored.name: stored for stored in contents} if is_stamped(contents, "features") else {}
+        )
         if own and not own.keys() >= set(_ARRAYS):
             raise damaged(path)
-        cast = assign_roles(held, variables or {}, path, beside)
-        sizes = sizes or _stored_sizes(cast)
-        train, test = _read_splits(cast, sizes, "rows" if own else samples_in)
-        names = _texts(cast.variables.get("class_names"))
+        roles = assign_roles(contents, variables or {}, path, open_beside)
+        sizes = sizes or _stored_sizes(roles)
+        train, test = _read_splits(roles, sizes, "rows" if own else samples_in)
+        names = _texts(roles.variables.get("class_names"))
         name = "".join(_texts(own.get("name"))) or _title(path)
     return Features(train.features, train.labels, test.features, test.labels, sizes, names, name)
 
@@ -123,11 +125,11 @@ def located(path: str | os.PathLike[str]) -> Path:
     return place
 
 
-def _product_file(path: Path) -> Path:
+def _file_in_training_folder(path: Path) -> Path:
     """The folder that `taskcomm train` wrote stands for its feature file."""
     if (inside := path / "features.npz").is_file():
-        with open_container(inside) as held:
-            return inside if is_stamped(held, "features") else path
+        with open_container(inside) as contents:
+            return inside if is_stamped(contents, "features") else path
     return path
 
 
@@ -145,21 +147,21 @@ def _texts(stored: Stored | None) -> list[str]:
     return [text.rstrip(" ") for text in texts] if stored.matlab else texts
 
 
-def _stored_sizes(cast: Cast) -> tuple[int, ...]:
-    if stored := cast.variables.get("dims"):
+def _stored_sizes(roles: Roles) -> tuple[int, ...]:
+    if stored := roles.variables.get("dims"):
         by_pandas = stored.table and "0" in stored.table.cells  # its heading, or its index
         return device_sizes(_texts(stored) if by_pandas else stored.load(), str(stored))
-    train = cast.variables["train_features"]
+    train = roles.variables["train_features"]
     return _MODELNET_DIMS if (train.name, train.shape) == _MODELNET else ()
 
 
 def _read_splits(
-    cast: Cast, dims: tuple[int, ...], samples_in: str | None
-) -> tuple[Samples, Samples]:
-    found = cast.variables
+    roles: Roles, dims: tuple[int, ...], samples_in: str | None
+) -> tuple[LabelledRows, LabelledRows]:
+    found = roles.variables
     like = found["train_labels"].shape if "train_labels" in found else ()
     sources = [
-        Source(found[f"{split}_features"], found.get(f"{split}_labels"), like)
+        UnorientedMatrix(found[f"{split}_features"], found.get(f"{split}_labels"), like)
         for split in ("train", "test")
         if f"{split}_features" in found
     ]
@@ -174,12 +176,12 @@ def _read_splits(
                 f"either way: pass `samples_in='rows'` or `samples_in='columns'`."
             )
         settled = way if len(way) == 1 else clear or ["rows"]
-        splits.append(source.samples(settled[0], dims, cast.columns))
+        splits.append(source.samples(settled[0], dims, roles.columns))
     if len(splits) == 2:
         return splits[0], splits[1]
     marks = splits[0].split
     if "split" in found:
-        marks = readings(read_labels(found["split"], [len(splits[0].labels)]))[0]
+        marks = label_candidates(read_labels(found["split"], [len(splits[0].labels)]))[0]
     return marked_split(splits[0], marks) if marks else seeded_split(splits[0])
 
 
@@ -193,10 +195,10 @@ def load_unlabelled(
         for stored in variables:
             if stored.name == "dims" and (own := device_sizes(stored.load(), str(stored))) != dims:
                 raise InputError(f"The adapters take features of sizes {dims}, not {own} ({path}).")
-        held = [stored for stored in variables if stored.name not in _NOT_SAMPLES]
-        if len(held) != 1 or not _only_features(held[0], sum(dims)):
+        contents = [stored for stored in variables if stored.name not in _NOT_SAMPLES]
+        if len(contents) != 1 or not _only_features(contents[0], sum(dims)):
             return None
-        (only,) = held
+        (only,) = contents
         matrix = only.table.numbers() if only.table else np.atleast_2d(only.load())
     width = sum(dims) // (1 + np.iscomplexobj(matrix))
     if samples_in == "columns" or (samples_in is None and matrix.shape[-1] != width == len(matrix)):

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.containers.stored import Stored, listing, named, printable
+from taskcomm_jax.io.containers.stored import Stored, find_variable, listing, printable
 
 SPLIT_WORDS = {
     **dict.fromkeys(("train", "training"), "train"),
@@ -19,7 +19,7 @@ ROLES = (
 )
 
 # Names in lower case, without punctuation. A file's own word for a part wins over a looser one.
-_OWN_NAMES = {
+_EXACT_NAMES = {
     "features": "features|feature|featurecplx",
     "labels": "labels|label",
     "split": "split",
@@ -30,77 +30,85 @@ _LOOSE_NAMES = {"features": "x|z|feats?|embeddings?", "labels": "y|targets?"}
 _SPLIT = "|".join(sorted(SPLIT_WORDS, key=len, reverse=True))
 
 
-class Cast(NamedTuple):
+class Roles(NamedTuple):
     """The variable for each role that has one, and what `variables` says of columns."""
 
     variables: dict[str, Stored]
     columns: dict[str, str]
 
 
-class _Guess(NamedTuple):
+class _ParsedName(NamedTuple):
     split: str
     part: str
     rank: int
 
 
 def assign_roles(
-    held: Sequence[Stored],
+    contents: Sequence[Stored],
     names: Mapping[str, str],
     path: Path,
     open_beside: Callable[[str], Sequence[Stored]],
-) -> Cast:
+) -> Roles:
     """Match variables to roles: first by the user's `names`, then by the usual ones.
 
     Data with no split of its own takes the roles `train_features` and `train_labels`.
     `open_beside` lists the file that a name stands for, if there is one.
     """
-    cast = Cast({}, {})
+    roles = Roles({}, {})
     for role, name in names.items():
         if role not in ROLES:
             raise InputError(
                 f"`variables` has no role '{printable(role)}': the roles are {', '.join(ROLES)}."
             )
         full_role = f"train_{role}" if role in ("features", "labels") else role
-        if stored := named(held, name, "variables") or _only(open_beside(name), full_role):
-            cast.variables[full_role] = stored
+        if stored := find_variable(contents, name, "variables") or _variable_of_file(
+            open_beside(name), full_role
+        ):
+            roles.variables[full_role] = stored
         elif role in ("features", "labels", "train_labels", "split"):
-            cast.columns[role.removeprefix("train_")] = name
+            roles.columns[role.removeprefix("train_")] = name
         else:
-            raise no_such_variable(name, held, path)
-    free = {v: _guess(v, alone=len(held) == 1) for v in held if v not in cast.variables.values()}
+            raise no_such_variable(name, contents, path)
+    free = {
+        v: _parse_name(v, alone=len(contents) == 1)
+        for v in contents
+        if v not in roles.variables.values()
+    }
     # Naming plain `features` says that the file has no split of its own.
-    unsplit = "features" in names and "features" not in cast.columns
+    unsplit = "features" in names and "features" not in roles.columns
     for role in ROLES:
         guessable = role not in ("features", "labels") and not (unsplit and "test_" in role)
-        settled = role in cast.variables or role.rpartition("_")[2] in cast.columns.keys() - {
+        settled = role in roles.variables or role.rpartition("_")[2] in roles.columns.keys() - {
             "features"
         }
-        if guessable and not settled and (stored := _usual(role, free, path)):
-            cast.variables[role] = stored
-    _check_complete(cast, held, {} if unsplit else free, path)
-    return cast
+        if guessable and not settled and (stored := _find_by_name(role, free, path)):
+            roles.variables[role] = stored
+    _check_complete(roles, contents, {} if unsplit else free, path)
+    return roles
 
 
-def no_such_variable(name: str, held: Sequence[Stored], path: Path) -> InputError:
+def no_such_variable(name: str, contents: Sequence[Stored], path: Path) -> InputError:
     """The refusal of a name in `variables`."""
     return InputError(
         f"{path} has no variable '{printable(name)}' (`variables`): "
-        f"it holds {listing(v.full_name for v in held)}."
+        f"it holds {listing(v.full_name for v in contents)}."
     )
 
 
-def _only(held: Sequence[Stored], role: str) -> Stored | None:
+def _variable_of_file(contents: Sequence[Stored], role: str) -> Stored | None:
     """The variable for `role` in a file that was named for it."""
-    if len(held) <= 1:
-        return next(iter(held), None)
-    guesses = {stored: _guess(stored, alone=False) for stored in held}
-    path = held[0].path
-    if found := _usual(role, guesses, path) or _usual(role.replace("test", "train"), guesses, path):
+    if len(contents) <= 1:
+        return next(iter(contents), None)
+    guesses = {stored: _parse_name(stored, alone=False) for stored in contents}
+    path = contents[0].path
+    if found := _find_by_name(role, guesses, path) or _find_by_name(
+        role.replace("test", "train"), guesses, path
+    ):
         return found
-    raise InputError(f"{path} holds {listing(v.name for v in held)}, and none is named {role}.")
+    raise InputError(f"{path} holds {listing(v.name for v in contents)}, and none is named {role}.")
 
 
-def _guess(stored: Stored, *, alone: bool) -> _Guess:
+def _parse_name(stored: Stored, *, alone: bool) -> _ParsedName:
     """Read `X_train`, `train/features` and `train.csv` alike."""
     steps = [step for step in stored.full_name.split("/") if step != "arr_0"] or [""]
     split = ""
@@ -110,20 +118,20 @@ def _guess(stored: Stored, *, alone: bool) -> _Guess:
             split = said.pop()
     squashed = [re.sub(r"[^a-z0-9]", "", step.lower()) for step in steps]
     word = squashed[-2] if squashed[-1] in SPLIT_WORDS and len(steps) > 1 else squashed[-1]
-    for rank, table in enumerate((_OWN_NAMES, _LOOSE_NAMES)):
+    for rank, table in enumerate((_EXACT_NAMES, _LOOSE_NAMES)):
         for part, pattern in table.items():
             if not alone and (match := re.fullmatch(f"({_SPLIT})?(?:{pattern})({_SPLIT})?", word)):
-                return _Guess(SPLIT_WORDS.get(match[1] or match[2], split), part, rank)
+                return _ParsedName(SPLIT_WORDS.get(match[1] or match[2], split), part, rank)
     if alone or (stored.is_file and _is_matrix(stored)):
-        return _Guess("" if alone else split, "features", 2)
-    return _Guess(split, "", 3)
+        return _ParsedName("" if alone else split, "features", 2)
+    return _ParsedName(split, "", 3)
 
 
 def _is_matrix(stored: Stored) -> bool:
     return len(stored.shape) == 2 and min(stored.shape) > 1
 
 
-def _usual(role: str, guesses: Mapping[Stored, _Guess], path: Path) -> Stored | None:
+def _find_by_name(role: str, guesses: Mapping[Stored, _ParsedName], path: Path) -> Stored | None:
     split, part = role.split("_") if role.startswith(("train_", "test_")) else ("", role)
     splits = {"train": ["train", ""], "test": ["test"], "": ["", "train"]}[split]
     ranks = {
@@ -141,17 +149,17 @@ def _usual(role: str, guesses: Mapping[Stored, _Guess], path: Path) -> Stored | 
 
 
 def _check_complete(
-    cast: Cast, held: Sequence[Stored], free: Mapping[Stored, _Guess], path: Path
+    roles: Roles, contents: Sequence[Stored], free: Mapping[Stored, _ParsedName], path: Path
 ) -> None:
-    found = cast.variables
-    holds = listing(stored.full_name for stored in held)
+    found = roles.variables
+    holds = listing(stored.full_name for stored in contents)
     if "train_features" not in found:
         # With no matrix in sight, the features may be in a pickle, a table or an array of structs.
-        if not any(map(_is_matrix, held)):
-            for stored in held:
+        if not any(map(_is_matrix, contents)):
+            for stored in contents:
                 stored.load()
-        if "features" in cast.columns:
-            raise no_such_variable(cast.columns["features"], held, path)
+        if "features" in roles.columns:
+            raise no_such_variable(roles.columns["features"], contents, path)
         raise InputError(
             f"{path} has no train_features or features, but holds {holds}: name them with "
             f"`variables={{'train_features': NAME, 'train_labels': NAME}}` (and test_...)."

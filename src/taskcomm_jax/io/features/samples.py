@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from taskcomm_jax.data.feature_matrices import check_matrix, check_width
-from taskcomm_jax.data.labels import number_classes, one_for_each, readings, refusal
+from taskcomm_jax.data.labels import label_candidates, label_error, matching_labels, number_classes
 from taskcomm_jax.data.rows import Rows
 from taskcomm_jax.data.text import looks_numeric, trimmed
 from taskcomm_jax.errors import InputError
@@ -23,19 +23,19 @@ _MOST_EXTRA_COLUMNS = 3
 _SEED = 0
 
 
-class Samples(NamedTuple):
+class LabelledRows(NamedTuple):
     """Features as they are stored, with their labels and any word for the split of each."""
 
     features: Rows
     labels: Rows
     split: Rows | None = None
 
-    def select(self, chosen: np.ndarray) -> "Samples":
+    def select(self, chosen: np.ndarray) -> "LabelledRows":
         """The samples where `chosen` is true."""
-        return Samples(self.features.select(chosen), self.labels.select(chosen))
+        return LabelledRows(self.features.select(chosen), self.labels.select(chosen))
 
 
-class Source:
+class UnorientedMatrix:
     """A feature matrix that is read, but whose samples could still lie in rows or in columns."""
 
     def __init__(self, features: Stored, labels: Stored | None, like: tuple[int, ...]) -> None:
@@ -48,7 +48,7 @@ class Source:
             grid = Table(features.path, (), cells, lines, columns, ".")
         self.grids = {"rows": grid, "columns": grid.transposed()}
         counts = [len(grid.cells) for grid in self.grids.values()]
-        self.labels = readings(read_labels(labels, counts), like) if labels else []
+        self.labels = label_candidates(read_labels(labels, counts), like) if labels else []
 
     def orientations(self, dims: tuple[int, ...]) -> list[str]:
         """Where the samples can lie, judged by the labels if they are apart, else by `dims`."""
@@ -66,12 +66,14 @@ class Source:
         ]
         return ["rows"] if self.grids["rows"].header and "rows" in fitting else fitting or ["rows"]
 
-    def samples(self, samples_in: str, dims: tuple[int, ...], chosen: Mapping[str, str]) -> Samples:
+    def samples(
+        self, samples_in: str, dims: tuple[int, ...], chosen: Mapping[str, str]
+    ) -> LabelledRows:
         """Read the samples from the rows or the columns."""
         grid, stored, noun = self.grids[samples_in], self.stored, samples_in.removesuffix("s")
         columns = find_columns(grid, stored, chosen, labelled=not self.labels)
-        candidates = self.labels or readings(_rows(grid, columns.labels, stored, noun))
-        labels = one_for_each(Rows(grid.cells, str(stored)), candidates)
+        candidates = self.labels or label_candidates(_rows(grid, columns.labels, stored, noun))
+        labels = matching_labels(Rows(grid.cells, str(stored)), candidates)
         if not columns.features:
             raise InputError(f"{stored} has no columns of numbers beside its labels.")
         whole_grid = columns.features == list(range(grid.cells.shape[1]))
@@ -79,7 +81,7 @@ class Source:
         features = replace(stored.rows(part.numbers(), noun), names=part.header)
         check_width(features, dims)
         split = _rows(grid, columns.split, stored, noun) if columns.split else None
-        return Samples(features, labels, split and readings(split)[0])
+        return LabelledRows(features, labels, split and label_candidates(split)[0])
 
 
 def read_labels(stored: Stored, counts: Collection[int] = ()) -> Rows:
@@ -105,11 +107,11 @@ def _rows(grid: Table, columns: list[int], stored: Stored, noun: str) -> Rows:
     values = np.array(grid.cells[:, columns[0]].tolist()) if lone else grid.take(columns).numbers()
     if not grid.is_text:
         return stored.rows(values, noun)
-    place = "column" if grid.turned else "line"
+    place = "column" if grid.is_transposed else "line"
     return Rows(values, str(stored), lambda row: f"{place} {grid.lines[row]}")
 
 
-def marked_split(samples: Samples, marks: Rows) -> tuple[Samples, Samples]:
+def marked_split(samples: LabelledRows, marks: Rows) -> tuple[LabelledRows, LabelledRows]:
     """The split that the file gives with a word for each sample."""
     if len(marks) != len(samples.features):
         raise InputError(
@@ -117,7 +119,7 @@ def marked_split(samples: Samples, marks: Rows) -> tuple[Samples, Samples]:
         )
     words = np.array([SPLIT_WORDS.get(trimmed(str(m)).lower(), "") for m in marks.values.tolist()])
     if (unknown := words == "").any():
-        raise refusal(marks, unknown, "is not train, test or validation, as a split must be")
+        raise label_error(marks, unknown, "is not train, test or validation, as a split must be")
     if "train" not in words:
         raise InputError(f"{marks.source} marks no sample as train.")
     if (words == "train").all():
@@ -129,7 +131,7 @@ def marked_split(samples: Samples, marks: Rows) -> tuple[Samples, Samples]:
     return samples.select(words == "train"), samples.select(words == tested)
 
 
-def seeded_split(samples: Samples) -> tuple[Samples, Samples]:
+def seeded_split(samples: LabelledRows) -> tuple[LabelledRows, LabelledRows]:
     """Hold out a fifth of each class. The choice does not depend on how classes are spelled."""
     (labels,), _ = number_classes([samples.labels])
     # RandomState's stream is frozen, so a later NumPy makes the same split.

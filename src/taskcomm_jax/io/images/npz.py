@@ -22,7 +22,7 @@ _MOST_CHANNELS = 4
 _FEWEST_IMAGE_ROWS = 8
 
 
-class _Stack(NamedTuple):
+class _ImageArray(NamedTuple):
     """One device's images: a stored array, or one position on its second axis."""
 
     stored: Stored
@@ -53,9 +53,11 @@ def read_npz(path: Path, devices: int | None, views: Sequence[int] | None) -> So
 
     Names take the prefixes `train_` and `test_` (or else `val_`) where the file has two splits.
     """
-    with open_container(path) as held:
+    with open_container(path) as contents:
         # The first array wins a usual name, unless another is called just that.
-        arrays = {_usual_name(a.name): a for a in reversed(held)} | {a.name: a for a in held}
+        arrays = {_usual_name(a.name): a for a in reversed(contents)} | {
+            a.name: a for a in contents
+        }
         return _read(arrays, path, devices, views)
 
 
@@ -72,7 +74,7 @@ def _read(
         raise InputError(f"{path} holds features, not images.")
     held = [f"{s}_" for s in _SPLITS if any(key.startswith(f"{s}_") for key in arrays)]
     prefixes = list(dict.fromkeys(["train_", *held]))[:2] if held else [""]
-    found = [_stacks(arrays, prefix) for prefix in prefixes]
+    found = [_image_arrays(arrays, prefix) for prefix in prefixes]
     for prefix, split in zip(prefixes, found, strict=True):
         if not split or f"{prefix}labels" not in arrays:
             wanted = "labels" if split else f"views, {prefix}view_0 or {prefix}images"
@@ -88,13 +90,13 @@ def _read(
         stacks = [split[view] for split in found]
         if len(set(map(_image_shape, stacks, map(len, labels)))) > 1:
             raise InputError(f"Training and test images in {path} differ in shape.")
-        low, high = _levels(stacks[0])
+        low, high = _pixel_range(stacks[0])
         spools.append([Spool(_eight_bits(stack, low, high)) for stack in stacks])
     train, *test = map(spooled, labels, zip(*spools, strict=True))
     return Source(train, test[0] if test else None, names, whole)
 
 
-def _stacks(arrays: dict[str, Stored], prefix: str) -> dict[int, _Stack]:
+def _image_arrays(arrays: dict[str, Stored], prefix: str) -> dict[int, _ImageArray]:
     """One split's images, by view number."""
     if stored := arrays.get(f"{prefix}views"):
         shape = _shape(stored)
@@ -107,11 +109,11 @@ def _stacks(arrays: dict[str, Stored], prefix: str) -> dict[int, _Stack]:
                 f"{stored} has shape {shape}, like whole images: name it {prefix}images, or add a "
                 f"channel axis if it holds {shape[1]} grey views."
             )
-        return {view: _Stack(stored, view) for view in range(shape[1])}
+        return {view: _ImageArray(stored, view) for view in range(shape[1])}
     matches = (re.fullmatch(prefix + r"views?_?(\d+)", key) for key in arrays)
-    numbered = {int(match[1]): _Stack(arrays[match[0]]) for match in matches if match}
+    numbered = {int(match[1]): _ImageArray(arrays[match[0]]) for match in matches if match}
     images = arrays.get(f"{prefix}images")
-    return numbered or ({0: _Stack(images)} if images else {})
+    return numbered or ({0: _ImageArray(images)} if images else {})
 
 
 def _shape(stored: Stored) -> tuple[int, ...]:
@@ -121,7 +123,7 @@ def _shape(stored: Stored) -> tuple[int, ...]:
     return stored.shape
 
 
-def _image_shape(stack: _Stack, samples: int) -> tuple[int, ...]:
+def _image_shape(stack: _ImageArray, samples: int) -> tuple[int, ...]:
     shape = stack.images(np.broadcast_to(0, _shape(stack.stored))).shape
     if len(shape) != 4 or not all(shape[1:]) or shape[3] > _MOST_CHANNELS:
         raise InputError(
@@ -162,7 +164,7 @@ def _label_column(stored: Stored) -> np.ndarray:
     raise InputError(f"{stored} must hold one whole number or name for each sample.")
 
 
-def _levels(stack: _Stack) -> tuple[float, float]:
+def _pixel_range(stack: _ImageArray) -> tuple[float, float]:
     """The values that become 0 and 255, judged from the training images."""
     if next(stack.chunks()).dtype == np.uint8:
         return 0, 255
@@ -177,7 +179,7 @@ def _levels(stack: _Stack) -> tuple[float, float]:
     return low, high
 
 
-def _eight_bits(stack: _Stack, low: float, high: float) -> Iterator[np.ndarray]:
+def _eight_bits(stack: _ImageArray, low: float, high: float) -> Iterator[np.ndarray]:
     for images in stack.chunks():
         if not np.isfinite(images).all():
             raise InputError(f"{stack.stored} holds NaN or infinite pixels.")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from taskcomm_jax.data.labels import number_classes, readings
+from taskcomm_jax.data.labels import label_candidates, number_classes
 from taskcomm_jax.data.rows import Rows, as_array, as_rows, counted
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import open_container
@@ -17,41 +17,47 @@ from taskcomm_jax.io.containers.numpy_files import PICKLED
 from taskcomm_jax.io.images import load_images
 from taskcomm_jax.io.images.source import Source, both_splits, check_choice, choose_views
 from taskcomm_jax.io.views.names import (
-    Part,
+    SplitVariables,
     Variable,
-    find_parts,
+    file_variable,
+    find_splits,
     holds_vectors,
-    in_file,
-    in_mapping,
+    mapping_variables,
 )
 from taskcomm_jax.learning.vectors import Matrix, array_split, as_matrix, checked_view
 from taskcomm_jax.learning.views import ViewSet
 
-_WAYS = ("rows", "columns")
+_ORIENTATIONS = ("rows", "columns")
 
-Origin = str | os.PathLike[str] | Mapping[str, Any]
+ViewSource = str | os.PathLike[str] | Mapping[str, Any]
 
 _VECTOR_SUFFIXES = (".mat", ".h5", ".hdf5", ".safetensors")
 
 
-class Samples(NamedTuple):
+class SplitMatrices(NamedTuple):
     """Checked views, and their labels as they were written, if there are any."""
 
     views: list[Matrix]
     labels: Rows | None
 
 
-def read_parts(
-    parts: Sequence[Part], chosen: Sequence[int], samples_in: str | None, widths: Sequence[int] = ()
-) -> list[Samples]:
+def read_splits(
+    parts: Sequence[SplitVariables],
+    chosen: Sequence[int],
+    samples_in: str | None,
+    widths: Sequence[int] = (),
+) -> list[SplitMatrices]:
     """The chosen views of each part. `widths` are those that encoders expect, if they are known."""
-    if samples_in not in (None, *_WAYS):
+    if samples_in not in (None, *_ORIENTATIONS):
         raise InputError(f"`samples_in` is rows or columns, not {samples_in!r}.")
     views = [[part.views[number] for number in chosen] for part in parts]
     matrices = [[as_matrix(view.read(), view.source) for view in row] for row in views]
     labels = [_labels(part.labels, row[0].shape) for part, row in zip(parts, matrices, strict=True)]
     ways = [
-        [_ways(v, m, given, w) for v, m, w in zip(*row, widths or [0] * len(chosen), strict=True)]
+        [
+            _orientations(v, m, given, w)
+            for v, m, w in zip(*row, widths or [0] * len(chosen), strict=True)
+        ]
         for *row, given in zip(views, matrices, labels, strict=True)
     ]
     found = []
@@ -60,7 +66,7 @@ def read_parts(
         for k, (view, matrix) in enumerate(zip(row, held, strict=True)):
             # A square view lies as it does in the other split, or else as all the other views do.
             told, across = [samples_in] if samples_in else [], [way[k] for way in ways]
-            hints = [fitting[k], told, _agreed(across), _agreed(fitting)]
+            hints = [fitting[k], told, _known_orientations(across), _known_orientations(fitting)]
             if not (way := next((hint[0] for hint in hints if len(hint) == 1), None)):
                 raise InputError(
                     f"{view.source} has shape {matrix.shape}, so its samples could lie either way: "
@@ -70,11 +76,11 @@ def read_parts(
             turned.append(
                 checked_view(matrix if way == "rows" else matrix.T, view.source, position)
             )
-        _check_alike(row, [matrix.shape[0] for matrix in turned], "samples")
-        found.append(Samples(turned, given))
+        _check_same_size(row, [matrix.shape[0] for matrix in turned], "samples")
+        found.append(SplitMatrices(turned, given))
     for k in range(len(chosen)):
         sizes = [samples.views[k].shape[1] for samples in found]
-        _check_alike([row[k] for row in views], sizes, "values a sample")
+        _check_same_size([row[k] for row in views], sizes, "values a sample")
     return found
 
 
@@ -87,7 +93,7 @@ def _labels(variables: Sequence[Variable], shape: Collection[int]) -> Rows | Non
             given = as_rows(copy.read(), copy.source)
             copies.append(replace(given, position=counted("row", copy.first)))
     found = []
-    for options in map(readings, sorted(copies, key=lambda rows: rows.values.size)):
+    for options in map(label_candidates, sorted(copies, key=lambda rows: rows.values.size)):
         found.append(next((rows for rows in options if len(rows) in shape), options[0]))
     for other in found[1:]:
         if not np.array_equal(number_classes(found[:1])[0], number_classes([other])[0]):
@@ -95,9 +101,9 @@ def _labels(variables: Sequence[Variable], shape: Collection[int]) -> Rows | Non
     return found[0] if found else None
 
 
-def _ways(view: Variable, matrix: Matrix, labels: Rows | None, width: int) -> list[str]:
+def _orientations(view: Variable, matrix: Matrix, labels: Rows | None, width: int) -> list[str]:
     """Where the samples of a view can lie."""
-    sizes = dict(zip(_WAYS, (matrix.shape, matrix.shape[::-1]), strict=True))
+    sizes = dict(zip(_ORIENTATIONS, (matrix.shape, matrix.shape[::-1]), strict=True))
     ways = [way for way, (count, _) in sizes.items() if labels is None or count == len(labels)]
     if labels is not None and not ways:
         raise InputError(
@@ -111,11 +117,11 @@ def _ways(view: Variable, matrix: Matrix, labels: Rows | None, width: int) -> li
     return ways[:1] if matrix.shape == (1, 1) else ways
 
 
-def _agreed(ways: Sequence[list[str]]) -> list[str]:
+def _known_orientations(ways: Sequence[list[str]]) -> list[str]:
     return list({way[0] for way in ways if len(way) == 1})
 
 
-def _check_alike(views: Sequence[Variable], sizes: Sequence[int], noun: str) -> None:
+def _check_same_size(views: Sequence[Variable], sizes: Sequence[int], noun: str) -> None:
     for view, size in zip(views, sizes, strict=True):
         if size != sizes[0]:
             raise InputError(
@@ -126,7 +132,7 @@ def _check_alike(views: Sequence[Variable], sizes: Sequence[int], noun: str) -> 
 class VectorSet(NamedTuple):
     """Views that are vectors, in one part or in a training and a test part, labelled or not."""
 
-    parts: list[Samples]
+    parts: list[SplitMatrices]
     class_names: Any
     name: str
 
@@ -143,7 +149,7 @@ class VectorSet(NamedTuple):
 
 
 def load_views(
-    source: Origin,
+    source: ViewSource,
     *,
     data: str | os.PathLike[str] | None = None,
     devices: int | None = None,
@@ -187,7 +193,7 @@ def load_views(
 
 
 def read_vectors(
-    source: Origin,
+    source: ViewSource,
     devices: int | None,
     views: Sequence[int] | None,
     samples_in: str | None,
@@ -201,7 +207,7 @@ def read_vectors(
     with _opened(source) as (variables, place):
         if variables is None:
             return None
-        parts = list(find_parts(variables, place).values())
+        parts = list(find_splits(variables, place).values())
         if not widths and not all(part.labels for part in parts):
             wanted = "Y, y or gt" if len(parts) == 1 else "such as y_train and y_test"
             raise InputError(f"{place} needs labels for all its samples: {wanted}.")
@@ -210,13 +216,13 @@ def read_vectors(
         named = (v for v in variables if v.name.lower().replace("_", "") == "classnames")
         names = next((as_array(v.read(), v.source) for v in named), ())
         title = place.stem if isinstance(place, Path) else "arrays"
-        return VectorSet(read_parts(parts, chosen, samples_in, widths), names, title)
+        return VectorSet(read_splits(parts, chosen, samples_in, widths), names, title)
 
 
 @contextlib.contextmanager
-def _opened(source: Origin) -> Iterator[tuple[list[Variable] | None, Path | str]]:
+def _opened(source: ViewSource) -> Iterator[tuple[list[Variable] | None, Path | str]]:
     if isinstance(source, Mapping):
-        yield in_mapping(source), "This mapping"
+        yield mapping_variables(source), "This mapping"
         return
     if not isinstance(source, str | os.PathLike):
         raise InputError('Give a name, a path, or a mapping such as {"X": [x1, x2], "y": labels}.')
@@ -225,8 +231,8 @@ def _opened(source: Origin) -> Iterator[tuple[list[Variable] | None, Path | str]
     if path.is_dir() or not (suffix in _VECTOR_SUFFIXES or (suffix == ".npz" and path.exists())):
         yield None, path
         return
-    with open_container(path) as held:
-        variables = [*map(in_file, held)]
-        if any(stored.name.lower() == "x" and stored.refusal == PICKLED for stored in held):
+    with open_container(path) as contents:
+        variables = [*map(file_variable, contents)]
+        if any(stored.name.lower() == "x" and stored.refusal == PICKLED for stored in contents):
             raise InputError(f"X in {path} {PICKLED}, one for each view, as X1, X2, ...")
         yield variables if suffix != ".npz" or holds_vectors(variables) else None, path

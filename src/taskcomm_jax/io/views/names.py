@@ -35,21 +35,21 @@ class Variable(NamedTuple):
     cells: Callable[[], list["Variable"]] | None = None
 
 
-class Part(NamedTuple):
+class SplitVariables(NamedTuple):
     """One split's views by number, and the variables that are named like its labels."""
 
     views: dict[int, Variable]
     labels: list[Variable]
 
 
-def in_file(stored: Stored) -> Variable:
+def file_variable(stored: Stored) -> Variable:
     """A file's variable. A sparse one stays sparse."""
     read = stored.load_sparse if stored.sparse else stored.load
-    cells = (lambda: [*map(in_file, stored.load_cells())]) if stored.cells else None
+    cells = (lambda: [*map(file_variable, stored.load_cells())]) if stored.cells else None
     return Variable(stored.name, str(stored), len(stored.shape), read, int(stored.matlab), cells)
 
 
-def in_mapping(arrays: Mapping[str, Any]) -> list[Variable]:
+def mapping_variables(arrays: Mapping[str, Any]) -> list[Variable]:
     """A mapping's values. A list of matrices is a cell array, as is SciPy's form of one."""
 
     def variable(name: str, value: Any) -> Variable:
@@ -75,18 +75,18 @@ def _axes(item: Any) -> int:
 
 def holds_vectors(variables: Sequence[Variable]) -> bool:
     """Whether anything is named like a view, and nothing that is has the axes of images."""
-    axes = [v.axes for v in variables if _view_name(v) or _reading(v.name)[1] == "images"]
+    axes = [v.axes for v in variables if _view_name(v) or _parse_name(v.name)[1] == "images"]
     return bool(axes) and max(axes) <= 2 and any(map(_view_name, variables))
 
 
-def find_parts(variables: Sequence[Variable], place: Path | str) -> dict[str, Part]:
+def find_splits(variables: Sequence[Variable], place: Path | str) -> dict[str, SplitVariables]:
     """The parts by the names of their splits, training first. A lone part is called ""."""
     parts = {}
     for split in ("train", "test", "validation", ""):
-        own = [v for v in variables if _reading(v.name)[0] == split]
-        labels = [v for v in own if _LABELS.fullmatch(_reading(v.name)[1])]
+        own = [v for v in variables if _parse_name(v.name)[0] == split]
+        labels = [v for v in own if _LABELS.fullmatch(_parse_name(v.name)[1])]
         if views := _views(own, place):
-            parts[split] = Part(views, labels)
+            parts[split] = SplitVariables(views, labels)
         elif labels and split == "test" and "train" in parts:
             raise InputError(f"{labels[0].source} has no test views beside it.")
     holds = listing(v.name for v in variables if not v.name.startswith("__")) or "nothing"
@@ -105,7 +105,7 @@ def find_parts(variables: Sequence[Variable], place: Path | str) -> dict[str, Pa
     return {"train": parts[train], "test": parts[test]}
 
 
-def _reading(name: str) -> tuple[str, str]:
+def _parse_name(name: str) -> tuple[str, str]:
     """The split that a name speaks of, and the rest of it: `x1_train`, `train/X1` and `XTrain1`."""
     *groups, last = (re.sub(r"[\W_]", "", step) for step in name.lower().split("/"))
     said = re.search(_SPLIT, last)
@@ -114,7 +114,7 @@ def _reading(name: str) -> tuple[str, str]:
 
 
 def _view_name(variable: Variable) -> re.Match[str] | None:
-    match = _VIEW.fullmatch(_reading(variable.name)[1])
+    match = _VIEW.fullmatch(_parse_name(variable.name)[1])
     return match if match and match[0] else None
 
 

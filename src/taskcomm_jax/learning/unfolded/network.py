@@ -21,10 +21,10 @@ from taskcomm_jax.system.realform import real_covariance, real_mixture
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, by_device
 
-# Where each layer's step size, momentum, and the power and reach of its pairs' weights start.
-_FIRST_SETTINGS = (1.0, 0.4, 3.0, 12.0)
+# Each layer's step size and momentum, then the exponent and the distance scale of its weights w_ij.
+_INITIAL_SETTINGS = (1.0, 0.4, 3.0, 12.0)
 # Of a whitened feature's variance. It gives classes with no spread a metric all the same.
-_LEAST_SPREAD = 1e-3
+_VARIANCE_FLOOR = 1e-3
 
 Point = Float[Array, "slots antennas dim"]
 
@@ -33,7 +33,7 @@ class Unfolded(nnx.Module):
     """A widely linear precoder for the statistics and the sizes that it is made with.
 
     Each layer finds the squared Mahalanobis distances d_ij between the received class means, under
-    their pooled covariance, and climbs Σ w_ij·d_ij with w_ij ∝ exp(bias_ij)/(1 + d_ij/reach)^power.
+    their pooled covariance, and climbs Σ w_ij·d_ij with w_ij ∝ exp(bias_ij)/(1 + d_ij/scale)^power.
     That takes one matrix inverse, where a step of `min_error` takes one for each pair of classes.
     The start, the biases and each layer's four settings are learned.
     """
@@ -48,7 +48,7 @@ class Unfolded(nnx.Module):
         within = jnp.tensordot(stats.priors, covariances, 1)
         # Without the loading, faint directions would be raised until they ruled every gradient.
         white = whitener(within + (means.T * stats.priors[None]) @ means, columns, rounding)
-        within = white @ within @ white.T + _LEAST_SPREAD * jnp.eye(len(white), dtype=dtype)
+        within = white @ within @ white.T + _VARIANCE_FLOOR * jnp.eye(len(white), dtype=dtype)
         inverse_root = inverse_cholesky(within, jnp.zeros(len(white), dtype))
         self.white, self.root = nnx.Variable(white), nnx.Variable(within @ inverse_root.T)
         self.means = nnx.Variable(inverse_root @ white @ means.T)
@@ -56,13 +56,13 @@ class Unfolded(nnx.Module):
         shape = link.slots, len(antennas), len(columns)
         self.start = nnx.Param(gaussian_in_any_precision(key, shape, dtype))
         self.biases = nnx.Param(jnp.log(jnp.outer(stats.priors, stats.priors)) / 2)
-        self.log_settings = nnx.Param(jnp.tile(jnp.log(jnp.array(_FIRST_SETTINGS)), (layers, 1)))
+        self.log_settings = nnx.Param(jnp.tile(jnp.log(jnp.array(_INITIAL_SETTINGS)), (layers, 1)))
 
     @full_precision
     def __call__(self, key: PRNGKeyArray, stats: Stats, link: Link, channel: Channel) -> Solution:
         """The precoder for one channel. It has no objective of its own, and reports 0."""
         antennas, columns = _owners(stats, link)
-        free = ((antennas[:, None] == columns[None]) & self.white[...].any(1)[None])[None]
+        trainable_mask = ((antennas[:, None] == columns[None]) & self.white[...].any(1)[None])[None]
         gains = unit_channel(stats, link, channel, link.noise / (1 if stats.real else 2))
         if not stats.real:
             gains = jnp.block([[gains.real, -gains.imag], [gains.imag, gains.real]])
@@ -76,35 +76,54 @@ class Unfolded(nnx.Module):
             return point * safe_rsqrt(dot(point, point))
 
         def layer(carry: tuple[Point, Point], settings: Array) -> tuple[tuple[Point, Point], None]:
-            (point, move), (size, momentum, power, reach) = carry, settings
-            slope = self._slope((gains @ point).reshape(-1, len(columns)), power, reach)
-            slope = unit(jnp.where(free, gains.mT @ slope.reshape(link.slots, -1, len(columns)), 0))
-            reached = unit(point + size * (slope - point * dot(point, slope)) + momentum * move)
-            return (reached, reached - point), None
+            (point, move), (step_size, momentum, power, distance_scale) = carry, settings
+            gradient = self._gradient(
+                (gains @ point).reshape(-1, len(columns)), power, distance_scale
+            )
+            gradient = unit(
+                jnp.where(
+                    trainable_mask, gains.mT @ gradient.reshape(link.slots, -1, len(columns)), 0
+                )
+            )
+            new_point = unit(
+                point + step_size * (gradient - point * dot(point, gradient)) + momentum * move
+            )
+            return (new_point, new_point - point), None
 
-        start, settings = unit(jnp.where(free, self.start[...], 0)), jnp.exp(self.log_settings[...])
+        start, settings = (
+            unit(jnp.where(trainable_mask, self.start[...], 0)),
+            jnp.exp(self.log_settings[...]),
+        )
         (point, _), _ = jax.lax.scan(layer, (start, jnp.zeros_like(start)), settings)
         matrix = point @ self.white[...]
         matrix *= safe_rsqrt(dot(matrix, matrix @ lifted(real_covariance(stats))))
         precoder = _as_precoder(matrix, stats, link)
-        nothing = jnp.zeros((), point.dtype)
-        return conclude(precoder, nothing, len(settings), Status.CONVERGED, (stats, link, channel))
+        objective = jnp.zeros((), point.dtype)
+        return conclude(
+            precoder, objective, len(settings), Status.CONVERGED, (stats, link, channel)
+        )
 
-    def _slope(self, gain: Float[Array, "rows dim"], power: Array, reach: Array) -> Array:
+    def _gradient(
+        self, gain: Float[Array, "rows dim"], power: Array, distance_scale: Array
+    ) -> Array:
         """Half the gradient of Σ_{i<j} w_ij·d_ij in HX, with the weights held."""
         means, root = self.means[...], self.root[...]
         gain = gain @ root  # Now it meets features of unit covariance within classes.
         if gain.shape[0] > gain.shape[1]:
-            pulls = gain @ (_resolvent(gain.T @ gain) @ means)
+            filtered_means = gain @ (_resolvent(gain.T @ gain) @ means)
         else:
-            pulls = _resolvent(gain @ gain.T) @ (gain @ means)
-        explained = pulls.T @ gain
+            filtered_means = _resolvent(gain @ gain.T) @ (gain @ means)
+        explained = filtered_means.T @ gain
         products = explained @ means
         squares = jnp.diagonal(products)
         distances = jnp.maximum(squares[:, None] + squares[None] - products - products.T, 0)
-        logits = (self.biases[...] + self.biases[...].T) / 2 - power * jnp.log1p(distances / reach)
+        logits = (self.biases[...] + self.biases[...].T) / 2 - power * jnp.log1p(
+            distances / distance_scale
+        )
         weights = jax.nn.softmax(jnp.where(np.eye(len(logits), dtype=bool), -1e30, logits), (0, 1))
-        return pulls @ (jnp.diag(weights.sum(1)) - weights) @ (means.T - explained) @ root.T
+        return (
+            filtered_means @ (jnp.diag(weights.sum(1)) - weights) @ (means.T - explained) @ root.T
+        )
 
 
 def _resolvent(gram: Array) -> Array:

@@ -15,9 +15,9 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.backbones.layers import initialised
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.encoders import inference_batch
-from taskcomm_jax.learning.phases import Run, augmented
+from taskcomm_jax.learning.phases import TrainingRun, augmented
 from taskcomm_jax.learning.recipe import Recipe, complete
-from taskcomm_jax.learning.training import first_encoders, prepared, run_digest
+from taskcomm_jax.learning.training import initial_encoders, run_digest, standardised_views
 from taskcomm_jax.learning.vddib.networks import Extractors
 from taskcomm_jax.learning.views import Split, ViewSet
 from taskcomm_jax.numerics.gaussian import gaussian
@@ -30,7 +30,7 @@ _FROZEN_DROPOUT = 0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Inputs:
+class VddibInputs:
     """The samples, untrained extractors that suit them, and how to train those.
 
     Attributes:
@@ -53,7 +53,7 @@ class Inputs:
 
 def from_images(
     data: ViewSet, recipe: Recipe, weights: Weights | None, folder: Path | None, progress: bool
-) -> Inputs:
+) -> VddibInputs:
     """The backbones, schedule and augmentation that MCR² training has with this recipe."""
     if recipe.two_phase:
         raise InputError("VDDIB has its own three stages, so it takes no `two_phase`.")
@@ -63,19 +63,26 @@ def from_images(
         )
     recipe = complete(recipe, data, pretrained=weights is not None)
     folder = folder and folder / f"vddib-{run_digest(data, recipe, weights)}"
-    encoders = first_encoders(data, recipe, weights)
-    data = prepared(data, encoders.layout)
+    encoders = initial_encoders(data, recipe, weights)
+    data = standardised_views(data, encoders.layout)
     train, test, backbones = data.train, data.test, list(encoders.backbones)
     sizes = [backbones[device % len(backbones)].size for device in range(data.devices)]
     if recipe.freeze:
         samples = np.arange(len(train))
-        run = Run(data, recipe, kept=samples, held=samples[:0], folder=folder, progress=progress)
+        run = TrainingRun(
+            data,
+            recipe,
+            train_rows=samples,
+            validation_rows=samples[:0],
+            folder=folder,
+            progress=progress,
+        )
         train, test, backbones = run.embedded(encoders, "train"), run.embedded(encoders, "test"), []
     dropout = _FROZEN_DROPOUT if recipe.freeze else encoders.layout.dropout
     extractors = _extractors(sizes, data.classes, dropout, recipe.seed)
     extractors.backbones.extend(backbones)
     kind = "vectors" if encoders.layout.means else "images"
-    return Inputs(
+    return VddibInputs(
         train,
         test,
         data.classes,
@@ -88,7 +95,7 @@ def from_images(
     )
 
 
-def from_features(data: Features, recipe: Recipe, weights: Weights | None) -> Inputs:
+def from_features(data: Features, recipe: Recipe, weights: Weights | None) -> VddibInputs:
     """Each device's stored feature, standardised, in place of a backbone's output.
 
     Test features scatter more than training ones, so training jitters them by as much as the
@@ -116,7 +123,9 @@ def from_features(data: Features, recipe: Recipe, weights: Weights | None) -> In
     test = split(data.test_features, data.test_labels)
     extractors = _extractors(data.dims, data.classes, 0.0, recipe.seed)
     recipe = for_vectors(recipe, len(train))
-    return Inputs(train, test, data.classes, extractors, recipe, jitter, VECTOR_BATCH, "features")
+    return VddibInputs(
+        train, test, data.classes, extractors, recipe, jitter, VECTOR_BATCH, "features"
+    )
 
 
 def for_vectors(recipe: Recipe, samples: int) -> Recipe:

@@ -105,7 +105,7 @@ def extractor_loss(
     network_key, noise_key = jax.random.split(key)
     latent = extractors(inputs, network_key)
     logits = extractors.classifiers(latent.sample(noise_key))
-    return _own_cross_entropy(logits, labels) + KL_WEIGHT * latent.divergence()
+    return _device_cross_entropy(logits, labels) + KL_WEIGHT * latent.divergence()
 
 
 def coder_loss(
@@ -113,11 +113,11 @@ def coder_loss(
 ) -> Float[Array, ""]:
     """The server's CE, plus 0.1 times the mean of the devices' own."""
     codes = coders.encode(latent, key)
-    own = _own_cross_entropy(coders.classifiers(codes), labels)
-    return cross_entropy(coders.decide(codes), labels) + DEVICE_WEIGHT * own
+    device_loss = _device_cross_entropy(coders.classifiers(codes), labels)
+    return cross_entropy(coders.decide(codes), labels) + DEVICE_WEIGHT * device_loss
 
 
-def _own_cross_entropy(logits: PerDevice, labels: Labels) -> Float[Array, ""]:
+def _device_cross_entropy(logits: PerDevice, labels: Labels) -> Float[Array, ""]:
     return jax.vmap(cross_entropy, in_axes=(1, None))(logits, labels).mean()
 
 

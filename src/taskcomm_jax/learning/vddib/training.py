@@ -18,12 +18,12 @@ from taskcomm_jax.learning.backbones import OWN
 from taskcomm_jax.learning.backbones.layers import initialised
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.loop import Loss, fit, map_batches
-from taskcomm_jax.learning.own_code import afresh
+from taskcomm_jax.learning.own_code import fresh_traces
 from taskcomm_jax.learning.phases import labelled_reader
 from taskcomm_jax.learning.recipe import Recipe, schedule_of
 from taskcomm_jax.learning.vddib.inputs import (
     VECTOR_BATCH,
-    Inputs,
+    VddibInputs,
     for_vectors,
     from_features,
     from_images,
@@ -81,18 +81,18 @@ def train_vddib(
     """
     counts, recipe = checked_bits(bits), recipe or Recipe()
     test, validation = {}, {}
-    with afresh(recipe):
+    with fresh_traces(recipe):
         if isinstance(data, Features):
             inputs = from_features(data, recipe, weights)
         else:
             folder = Path(resume_folder) if resume_folder else None
             inputs = from_images(data, recipe, weights, folder, progress)
-        kept, held = stratify(inputs.train.labels, recipe.validation, recipe.seed)
+        train_rows, validation_rows = stratify(inputs.train.labels, recipe.validation, recipe.seed)
         size = inputs.inference_batch
-        for count, system in trained_systems(inputs, kept, counts, progress):
+        for count, system in trained_systems(inputs, train_rows, counts, progress):
             test[count] = accuracy(system, inputs.test, size)
-            if len(held):
-                validation[count] = accuracy(system, inputs.train.subset(held), size)
+            if len(validation_rows):
+                validation[count] = accuracy(system, inputs.train.subset(validation_rows), size)
     own = {"backbone": OWN} if callable(recipe.backbone) else {}
     if inputs.folder:
         shutil.rmtree(inputs.folder, ignore_errors=True)
@@ -107,7 +107,7 @@ def train_vddib(
 
 
 def trained_systems(
-    inputs: Inputs, samples: np.ndarray, bits: Sequence[int], progress: bool
+    inputs: VddibInputs, samples: np.ndarray, bits: Sequence[int], progress: bool
 ) -> Iterator[tuple[int, System]]:
     """Each number of bits with its system, trained on these samples. One exists at a time."""
 
@@ -123,20 +123,20 @@ def trained_systems(
             title=f"VDDIB {name}" if progress else None,
         )
 
-    def first_loss(extractors: Extractors, batch: PyTree, key: PRNGKeyArray) -> PyTree:
+    def extractor_stage_loss(extractors: Extractors, batch: PyTree, key: PRNGKeyArray) -> PyTree:
         input_key, key = jax.random.split(key)
         return extractor_loss(extractors, inputs.augment(input_key, batch[0]), batch[1], key), {}
 
-    def second_loss(coders: Coders, batch: PyTree, key: PRNGKeyArray) -> PyTree:
+    def quantiser_stage_loss(coders: Coders, batch: PyTree, key: PRNGKeyArray) -> PyTree:
         return coder_loss(coders, batch[0], batch[1], key), {}
 
-    def last_loss(system: System, batch: PyTree, key: PRNGKeyArray) -> PyTree:
+    def fine_tuning_loss(system: System, batch: PyTree, key: PRNGKeyArray) -> PyTree:
         input_key, extractor_key, key = jax.random.split(key, 3)
         latents = system.extractors(inputs.augment(input_key, batch[0]), extractor_key)
         return coder_loss(system.coders, latents, batch[1], key), {}
 
     first, extractors = inputs.recipe, nnx.clone(inputs.extractors)
-    stage(extractors, first_loss, inputs.train, first, "extractors")
+    stage(extractors, extractor_stage_loss, inputs.train, first, "extractors")
     latents = _extracted(extractors, inputs.train, inputs.inference_batch)
     # Images need fewer epochs than small networks on vectors do, and features need the same.
     second = Recipe(epochs=first.epochs if inputs.source == "features" else None, seed=first.seed)
@@ -144,9 +144,11 @@ def trained_systems(
         make = functools.partial(Coders, len(extractors.heads), count, inputs.classes)
         coders = initialised(make, first.seed + 2)
         recipe = for_vectors(second, len(samples))
-        stage(coders, second_loss, latents, recipe, f"{count}-bit quantisers")
+        stage(coders, quantiser_stage_loss, latents, recipe, f"{count}-bit quantisers")
         system = System(nnx.clone(extractors), coders)
-        stage(system, last_loss, inputs.train, _fine_tuning(first), f"{count}-bit fine-tuning")
+        stage(
+            system, fine_tuning_loss, inputs.train, _fine_tuning(first), f"{count}-bit fine-tuning"
+        )
         yield count, system
 
 
