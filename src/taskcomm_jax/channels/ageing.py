@@ -10,17 +10,18 @@ from taskcomm_jax.channels.shared import is_traced
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.shapes import check_axes
 
-# The keyword by which a channel model gives the same draw from another place.
+# The keyword by which a channel model gives the same draw after the devices have moved.
 MOVED = "moved_wavelengths"
 LIGHT_SPEED_MPS = 299_792_458.0
 
-# Up to this argument J₀ is a mean over a few directions, and beyond it Hankel's expansion.
+# Below this argument, J₀(x) is the mean of cos(x·cos θ) over 40 angles θ in a quarter turn.
+# Above it, J₀ is Hankel's asymptotic expansion.
 _ASYMPTOTIC_FROM = 100.0
 _COSINES = np.cos((np.arange(40) + 0.5) * np.pi / 80)
 
 
 def has_moved(wavelengths: Any) -> bool:
-    """Whether this may be other than zero. All but one finite number is refused."""
+    """Whether the distance is traced or not zero. Anything but one finite number is refused."""
     number = wavelengths if hasattr(wavelengths, "shape") else np.asarray(wavelengths)
     check_axes(MOVED, number, {}, real=True)
     if not is_traced(wavelengths) and not np.isfinite(wavelengths):
@@ -31,6 +32,8 @@ def has_moved(wavelengths: Any) -> bool:
 def jakes(wavelengths: Any) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """ρ = J₀(2π·wavelengths), and ±√(1 − ρ²) with the sign that makes it smooth at zero.
 
+    Aged fading is ρ times the old fading, plus the second value times an independent draw.
+
     >>> [round(float(share), 3) for share in jakes(0.25)]
     [0.472, 0.882]
     """
@@ -40,7 +43,7 @@ def jakes(wavelengths: Any) -> tuple[Float[Array, ""], Float[Array, ""]]:
         jnp.maximum(abs(x), _ASYMPTOTIC_FROM),
     )
     cosines = jnp.asarray(_COSINES, float)
-    # (1 − ρ)/x², in which nothing cancels for a short way.
+    # This is (1 − ρ)/x². Written with 1 − cos u = 2·sin²(u/2), it has no cancellation at small x.
     curvature = jnp.mean((cosines * jnp.sinc(near * cosines / (2 * np.pi))) ** 2) / 2
     tail = jnp.sqrt(2 / (np.pi * far)) * jnp.cos(far - np.pi / 4 - 1 / (8 * far))
     correlation = jnp.where(abs(x) < _ASYMPTOTIC_FROM, 1 - curvature * near**2, tail)

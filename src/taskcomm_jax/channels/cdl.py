@@ -95,6 +95,7 @@ def cdl(
     clusters, levels = len(table.delays), amplitudes(link, scale, distance_m)
 
     order_key, phase_key, device_key = jax.random.split(key, 3)
+    # A device has a bearing from the server, a direction that it faces, and one that it moves in.
     device_angles = angles(device_key, (3, 1, devices)) / (2 * np.pi)
     bearing, facing, heading = jnp.repeat(device_angles, clusters, axis=2)
     if not (isinstance(bearing_deg, str) and bearing_deg == "random"):
@@ -134,21 +135,26 @@ def _bearings(bearing_deg: Any, link: Link) -> Float[Array, " devices"]:
 
 
 def _random_bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> Int32[Array, "..."]:
-    """Random words, by the generator that a CPU vectorises."""
+    """Uniform 32-bit integers, from the unrolled Threefry of `system.noise`, which vectorises."""
     counters = jnp.arange(np.prod(shape), dtype=jnp.uint32).reshape(shape)
     return threefry(jax.random.bits(key, (2,), jnp.uint32), counters)[0].astype(jnp.int32)
 
 
 def _ray_angles(key: PRNGKeyArray, table: Profile, devices: int) -> Float[Array, "4 ray path"]:
-    """Each of the four angles takes the offsets in a random order of its own."""
-    # A lot ends in its ray's number, so that no two are equal.
+    """Each ray's azimuth at the server and at the device, then its zenith at each, in turns.
+
+    Each of the four angles takes the standard's offsets in a random order of its own.
+    """
+    # The ranks of random keys are a random permutation. A key's low five bits hold the number of
+    # its ray, so that no two keys are equal.
     sort_keys = _random_bits(key, (4, _RAYS, devices * len(table.delays))) << 5
     sort_keys |= jnp.arange(_RAYS, dtype=jnp.int32)[None, :, None]
-    none = jnp.zeros(sort_keys.shape, jnp.int32)
+    zeros = jnp.zeros(sort_keys.shape, jnp.int32)
     ranks = jax.lax.fori_loop(
-        0, _RAYS, lambda ray, n: n + (sort_keys > sort_keys[:, ray, None]), none
+        0, _RAYS, lambda ray, n: n + (sort_keys > sort_keys[:, ray, None]), zeros
     )
     offsets = sum((ranks == rank) * float(offset) for rank, offset in enumerate(RAY_OFFSETS))
+    # A line of sight, which is the first cluster, has no angular spread.
     spreads_deg = np.outer(table.spreads_deg, np.arange(len(table.delays)) >= table.line_of_sight)
     centres, spreads = (
         jnp.asarray(np.tile(x, devices) / 360, float) for x in (table.angles_deg, spreads_deg)
@@ -170,8 +176,11 @@ def _steering(
     """Each ray's phasor at each antenna of a panel, where it has `phases` at the first."""
     column, row = divmod(np.arange(antennas), rows)
     weights = jnp.asarray(np.stack([np.ones(antennas), column / 2, row / 2]), float)
-    upward, level = cos_sin(zenith)
+    cos_zenith, sin_zenith = cos_sin(zenith)
     part = np.arange(3)[:, None, None]
-    parts = jnp.where(part == 0, phases, jnp.where(part == 1, level * cos_sin(azimuth)[1], upward))
-    # As a product, or XLA would work out the angles again for every antenna.
+    parts = jnp.where(
+        part == 0, phases, jnp.where(part == 1, sin_zenith * cos_sin(azimuth)[1], cos_zenith)
+    )
+    # The phase is phases + (column·sin(zenith)·sin(azimuth) + row·cos(zenith))/2. It is written as
+    # a matrix product, because XLA would otherwise work out the angles again for every antenna.
     return phasor(jnp.einsum("ia,irp->arp", weights, parts, precision="highest"))

@@ -19,7 +19,7 @@ from taskcomm_jax.numerics.shapes import check_key
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.transmission import check_channel
 
-# The standard's profiles have at most 24.
+# Each path delay adds one mode across the subcarriers, and TR 38.901's profiles have at most 24.
 _MOST_MODES = 48
 
 
@@ -59,8 +59,9 @@ class Prior(NamedTuple):
     """What the server knows in advance of each device's channel, across the slots.
 
     Attributes:
-        modes: orthonormal columns.
-        shares: the power of each mode, and last that of any direction outside them, over the gain.
+        modes: the leading eigenvectors of the correlation across slots, as orthonormal columns.
+        shares: each mode's power divided by the gain. The last entry is that of any direction
+            orthogonal to the modes.
         gains: the mean of |h|².
     """
 
@@ -70,9 +71,10 @@ class Prior(NamedTuple):
 
 
 def fit_prior(link: Link, first: np.ndarray, others: Iterable[np.ndarray]) -> Prior:
-    """The modes of the `first` stack of channels, with their power in the `others`.
+    """Fit the modes to the `first` stack of channels, and measure their powers on the `others`.
 
-    Measured on other channels, a mode that fits the first by chance gets no weight for it.
+    The powers come from other channels, so that a mode which fits the first stack only by chance
+    gets no weight for that.
     """
     modes = np.stack([_leading_modes(columns) for columns in _by_device(link, first)])
     devices, slots, count = modes.shape
@@ -99,7 +101,7 @@ def _by_device(link: Link, stack: np.ndarray) -> list[np.ndarray]:
 
 
 def _leading_modes(columns: np.ndarray) -> np.ndarray:
-    """The left singular vectors within a random sketch, which is exact up to its own rank."""
+    """The leading left singular vectors, by a randomised SVD. Exact up to rank `_MOST_MODES`."""
     mixing = np.random.default_rng(0).normal(size=(columns.shape[1], _MOST_MODES))
     basis = np.linalg.qr(columns @ mixing)[0]
     inside = basis.conj().T @ columns
@@ -122,16 +124,16 @@ def estimate_from_pilots(
     noise = gaussian(key, channel.shape, channel.dtype)
     blocks = []
     for k, span in enumerate(spans(link.tx)):
-        observed = (
-            channel[..., span] + jnp.sqrt(pilot_noise[k]).astype(noise.dtype) * noise[..., span]
+        observed = channel[..., span] + (
+            jnp.sqrt(pilot_noise[k]).astype(noise.dtype) * noise[..., span]
         )
-        columns, modes, wiener = (
-            observed.reshape(slots, -1),
-            prior.modes[k],
-            weights[k].astype(observed.dtype),
-        )
+        columns, modes = observed.reshape(slots, -1), prior.modes[k]
+        wiener = weights[k].astype(observed.dtype)
+        # Every direction gets the remainder's Wiener gain, and the modes are corrected to their
+        # own. So no (slots, slots) matrix is formed.
         correction = (wiener[:-1] - wiener[-1])[:, None] * (modes.conj().T @ columns)
         blocks.append((wiener[-1] * columns + modes @ correction).reshape(observed.shape))
+    # A direction's error variance is its Wiener gain times the noise. This is their mean.
     error_variances = (
         pilot_noise * (weights[:, :-1].sum(1) + (slots - count) * weights[:, -1]) / slots
     )

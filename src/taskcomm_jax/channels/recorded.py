@@ -42,6 +42,7 @@ def as_stack(channels: Any, link: Link, groups: Any = None) -> Recorded:
                 stacklevel=3,
             )
     if groups is None:
+        # A new group starts at each draw that differs from the one before it.
         groups = np.cumsum([0, *(stack[1:] != stack[:-1]).any(tuple(range(1, stack.ndim)))])
     return Recorded(stack, groups, link.tx)
 
@@ -50,11 +51,12 @@ def checked(channels: Any, tx: Sequence[int] | None, source: str = "The stack") 
     """The conversions and refusals that need no link. `source` names the channels in a message."""
     stack = _numbers(channels)
     rx, antennas = stack.shape[-2:]
-    own = channels.tx if isinstance(channels, Recorded) else None
-    if tx is not None and own is not None and own != tuple(tx):
-        each = own[0] if len(set(own)) == 1 else commas(own)
+    recorded_tx = channels.tx if isinstance(channels, Recorded) else None
+    if tx is not None and recorded_tx is not None and recorded_tx != tuple(tx):
+        each = recorded_tx[0] if len(set(recorded_tx)) == 1 else commas(recorded_tx)
+        transmitters = "transmitter" if len(recorded_tx) <= 1 else "transmitters"
         senders = (
-            f"{len(own)} transmitter{'s' * (len(own) > 1)} of {each} antenna{'s' * (each != 1)}"
+            f"{len(recorded_tx)} {transmitters} of {each} {'antenna' if each == 1 else 'antennas'}"
         )
         raise InputError(
             f"{source} has {senders}, but `tx` is {commas(tx)}, for {len(tx)} devices: "
@@ -94,16 +96,19 @@ def cropped(stack: np.ndarray, link: Link) -> np.ndarray:
         )
     array = array[:, : link.rx] if array.ndim == 3 else array[:, : link.slots, : link.rx]
     columns = [sum(tx[:k]) + i for k, count in enumerate(link.tx) for i in range(count)]
+    # Leading columns can be sliced, which copies nothing.
     return array[..., : len(columns)] if columns[-1] < len(columns) else array[..., columns]
 
 
 def warn_if_unsuited(stack: Recorded, links: Iterable[Link]) -> None:
-    """Warn if a run over these links never uses part of the stack, or has an SNR of no radio."""
+    """Warn if these links leave part of the stack unused, or if the best SNR is implausible."""
     links = list(links)
     sizes = [("receive antennas (`rx`)", stack.shape[-2], max(link.rx for link in links))]
     if stack.ndim == 4:
         sizes.append(("slots (`slots`)", stack.shape[1], max(link.slots for link in links)))
-    if cuts := [f"{used} of the {held} {what}" for what, held, used in sizes if used < held]:
+    if cuts := [
+        f"{used} of the {available} {what}" for what, available, used in sizes if used < available
+    ]:
         warnings.warn(
             f"Only the first {' and '.join(cuts)} in the channels are used.", stacklevel=3
         )

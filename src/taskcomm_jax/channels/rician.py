@@ -77,6 +77,7 @@ def rician(
     shape, kind = (slots, link.rx, sum(link.tx)), float if link.real else complex
     scattered, doppler = gaussian(scatter_key, shape, kind), None
     if has_moved(moved_wavelengths):
+        # These keys are derived apart, so that the draw at x = 0 is the one that ages.
         fresh_key, heading_key = jax.random.split(jax.random.fold_in(key, 2))
         correlation, innovation = (
             share.astype(scattered.dtype) for share in jakes(moved_wavelengths)
@@ -88,6 +89,7 @@ def rician(
     tx_root = correlation_root(tx_correlation, link.tx).astype(scattered.dtype)
     scattered = jnp.einsum("ab,sbc,dc->sad", rx_root, scattered, tx_root, precision="highest")
 
+    # The shares are written so that κ = ∞ gives the line of sight alone, as `tdl` needs.
     scattered_share = 1 / (1 + factor)
     direct = _line_of_sight(angle_key, link, slots, doppler)
     channel = (1 - scattered_share) ** 0.5 * direct + scattered_share**0.5 * scattered
@@ -98,6 +100,7 @@ def rician(
 def _line_of_sight(
     key: PRNGKeyArray, link: Link, slots: int, doppler: Array | None
 ) -> Inexact[Array, "slots rx tx"]:
+    """a_r a_tᴴ for each device and slot, with entries of mean power 1. `doppler` is in radians."""
     drawn = angles(key, (slots, 3, 1, len(link.tx)))
     arrival, departure, offset = jnp.unstack(drawn[..., owners(link.tx)], axis=1)
     rx_indices = jnp.arange(link.rx, dtype=float)[None, :, None]

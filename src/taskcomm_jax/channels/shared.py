@@ -24,16 +24,20 @@ def owners(sizes: Sequence[int]) -> np.ndarray:
 
 
 def antenna_indices(sizes: Sequence[int]) -> np.ndarray:
-    """Each antenna's place in its own array."""
+    """Each antenna's index within its own device's array."""
     return np.concatenate([np.arange(size) for size in sizes])
 
 
 def correlation_root(correlation: float, sizes: Sequence[int]) -> Float[Array, "n n"]:
-    """The Cholesky factor of the block-diagonal matrix whose blocks are ρ^|i−j|."""
-    owner, place = owners(sizes), antenna_indices(sizes)
-    lags = place[:, None] - place[None]
+    """The Cholesky factor of the block-diagonal matrix whose blocks are ρ^|i−j|.
+
+    A block is the covariance of the AR(1) process x_i = ρ·x_(i−1) + √(1 − ρ²)·w_i with x_0 = w_0,
+    so its factor is known in closed form.
+    """
+    owner, index = owners(sizes), antenna_indices(sizes)
+    lags = index[:, None] - index[None]
     inside = (owner[:, None] == owner[None]) & (lags >= 0)
-    innovation = jnp.where(place[None] == 0, 1.0, jnp.sqrt(1.0 - correlation**2))
+    innovation = jnp.where(index[None] == 0, 1.0, jnp.sqrt(1.0 - correlation**2))
     # With whole exponents, the powers have a derivative at ρ = 0 too.
     return jnp.where(inside, jnp.asarray(correlation, float) ** abs(lags) * innovation, 0)
 
@@ -67,7 +71,7 @@ def is_traced(value: Any) -> bool:
 
 
 def check_range(name: str, value: Any, highest: float) -> None:
-    """Refuse all but one number, and outside `jit` one that is not from 0 to `highest`."""
+    """Refuse anything but one real number. If it is not traced, it must lie in [0, highest]."""
     check_axes(name, value if hasattr(value, "shape") else np.asarray(value), {}, real=True)
     if not is_traced(value) and not 0 <= np.asarray(value) <= highest:
         bounds = "at least 0" if highest == np.inf else f"from 0 to {highest}"

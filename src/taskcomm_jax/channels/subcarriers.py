@@ -17,7 +17,7 @@ _NARROW_SPACING_HZ = 1e3
 
 
 def check_band(link: Link, delay_spread_s: Any, spacing_hz: Any) -> None:
-    """Refuse a real-valued link, and outside `jit` a spread or a spacing that no radio has."""
+    """Refuse a real-valued link, and an implausible delay spread or spacing unless it is traced."""
     if link.real:
         raise InputError("Subcarriers are complex, so TDL and CDL take no real link (`real=True`).")
     check_range("delay_spread_s", delay_spread_s, np.inf)

@@ -2,6 +2,11 @@
 
 Both are tags: integer arrays that broadcast to the channels. Whatever rearranges the channels
 rearranges the tags alike. Any other result has unknown placements, never the old ones.
+
+The placements (`groups`) tell confidence intervals which draws are correlated, so stale ones would
+give wrong intervals. A shuffle in place also changes every view of the same memory. The array that
+owns the memory therefore counts such shuffles, and a view's groups are valid only while that count
+is the one at which they were set.
 """
 
 import itertools
@@ -132,10 +137,12 @@ class Recorded(np.ndarray):
         np.asarray(self).imag = values
 
     def __array_finalize__(self, source: Any) -> None:
+        """NumPy calls this for every derived array. Its groups are unknown until they are set."""
         self._tags = self._unknown() if "groups" in getattr(source, "_tags", ()) else {}
         self._shuffles_when_tagged = self._owner()._shuffles
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        """Apply the ufunc to plain arrays, and keep the tags on which its operands agree."""
         outs = kwargs.get("out", ())
         kwargs = {name: _untagged(value) for name, value in kwargs.items()}
         result = getattr(ufunc, method)(*_untagged(inputs), **kwargs)
@@ -192,9 +199,11 @@ class Recorded(np.ndarray):
                 self._owner()._shuffles += 1
 
     def _owner(self) -> "Recorded":
+        """The first `Recorded` in this chain of views, which keeps the count of shuffles."""
         return self.base._owner() if isinstance(self.base, Recorded) else self
 
     def _valid_tags(self) -> dict[str, np.ndarray]:
+        """The tags, with the groups unknown if the draws were shuffled since those were set."""
         moved = "groups" in self._tags and self._shuffles_when_tagged != self._owner()._shuffles
         return self._tags | (self._unknown() if moved else {})
 

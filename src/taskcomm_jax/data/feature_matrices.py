@@ -1,4 +1,8 @@
-"""The sizes that a matrix of features must have, and the order of its named rows and columns."""
+"""The sizes that a matrix of features must have, and the order of its named rows and columns.
+
+The file readers import these limits and checks. They are apart from `features.py` so that opening a
+file does not import JAX.
+"""
 
 import re
 import warnings
@@ -68,8 +72,12 @@ def warn_if_reindexed(features: Any, labels: Any, split: str) -> None:
     """Warn of a data frame and a series that have one index in two orders."""
     if not all(hasattr(part, "iloc") for part in (features, labels)):
         return
-    ours, theirs = features.index, labels.index
-    if len(ours) == len(theirs) and not ours.equals(theirs) and ours.isin(theirs).all():
+    feature_index, label_index = features.index, labels.index
+    if (
+        len(feature_index) == len(label_index)
+        and not feature_index.equals(label_index)
+        and feature_index.isin(label_index).all()
+    ):
         warnings.warn(
             f"The index of {split}_labels is that of {split}_features in another order, "
             f"but their rows are matched by position.",
@@ -78,13 +86,17 @@ def warn_if_reindexed(features: Any, labels: Any, split: str) -> None:
 
 
 def align_columns(train: Rows, test: Rows) -> tuple[Rows, Rows]:
-    """Both splits with each feature in the same column, as far as their headings tell."""
+    """Both splits with each feature in the same column, as far as their headings tell.
+
+    If the test split has the training headings in another order, it is reordered. Otherwise
+    columns are matched by position, with a warning if the headings overlap but cannot be paired.
+    """
     train, test = _sort_numbered_columns(train), _sort_numbered_columns(test)
-    ours, theirs = ([name.casefold() for name in split.names] for split in (train, test))
-    if ours == theirs or set(ours).isdisjoint(theirs):
+    train_names, test_names = ([name.casefold() for name in split.names] for split in (train, test))
+    if train_names == test_names or set(train_names).isdisjoint(test_names):
         return train, test
-    if sorted(ours) == sorted(theirs) and len(set(ours)) == len(ours):
-        return train, _reordered(test, [theirs.index(name) for name in ours])
+    if sorted(train_names) == sorted(test_names) and len(set(train_names)) == len(train_names):
+        return train, _reordered(test, [test_names.index(name) for name in train_names])
     warnings.warn(
         f"The columns of {test.source} ({listing(test.names)}) are not those of {train.source} "
         f"({listing(train.names)}), and are matched by position.",
@@ -94,7 +106,7 @@ def align_columns(train: Rows, test: Rows) -> tuple[Rows, Rows]:
 
 
 def _sort_numbered_columns(features: Rows) -> Rows:
-    """Order decides each feature's device, so z1, z10, z2 are put back as z1, z2, z10."""
+    """Put columns such as z1, z10, z2 back as z1, z2, z10, since position decides the device."""
     matches = [m for name in features.names if (m := re.fullmatch(r"(\D*)([0-9]{1,9})", name))]
     if len(matches) < len(features.names) or len({match[1].lower() for match in matches}) != 1:
         return features

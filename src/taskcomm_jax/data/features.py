@@ -69,21 +69,22 @@ class Features:
         dims = device_sizes(dims, "dims")
         warn_if_reindexed(train_features, train_labels, "train")
         warn_if_reindexed(test_features, test_labels, "test")
-        train_label_rows, test_label_rows = (
-            as_rows(train_labels, "train_labels"),
-            as_rows(test_labels, "test_labels"),
-        )
-        like = train_label_rows.values.shape
+        train_label_rows = as_rows(train_labels, "train_labels")
+        test_label_rows = as_rows(test_labels, "test_labels")
+        train_shape = train_label_rows.values.shape
         train, train_label_rows = _orient_samples(
             as_rows(train_features, "train_features"), label_candidates(train_label_rows), dims
         )
         test, test_label_rows = _orient_samples(
-            as_rows(test_features, "test_features"), label_candidates(test_label_rows, like), dims
+            as_rows(test_features, "test_features"),
+            label_candidates(test_label_rows, train_shape),
+            dims,
         )
         labels, class_names = number_classes([train_label_rows, test_label_rows], class_names)
         train, test = (_as_real(split, dims) for split in align_columns(train, test))
         _check_usable(train, int(labels[0].max()) + 1)
         values = train.values, labels[0], test.values, labels[1], dims, class_names, name
+        # The dataclass is frozen, so its fields cannot be assigned in the usual way.
         vars(self).update(zip(self.__dataclass_fields__, values, strict=True))
 
     @property
@@ -95,16 +96,19 @@ class Features:
 def _orient_samples(
     features: Rows, labels: Sequence[Rows], dims: Sequence[int]
 ) -> tuple[Rows, Rows]:
-    """Numbers with a row for each sample, and the reading of the labels that fits them."""
+    """The features with a row for each sample, and the candidate labels of that length.
+
+    The matrix is transposed if only its columns match the number of labels.
+    """
     check_matrix(features.values.shape, features.source)
     values = as_numbers(features.values, features.source)
     features = replace(features, values=values.reshape(len(values), -1))
-    counts = [len(reading) for reading in labels]
+    counts = [len(candidate) for candidate in labels]
     if len(features) not in counts and features.values.shape[1] in counts:
         features = Rows(features.values.T, features.source, counted("column"))
-    fitting = matching_labels(features, labels)
+    matching = matching_labels(features, labels)
     check_width(features, dims)
-    return features, fitting
+    return features, matching
 
 
 def _as_real(features: Rows, dims: Sequence[int]) -> Rows:
@@ -126,6 +130,7 @@ def real_features(features: Rows, dims: Sequence[int]) -> np.ndarray:
 
 
 def _check_usable(train: Rows, classes: int) -> None:
+    """Refuse training features that never vary, or whose class covariances would be too large."""
     size = train.values.shape[1]
     if 8 * classes * size**2 > MOST_BYTES:
         raise InputError(

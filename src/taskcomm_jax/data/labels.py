@@ -29,28 +29,34 @@ _MISSING_LABELS = ("", "nan", "NaN", "#N/A", "<NA>")
 
 
 def label_error(labels: Rows, bad: np.ndarray, fault: str) -> InputError:
-    """The refusal of the first label that is `bad`."""
+    """The error for the first label where `bad` is true. `fault` ends its sentence."""
     row = int(bad.argmax())
     label = printable(str(labels.values[row]))
     return InputError(f"The label '{label}' in {labels.position(row)} of {labels.source} {fault}.")
 
 
-def label_candidates(labels: Rows, like: tuple[int, ...] = ()) -> list[Rows]:
-    """The vectors that `labels` may stand for: itself, or its rows or columns as one-hot codes.
+def label_candidates(labels: Rows, train_shape: tuple[int, ...] = ()) -> list[Rows]:
+    """The label vectors that an array may stand for, in order of preference.
 
-    Codes in columns come first if the training labels, of shape `like`, are wider than tall.
+    It may be a vector itself, or one-hot with a sample in each row or in each column. A permutation
+    matrix is one-hot both ways. The order is reversed if the training labels, of `train_shape`, are
+    wider than tall, so that test labels are read the same way round as those.
     """
     array, source = labels.values, labels.source
     if not array.size:
         raise InputError(f"{source} is empty.")
-    found = [array.ravel()] if array.size == max(array.shape, default=1) else []
+    candidates = [array.ravel()] if array.size == max(array.shape, default=1) else []
     if array.ndim == 2 and array.dtype.kind != "U" and ((array == 0) | (array == 1)).all():
-        hot = [c for c in (array != 0, array.T != 0) if c.shape[1] > 1 and (c.sum(1) == 1).all()]
-        for code in hot:
+        one_hot = [
+            c for c in (array != 0, array.T != 0) if c.shape[1] > 1 and (c.sum(1) == 1).all()
+        ]
+        for code in one_hot:
             named = len(labels.names) == code.shape[1]
-            found.append(np.take(labels.names, code.argmax(1)) if named else code.argmax(1))
-    if found:
-        return [replace(labels, values=v) for v in found[:: -1 if like[:1] < like[1:] else 1]]
+            candidates.append(np.take(labels.names, code.argmax(1)) if named else code.argmax(1))
+    if candidates:
+        if train_shape[:1] < train_shape[1:]:
+            candidates.reverse()
+        return [replace(labels, values=values) for values in candidates]
     detail = ""
     if array.ndim == 2 and array.dtype.kind != "U":
         code = array if len(array) >= array.shape[1] else array.T
@@ -63,7 +69,7 @@ def label_candidates(labels: Rows, like: tuple[int, ...] = ()) -> list[Rows]:
 
 
 def matching_labels(features: Rows, candidates: Sequence[Rows]) -> Rows:
-    """The first reading of the labels that has one for each row of `features`."""
+    """The first candidate that has one label for each row of `features`."""
     for labels in candidates:
         if len(labels) == len(features):
             return labels
@@ -100,33 +106,38 @@ def number_classes(
             f"{splits[0].source} has {len(distinct[0][0]):,} different labels, "
             f"past the limit of {MOST_CLASSES:,} classes."
         )
-    spelled = [[_canonical_text(value) for value in values.tolist()] for values, _ in distinct]
-    numeric = all(not text or looks_numeric(text) for text in spelled[0])
-    for labels, texts, (_, inverse) in zip(splits, spelled, distinct, strict=True):
+    label_texts = [[_canonical_text(value) for value in values.tolist()] for values, _ in distinct]
+    numeric = all(not text or looks_numeric(text) for text in label_texts[0])
+    for labels, texts, (_, inverse) in zip(splits, label_texts, distinct, strict=True):
         _check_label_texts(labels, texts, inverse, numeric=numeric)
-    classes = sorted(set(spelled[0]), key=int if numeric else _natural_sort_key)
+    classes = sorted(set(label_texts[0]), key=int if numeric else _natural_sort_key)
     if not numeric:
-        listed = {_canonical_text(name): index for index, name in enumerate([*categories, *names])}
-        classes.sort(key=lambda name: listed.get(name, np.inf))
+        given_order = {
+            _canonical_text(name): index for index, name in enumerate([*categories, *names])
+        }
+        classes.sort(key=lambda name: given_order.get(name, np.inf))
         _warn_of_likely_typos(classes, splits[0].source)
     if len(classes) < 2:
         raise InputError(f"{splits[0].source} has one class only, and at least two are needed.")
-    named = (
+    final_names = (
         _names_of_numbered_classes(classes, names, splits[0].source) if numeric else tuple(classes)
     )
+    # Class names that have nothing in common with the categories rename them, in order.
     if classes == categories and len(names) == len(classes) and not set(classes) & set(names):
-        named = tuple(names)
+        final_names = tuple(names)
     # Test labels may be the names of classes that training has as numbers.
-    numbers = {_canonical_text(name): i for i, name in enumerate(named) if not looks_numeric(name)}
+    numbers = {
+        _canonical_text(name): i for i, name in enumerate(final_names) if not looks_numeric(name)
+    }
     numbers |= {name: index for index, name in enumerate(classes)}
     numbered = []
-    for labels, texts, (_, inverse) in zip(splits, spelled, distinct, strict=True):
+    for labels, texts, (_, inverse) in zip(splits, label_texts, distinct, strict=True):
         numbered.append(np.array([numbers.get(text, -1) for text in texts], np.int64)[inverse])
         if (unseen := numbered[-1] < 0).any():
             raise label_error(
                 labels, unseen, f"never occurs in training, which has {listing(classes)}"
             )
-    return numbered, named
+    return numbered, final_names
 
 
 def _as_name_list(names: Any) -> list[str]:
@@ -153,6 +164,11 @@ def _canonical_text(value: object) -> str:
 def _check_label_texts(
     labels: Rows, texts: list[str], inverse: np.ndarray, *, numeric: bool
 ) -> None:
+    """Refuse missing labels, and fractions among numeric ones.
+
+    `texts` are the distinct labels, and `inverse` gives each sample's index into them.
+    """
+
     def missing(text: str) -> bool:
         value = parse_number(text, ".")
         infinite = value is not None and not np.isfinite(value)
@@ -168,24 +184,26 @@ def _check_label_texts(
 
 
 def _natural_sort_key(name: str) -> tuple[list[str | int], str]:
+    """Orders runs of digits by their value, so that class9 comes before class10."""
     pieces = re.split(r"([0-9]{1,18})", name.casefold())
     return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)], name
 
 
 def _warn_of_likely_typos(classes: list[str], source: str) -> None:
+    """Warn of classes that are spelled almost alike, of words among numbers, and of "NA"."""
     folded = {name: unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in classes}
     counts = Counter(folded.values())
-    if twins := [name for name in classes if counts[folded[name]] > 1]:
+    if near_duplicates := [name for name in classes if counts[folded[name]] > 1]:
         warnings.warn(
-            f"The labels {listing(twins)} of {source} differ only in case, width or a final stop, "
-            f"and count as different classes.",
+            f"The labels {listing(near_duplicates)} of {source} differ only in case, width or a "
+            f"final stop, and count as different classes.",
             stacklevel=2,
         )
     words = [name for name in classes if parse_integer(name) is None]
     among_numbers = 2 * len(words) < len(classes)
-    if odd := [word for word in words if among_numbers or word in ("NA", "N/A", "NULL")]:
+    if suspects := [word for word in words if among_numbers or word in ("NA", "N/A", "NULL")]:
         warnings.warn(
-            f"The label {listing(odd)} of {source} may be a slip, but counts as a class.",
+            f"The label {listing(suspects)} of {source} may be a slip, but counts as a class.",
             stacklevel=2,
         )
 
@@ -199,6 +217,7 @@ def _names_of_numbered_classes(
         return () if numbers == list(range(len(numbers))) else tuple(classes)
     if len(names) == len(numbers):
         return tuple(names)
+    # Some named classes may have no samples, so the labels index the names, from 0 or from 1.
     if numbers[0] == 0 and numbers[-1] < len(names):
         return tuple(names[number] for number in numbers)
     if numbers[0] > 0 and numbers[-1] == len(names):

@@ -12,7 +12,7 @@ from taskcomm_jax.errors import InputError
 
 
 class _Limits(NamedTuple):
-    """Beyond these, accuracies were seen to move.
+    """The range of features that a floating-point type resolves. Beyond it, accuracies change.
 
     Attributes:
         size: of a column, and the reciprocal of its least spread. Products of squares must fit.
@@ -41,22 +41,22 @@ def fits_float32(features: np.ndarray, dims: Sequence[int]) -> bool:
     features = np.asarray(features, np.float64)
     if np.abs(features).max() > np.finfo(np.float32).max:
         return False
-    real = any(size % 2 for size in dims)
-    sized = 1 / _SAFE_IN_FLOAT32.size < _magnitude(features) < _SAFE_IN_FLOAT32.size
-    return sized and not _unresolved_column(features, dims, real, _SAFE_IN_FLOAT32)
+    real = any(size % 2 for size in dims)  # Odd sizes cannot be packed into complex symbols.
+    in_range = 1 / _SAFE_IN_FLOAT32.size < _magnitude(features) < _SAFE_IN_FLOAT32.size
+    return in_range and not _unresolved_column(features, dims, real, _SAFE_IN_FLOAT32)
 
 
 def check_precision(features: np.ndarray, dims: Sequence[int], real: bool) -> None:
     """Refuse features that JAX's present type cannot hold, and warn of a column that it blurs."""
     name = np.dtype(jax.dtypes.canonicalize_dtype(float)).name
     limits, size = _LIMITS[name], _magnitude(features)
-    other = ", or use 64 bits with `jax.enable_x64(True)`" if name == "float32" else ""
+    advice = ", or use 64 bits with `jax.enable_x64(True)`" if name == "float32" else ""
     if not 1 / limits.size < size < limits.size:
-        raise InputError(f"Features of size {size:.1e} are beyond {name}: rescale them{other}.")
+        raise InputError(f"Features of size {size:.1e} are beyond {name}: rescale them{advice}.")
     if problem := _unresolved_column(features, dims, real, limits):
         warnings.warn(
             f"{problem}, which {name} cannot resolve, so results may be wrong: "
-            f"standardise the columns{other}.",
+            f"standardise the columns{advice}.",
             stacklevel=4,
         )
 
@@ -70,14 +70,16 @@ def _magnitude(features: np.ndarray) -> float:
 def _unresolved_column(
     features: np.ndarray, dims: Sequence[int], real: bool, limits: _Limits
 ) -> str:
-    """What is wrong with the first column beyond the limits, or nothing."""
+    """A description of the first column or pair beyond the limits. Empty if there is none."""
     varies, peaks = (features != features[0]).any(0), np.abs(features).max(0)
     spreads = (features - features[0]).std(0)
     blurred = varies & (spreads < np.maximum(1 / limits.size, peaks / limits.offset))
     if blurred.any():
         column = blurred.argmax()
         return f"Column {column} reaches {peaks[column]:.1e} but varies by {spreads[column]:.1e}"
-    for a, b in () if real else zip(*part_columns(dims), strict=True):
+    if real:
+        return ""
+    for a, b in zip(*part_columns(dims), strict=True):
         weak, strong = sorted(spreads[[a, b]])
         if strong > limits.ratio * weak > 0:
             return f"Columns {a} and {b} share a symbol but vary by {weak:.1e} and {strong:.1e}"

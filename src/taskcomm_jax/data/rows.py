@@ -10,7 +10,7 @@ from taskcomm_jax.errors import InputError
 
 
 def counted(noun: str, first: int = 0) -> Callable[[int], str]:
-    """Names a row, column or draw for a program that counts from `first`."""
+    """A function that words an index for a message, as in "row 3 (counting from 1)"."""
     return lambda index: f"{noun} {index + first} (counting from {first})"
 
 
@@ -61,6 +61,7 @@ def as_array(values: Any, source: str) -> np.ndarray:
 
     `values` may be lists, a data frame, a sparse matrix, or an array of NumPy, JAX or PyTorch.
     """
+    # The first three take a PyTorch tensor to the host, and the last makes a sparse matrix dense.
     for method in ("detach", "cpu", "resolve_conj", "toarray"):
         if hasattr(type(values), method):
             values = getattr(values, method)()

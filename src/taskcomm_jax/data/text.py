@@ -16,13 +16,15 @@ _BLANKS = "".join(
 MISSING = frozenset({"na", "n/a", "#n/a", "null", "none", "<na>", "#num!", "#div/0!", "#value!"})
 
 _SIGNS = str.maketrans({"−": "-", "–": "-", "∞": "inf", "．": ".", "－": "-", "＋": "+"})
+# For each decimal mark, a number whose thousands are grouped, as in 1,234.5 or 1 234,5.
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other} '’\xa0\u202f]\d{{3}})+(?:[{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
 _DIGITS = re.compile(r"[+-]?[0-9]{1,100}")
 _SPACED_SIGN = re.compile(r"\s*([+-])\s*")
-_UNIT = re.compile(r"(?<=[\d.fnFN])\s*\*?\s*(?:[ijIJ]|im)(?=\)?$)")
+# The imaginary unit at the end of a number or of inf or nan: i, j or im.
+_IMAGINARY_UNIT = re.compile(r"(?<=[\d.fnFN])\s*\*?\s*(?:[ijIJ]|im)(?=\)?$)")
 
 
 def trimmed(text: str) -> str:
@@ -33,7 +35,7 @@ def trimmed(text: str) -> str:
 def printable(text: str) -> str:
     """A user's text, cut short and with nothing that a terminal would act on."""
     shown = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:80])
-    return shown + "..." * (len(text) > 80)
+    return f"{shown}..." if len(text) > 80 else shown
 
 
 def listing(names: Iterable[str]) -> str:
@@ -53,13 +55,14 @@ def parse_number(cell: str, mark: str) -> float | complex | None:
         cell = cell.translate(_SIGNS)
     if _GROUPED[mark].fullmatch(cell):
         cell = re.sub(rf"[^\d+\-{mark}]", "", cell)
+    # Python would accept 1_000, and the other mark cannot be left once grouping is removed.
     if "_" in cell or ("," if mark == "." else ".") in cell:
         return None
     cell = cell.replace(",", ".")
     try:
         return float(cell)
     except ValueError:
-        cell, units = _UNIT.subn("j", cell)
+        cell, units = _IMAGINARY_UNIT.subn("j", cell)
     try:
         return complex(_SPACED_SIGN.sub(r"\1", cell).replace("+-", "-")) if units else None
     except ValueError:

@@ -17,7 +17,7 @@ TABLE_I_BANDWIDTH_HZ = 1e4
 
 
 def check_bandwidth(bandwidth_hz: float) -> None:
-    """Refuse a bandwidth that no band has."""
+    """Refuse a bandwidth that is not a positive, finite number."""
     if not isinstance(bandwidth_hz, Real) or not 0 < float(bandwidth_hz) < math.inf:
         raise InputError(f"`bandwidth_hz` must be positive and finite, not {bandwidth_hz!r}.")
 
@@ -68,13 +68,14 @@ def spectral_efficiencies(link: Link, channel: Channel, noise: Array) -> Float[A
 
 @jax.custom_batching.sequential_vmap
 def _singular_values(matrix: Inexact[Array, "rx tx"]) -> Float[Array, " modes"]:
-    """Falling. Under `vmap` the matrices go one by one, because batched LAPACK can deadlock."""
+    """In descending order. `vmap` takes one matrix at a time, as batched LAPACK can deadlock."""
     return jnp.linalg.svd(matrix, compute_uv=False)
 
 
 def _water_filled_bits(snrs: Float[Array, " modes"]) -> Float[Array, ""]:
-    """Σ log₂(1 + p_i·snr_i) at the best shares p of a unit budget, for falling `snrs`."""
-    # Depths are measured from the best mode's floor, or a weak channel's would swallow the budget.
+    """Σ log₂(1 + p_i·snr_i) at the best shares p of a unit budget, for descending `snrs`."""
+    # The floors 1/snr are measured from the lowest. On a weak channel they are so large that adding
+    # the unit budget to them would be lost to rounding.
     floors = 1 / jnp.maximum(snrs, jnp.finfo(snrs.dtype).tiny)
     depths = jnp.minimum(floors - floors[0], 1)
     # Filling any other number of modes than the right one gives a higher water level.

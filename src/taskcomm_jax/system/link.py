@@ -66,12 +66,12 @@ class Link:
         if np.ndim(self.tx) != 1 or not len(self.tx):
             raise InputError(f"tx needs an antenna count for each device, not {self.tx!r}.")
         checked = {
-            "tx": tuple(_count("tx", antennas) for antennas in self.tx),
-            "rx": _count("rx", self.rx),
-            "slots": _count("slots", self.slots),
-            "power_dbm": _level("power_dbm", self.power_dbm, (len(self.tx),)),
-            "noise_dbm": _level("noise_dbm", self.noise_dbm, ()),
-            "epsilon": _level("epsilon", self.epsilon, ()),
+            "tx": tuple(_positive_int("tx", antennas) for antennas in self.tx),
+            "rx": _positive_int("rx", self.rx),
+            "slots": _positive_int("slots", self.slots),
+            "power_dbm": _float_array("power_dbm", self.power_dbm, (len(self.tx),)),
+            "noise_dbm": _float_array("noise_dbm", self.noise_dbm, ()),
+            "epsilon": _float_array("epsilon", self.epsilon, ()),
         }
         self.__dict__.update(checked)
 
@@ -111,7 +111,6 @@ class Link:
 
     @classmethod
     def tree_unflatten(cls, static: Sequence[Any], traced: Sequence[Any]) -> "Link":
-        # JAX rebuilds pytrees from placeholders and batches, which the checks would refuse.
         """Put a link together again. JAX calls this.
 
         Args:
@@ -121,25 +120,26 @@ class Link:
         Returns:
             A `Link`, which is not checked.
         """
+        # JAX rebuilds pytrees from placeholders and batches, which the checks would refuse.
         link = object.__new__(cls)
         link.__dict__.update(zip(_STATIC + _TRACED, (*static, *traced), strict=True))
         return link
 
 
 def check_link(link: Link) -> None:
-    """Refuse all but one link: `jax.vmap` and `jax.tree.map` can make a batch of them."""
+    """Refuse anything but a single link: `jax.vmap` and `jax.tree.map` can make a batch of them."""
     check_type("link", link, Link)
     check_axes("link.power_dbm", link.power_dbm, {}, {"devices": len(link.tx)})
     check_axes("link.noise_dbm", link.noise_dbm, {})
 
 
-def _count(name: str, value: Any) -> int:
+def _positive_int(name: str, value: Any) -> int:
     if not isinstance(value, Integral) or int(value) < 1:
         raise InputError(f"{name} must be a whole number from 1, not {value!r}.")
     return int(value)
 
 
-def _level(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def _float_array(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     """One array type for every spelling of a number, so that `0` and `0.0` share a program."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         value = jnp.asarray(value, float)

@@ -26,6 +26,8 @@ def white_noise(key: PRNGKeyArray, shape: Sequence[int], dtype: DTypeLike) -> Fl
         words = jax.random.bits(key, (2,), jnp.uint32)
     counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     first, second = (w.astype(jnp.int32).astype(dtype) for w in threefry(words, counters))
+    # The words are signed. |first| gives a uniform number in (0, 1), and `second` an angle in
+    # (−π/2, π/2), whose sine is distributed as that of an angle on the whole circle.
     radius = jnp.sqrt(-2 * jnp.log(jnp.abs(first + 0.5) * 2.0**-31))
     return radius * sine((second + 0.5) * (math.pi * 2.0**-32))
 

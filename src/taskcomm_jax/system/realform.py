@@ -17,7 +17,7 @@ DEFAULT_LOADING = 0.05
 
 
 def check_loading(loading: float) -> None:
-    """Refuse what is no share of a variance. Under `jit`, `real_mixture` gives NaN instead."""
+    """Refuse a negative or non-finite diagonal loading. Under `jit`, `real_mixture` gives NaN."""
     if not 0 <= loading < math.inf:
         raise InputError(f"loading must be finite and at least 0, not {loading}.")
 
@@ -42,8 +42,9 @@ def column_variances(stats: Stats) -> Float[Array, " dim"]:
     """Each real coordinate's variance over all classes. That of a constant one is exactly 0."""
     within = jnp.diagonal(stats.class_covariances, axis1=1, axis2=2).real
     if not stats.real:
-        excess = jnp.diagonal(stats.class_relations, axis1=1, axis2=2).real
-        within = jnp.concatenate([within + excess, within - excess], axis=1) / 2
+        # The real part has the variance (Σ + Re Γ)/2, and the imaginary part (Σ − Re Γ)/2.
+        relation = jnp.diagonal(stats.class_relations, axis1=1, axis2=2).real
+        within = jnp.concatenate([within + relation, within - relation], axis=1) / 2
     between = real_vectors(stats.class_means - stats.mean[None], stats) ** 2
     return (stats.priors[:, None] * (within + between)).sum(0)
 
@@ -77,9 +78,10 @@ def symbol_covariances(stats: Stats, columns: int) -> Inexact[Array, "1+classes 
     """Σ, then each Σ_j, of what a precoder with these columns multiplies: ż or [ż; conj(ż)]."""
     if columns == sum(stats.widths):
         return jnp.concatenate([stats.covariance[None], stats.class_covariances])
-    # Σ is formed anew beside Γ: they all but cancel, so they must share the means' rounding.
-    own, relations = stats.class_covariances, stats.class_relations
-    within = jnp.block([[own, relations], [relations.conj(), own.conj()]])
+    # The overall Σ is recomputed here with the overall Γ, rather than read from `stats`. The two
+    # can nearly cancel, so both must come from the same rounded means.
+    covariances, relations = stats.class_covariances, stats.class_relations
+    within = jnp.block([[covariances, relations], [relations.conj(), covariances.conj()]])
     offsets = stats.class_means - stats.mean[None]
     offsets = jnp.concatenate([offsets, offsets.conj()], axis=1)
     second_moments = within + offsets[:, :, None] * offsets[:, None].conj()

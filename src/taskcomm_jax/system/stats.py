@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,19 @@ class Stats:
     def widths(self) -> tuple[int, ...]:
         """Each device's number of symbols, which is its number of columns in a precoder."""
         return self.dims if self.real else tuple(size // 2 for size in self.dims)
+
+
+class _RealMoments(NamedTuple):
+    """Class statistics of the real features, before they are packed into complex symbols.
+
+    The means are relative to `origin`, the first sample, so that a constant column has a variance
+    of exactly zero. The arrays are NumPy's for concrete data, and JAX's for traced data.
+    """
+
+    origin: Any
+    priors: Any
+    means: Any
+    covariances: Any
 
 
 def fit_stats(
@@ -98,14 +111,15 @@ def fit_stats(
         raise InputError("Pass classes= to fit_stats when the labels are traced.")
     traced = any(isinstance(array, jax.core.Tracer) for array in (features, labels))
     moments = _traced_moments if traced else functools.partial(_host_moments, dims=dims, real=real)
-    # Means are taken from the first sample, so that a constant entry has no variance at all.
     origin, priors, means, covariances = moments(features, labels, classes)
     relations = covariances
     if not real:
+        # For ż = a + jb, Σ = C_aa + C_bb + j(C_ba − C_ab) and Γ = C_aa − C_bb + j(C_ba + C_ab).
         re, im = part_columns(dims)
         rr, ri, ir, ii = (covariances[:, a][:, :, b] for a in (re, im) for b in (re, im))
         origin, means = (x[..., re] + 1j * x[..., im] for x in (origin, means))
         covariances, relations = rr + ii + 1j * (ir - ri), rr - ii + 1j * (ir + ri)
+    # The overall covariance follows from the law of total covariance.
     mean = (priors[:, None] * means).sum(0)
     offsets = means - mean[None]
     second_moments = covariances + offsets[:, :, None] * offsets[:, None].conj()
@@ -117,7 +131,7 @@ def fit_stats(
 
 def _host_moments(
     features: Any, labels: Any, classes: int, dims: tuple[int, ...], real: bool
-) -> tuple[Any, ...]:
+) -> _RealMoments:
     """Concrete data is checked, and summed in float64 with nothing to compile."""
     features, labels = np.asarray(features, np.float64), np.asarray(labels)
     if len(rows := np.flatnonzero(~np.isfinite(features).all(1))):
@@ -131,10 +145,11 @@ def _host_moments(
         means[label] = members.mean(0)
         members -= means[label]
         covariances[label] = members.T @ members / len(members)
-    return features[0], counts / len(labels), means, covariances
+    return _RealMoments(features[0], counts / len(labels), means, covariances)
 
 
-def _traced_moments(features: Any, labels: Any, classes: int) -> tuple[Any, ...]:
+def _traced_moments(features: Any, labels: Any, classes: int) -> _RealMoments:
+    """The moments in JAX, for `jit` and `grad`. They are NaN if a label is out of range."""
     features, labels = jnp.asarray(features), jnp.asarray(labels)
     origin, features = features[0], features - features[:1]
 
@@ -146,6 +161,5 @@ def _traced_moments(features: Any, labels: Any, classes: int) -> tuple[Any, ...]
         return member.mean(), mean, jnp.matmul((weights * centred).T, centred, precision="highest")
 
     nan_if_invalid = jnp.where(jnp.isin(labels, jnp.arange(classes)).all(), 1, jnp.nan)
-    return origin, *(
-        nan_if_invalid * moment for moment in jax.lax.map(moments, jnp.arange(classes))
-    )
+    by_class = jax.lax.map(moments, jnp.arange(classes))
+    return _RealMoments(origin, *(nan_if_invalid * moment for moment in by_class))
