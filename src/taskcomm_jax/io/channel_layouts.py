@@ -1,4 +1,4 @@
-"""The axis orders and habits of channel files, each turned into (draws, [slots,] rx, Σtx)."""
+"""The axis orders and conventions of channel files, each turned into (draws, [slots,] rx, Σtx)."""
 
 import warnings
 from collections.abc import Callable
@@ -13,7 +13,13 @@ Tx = tuple[int, ...] | None
 
 
 class FileLayout(NamedTuple):
-    """The axes as a message lists them, how many there may be, and the way to the usual order."""
+    """How one program orders the axes of its channels.
+
+    Attributes:
+        axes: their names, as a message lists them.
+        ranks: the numbers of axes that an array may have.
+        arrange: `arrange(array, tx, source)` puts them in our order. `source` is for messages.
+    """
 
     axes: str
     ranks: tuple[int, ...]
@@ -87,18 +93,18 @@ def _deepmimo(array: np.ndarray, tx: Tx, source: str) -> Recorded:
 
 
 def deepmimo_gain(subcarriers: int | None, source: str) -> float:
-    """What undoes DeepMIMO's division of the power by all its subcarriers, saved or not."""
-    habit = "DeepMIMO divides the power by its number of subcarriers"
+    """The amplitude gain that undoes DeepMIMO's division of the power by all its subcarriers."""
+    convention = "DeepMIMO divides the power by its number of subcarriers"
     if subcarriers is None:
         _warn(
-            f"{habit}, which {source} does not tell, so these channels are too weak: by 27 dB at "
-            f"its default of 512. Save that number beside them as total_subcarriers, or lower "
-            f"`noise_dbm` by as much."
+            f"{convention}, which {source} does not tell, so these channels are too weak: by 27 "
+            f"dB at its default of 512. Save that number beside them as total_subcarriers, or "
+            f"lower `noise_dbm` by as much."
         )
         return 1.0
     _warn(
-        f"{habit}, {subcarriers}: {source} is raised by {10 * np.log10(subcarriers):.1f} dB to "
-        f"undo that. Give the power and the noise of one subcarrier."
+        f"{convention}, {subcarriers}: {source} is raised by {10 * np.log10(subcarriers):.1f} dB "
+        f"to undo that. Give the power and the noise of one subcarrier."
     )
     return float(np.sqrt(subcarriers))
 
@@ -116,11 +122,12 @@ def quadriga_tracks(channels: np.ndarray, snapshots: int, source: str) -> np.nda
     flat = np.asarray(channels, complex).reshape(snapshots, -1)
     flat = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), np.finfo(float).tiny)
     near, far = (abs(np.vecdot(flat[:-lag], flat[lag:])) ** 2 for lag in (1, snapshots // 2 or 1))
-    # Squared correlations. Snapshots that are far apart show what chance alone gives.
-    alike = near > np.clip(4 * np.median(far), 0.1, 0.5) if snapshots > 1 else near > 0
-    if 2 * alike.sum() < snapshots:
+    # `near` and `far` are squared correlations between neighbouring and between distant snapshots.
+    # The distant ones show how much correlation chance alone gives.
+    same_track = near > np.clip(4 * np.median(far), 0.1, 0.5) if snapshots > 1 else near > 0
+    if 2 * same_track.sum() < snapshots:
         return np.arange(snapshots)
-    tracks = np.cumsum([0, *~alike])
+    tracks = np.cumsum([0, *~same_track])
     _warn(
         f"Neighbouring snapshots in {source} are alike, so its {snapshots} snapshots count as "
         f"{tracks[-1] + 1} track(s) in intervals. A variable named groups overrides that."
@@ -129,7 +136,10 @@ def quadriga_tracks(channels: np.ndarray, snapshots: int, source: str) -> np.nda
 
 
 def _grouped(array: np.ndarray, placements: int, tx: Tx) -> Recorded:
-    """From (placement..., time, subcarrier, rx, device, antenna)."""
+    """Flatten (placement..., time, subcarrier, rx, device, antenna) into draws.
+
+    The times and subcarriers of one placement form one group.
+    """
     *_, rx, devices, antennas = array.shape
     draws = array.reshape(-1, rx, devices * antennas)
     groups = np.arange(placements).repeat(len(draws) // placements)
@@ -137,6 +147,7 @@ def _grouped(array: np.ndarray, placements: int, tx: Tx) -> Recorded:
 
 
 def _padded(array: np.ndarray, rank: int) -> np.ndarray:
+    """The array with trailing axes of length one up to `rank`, which MATLAB would have dropped."""
     return array.reshape(array.shape + (1,) * (rank - array.ndim))
 
 

@@ -17,7 +17,9 @@ from taskcomm_jax.io.containers.stored import find_variable, listing, printable
 from taskcomm_jax.io.versioned import is_stamped
 
 _USUAL_NAMES = ("H", "h", r"(?i)h_?freq|channels?", "cfr")
-_PART_NAMES = (("arr_0", "arr_1"), ("real", "imag"), ("re", "im"))
+_PART_NAMES = (("real", "imag"), ("re", "im"))
+# What `numpy.savez` calls two arrays without names, such as the pair that Sionna returns.
+_UNNAMED_PARTS = ("arr_0", "arr_1")
 _SUBCARRIERS = r"total_subcarriers|(.*/)?ofdm/subcarriers"
 _MANY_ANTENNAS = 32
 
@@ -79,7 +81,8 @@ def _joined_parts(contents: Sequence[Stored], layout: str | None) -> Stored | No
     by_name = {stored.name.lower(): stored for stored in contents}
     if any(re.fullmatch(usual, stored.name) for usual in _USUAL_NAMES for stored in contents):
         return None
-    for names in _PART_NAMES[layout != "sionna" :]:
+    candidates = (_UNNAMED_PARTS, *_PART_NAMES) if layout == "sionna" else _PART_NAMES
+    for names in candidates:
         real, imaginary = map(by_name.get, names)
         if real and imaginary and real.shape == imaginary.shape:
             parts = real.numbers(), imaginary.numbers()
@@ -91,6 +94,7 @@ def _joined_parts(contents: Sequence[Stored], layout: str | None) -> Stored | No
 
 
 def _find(contents: Sequence[Stored], name: str | None, path: Path) -> Stored:
+    """The variable that the user named, else the one with a usual name, else the only matrix."""
     holds = listing(stored.full_name for stored in contents)
     if name is not None:
         if stored := find_variable(contents, name, "variable"):
@@ -125,6 +129,7 @@ def _nearest_variable(contents: Sequence[Stored], channels: Stored, pattern: str
 
 
 def _subcarriers(contents: Sequence[Stored], channels: Stored) -> int | None:
+    """DeepMIMO's total number of subcarriers, if the file holds it."""
     if not (stored := _nearest_variable(contents, channels, _SUBCARRIERS)):
         return None
     count, saved = stored.numbers().real, max((1, *channels.shape[3:4]))
@@ -137,8 +142,8 @@ def _groups(
     channels: Recorded, stored: Stored | None, layout: str, source: str
 ) -> np.ndarray | None:
     """The file's own labels, one for each draw or for each placement, or else the layout's."""
-    own = channels.groups
-    placements = len(channels) if own is None else int(own[-1]) + 1
+    layout_groups = channels.groups
+    placements = len(channels) if layout_groups is None else int(layout_groups[-1]) + 1
     if stored and not stored.refusal:
         labels = stored.load()
         if labels.size in (len(channels), placements) and labels.size in (1, *labels.shape):
@@ -147,8 +152,8 @@ def _groups(
         cause = stored.refusal or f"is not one label for each of {placements} placements or draws"
         warnings.warn(f"{stored} is ignored, since it {cause}.", stacklevel=3)
     if layout == "quadriga":
-        return quadriga_tracks(channels, placements, source)[own]
-    return own
+        return quadriga_tracks(channels, placements, source)[layout_groups]
+    return layout_groups
 
 
 def _read(stored: Stored, layout: str | None, tx: Tx) -> tuple[np.ndarray, str]:
@@ -161,7 +166,7 @@ def _read(stored: Stored, layout: str | None, tx: Tx) -> tuple[np.ndarray, str]:
             f"imaginary) pair, save complex numbers; if not, pass `layout='draws-first'`.",
             stacklevel=3,
         )
-    # Before the draws are regrouped, so that the message points into the file.
+    # This is checked before the axes are rearranged, so that the message points into the file.
     draws_last = layout in ("draws-last", "quadriga") and array.ndim > 2
     noun = "row" if array.ndim == 2 else "last-axis entry" if draws_last else "first-axis entry"
     noun = "draw" if array.ndim > 2 and layout.startswith("draws") else noun
@@ -170,7 +175,7 @@ def _read(stored: Stored, layout: str | None, tx: Tx) -> tuple[np.ndarray, str]:
 
 
 def _guess_layout(stored: Stored, tx: Tx) -> str:
-    """Draws first or last, or a refusal where a wrong guess would give wrong numbers."""
+    """ "draws-first" or "draws-last", by the shape. An ambiguous shape is refused."""
     shape = stored.shape
     if len(shape) <= 2:
         return "draws-first"
@@ -180,18 +185,18 @@ def _guess_layout(stored: Stored, tx: Tx) -> str:
             f"deepmimo or quadriga."
         )
     if tx is None:
-        first = not stored.matlab and shape[-1] <= max(*shape[:-1], _MANY_ANTENNAS)
-        last = False
+        fits_first = not stored.matlab and shape[-1] <= max(*shape[:-1], _MANY_ANTENNAS)
+        fits_last = False
     else:
-        first, last = shape[-1] == sum(tx), shape[1] == sum(tx)
-        if not first and not last:
+        fits_first, fits_last = shape[-1] == sum(tx), shape[1] == sum(tx)
+        if not fits_first and not fits_last:
             raise InputError(
                 f"{stored} has shape {shape}, but `tx` adds up to {sum(tx)} antennas: "
                 f"correct `tx`, or name the file's axes with `layout`."
             )
-    if first and not (last and stored.matlab):
+    if fits_first and not (fits_last and stored.matlab):
         return "draws-first"
-    if last and not first and stored.matlab and len(shape) == 3:
+    if fits_last and not fits_first and stored.matlab and len(shape) == 3:
         return "draws-last"
     slots, others = ("slots, ", ", or deepmimo or quadriga") if len(shape) == 4 else ("", "")
     raise InputError(

@@ -101,7 +101,7 @@ def load_encoders(
             shapes = dict(description["own"]["shapes"])
             features = np.reshape(description["own"]["features"], (2, sum(layout.dims))) * 1.0
         else:
-            blank = nnx.eval_shape(lambda: Encoders(layout, nnx.Rngs(0)))
+            template = nnx.eval_shape(lambda: Encoders(layout, nnx.Rngs(0)))
     except (AttributeError, ArithmeticError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{place / _DESCRIPTION} does not describe a network.") from error
     if own and not callable(backbone):
@@ -111,13 +111,13 @@ def load_encoders(
         )
     if own:
         with anew(object()):
-            blank = build(layout, 0, backbone)
-        _check_shapes(_shapes(blank), shapes, place)
+            template = build(layout, 0, backbone)
+        _check_shapes(_shapes(template), shapes, place)
     elif backbone is not None:
         raise InputError(
             f"The encoders in {folder} are a built-in {layout.backbone}: drop `backbone`."
         )
-    graph, state = nnx.split(blank)
+    graph, state = nnx.split(template)
     encoders = nnx.merge(graph, jax.device_put(load_arrays(place / "weights", state)))
     if own and not np.allclose(_probe(encoders), features, rtol=0, atol=_FEATURE_TOLERANCE):
         raise InputError(
@@ -147,7 +147,7 @@ def _check_shapes(found: dict[str, list[int]], saved: dict[str, list[int]], plac
 
 
 def _probe(encoders: "Encoders") -> np.ndarray:
-    """The features of two fixed samples, by which a user's backbone is known again."""
+    """The features of two fixed samples: a fingerprint of what a user's backbone computes."""
     layout, generator = encoders.layout, np.random.RandomState(0)  # Its stream is frozen.
     views = [generator.randint(256, size=(2, *shape)).astype("u1") for shape in layout.view_shapes]
     if layout.means:

@@ -6,6 +6,7 @@ A row that may be a faulty sample counts as data, so that it is refused and not 
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from taskcomm_jax.data.text import looks_numeric, parse_integer
 
@@ -20,14 +21,24 @@ SPLIT_HEADING = re.compile(r"split|set|subset|partition", re.IGNORECASE)
 _CELLS_SAMPLED = 500
 
 
-def find_header(rows: list[list[str]], delimiter: str) -> tuple[list[str], int, int]:
-    """The header (or nothing), the index of the first row of data, and the number of columns."""
+class Header(NamedTuple):
+    """The columns' names, if any, the index of the first row of data, and the number of columns."""
+
+    names: list[str]
+    start: int
+    width: int
+
+
+def find_header(rows: list[list[str]], delimiter: str) -> Header:
+    """Find the first mostly numeric row, then search upwards for more data and for a header."""
     counts = [0 if _is_comment(row) else count_numbers(row) for row in rows]
     numeric = [index for index, count in enumerate(counts) if 2 * count > max(counts)]
     data = [rows[index] for index in numeric]
     width = Counter(map(len, reversed(data or rows))).most_common(1)[0][0] if rows else 0
-    if not data:  # a list of names
-        return (rows[0], 1, width) if rows and names_labels(rows[0]) else ([], 0, width)
+    if not data:  # The file holds no numbers, so it is a list of names.
+        if rows and names_labels(rows[0]):
+            return Header(rows[0], 1, width)
+        return Header([], 0, width)
     start = numeric[0]
     if len(data) > 1 and is_header(rows[start], data[-1]):
         start, data = start + 1, data[1:]
@@ -39,7 +50,7 @@ def find_header(rows: list[list[str]], delimiter: str) -> tuple[list[str], int, 
         elif names and is_header(names, data[-1]):
             header, start = names, index + 1
             break
-    return header, start, width
+    return Header(header, start, width)
 
 
 def count_numbers(cells: Sequence[str]) -> int:
@@ -58,14 +69,14 @@ def is_header(row: list[str], data: list[str]) -> bool:
     words = [cell for cell in row if not looks_numeric(cell)]
     if not numbers:
         return names_labels(words) or count_numbers(data) > 0
-    counting = numbers in (list(range(len(numbers))), list(range(1, len(numbers) + 1)))
+    consecutive = numbers in (list(range(len(numbers))), list(range(1, len(numbers) + 1)))
     fractions = sum(
         looks_numeric(cell) and parse_integer(cell) is None for cell in data[:_CELLS_SAMPLED]
     )
     named = bool(INDEX_HEADING.fullmatch(row[0])) or names_labels(words)
-    # Over features that are whole numbers, a short count may as well be a sample.
-    telling = fractions > 1 or named or row[:4] == ["0", "1", "2", "3"]
-    return counting and telling and len(set(words)) == len(words)
+    # Above features that are whole numbers, a short row such as 0, 1, 2 could also be a sample.
+    unambiguous = fractions > 1 or named or row[:4] == ["0", "1", "2", "3"]
+    return consecutive and unambiguous and len(set(words)) == len(words)
 
 
 def _is_comment(row: list[str]) -> bool:
@@ -76,13 +87,13 @@ def _is_comment(row: list[str]) -> bool:
 
 def _is_data(row: list[str], data: list[list[str]], width: int) -> bool:
     """Whether a row with few numbers belongs to the data all the same."""
-    sideways = LABEL_HEADING.fullmatch(row[0]) or SPLIT_HEADING.fullmatch(row[0])
-    if sideways and len(row) == width and all(row) and len(set(row)) < width:
+    row_heading = LABEL_HEADING.fullmatch(row[0]) or SPLIT_HEADING.fullmatch(row[0])
+    if row_heading and len(row) == width and all(row) and len(set(row)) < width:
         return True
     shares_a_name = any(
-        ours == theirs and ours and not looks_numeric(ours)
+        cell == other_cell and cell and not looks_numeric(cell)
         for other in data
-        for ours, theirs in zip(row[:_CELLS_SAMPLED], other, strict=False)
+        for cell, other_cell in zip(row[:_CELLS_SAMPLED], other, strict=False)
     )
     if shares_a_name or _is_comment(row) or is_header(row, data[-1]):
         return shares_a_name

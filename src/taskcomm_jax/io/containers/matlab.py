@@ -34,6 +34,7 @@ _HEADER_BYTES, _PEEK_BYTES = 128, 4096
 # Type codes of elements, and classes of arrays.
 _MATRIX, _COMPRESSED, _PLAIN = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
+_OTHER = 0  # Stands for any class that needs no special handling.
 _COMPLEX_FLAG = 0x800
 
 
@@ -48,6 +49,7 @@ def list_mat(path: Path, _files: ExitStack) -> list[Stored]:
 
         body = _body(code, data, order)
         _check_array(body, order, path, name)
+        # SciPy is given a file in memory that holds only this checked variable.
         alone = io.BytesIO(b"".join([header, struct.pack(order + "II", _MATRIX, len(body)), body]))
         del body
         with warnings.catch_warnings():
@@ -75,7 +77,7 @@ def list_mat4(path: Path, _files: ExitStack) -> list[Stored]:
         def decode() -> Any:
             return loadmat(path, appendmat=False, variable_names=[name], spmatrix=False)[name]
 
-        return _variable(name, path, shape, _SPARSE * (kind == "sparse"), decode)
+        return _variable(name, path, shape, _SPARSE if kind == "sparse" else _OTHER, decode)
 
     listed = whosmat(path, appendmat=False)
     check_count(len(listed), path)
@@ -142,7 +144,10 @@ def _check_array(body: memoryview, order: str, path: Path, name: str) -> None:
     if kind == _CELL:
         complete = len(parts) == 3 + math.prod(shape)
     else:
-        complete = nests or len(parts) == 3 + itemsize // 8 + 2 * (kind == _SPARSE)
+        # Flags, shape and name come first. A sparse array's two index arrays are next, and then
+        # the real part and any imaginary part.
+        indices = 2 if kind == _SPARSE else 0
+        complete = nests or len(parts) == 3 + indices + itemsize // 8
     if not complete:
         raise damaged(path)
     for code, data in parts:
@@ -174,14 +179,23 @@ def _variable(
         entries = enumerate(decode().ravel("F"), 1)
         return [_decoded(f"{name}{{{number}}}", path, entry) for number, entry in entries]
 
+    def read() -> np.ndarray:
+        return _as_plain_array(decode(), f"{name} in {path}")
+
     return Stored(
-        name, path, shape, lambda: _as_plain_array(decode(), f"{name} in {path}"), itemsize,
-        matlab=True, sparse=decode if kind == _SPARSE else None, cells=cells if kind == _CELL else None,
+        name, path, shape, read, itemsize, matlab=True,
+        sparse=decode if kind == _SPARSE else None, cells=cells if kind == _CELL else None,
     )  # fmt: skip
 
 
 def _decoded(name: str, path: Path, value: Any) -> Stored:
-    kind = _SPARSE if hasattr(value, "toarray") else _CELL * (value.dtype == object)
+    """A variable that SciPy has decoded already: a struct's field, or a cell's entry."""
+    if hasattr(value, "toarray"):
+        kind = _SPARSE
+    elif value.dtype == object:
+        kind = _CELL
+    else:
+        kind = _OTHER
     return _variable(name, path, value.shape, kind, lambda: value)
 
 

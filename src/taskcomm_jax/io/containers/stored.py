@@ -16,7 +16,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers.table import Table
 
 MOST_VARIABLES = 10_000
-# What a file may hold as HDF5 attributes or as safetensors metadata, too.
+# These variables may also be stored as HDF5 attributes or as safetensors metadata.
 METADATA_NAMES = ("dims", "class_names", "format_version")
 
 
@@ -28,7 +28,7 @@ class Stored:
         name: with `/` between groups or struct fields.
         shape: as the program that wrote it shows it.
         read: gives the array, unchecked. Call `load` instead.
-        matlab: whether MATLAB's habits apply: counting from 1, and no trailing axes of length one.
+        matlab: whether MATLAB's conventions apply: counting from 1, and no trailing unit axes.
         refusal: why it cannot be read, as the end of a sentence about it.
         table: the cells that it comes from, if it is a CSV file.
         folder: whether its file was opened as one of a folder's.
@@ -113,6 +113,7 @@ def find_variable(
     `argument` is the one through which the user can choose among several, if there is any.
     """
     wanted = "/" + name.strip("/")
+    # An exact match is tried first, then one in any case, then one with dots for slashes.
     for spelling in (str, str.casefold, lambda text: text.casefold().replace(".", "/")):
         ends = [v for v in variables if spelling(f"/{v.full_name}").endswith(spelling(wanted))]
         found = [v for v in ends if len(v.full_name) == len(wanted) - 1] or ends
@@ -132,7 +133,7 @@ def in_memory(name: str, path: Path, array: np.ndarray, *, matlab: bool = False)
 
 
 def unreadable(name: str, path: Path, refusal: str) -> Stored:
-    """A variable that does no harm unless it is needed."""
+    """A variable that is listed, and raises an error only if it is loaded."""
     return Stored(name, path, (), lambda: np.empty(0), refusal=refusal)
 
 

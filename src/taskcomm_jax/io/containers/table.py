@@ -70,6 +70,7 @@ class Table:
         """Every cell as a finite number, or a refusal that names the line."""
         if not self.is_text:
             return self.cells
+        # NumPy converts plain numbers in bulk. Anything else is parsed cell by cell below.
         if self.mark == "." and not (np.strings.find(self.cells, "_") >= 0).any():
             try:
                 with np.errstate(over="ignore"):
@@ -85,12 +86,14 @@ class Table:
         values = [parse_number(cell, self.mark or ".") for cell in cells]
         row = np.array([np.nan if value is None else value for value in values])
         faults = ~np.isfinite(row)
-        if not self.mark:
+        if not self.mark:  # With no known decimal mark, a cell must mean the same under both.
             faults |= row != np.array([parse_number(cell, ",") for cell in cells])
         if not faults.any():
             return row
         column = int(faults.argmax())
-        line, place = (self.lines[index], self.columns[column])[:: -1 if self.is_transposed else 1]
+        line, place = self.lines[index], self.columns[column]
+        if self.is_transposed:
+            line, place = place, line
         fault = _fault(cells[column], values[column], self.mark)
         raise InputError(f"Line {line}, column {place} of {self.path} {fault}.")
 
@@ -114,6 +117,7 @@ def read_table(path: Path, encoding: str | None, decimal: str | None) -> Table:
 def _body(
     rows: Iterable[Row], header: list[str], width: int, path: Path
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The cells of the data rows and their line numbers, less comments and repeated headers."""
     chunks: list[np.ndarray] = []
     lines: list[int] = []
     chunk: list[list[str]] = []
@@ -137,7 +141,7 @@ def _body(
 
 
 def _decimal_mark(cells: np.ndarray, delimiter: str) -> str:
-    """The mark that the numbers prove: 0,5 does, and 1,234 does not."""
+    """The mark that most unambiguous cells use, or empty: 0,5 is a vote, and 1,234 is not."""
     if delimiter != ";" and not (np.strings.find(cells, ",") >= 0).any():
         return "."
     votes: Counter[str] = Counter()
@@ -151,6 +155,7 @@ def _decimal_mark(cells: np.ndarray, delimiter: str) -> str:
 
 
 def _fault(cell: str, value: float | complex | None, mark: str) -> str:
+    """Why a cell is not a usable number, as the end of a sentence."""
     shown = f"holds '{printable(cell)}'"
     if not cell:
         return "is empty"

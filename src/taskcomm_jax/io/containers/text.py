@@ -78,7 +78,7 @@ def _decoded(raw: bytes, path: Path, encoding: str | None) -> str:
 
 
 def _guess_encoding(head: bytes) -> str:
-    """Digits in UTF-16 leave every other byte zero."""
+    """UTF-16 or UTF-8, with no byte order mark. Digits in UTF-16 leave every other byte zero."""
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"

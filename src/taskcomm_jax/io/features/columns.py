@@ -18,7 +18,7 @@ _ROWS_SAMPLED = 2000
 
 
 class Columns(NamedTuple):
-    """The columns that play each part. Several of labels are one-hot."""
+    """The indices of the columns in each role. Several label columns are a one-hot code."""
 
     features: list[int]
     labels: list[int]
@@ -72,7 +72,13 @@ def _pick(grid: Table, stored: Stored, name: str) -> list[int]:
 
 
 def _kind(grid: Table, column: int) -> str:
-    """One of split, index, names (text that never repeats), text, whole, constant and numbers."""
+    """What a column seems to hold, judged by its heading and a sample of its cells.
+
+    Returns:
+        "split" for words such as train and test; "index" for row numbers; "names" for text that
+        never repeats, and "text" for other text; "whole" for integers, or under a heading for
+        labels; "constant" for one integer throughout; and otherwise "numbers".
+    """
     heading = grid.header[column] if grid.header else None
     cells = grid.cells[:, column]
     sample = [str(cell) for cell in cells[:: len(cells) // _ROWS_SAMPLED + 1].tolist()]

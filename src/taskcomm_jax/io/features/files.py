@@ -86,16 +86,16 @@ def load_features(
             return next((opened(place) for place in places if os.path.isfile(place)), [])  # noqa: PTH113
 
         contents = opened(path)
-        own = (
+        stamped = (
             {stored.name: stored for stored in contents} if is_stamped(contents, "features") else {}
         )
-        if own and not own.keys() >= set(_ARRAYS):
+        if stamped and not stamped.keys() >= set(_ARRAYS):
             raise damaged(path)
         roles = assign_roles(contents, variables or {}, path, open_beside)
         sizes = sizes or _stored_sizes(roles)
-        train, test = _read_splits(roles, sizes, "rows" if own else samples_in)
+        train, test = _read_splits(roles, sizes, "rows" if stamped else samples_in)
         names = _texts(roles.variables.get("class_names"))
-        name = "".join(_texts(own.get("name"))) or _title(path)
+        name = "".join(_texts(stamped.get("name"))) or _title(path)
     return Features(train.features, train.labels, test.features, test.labels, sizes, names, name)
 
 
@@ -138,6 +138,7 @@ def _title(path: Path) -> str:
 
 
 def _texts(stored: Stored | None) -> list[str]:
+    """A variable's entries as text, without a heading from pandas or MATLAB's padding."""
     if stored is None:
         return []
     values = read_labels(stored).values if stored.table else stored.load()
@@ -158,25 +159,28 @@ def _stored_sizes(roles: Roles) -> tuple[int, ...]:
 def _read_splits(
     roles: Roles, dims: tuple[int, ...], samples_in: str | None
 ) -> tuple[LabelledRows, LabelledRows]:
+    """The training and test samples: from their own variables, a split column or a seeded draw."""
     found = roles.variables
-    like = found["train_labels"].shape if "train_labels" in found else ()
-    sources = [
-        UnorientedMatrix(found[f"{split}_features"], found.get(f"{split}_labels"), like)
+    train_shape = found["train_labels"].shape if "train_labels" in found else ()
+    matrices = [
+        UnorientedMatrix(found[f"{split}_features"], found.get(f"{split}_labels"), train_shape)
         for split in ("train", "test")
         if f"{split}_features" in found
     ]
-    ways = [[samples_in] if samples_in else source.orientations(dims) for source in sources]
-    # A square matrix lies as the other split does.
-    clear = next((way for way in ways if len(way) == 1), None)
+    orientations = [
+        [samples_in] if samples_in else matrix.orientations(dims) for matrix in matrices
+    ]
+    # A matrix that could lie either way takes the orientation of the other split.
+    unambiguous = next((possible for possible in orientations if len(possible) == 1), None)
     splits = []
-    for source, way in zip(sources, ways, strict=True):
-        if len(way) > 1 and not clear:
+    for matrix, possible in zip(matrices, orientations, strict=True):
+        if len(possible) > 1 and not unambiguous:
             raise InputError(
-                f"{source.stored} has shape {source.stored.shape}, so its samples could lie "
+                f"{matrix.stored} has shape {matrix.stored.shape}, so its samples could lie "
                 f"either way: pass `samples_in='rows'` or `samples_in='columns'`."
             )
-        settled = way if len(way) == 1 else clear or ["rows"]
-        splits.append(source.samples(settled[0], dims, roles.columns))
+        settled = possible if len(possible) == 1 else unambiguous or ["rows"]
+        splits.append(matrix.samples(settled[0], dims, roles.columns))
     if len(splits) == 2:
         return splits[0], splits[1]
     marks = splits[0].split
@@ -193,14 +197,19 @@ def load_unlabelled(
         raise InputError(f"`samples_in` is rows or columns, not {samples_in!r}.")
     with open_container(path) as variables:
         for stored in variables:
-            if stored.name == "dims" and (own := device_sizes(stored.load(), str(stored))) != dims:
-                raise InputError(f"The adapters take features of sizes {dims}, not {own} ({path}).")
+            if (
+                stored.name == "dims"
+                and (stored_dims := device_sizes(stored.load(), str(stored))) != dims
+            ):
+                raise InputError(
+                    f"The adapters take features of sizes {dims}, not {stored_dims} ({path})."
+                )
         contents = [stored for stored in variables if stored.name not in _NOT_SAMPLES]
         if len(contents) != 1 or not _only_features(contents[0], sum(dims)):
             return None
         (only,) = contents
         matrix = only.table.numbers() if only.table else np.atleast_2d(only.load())
-    width = sum(dims) // (1 + np.iscomplexobj(matrix))
+    width = sum(dims) // 2 if np.iscomplexobj(matrix) else sum(dims)
     if samples_in == "columns" or (samples_in is None and matrix.shape[-1] != width == len(matrix)):
         matrix = matrix.T
     return real_features(as_rows(matrix, str(only)), dims)

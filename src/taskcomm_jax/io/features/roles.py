@@ -18,7 +18,7 @@ ROLES = (
     *("features", "labels", "split", "dims", "class_names"),
 )
 
-# Names in lower case, without punctuation. A file's own word for a part wins over a looser one.
+# Names in lower case, without punctuation. An exact name wins over a loose one.
 _EXACT_NAMES = {
     "features": "features|feature|featurecplx",
     "labels": "labels|label",
@@ -27,17 +27,32 @@ _EXACT_NAMES = {
     "class_names": "classnames",
 }
 _LOOSE_NAMES = {"features": "x|z|feats?|embeddings?", "labels": "y|targets?"}
-_SPLIT = "|".join(sorted(SPLIT_WORDS, key=len, reverse=True))
+# The longest words come first, so that "training" is not matched as "train".
+SPLIT_PATTERN = "|".join(sorted(SPLIT_WORDS, key=len, reverse=True))
 
 
 class Roles(NamedTuple):
-    """The variable for each role that has one, and what `variables` says of columns."""
+    """Where the features, labels and so on are to be found.
+
+    Attributes:
+        variables: the variable for each role that has one.
+        columns: for a role whose name in the user's `variables` is no variable or file, that name.
+            It is looked up among the columns of the feature table.
+    """
 
     variables: dict[str, Stored]
     columns: dict[str, str]
 
 
 class _ParsedName(NamedTuple):
+    """What a variable's name suggests.
+
+    Attributes:
+        split: "train", "test", "validation", or empty.
+        part: a key of `_EXACT_NAMES`, or empty.
+        rank: 0 for an exact name, 1 for a loose one, 2 for a bare matrix and 3 for no match.
+    """
+
     split: str
     part: str
     rank: int
@@ -61,15 +76,14 @@ def assign_roles(
                 f"`variables` has no role '{printable(role)}': the roles are {', '.join(ROLES)}."
             )
         full_role = f"train_{role}" if role in ("features", "labels") else role
-        if stored := find_variable(contents, name, "variables") or _variable_of_file(
-            open_beside(name), full_role
-        ):
+        stored = find_variable(contents, name, "variables")
+        if stored := stored or _variable_of_file(open_beside(name), full_role):
             roles.variables[full_role] = stored
         elif role in ("features", "labels", "train_labels", "split"):
             roles.columns[role.removeprefix("train_")] = name
         else:
             raise no_such_variable(name, contents, path)
-    free = {
+    unassigned = {
         v: _parse_name(v, alone=len(contents) == 1)
         for v in contents
         if v not in roles.variables.values()
@@ -78,12 +92,12 @@ def assign_roles(
     unsplit = "features" in names and "features" not in roles.columns
     for role in ROLES:
         guessable = role not in ("features", "labels") and not (unsplit and "test_" in role)
-        settled = role in roles.variables or role.rpartition("_")[2] in roles.columns.keys() - {
-            "features"
-        }
-        if guessable and not settled and (stored := _find_by_name(role, free, path)):
+        part = role.rpartition("_")[2]
+        # Naming the columns of the features still leaves their table to be found.
+        settled = role in roles.variables or (part in roles.columns and part != "features")
+        if guessable and not settled and (stored := _find_by_name(role, unassigned, path)):
             roles.variables[role] = stored
-    _check_complete(roles, contents, {} if unsplit else free, path)
+    _check_complete(roles, contents, {} if unsplit else unassigned, path)
     return roles
 
 
@@ -101,10 +115,9 @@ def _variable_of_file(contents: Sequence[Stored], role: str) -> Stored | None:
         return next(iter(contents), None)
     guesses = {stored: _parse_name(stored, alone=False) for stored in contents}
     path = contents[0].path
-    if found := _find_by_name(role, guesses, path) or _find_by_name(
-        role.replace("test", "train"), guesses, path
-    ):
-        return found
+    for wanted in (role, role.replace("test", "train")):
+        if found := _find_by_name(wanted, guesses, path):
+            return found
     raise InputError(f"{path} holds {listing(v.name for v in contents)}, and none is named {role}.")
 
 
@@ -114,13 +127,15 @@ def _parse_name(stored: Stored, *, alone: bool) -> _ParsedName:
     split = ""
     for step in steps:
         words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", step).lower())
-        if len(said := {SPLIT_WORDS[word] for word in words if word in SPLIT_WORDS}) == 1:
-            split = said.pop()
+        if len(mentioned := {SPLIT_WORDS[word] for word in words if word in SPLIT_WORDS}) == 1:
+            split = mentioned.pop()
     squashed = [re.sub(r"[^a-z0-9]", "", step.lower()) for step in steps]
     word = squashed[-2] if squashed[-1] in SPLIT_WORDS and len(steps) > 1 else squashed[-1]
     for rank, table in enumerate((_EXACT_NAMES, _LOOSE_NAMES)):
         for part, pattern in table.items():
-            if not alone and (match := re.fullmatch(f"({_SPLIT})?(?:{pattern})({_SPLIT})?", word)):
+            if not alone and (
+                match := re.fullmatch(f"({SPLIT_PATTERN})?(?:{pattern})({SPLIT_PATTERN})?", word)
+            ):
                 return _ParsedName(SPLIT_WORDS.get(match[1] or match[2], split), part, rank)
     if alone or (stored.is_file and _is_matrix(stored)):
         return _ParsedName("" if alone else split, "features", 2)
@@ -132,6 +147,7 @@ def _is_matrix(stored: Stored) -> bool:
 
 
 def _find_by_name(role: str, guesses: Mapping[Stored, _ParsedName], path: Path) -> Stored | None:
+    """The variable whose name best suggests `role`, if any does. A tie is refused."""
     split, part = role.split("_") if role.startswith(("train_", "test_")) else ("", role)
     splits = {"train": ["train", ""], "test": ["test"], "": ["", "train"]}[split]
     ranks = {
@@ -149,12 +165,14 @@ def _find_by_name(role: str, guesses: Mapping[Stored, _ParsedName], path: Path) 
 
 
 def _check_complete(
-    roles: Roles, contents: Sequence[Stored], free: Mapping[Stored, _ParsedName], path: Path
+    roles: Roles, contents: Sequence[Stored], unassigned: Mapping[Stored, _ParsedName], path: Path
 ) -> None:
+    """Refuse a file with no features, or with what looks like test data that would go unused."""
     found = roles.variables
     holds = listing(stored.full_name for stored in contents)
     if "train_features" not in found:
         # With no matrix in sight, the features may be in a pickle, a table or an array of structs.
+        # Loading each variable raises the error that says so.
         if not any(map(_is_matrix, contents)):
             for stored in contents:
                 stored.load()
@@ -171,7 +189,7 @@ def _check_complete(
             f"{path} has test labels but no test_features, among {holds}: "
             f"name them with `variables={{'test_features': NAME}}`."
         )
-    for stored, guess in free.items():
+    for stored, guess in unassigned.items():
         data = guess.part in ("features", "labels") or stored.refusal or len(stored.shape) > 1
         unused = stored not in found.values() and "split" not in found
         if unused and data and guess.split in ("test", "validation"):

@@ -18,6 +18,7 @@ from taskcomm_jax.io.containers.table import Table
 from taskcomm_jax.io.features.columns import find_columns, label_columns
 from taskcomm_jax.io.features.roles import SPLIT_WORDS
 
+# Beside its features, a table may have an index, labels and a split.
 _MOST_EXTRA_COLUMNS = 3
 
 _SEED = 0
@@ -38,7 +39,9 @@ class LabelledRows(NamedTuple):
 class UnorientedMatrix:
     """A feature matrix that is read, but whose samples could still lie in rows or in columns."""
 
-    def __init__(self, features: Stored, labels: Stored | None, like: tuple[int, ...]) -> None:
+    def __init__(
+        self, features: Stored, labels: Stored | None, train_shape: tuple[int, ...]
+    ) -> None:
         features.check()
         check_matrix(features.shape, str(features))
         self.stored = features
@@ -48,7 +51,7 @@ class UnorientedMatrix:
             grid = Table(features.path, (), cells, lines, columns, ".")
         self.grids = {"rows": grid, "columns": grid.transposed()}
         counts = [len(grid.cells) for grid in self.grids.values()]
-        self.labels = label_candidates(read_labels(labels, counts), like) if labels else []
+        self.labels = label_candidates(read_labels(labels, counts), train_shape) if labels else []
 
     def orientations(self, dims: tuple[int, ...]) -> list[str]:
         """Where the samples can lie, judged by the labels if they are apart, else by `dims`."""
@@ -85,9 +88,10 @@ class UnorientedMatrix:
 
 
 def read_labels(stored: Stored, counts: Collection[int] = ()) -> Rows:
-    """The labels of a variable. Those of a table lose a heading if they then fit `counts`.
+    """The labels of a variable. A table's first row is dropped if it is a heading and one too many.
 
-    Above a lone column, pandas' `0` or a word of the user's own shows only as one label too many.
+    A lone column's heading, such as pandas' `0`, can look like a label. It shows only in that the
+    number of rows is one more than a possible number of samples, which `counts` lists.
     """
     if not (table := stored.table):
         return stored.rows(stored.load(), "row")
@@ -138,6 +142,7 @@ def seeded_split(samples: LabelledRows) -> tuple[LabelledRows, LabelledRows]:
     order = np.random.RandomState(_SEED).permutation(len(labels))
     order = order[np.argsort(labels[order], kind="stable")]
     counts = np.bincount(labels)
+    # Each sample's position within its own class, in the shuffled order.
     ranks = np.arange(len(labels)) - (counts.cumsum() - counts)[labels[order]]
     held_out = np.zeros(len(labels), bool)
     held_out[order] = ranks < np.rint(counts / 5)[labels[order]]

@@ -99,7 +99,7 @@ def _split_folders(folder: Path, *, of_classes: bool = False) -> dict[str, Path]
         for marks in (_TRAIN_WORDS, *_TEST_WORDS)
     )
     tests = [path for path in tests + validations if path not in trains]
-    # Without a test folder beside it, a "train" among its like is the class of that name.
+    # Without a test folder beside it, a "train" among other folders is the class of that name.
     if not trains or (not tests and len(below) > 1):
         return {}
     if len(trains) > 1:

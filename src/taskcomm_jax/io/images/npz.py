@@ -72,8 +72,8 @@ def _read(
 ) -> Source:
     if "train_features" in arrays:
         raise InputError(f"{path} holds features, not images.")
-    held = [f"{s}_" for s in _SPLITS if any(key.startswith(f"{s}_") for key in arrays)]
-    prefixes = list(dict.fromkeys(["train_", *held]))[:2] if held else [""]
+    present = [f"{s}_" for s in _SPLITS if any(key.startswith(f"{s}_") for key in arrays)]
+    prefixes = list(dict.fromkeys(["train_", *present]))[:2] if present else [""]
     found = [_image_arrays(arrays, prefix) for prefix in prefixes]
     for prefix, split in zip(prefixes, found, strict=True):
         if not split or f"{prefix}labels" not in arrays:
@@ -117,7 +117,7 @@ def _image_arrays(arrays: dict[str, Stored], prefix: str) -> dict[int, _ImageArr
 
 
 def _shape(stored: Stored) -> tuple[int, ...]:
-    """Streamed arrays have no limit of size, so only the unreadable are checked."""
+    """Streamed arrays have no size limit, so `check` is called only to refuse an unreadable one."""
     if stored.refusal:
         stored.check()
     return stored.shape

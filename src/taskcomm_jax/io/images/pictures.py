@@ -18,6 +18,7 @@ FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 SUFFIXES = tuple(end for end, kind in Image.registered_extensions().items() if kind in FORMATS)
 LARGEST_KEPT_SIDE = 256
 SCALED_SIDE = 128
+# What the largest 12-bit value becomes when 16 bits are scaled to 8.
 _TWELVE_BIT_WHITE = 16
 # Mid-grey hides neither dark nor light drawings on a transparent ground.
 BACKGROUND = (128, 128, 128, 255)
@@ -56,17 +57,17 @@ def common_shape(pictures: Iterable[Picture], size: int | None) -> tuple[int, in
 
 def spool_pictures(pictures: Iterable[Picture], shape: tuple[int, int, int]) -> Spool:
     """Decode every picture once, which also finds the unreadable ones."""
-    deep_peaks = set()
+    peaks_of_16_bit = set()
 
     def decoded(picture: Picture) -> np.ndarray:
         with _opened(picture) as image:
             pixels = _pixels(image, shape)
             if image.mode.startswith("I"):
-                deep_peaks.add(pixels.max())
+                peaks_of_16_bit.add(pixels.max())
         return pixels[None]
 
     spool = Spool(map(decoded, pictures))
-    if deep_peaks and max(deep_peaks) <= _TWELVE_BIT_WHITE:
+    if peaks_of_16_bit and max(peaks_of_16_bit) <= _TWELVE_BIT_WHITE:
         warnings.warn(
             "The 16-bit images use only their lowest 12 bits, so they are read as nearly black: "
             "scale them to reach 65535, or give them as an .npz.",

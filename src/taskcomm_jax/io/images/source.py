@@ -18,14 +18,14 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.views import Split, Views
 
 CHUNK_BYTES = 1 << 22
-
 TEST_FRACTION = 0.2
 
 
 class Spool:
-    """Equal-sized uint8 images, written once from chunks, then read in any order by any thread.
+    """Decoded uint8 images of one size in a temporary file, so that memory does not grow with them.
 
-    Reads go through the file, not a memory map, whose pages would count as resident memory.
+    They are written once from chunks, then read in any order by any thread. Reads go through the
+    file, not a memory map, whose pages would count as resident memory.
     """
 
     def __init__(self, chunks: Iterable[np.ndarray]) -> None:

@@ -27,10 +27,9 @@ from taskcomm_jax.io.views.names import (
 from taskcomm_jax.learning.vectors import Matrix, array_split, as_matrix, checked_view
 from taskcomm_jax.learning.views import ViewSet
 
-_ORIENTATIONS = ("rows", "columns")
-
 ViewSource = str | os.PathLike[str] | Mapping[str, Any]
 
+_ORIENTATIONS = ("rows", "columns")
 _VECTOR_SUFFIXES = (".mat", ".h5", ".hdf5", ".safetensors")
 
 
@@ -47,37 +46,47 @@ def read_splits(
     samples_in: str | None,
     widths: Sequence[int] = (),
 ) -> list[SplitMatrices]:
-    """The chosen views of each part. `widths` are those that encoders expect, if they are known."""
+    """The chosen views of each split, with a row for each sample.
+
+    `widths` are the views' sizes that trained encoders expect, if they are known.
+    """
     if samples_in not in (None, *_ORIENTATIONS):
         raise InputError(f"`samples_in` is rows or columns, not {samples_in!r}.")
+    # `views`, `matrices` and `possible` are indexed by split, and then by view.
     views = [[part.views[number] for number in chosen] for part in parts]
     matrices = [[as_matrix(view.read(), view.source) for view in row] for row in views]
     labels = [_labels(part.labels, row[0].shape) for part, row in zip(parts, matrices, strict=True)]
-    ways = [
+    widths = widths or [0] * len(chosen)
+    possible = [
         [
-            _orientations(v, m, given, w)
-            for v, m, w in zip(*row, widths or [0] * len(chosen), strict=True)
+            _orientations(view, matrix, labels[split], width)
+            for view, matrix, width in zip(views[split], matrices[split], widths, strict=True)
         ]
-        for *row, given in zip(views, matrices, labels, strict=True)
+        for split in range(len(parts))
     ]
     found = []
-    for row, held, given, fitting in zip(views, matrices, labels, ways, strict=True):
-        turned = []
-        for k, (view, matrix) in enumerate(zip(row, held, strict=True)):
-            # A square view lies as it does in the other split, or else as all the other views do.
-            told, across = [samples_in] if samples_in else [], [way[k] for way in ways]
-            hints = [fitting[k], told, _known_orientations(across), _known_orientations(fitting)]
+    for split in range(len(parts)):
+        oriented = []
+        for k, (view, matrix) in enumerate(zip(views[split], matrices[split], strict=True)):
+            # The first hint that leaves one orientation decides: the view's shape, the user's
+            # word, the same view in the other split, and last the other views of this split.
+            hints = [
+                possible[split][k],
+                [samples_in] if samples_in else [],
+                _known_orientations([row[k] for row in possible]),
+                _known_orientations(possible[split]),
+            ]
             if not (way := next((hint[0] for hint in hints if len(hint) == 1), None)):
                 raise InputError(
                     f"{view.source} has shape {matrix.shape}, so its samples could lie either way: "
                     f"pass `samples_in='rows'` or `samples_in='columns'`."
                 )
             position = counted(way.removesuffix("s"), view.first)
-            turned.append(
+            oriented.append(
                 checked_view(matrix if way == "rows" else matrix.T, view.source, position)
             )
-        _check_same_size(row, [matrix.shape[0] for matrix in turned], "samples")
-        found.append(SplitMatrices(turned, given))
+        _check_same_size(views[split], [matrix.shape[0] for matrix in oriented], "samples")
+        found.append(SplitMatrices(oriented, labels[split]))
     for k in range(len(chosen)):
         sizes = [samples.views[k].shape[1] for samples in found]
         _check_same_size([row[k] for row in views], sizes, "values a sample")
@@ -85,7 +94,7 @@ def read_splits(
 
 
 def _labels(variables: Sequence[Variable], shape: Collection[int]) -> Rows | None:
-    """Files may repeat their labels, under two names or in a cell for each view."""
+    """One split's labels. A file may repeat them, under two names or per view, if they agree."""
     copies = []
     for variable in variables:
         cells = variable.cells() if variable.cells else []
@@ -102,7 +111,7 @@ def _labels(variables: Sequence[Variable], shape: Collection[int]) -> Rows | Non
 
 
 def _orientations(view: Variable, matrix: Matrix, labels: Rows | None, width: int) -> list[str]:
-    """Where the samples of a view can lie."""
+    """Those of "rows" and "columns" that fit the labels and the `width`, which is 0 if unknown."""
     sizes = dict(zip(_ORIENTATIONS, (matrix.shape, matrix.shape[::-1]), strict=True))
     ways = [way for way, (count, _) in sizes.items() if labels is None or count == len(labels)]
     if labels is not None and not ways:
@@ -118,6 +127,7 @@ def _orientations(view: Variable, matrix: Matrix, labels: Rows | None, width: in
 
 
 def _known_orientations(ways: Sequence[list[str]]) -> list[str]:
+    """The distinct orientations of the views that can lie only one way."""
     return list({way[0] for way in ways if len(way) == 1})
 
 
@@ -221,6 +231,7 @@ def read_vectors(
 
 @contextlib.contextmanager
 def _opened(source: ViewSource) -> Iterator[tuple[list[Variable] | None, Path | str]]:
+    """The source's variables, or None if it is not one of vectors, and its name for messages."""
     if isinstance(source, Mapping):
         yield mapping_variables(source), "This mapping"
         return

@@ -10,9 +10,8 @@ import numpy as np
 from taskcomm_jax.data.text import listing
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import Stored
-from taskcomm_jax.io.features.roles import SPLIT_WORDS
+from taskcomm_jax.io.features.roles import SPLIT_PATTERN, SPLIT_WORDS
 
-_SPLIT = "|".join(sorted(SPLIT_WORDS, key=len, reverse=True))
 _VIEW = re.compile(r"(x|views?|data|fea|)([0-9]{1,9})?")
 _LABELS = re.compile(r"y|gt|gnd|(true)?labels?|(ground)?truth|targets?")
 
@@ -74,18 +73,18 @@ def _axes(item: Any) -> int:
 
 
 def holds_vectors(variables: Sequence[Variable]) -> bool:
-    """Whether anything is named like a view, and nothing that is has the axes of images."""
+    """Whether some variable is named like a view, and no view has the axes of images."""
     axes = [v.axes for v in variables if _view_name(v) or _parse_name(v.name)[1] == "images"]
     return bool(axes) and max(axes) <= 2 and any(map(_view_name, variables))
 
 
 def find_splits(variables: Sequence[Variable], place: Path | str) -> dict[str, SplitVariables]:
-    """The parts by the names of their splits, training first. A lone part is called ""."""
+    """The variables of "train" and then of "test". A lone split has the name ""."""
     parts = {}
     for split in ("train", "test", "validation", ""):
-        own = [v for v in variables if _parse_name(v.name)[0] == split]
-        labels = [v for v in own if _LABELS.fullmatch(_parse_name(v.name)[1])]
-        if views := _views(own, place):
+        in_split = [v for v in variables if _parse_name(v.name)[0] == split]
+        labels = [v for v in in_split if _LABELS.fullmatch(_parse_name(v.name)[1])]
+        if views := _views(in_split, place):
             parts[split] = SplitVariables(views, labels)
         elif labels and split == "test" and "train" in parts:
             raise InputError(f"{labels[0].source} has no test views beside it.")
@@ -100,17 +99,17 @@ def find_splits(variables: Sequence[Variable], place: Path | str) -> dict[str, S
     if train == "test" or others == [""]:
         raise InputError(f"{place} needs both train and test views, or neither. It holds {holds}.")
     test = next(split for split in others if split)
-    if odd := parts[train].views.keys() ^ parts[test].views.keys():
-        raise InputError(f"View {min(odd)} of {place} is in only one of its two splits.")
+    if unpaired := parts[train].views.keys() ^ parts[test].views.keys():
+        raise InputError(f"View {min(unpaired)} of {place} is in only one of its two splits.")
     return {"train": parts[train], "test": parts[test]}
 
 
 def _parse_name(name: str) -> tuple[str, str]:
     """The split that a name speaks of, and the rest of it: `x1_train`, `train/X1` and `XTrain1`."""
     *groups, last = (re.sub(r"[\W_]", "", step) for step in name.lower().split("/"))
-    said = re.search(_SPLIT, last)
-    words = [said[0]] if said else [group for group in groups if group in SPLIT_WORDS]
-    return SPLIT_WORDS[words[-1]] if words else "", re.sub(_SPLIT, "", last, count=1)
+    mentioned = re.search(SPLIT_PATTERN, last)
+    words = [mentioned[0]] if mentioned else [group for group in groups if group in SPLIT_WORDS]
+    return SPLIT_WORDS[words[-1]] if words else "", re.sub(SPLIT_PATTERN, "", last, count=1)
 
 
 def _view_name(variable: Variable) -> re.Match[str] | None:
