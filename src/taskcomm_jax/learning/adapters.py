@@ -16,9 +16,12 @@ from taskcomm_jax.system.noise import white_noise
 _WIDTH = 64
 # An output that starts with no variance gets no power, and so would never get a gradient.
 _IDLE_OUTPUT_SIZE = 0.1
+# The between-class scatter has a rank below the number of classes. This much of the total scatter
+# is added to it, to order the remaining directions by their variance.
 _TOTAL_SCATTER_WEIGHT = 0.1
-# Where the nearest class mean is right this often, a guess adds little at low power, and at high
-# power loses doubt that the server needs.
+# If a nearest-mean classifier on one device is this accurate, the device's class guess starts out
+# uninformative. A guess would add little at low power, and at high power it would discard the
+# uncertainty that the server needs.
 _SEPARABLE_ACCURACY = 0.95
 
 
@@ -83,7 +86,11 @@ def first_adapters(
     outputs: Sequence[int],
     seed: int,
 ) -> Adapters:
-    """Untrained adapters for these training samples, in which every class has a member."""
+    """Untrained adapters for these training samples, in which every class has a member.
+
+    Each starts as a linear map of its standardised inputs: the identity or, if it has fewer outputs
+    than inputs, a projection. Outputs that this leaves idle get a small random mix of hidden units.
+    """
     adapters = Adapters(inputs, outputs, int(labels.max()) + 1)
     generator, counts = np.random.default_rng(seed), np.bincount(labels)[:, None]
     for adapter, span, size in zip(adapters.devices, spans(inputs), outputs, strict=True):
@@ -94,17 +101,19 @@ def first_adapters(
         if size < len(scale):  # The directions in which the classes lie furthest apart.
             scatter = means.T @ (counts * means) + _TOTAL_SCATTER_WEIGHT * standard.T @ standard
             linear = np.linalg.eigh(scatter)[1][:, ::-1][:, :size]
+            # An eigenvector has no fixed sign, so its largest entry is made positive.
             linear *= np.sign(linear[abs(linear).argmax(0), np.arange(size)])
         idle = (standard @ linear).std(0) < _IDLE_OUTPUT_SIZE
         mixing = generator.standard_normal((_WIDTH, size)) * idle * _IDLE_OUTPUT_SIZE / _WIDTH**0.5
         nearest = (standard @ means.T - (means**2).sum(1) / 2).argmax(1)
-        guesses = np.mean(nearest == labels) < _SEPARABLE_ACCURACY
+        separable = np.mean(nearest == labels) >= _SEPARABLE_ACCURACY
+        vote_weight = 0.0 if separable else 1.0
         _assign(
             adapter,
             centre=centre,
             scale=scale,
             hidden=generator.standard_normal((len(scale), _WIDTH)) / len(scale) ** 0.5,
-            votes=np.pad(guesses * means.T, [(0, _WIDTH), (0, 0)]),
+            votes=np.pad(vote_weight * means.T, [(0, _WIDTH), (0, 0)]),
             output=np.vstack([linear, mixing, np.zeros((len(means), size))]),
         )
     return adapters

@@ -12,8 +12,11 @@ from taskcomm_jax.data.rows import Rows, as_array, as_numbers
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.linalg import inverse_and_logdet
 
-# How far rounding may reach, as a share of the 1 in I + D·S/ε² and of a pivot of its square root.
-_ROUNDING_OF_MOMENTS, _ROUNDING_OF_PIVOTS = 1e-3, 3e-2
+# The rates come from second moments while the rounding error of D·S/ε² is this small beside the I
+# that is added to it. Beyond that they come from a QR factorisation.
+_ROUNDING_OF_MOMENTS = 1e-3
+# The QR factorisation gives NaN if the rounding error of a pivot is more than this share of it.
+_ROUNDING_OF_PIVOTS = 3e-2
 
 
 class CodingRates(NamedTuple):
@@ -83,6 +86,7 @@ def unit_rates(features: Array, labels: Array, classes: int, epsilon_squared: fl
 
 
 def _moments_suffice(features: Array, energy: Any, epsilon_squared: float) -> Any:
+    """Whether second moments are accurate enough, if no squared norm is above `energy`."""
     rounding = float(jnp.finfo(features.dtype).eps) * features.shape[1] * energy
     return rounding < _ROUNDING_OF_MOMENTS * epsilon_squared
 
@@ -95,14 +99,17 @@ def _rates(
     features, (samples, dim) = features.astype(dtype), features.shape
     members = labels.astype(dtype)[None] == jnp.arange(classes, dtype=dtype)[:, None]
     valid = members.any(axis=0).all() & (epsilon_squared > 0)
+    # The first set is the whole batch, and the others are the classes.
     members = jnp.concatenate([jnp.ones_like(members[:1]), members]).astype(dtype)
     counts = members.sum(axis=1)
     scales = dim / (epsilon_squared * jnp.maximum(counts, 1))
     if quick:
         rates = _by_moments(features, members, scales)
     else:
-        suffice = _moments_suffice(features, (features**2).sum(axis=1).max(), epsilon_squared)
-        rates = jax.lax.cond(suffice, _by_moments, _by_qr, features, members, scales)
+        moments_suffice = _moments_suffice(
+            features, (features**2).sum(axis=1).max(), epsilon_squared
+        )
+        rates = jax.lax.cond(moments_suffice, _by_moments, _by_qr, features, members, scales)
     rates *= jnp.where(valid, 1, jnp.nan)  # a product, so that the gradient is NaN too
     by_class = jnp.sum(counts[1:] / samples * rates[1:])
     return CodingRates(rates[0], by_class, rates[0] - by_class)
@@ -134,7 +141,7 @@ def _qr_rate_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 def _rate_and_gradient(rows: Float[Array, "samples dim"]) -> tuple[Array, Array]:
-    """½ log det(I + AᵀA) and its gradient, from the QR factors of [A; I]. NaN if rounding rules."""
+    """½ log det(I + AᵀA) and its gradient, from the QR factors of [A; I]. NaN if inaccurate."""
     (samples, dim), sizes = rows.shape, abs(rows)
     # With its large rows and columns first, QR keeps the accuracy of the small ones.
     row_order, column_order = jnp.argsort(-sizes.max(axis=1)), jnp.argsort(-sizes.max(axis=0))

@@ -14,7 +14,7 @@ from taskcomm_jax.learning.losses import Batch, Labels, contrastive, own_loss, p
 from taskcomm_jax.learning.perceptron import cross_entropy
 from taskcomm_jax.learning.recipe import Recipe
 
-# Far above any stream that the networks split from the same key.
+# Folded into the step's key. It is far above any index that the networks split from the same key.
 _LOSS_STREAM = 2**30
 
 
@@ -43,7 +43,7 @@ class Criterion(nnx.Module):
     def _value(self, features: Batch, labels: Labels, key: PRNGKeyArray) -> Array:
         if callable(self.loss):
             return own_loss(self.loss, features, labels, key)
-        if self.beta_range:
+        if self.beta_range:  # Only "pairwise-map" has this setting.
             beta = jax.random.uniform(key, (), features.dtype, *self.beta_range)
             return pairwise_map(features, labels, jnp.array(self.priors, features.dtype), beta)
         assert self.temperature

@@ -39,9 +39,21 @@ _PIXELS_PER_BATCH = 2**19
 class EncoderLayout:
     """All that decides the encoders' shapes and arithmetic, apart from their weights.
 
-    `image_shape` is that of the whole image, where the views are strips of one. Views that are
-    vectors have the `means` and `deviations` of their columns in training. Encoders with adapters
-    have the sizes that those take, and the number of classes.
+    `encoders.json` stores these fields by name.
+
+    Attributes:
+        backbone: a built-in backbone's name, `OWN` or `NONE`.
+        view_shapes: the shape of each device's input.
+        dims: each device's feature size D_k, after any adapter.
+        image_shape: that of the whole image, where the views are strips of one.
+        pretrained: whether the backbone has the form of its ImageNet network.
+        shared: whether all devices use one backbone.
+        joint_norm: whether the joined feature is normalised, rather than each device's own.
+        linear_heads: whether the heads have no hidden layer.
+        dropout: the share of a head's inputs that is dropped in training.
+        means, deviations: for views that are vectors, those of their columns in training.
+        adapter_inputs: the size that each adapter takes. It is empty if there are no adapters.
+        classes: the number of classes, which only adapters need.
     """
 
     backbone: str
@@ -178,7 +190,8 @@ def embed(encoders: Encoders, views: Sequence[Images], *, training: bool = False
     if encoders.layout.backbone == NONE:
         return list(views)
     if encoders.layout.shared and len(set(shapes)) == 1:
-        # One call, so that batch normalisation sees the mixture that its averages describe.
+        # All views go through in one call, so that batch normalisation sees the same mixture of
+        # views that its running averages describe.
         joined = encoders.backbones[0](jnp.concatenate(views), training=training)
         return jnp.split(joined, len(views))
     return [
@@ -200,6 +213,7 @@ def project(
 def _normalised(
     encoders: Encoders, vectors: Sequence[Vectors], key: PRNGKeyArray | None
 ) -> Vectors:
+    """The heads' outputs, joined and with unit norm. Encoders without heads only join them."""
     if encoders.layout.backbone == NONE:
         return jnp.concatenate(vectors, axis=1)
     keys = [None] * len(vectors) if key is None else jax.random.split(key, len(vectors))
@@ -239,6 +253,7 @@ def with_adapters(encoders: Encoders, adapters: Adapters) -> Encoders:
 
 
 def _backbone_shapes(layout: EncoderLayout) -> tuple[tuple[int, ...], ...]:
+    """The input shape of each distinct backbone."""
     return () if layout.backbone == NONE else layout.view_shapes[: 1 if layout.shared else None]
 
 
@@ -264,7 +279,9 @@ def encode_split(encoders: Encoders, split: Split) -> np.ndarray:
         standardised(split, encoders.layout),
         functools.partial(_jitted_features, graph, state),
     )
-    if encoders.layout.backbone == OWN:  # It may read values that have changed since the last call.
+    if encoders.layout.backbone == OWN:
+        # A user's backbone may read values that have changed since the last call, so it is traced
+        # again rather than looked up by its graph.
         with anew(object()):
             trace = Trace(functools.partial(_features, graph), state, split.batch([0] * size))
         run = functools.partial(_call_traced, trace.function, state)

@@ -20,7 +20,8 @@ from taskcomm_jax.learning.snapshots import Snapshots
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.runtime.progress import progress_bar
 
-# loss(*what is bound or renewed, model, batch, key) -> (the scalar to minimise, those to report)
+# loss(*extra, model, batch, key) -> (the scalar to minimise, the scalars to report). The extra
+# arguments are those bound by a `Partial`, and then what `fit`'s `renew` returned for this epoch.
 Loss = Callable[..., tuple[Array, Mapping[str, Array]]]
 # read(sample indices) -> a pytree of NumPy arrays with the samples on the first axis
 Reader = Callable[[np.ndarray], PyTree]
@@ -45,7 +46,8 @@ class Schedule:
     steps: int | None = None
     epochs_between_checks: int = 1
 
-    @functools.lru_cache(maxsize=8)  # noqa: B019  Equal schedules must share compiled steps.
+    # Compiled steps are cached by their optimiser, so equal schedules must return the same one.
+    @functools.lru_cache(maxsize=8)  # noqa: B019
     def optimiser(self, steps: int) -> optax.GradientTransformation:
         """The optimiser for a run of this many steps. Only kernels decay."""
         warm_up = int(_WARM_UP_SHARE * steps)
@@ -83,14 +85,21 @@ def make_step(
 
     The step is written for the whole batch. When the batch is sharded the compiler adds the
     sums across devices, so the loss and the batch statistics are those of the whole batch.
+
+    The state is (trainable weights, other variables, optimiser state), so `state[:2]` is the model.
+    It is a plain tuple because snapshots name each array by its path, which holds these positions.
+    `count` is the step's number, and `bound` the loss's extra arguments and keywords.
     """
     graph, weights, rest = _split_model(model, trainable)
-    make: Any = _cached_step if isinstance(loss, Partial) else _jitted_step
-    step = make(graph, loss.func if isinstance(loss, Partial) else loss, optimiser, trainable)
+    if isinstance(loss, Partial):
+        step = _cached_step(graph, loss.func, optimiser, trainable)
+    else:  # A plain function may close over anything, so its compiled step is not reused.
+        step = _jitted_step(graph, loss, optimiser, trainable)
     return step, (weights, rest, jax.jit(optimiser.init)(weights))
 
 
 def _split_model(model: nnx.Module, trainable: nnx.filterlib.Filter) -> Any:
+    """The graph, the trainable weights, and the other variables, such as running averages."""
     return nnx.split(model, trainable, ...)
 
 
@@ -143,7 +152,7 @@ def fit(
         loss: a function, traced afresh; or a `jax.tree_util.Partial` of one that reads only its
             arguments, which then compiles once for all runs of the same sizes and schedule.
         renew: `renew(model, epoch)` gives arrays that the loss takes just before the model.
-        best_by: one of `validate`'s figures. The model ends as it was where that was highest, at
+        best_by: one of `validate`'s metrics. The model ends as it was where that was highest, at
             the latest such epoch. Epochs that were not validated, or scored NaN, do not compete.
             If no epoch has a score, the model ends as it was last.
         title: names a progress bar; without it the loop is silent.
@@ -168,7 +177,8 @@ def fit(
             for index, rows in enumerate(_batches(samples, steps, size, [seed, epoch])):
                 batch = jax.device_put(read(np.sort(rows)), batch_sharding)
                 state, reported = step(state, batch, key, epoch * steps + index, loss_arguments)
-                jax.block_until_ready(reports[-1:])  # Read one batch ahead, and no further.
+                # Waiting for the previous step lets the host read one batch ahead, and no more.
+                jax.block_until_ready(reports[-1:])
                 reports.append(reported)
                 advance(1, _summary(history[-1]) if history else "")
             nnx.update(model, *state[:2])

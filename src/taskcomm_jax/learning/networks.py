@@ -89,7 +89,7 @@ def _adapted(graph: nnx.GraphDef[Adapters], state: PyTree, inputs: Array) -> Arr
 
 
 def whole(encoders: Encoders, inputs: EncoderInputs) -> Network:
-    """Encoders with their adapters, fed as in their first training, with no jitter."""
+    """Encoders with their adapters, on the inputs of their first training, with no jitter."""
     encoders.adapters.jitter = 0.0
 
     def encode(encoders: Encoders, rows: np.ndarray) -> np.ndarray:

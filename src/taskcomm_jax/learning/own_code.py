@@ -1,4 +1,7 @@
-"""A user's own code in a recipe. It can read anything, so each run traces it afresh."""
+"""Fingerprints of a user's loss and backbone, which decide whether a snapshot may be resumed.
+
+Such code can read values that change between calls, such as globals, so each run traces it again.
+"""
 
 import uuid
 from contextlib import AbstractContextManager
@@ -19,7 +22,7 @@ from taskcomm_jax.runtime.identity import digest
 
 
 def fresh_traces(recipe: Recipe) -> AbstractContextManager[Any]:
-    """The context of one run, in which a user's code meets no trace from an earlier one."""
+    """A context in which JAX reuses no earlier trace, if the recipe holds a user's code."""
     return anew(object() if callable(recipe.loss) or callable(recipe.backbone) else None)
 
 
@@ -50,5 +53,5 @@ def backbone_identity(recipe: Recipe, shape: tuple[int, ...]) -> str | None:
 
 
 def _identity(trace: Trace) -> str:
-    """No digest sees into a callback, so such code never counts as unchanged."""
+    """The trace's digest. A callback's code cannot be hashed, so it gets a new name every time."""
     return uuid.uuid4().hex if trace.calls_back else trace.identity

@@ -89,7 +89,8 @@ def infer(
 def _infer_batch(
     forward: Forward, graph: nnx.GraphDef[Encoders], state: PyTree, batch: PyTree
 ) -> list[Array]:
-    # Single views multiply the rows. Each sample's are kept together until padding is gone.
+    # With `single_views`, a sample gives a row for each view. They are grouped on a second axis, so
+    # that `map_batches` can cut its padding off the first.
     outputs = forward(nnx.merge(graph, state), batch, None)
     return [x.reshape(-1, len(batch[1]), *x.shape[1:]).swapaxes(0, 1) for x in outputs]
 
@@ -139,9 +140,9 @@ class TrainingRun:
             resume_folder=self.folder and self.folder / f"phase-{phase}",
             title=title if self.progress else None,
         )
-        repeated = "loss" if self.recipe.loss == "mcr2" else None  # It is −ΔR.
+        redundant = "loss" if self.recipe.loss == "mcr2" else None  # It is −ΔR.
         return [
-            {"phase": phase, "epoch": epoch} | {k: v for k, v in row.items() if k != repeated}
+            {"phase": phase, "epoch": epoch} | {k: v for k, v in row.items() if k != redundant}
             for epoch, row in enumerate(history, 1)
         ]
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,20 +16,31 @@ from taskcomm_jax.learning.loop import Schedule
 from taskcomm_jax.learning.losses import LOSSES
 from taskcomm_jax.learning.views import ViewSet
 
-# Epochs, batch size, peak learning rate and ε², by what is trained. The authors' ε² is 0.5. On
-# small networks, a coarser one gives tighter classes and fewer errors on validation data.
+
+class _Defaults(NamedTuple):
+    epochs: int
+    batch_size: int
+    learning_rate: float
+    epsilon_squared: float
+
+
+# The defaults depend on what is trained. The authors' ε² is 0.5. On small networks, a coarser one
+# gives tighter classes and fewer errors on validation data.
 _DEFAULTS = {
-    "mlp": (40, 128, 5e-3, 2.0),
-    "cnn": (8, 128, 5e-3, 2.0),
-    "large": (30, 256, 1e-3, 0.5),
-    "fine-tuning": (10, 128, 1e-4, 0.5),
-    "heads": (16, 256, 4e-3, 2.0),
-    "vectors": (40, 128, 5e-3, 2.0),
+    "mlp": _Defaults(40, 128, 5e-3, 2.0),
+    "cnn": _Defaults(8, 128, 5e-3, 2.0),
+    "large": _Defaults(30, 256, 1e-3, 0.5),
+    "fine-tuning": _Defaults(10, 128, 1e-4, 0.5),
+    "heads": _Defaults(16, 256, 4e-3, 2.0),
+    "vectors": _Defaults(40, 128, 5e-3, 2.0),
 }
 _JITTER = 0.25
+# The default number of epochs is adjusted to keep a run near or within these numbers of steps.
 _MOST_VECTOR_STEPS = 1200
 _FEWEST_DEFAULT_STEPS = 100
+# Images up to this side, in pixels, get the mlp by default, and larger ones the cnn.
 _MLP_SIDE = 12
+# Images above this side get a smaller batch by default.
 _SMALL_BATCH_SIDE = 64
 # In so few epochs the cnn cannot memorise so many images, and shifts would only slow its learning.
 _FEW_EPOCHS, _MANY_IMAGES = 10, 20_000
@@ -110,8 +121,10 @@ class Recipe:
         _require(known, "loss", f"one of {', '.join(LOSSES)}", self.loss)
         for name in {setting for setting, _ in LOSSES.values()} - set(_loss_default(self)):
             if getattr(self, name) is not None:
-                users = [f"`loss={loss!r}`" for loss, (own, _) in LOSSES.items() if own == name]
-                raise InputError(f"`{name}` belongs to {' and '.join(users)} only.")
+                losses = [
+                    f"`loss={loss!r}`" for loss, (setting, _) in LOSSES.items() if setting == name
+                ]
+                raise InputError(f"`{name}` belongs to {' and '.join(losses)} only.")
         if self.beta_range is not None:
             ends = np.ravel(self.beta_range).tolist()
             fits = len(ends) == 2 and all(map(_is_positive, ends)) and ends[0] <= ends[1]
@@ -155,16 +168,20 @@ def complete(recipe: Recipe, data: ViewSet, *, pretrained: bool) -> Recipe:
     side = 1 if vectors else max(max(shape[:2]) for shape in shapes)
     shift = recipe.shift_pixels or 0
     _require(shift < side, "shift_pixels", f"below the {side} pixels of a view's side", shift)
-    usual = "resnet18" if pretrained else "mlp" if side <= _MLP_SIDE else "cnn"
+    default_backbone = "resnet18" if pretrained else "mlp" if side <= _MLP_SIDE else "cnn"
     heads_only = recipe.freeze and not recipe.two_phase
     if heads_only and (recipe.flip or recipe.shift_pixels or recipe.jitter):
         raise InputError(
             "`freeze` sees each image once, so it takes no `flip`, `shift_pixels` or `jitter`."
         )
-    kind = recipe.backbone if isinstance(recipe.backbone, str) else usual
-    kind = (
-        "heads" if heads_only else "fine-tuning" if pretrained else "vectors" if vectors else kind
-    )
+    if heads_only:
+        kind = "heads"
+    elif pretrained:
+        kind = "fine-tuning"
+    elif vectors:
+        kind = "vectors"
+    else:
+        kind = recipe.backbone if isinstance(recipe.backbone, str) else default_backbone
     epochs, batch_size, learning_rate, epsilon_squared = _DEFAULTS.get(kind, _DEFAULTS["large"])
     if side > _SMALL_BATCH_SIDE and not heads_only:
         batch_size = 64
@@ -174,7 +191,7 @@ def complete(recipe: Recipe, data: ViewSet, *, pretrained: bool) -> Recipe:
     epochs = recipe.epochs or max(epochs, math.ceil(_FEWEST_DEFAULT_STEPS / steps))
     underfits = kind == "cnn" and epochs <= _FEW_EPOCHS and len(data.train) >= _MANY_IMAGES
     defaults = {
-        "backbone": usual,
+        "backbone": default_backbone,
         **_loss_default(recipe, epsilon_squared),
         "epochs": epochs,
         "batch_size": batch_size,

@@ -22,7 +22,7 @@ def save_arrays(folder: Path, tree: PyTree) -> None:
 
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(folder.resolve(), _by_name(jax.device_get(tree)))
-    # Orbax's notes are left out: it checks them itself, before it reads any array.
+    # Orbax's metadata gets no checksum: Orbax checks it itself, before it reads any array.
     stored = [path for path in sorted(folder.rglob("[!_]*")) if path.suffix != ".txt"]
     checksums = {x.relative_to(folder).as_posix(): _checksum(x) for x in stored if x.is_file()}
     (folder / _CHECKSUMS).write_text(json.dumps(checksums, indent=2) + "\n", encoding="utf-8")
@@ -34,7 +34,10 @@ def _checksum(path: Path) -> str:
 
 
 def _verify(folder: Path) -> None:
-    """When one of Orbax's reads fails, the others outlive their event loop and print tracebacks."""
+    """Check the files before Orbax reads them.
+
+    When one of Orbax's own reads fails, the others outlive their event loop and print tracebacks.
+    """
     for name, checksum in json.loads((folder / _CHECKSUMS).read_text(encoding="utf-8")).items():
         if not (folder / name).is_file() or _checksum(folder / name) != checksum:
             raise ValueError(f"{name} is not as it was written")
@@ -57,7 +60,7 @@ def load_arrays(folder: Path, like: PyTree) -> PyTree:
 
 
 def _by_name(tree: PyTree) -> dict[str, np.ndarray]:
-    """Plain names keep Flax's and Optax's own classes out of the file format."""
+    """The leaves by their paths, which keeps Flax's and Optax's classes out of the file format."""
     return {
         jax.tree_util.keystr(path, simple=True, separator="-").removesuffix("-value"): leaf
         for path, leaf in jax.tree.leaves_with_path(tree)
@@ -81,6 +84,7 @@ class Snapshots:
 
     def save_if_due(self, state: PyTree, history: list[dict[str, float]], *, last: bool) -> None:
         """Replace the snapshot if enough work would otherwise be lost."""
+        # The last epoch is saved unless the whole loop was quick, so that it need not be repeated.
         since = self._started if last else self._saved
         if self._folder is None or time.monotonic() - since < SNAPSHOT_INTERVAL_S:
             return

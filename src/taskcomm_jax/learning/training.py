@@ -85,7 +85,12 @@ def train_encoders(
 
 
 class EncoderInputs(NamedTuple):
-    """The data as the encoders were last fed it: views or, if `frozen`, backbone outputs."""
+    """The inputs of the last phase of training, on which `adapt` goes on to train the encoders.
+
+    Attributes:
+        train, test: views or, if `frozen`, the backbone's outputs.
+        forward: maps a batch of them to features.
+    """
 
     data: ViewSet
     train: Split
@@ -115,9 +120,13 @@ def first_training(
     resume_folder: str | os.PathLike[str] | None,
     progress: bool,
 ) -> Iterator[tuple[Training, EncoderInputs]]:
-    """The work of `train_encoders`. Its snapshots stay until the block has ended well."""
+    """The work of `train_encoders`, as a context in which training can go on.
+
+    The snapshots are removed only when the block ends without an error, so a run that is killed
+    within the block does not repeat this training.
+    """
     recipe = complete(recipe, data, pretrained=weights is not None)
-    shardings(schedule_of(recipe).shards)
+    shardings(schedule_of(recipe).shards)  # Refuses too many shards before any work is done.
     train_rows, validation_rows = stratify(data.train.labels, recipe.validation, recipe.seed)
     with fresh_traces(recipe):
         loss_identity(
@@ -139,13 +148,15 @@ def first_training(
 
 
 def _trained(encoders: Encoders, run: TrainingRun) -> tuple[Training, EncoderInputs]:
+    """Run the one or two phases, and encode both splits."""
     data, recipe = run.data, run.recipe
     history = _train_on_single_views(encoders, run) if recipe.two_phase else []
     train, test, forward = data.train, data.test, view_forward(recipe)
     if recipe.freeze:
         train, test = (run.embedded(encoders, name) for name in ("train", "test"))
         forward = head_forward
-    history += run.fit(encoders, forward, train, phase=1 + recipe.two_phase, frozen=recipe.freeze)
+    phase = 2 if recipe.two_phase else 1
+    history += run.fit(encoders, forward, train, phase=phase, frozen=recipe.freeze)
     inputs = EncoderInputs(data, train, test, forward, recipe.freeze)
     return Training(
         encoders, inputs.features(encoders), history, run.validation_rows, recipe
@@ -197,7 +208,7 @@ def _train_on_single_views(encoders: Encoders, run: TrainingRun) -> History:
 
 
 def run_digest(data: ViewSet, recipe: Recipe, weights: Weights | None) -> str:
-    """Names a run by its recipe, its weights and its training data."""
+    """A fingerprint of the recipe, weights and training data, which names the snapshots' folder."""
     train_rows, _ = stratify(data.train.labels, recipe.validation, recipe.seed)
     loss = loss_identity(recipe, min(recipe.batch_size or len(train_rows), len(train_rows)))
     backbones = [backbone_identity(recipe, shape) for shape in dict.fromkeys(data.view_shapes)]

@@ -20,7 +20,7 @@ Matrix = Any
 Columns = tuple[tuple[float, ...], ...]
 
 MOST_COLUMNS = 250_000
-# Standardised values are clipped here, so that neither an outlier nor a rare word rules a sample.
+# Standardised values are clipped here, so that no outlier or rare word dominates a sample.
 CLIP_DEVIATIONS = 6.0
 _ROUNDING = 4 * np.finfo(float).eps
 _VALUES_PER_BATCH = 2**20
@@ -84,11 +84,11 @@ def column_moments(split: Split) -> tuple[Columns, Columns]:
     if not np.isfinite([low, high]).all():
         raise InputError("The training views hold NaN or infinity.")
     # Sums are taken within each column's range, so that no square overflows or vanishes.
-    middle, half = low / 2 + high / 2, high / 2 - low / 2
-    varies = half > _ROUNDING * abs(middle)
+    middle, half_range = low / 2 + high / 2, high / 2 - low / 2
+    varies = half_range > _ROUNDING * abs(middle)
     sums = np.zeros((2, len(middle)))
     for rows in map(joined, split.batches(size)):
-        scaled = (rows - middle) / np.where(varies, half, np.inf)
+        scaled = (rows - middle) / np.where(varies, half_range, np.inf)
         sums += scaled.sum(0), (scaled**2).sum(0)
     mean, square = sums / len(split)
 
@@ -96,7 +96,9 @@ def column_moments(split: Split) -> tuple[Columns, Columns]:
         ends = np.cumsum([view.shape[1] for view in first])
         return tuple(tuple(part.tolist()) for part in np.split(values, ends[:-1]))
 
-    return by_view(middle + half * mean), by_view(half * np.sqrt(np.maximum(square - mean**2, 0)))
+    return by_view(middle + half_range * mean), by_view(
+        half_range * np.sqrt(np.maximum(square - mean**2, 0))
+    )
 
 
 def standardiser(means: Columns, deviations: Columns) -> Callable[[Sequence[Any]], tuple[Any, ...]]:

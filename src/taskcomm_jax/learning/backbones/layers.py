@@ -43,7 +43,9 @@ def initialised(make: Callable[[nnx.Rngs], Network], seed: int) -> Network:
     def draw(path: tuple[Any, ...], leaf: jax.ShapeDtypeStruct) -> Array:
         name = path[-2].key
         if name != "kernel":
-            return jax.device_put(np.full(leaf.shape, name in ("scale", "var"), np.float32))
+            fill = 1 if name in ("scale", "var") else 0
+            return jax.device_put(np.full(leaf.shape, fill, np.float32))
+        # Convolutions get He's variance, and dense layers LeCun's.
         variance = (2 if leaf.ndim == 4 else 1) / math.prod(leaf.shape[:-1])
         return jax.device_put(variance**0.5 * generator.standard_normal(leaf.shape, np.float32))
 
@@ -130,6 +132,7 @@ def halve(maps: Maps, *, keep_edge: bool = True) -> Maps:
     """
     batch, height, width, channels = maps.shape
     rows, columns = (max(1, (side + keep_edge) // 2) for side in (height, width))
+    # A negative margin crops the odd row or column.
     margins = [(0, 0, 0), (0, 2 * rows - height, 0), (0, 2 * columns - width, 0), (0, 0, 0)]
     maps = jax.lax.pad(maps, jnp.array(-jnp.inf, maps.dtype), margins)
     return maps.reshape(batch, rows, 2, columns, 2, channels).max(axis=(2, 4))

@@ -23,7 +23,7 @@ from taskcomm_jax.system.transmission import Channel, by_device
 
 # Each layer's step size and momentum, then the exponent and the distance scale of its weights w_ij.
 _INITIAL_SETTINGS = (1.0, 0.4, 3.0, 12.0)
-# Of a whitened feature's variance. It gives classes with no spread a metric all the same.
+# Added to the whitened within-class covariance, so that it has an inverse even if it is singular.
 _VARIANCE_FLOOR = 1e-3
 
 Point = Float[Array, "slots antennas dim"]
@@ -46,7 +46,7 @@ class Unfolded(nnx.Module):
         variances, dtype = jnp.diagonal(stats.covariance).real, means.dtype
         rounding = 4 * jnp.finfo(dtype).eps * jnp.tile(variances, len(columns) // len(variances))
         within = jnp.tensordot(stats.priors, covariances, 1)
-        # Without the loading, faint directions would be raised until they ruled every gradient.
+        # Without the loading, faint directions would be amplified and dominate every gradient.
         white = whitener(within + (means.T * stats.priors[None]) @ means, columns, rounding)
         within = white @ within @ white.T + _VARIANCE_FLOOR * jnp.eye(len(white), dtype=dtype)
         inverse_root = inverse_cholesky(within, jnp.zeros(len(white), dtype))
@@ -62,7 +62,8 @@ class Unfolded(nnx.Module):
     def __call__(self, key: PRNGKeyArray, stats: Stats, link: Link, channel: Channel) -> Solution:
         """The precoder for one channel. It has no objective of its own, and reports 0."""
         antennas, columns = _owners(stats, link)
-        trainable_mask = ((antennas[:, None] == columns[None]) & self.white[...].any(1)[None])[None]
+        # An antenna sends only its own device's features, and none that whitening has dropped.
+        mask = ((antennas[:, None] == columns[None]) & self.white[...].any(1)[None])[None]
         gains = unit_channel(stats, link, channel, link.noise / (1 if stats.real else 2))
         if not stats.real:
             gains = jnp.block([[gains.real, -gains.imag], [gains.imag, gains.real]])
@@ -76,24 +77,19 @@ class Unfolded(nnx.Module):
             return point * safe_rsqrt(dot(point, point))
 
         def layer(carry: tuple[Point, Point], settings: Array) -> tuple[tuple[Point, Point], None]:
-            (point, move), (step_size, momentum, power, distance_scale) = carry, settings
-            gradient = self._gradient(
-                (gains @ point).reshape(-1, len(columns)), power, distance_scale
-            )
+            (point, move), (step_size, momentum, power, scale) = carry, settings
+            gradient = self._gradient((gains @ point).reshape(-1, len(columns)), power, scale)
             gradient = unit(
-                jnp.where(
-                    trainable_mask, gains.mT @ gradient.reshape(link.slots, -1, len(columns)), 0
-                )
+                jnp.where(mask, gains.mT @ gradient.reshape(link.slots, -1, len(columns)), 0)
             )
+            # Step along the part of the gradient that is tangent to each device's unit sphere.
             new_point = unit(
                 point + step_size * (gradient - point * dot(point, gradient)) + momentum * move
             )
             return (new_point, new_point - point), None
 
-        start, settings = (
-            unit(jnp.where(trainable_mask, self.start[...], 0)),
-            jnp.exp(self.log_settings[...]),
-        )
+        start = unit(jnp.where(mask, self.start[...], 0))
+        settings = jnp.exp(self.log_settings[...])
         (point, _), _ = jax.lax.scan(layer, (start, jnp.zeros_like(start)), settings)
         matrix = point @ self.white[...]
         matrix *= safe_rsqrt(dot(matrix, matrix @ lifted(real_covariance(stats))))
@@ -103,12 +99,11 @@ class Unfolded(nnx.Module):
             precoder, objective, len(settings), Status.CONVERGED, (stats, link, channel)
         )
 
-    def _gradient(
-        self, gain: Float[Array, "rows dim"], power: Array, distance_scale: Array
-    ) -> Array:
+    def _gradient(self, gain: Float[Array, "rows dim"], power: Array, scale: Array) -> Array:
         """Half the gradient of Σ_{i<j} w_ij·d_ij in HX, with the weights held."""
         means, root = self.means[...], self.root[...]
-        gain = gain @ root  # Now it meets features of unit covariance within classes.
+        gain = gain @ root  # It now acts on features of unit covariance within classes.
+        # G(I + GᵀG)⁻¹ = (I + GGᵀ)⁻¹G, so the smaller of the two matrices is inverted.
         if gain.shape[0] > gain.shape[1]:
             filtered_means = gain @ (_resolvent(gain.T @ gain) @ means)
         else:
@@ -117,9 +112,7 @@ class Unfolded(nnx.Module):
         products = explained @ means
         squares = jnp.diagonal(products)
         distances = jnp.maximum(squares[:, None] + squares[None] - products - products.T, 0)
-        logits = (self.biases[...] + self.biases[...].T) / 2 - power * jnp.log1p(
-            distances / distance_scale
-        )
+        logits = (self.biases[...] + self.biases[...].T) / 2 - power * jnp.log1p(distances / scale)
         weights = jax.nn.softmax(jnp.where(np.eye(len(logits), dtype=bool), -1e30, logits), (0, 1))
         return (
             filtered_means @ (jnp.diag(weights.sum(1)) - weights) @ (means.T - explained) @ root.T
@@ -127,6 +120,7 @@ class Unfolded(nnx.Module):
 
 
 def _resolvent(gram: Array) -> Array:
+    """(I + gram)⁻¹."""
     return inverse_and_logdet(lifted(gram), plus_identity=True)[0]
 
 

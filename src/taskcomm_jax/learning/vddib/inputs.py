@@ -25,7 +25,7 @@ from taskcomm_jax.system.realform import DEFAULT_LOADING
 
 VECTOR_BATCH = 512
 _VECTOR_STEPS = 1000
-# A hidden layer on outputs that augmentation never changes would soon learn them by heart.
+# A frozen backbone's outputs are not augmented, so a hidden layer would soon memorise them.
 _FROZEN_DROPOUT = 0.5
 
 
@@ -81,6 +81,7 @@ def from_images(
     dropout = _FROZEN_DROPOUT if recipe.freeze else encoders.layout.dropout
     extractors = _extractors(sizes, data.classes, dropout, recipe.seed)
     extractors.backbones.extend(backbones)
+    backbone = f"frozen {encoders.layout.backbone}" if recipe.freeze else encoders.layout.backbone
     kind = "vectors" if encoders.layout.means else "images"
     return VddibInputs(
         train,
@@ -90,7 +91,7 @@ def from_images(
         recipe,
         functools.partial(augmented, recipe),
         VECTOR_BATCH if recipe.freeze else inference_batch(encoders.layout),
-        f"{kind} ({'frozen ' * recipe.freeze}{encoders.layout.backbone})",
+        f"{kind} ({backbone})",
         folder,
     )
 
@@ -101,8 +102,14 @@ def from_features(data: Features, recipe: Recipe, weights: Weights | None) -> Vd
     Test features scatter more than training ones, so training jitters them by as much as the
     MAP classifier loads its covariances.
     """
-    asked = (recipe.backbone, recipe.freeze, recipe.two_phase, recipe.flip, recipe.shift_pixels)
-    if weights is not None or any(asked) or recipe.jitter:
+    image_options = (
+        recipe.backbone,
+        recipe.freeze,
+        recipe.two_phase,
+        recipe.flip,
+        recipe.shift_pixels,
+    )
+    if weights is not None or any(image_options) or recipe.jitter:
         raise InputError("A backbone, its weights and augmentation need images, not features.")
     mean = data.train_features.mean(0)
     varies = (data.train_features != data.train_features[0]).any(0)

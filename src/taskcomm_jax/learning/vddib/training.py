@@ -135,19 +135,26 @@ def trained_systems(
         latents = system.extractors(inputs.augment(input_key, batch[0]), extractor_key)
         return coder_loss(system.coders, latents, batch[1], key), {}
 
-    first, extractors = inputs.recipe, nnx.clone(inputs.extractors)
-    stage(extractors, extractor_stage_loss, inputs.train, first, "extractors")
+    first_recipe, extractors = inputs.recipe, nnx.clone(inputs.extractors)
+    stage(extractors, extractor_stage_loss, inputs.train, first_recipe, "extractors")
     latents = _extracted(extractors, inputs.train, inputs.inference_batch)
-    # Images need fewer epochs than small networks on vectors do, and features need the same.
-    second = Recipe(epochs=first.epochs if inputs.source == "features" else None, seed=first.seed)
+    # The quantisers are small networks on vectors. They need more epochs than a first stage on
+    # images has, so they take its number only if it too was trained on features.
+    quantiser_recipe = Recipe(
+        epochs=first_recipe.epochs if inputs.source == "features" else None, seed=first_recipe.seed
+    )
     for count in bits:
         make = functools.partial(Coders, len(extractors.heads), count, inputs.classes)
-        coders = initialised(make, first.seed + 2)
-        recipe = for_vectors(second, len(samples))
+        coders = initialised(make, first_recipe.seed + 2)
+        recipe = for_vectors(quantiser_recipe, len(samples))
         stage(coders, quantiser_stage_loss, latents, recipe, f"{count}-bit quantisers")
         system = System(nnx.clone(extractors), coders)
         stage(
-            system, fine_tuning_loss, inputs.train, _fine_tuning(first), f"{count}-bit fine-tuning"
+            system,
+            fine_tuning_loss,
+            inputs.train,
+            _fine_tuning(first_recipe),
+            f"{count}-bit fine-tuning",
         )
         yield count, system
 
