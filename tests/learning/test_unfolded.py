@@ -72,7 +72,7 @@ def test_a_layers_slope_is_the_gradient_of_the_distance_between_two_classes():
         gain, change = np.random.default_rng(rows).normal(size=(2, rows, 4))
         expected = (distance(gain + 1e-6 * change) - distance(gain - 1e-6 * change)) / 2e-6
         # The pair has half the weight, and its mirror the rest.
-        slope = jax.jit(network._slope)(jnp.asarray(gain), 3.0, 12.0)
+        slope = jax.jit(network._gradient)(jnp.asarray(gain), 3.0, 12.0)
         assert 4 * np.vdot(slope, change) == pytest.approx(expected, rel=1e-2)
 
 
