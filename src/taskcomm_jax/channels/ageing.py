@@ -38,10 +38,8 @@ def jakes(wavelengths: Any) -> tuple[Float[Array, ""], Float[Array, ""]]:
     [0.472, 0.882]
     """
     x = 2 * np.pi * jnp.asarray(wavelengths, float)
-    near, far = (
-        jnp.clip(x, -_ASYMPTOTIC_FROM, _ASYMPTOTIC_FROM),
-        jnp.maximum(abs(x), _ASYMPTOTIC_FROM),
-    )
+    near = jnp.clip(x, -_ASYMPTOTIC_FROM, _ASYMPTOTIC_FROM)
+    far = jnp.maximum(abs(x), _ASYMPTOTIC_FROM)
     cosines = jnp.asarray(_COSINES, float)
     # This is (1 − ρ)/x². Written with 1 − cos u = 2·sin²(u/2), it has no cancellation at small x.
     curvature = jnp.mean((cosines * jnp.sinc(near * cosines / (2 * np.pi))) ** 2) / 2

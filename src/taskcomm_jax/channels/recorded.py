@@ -106,9 +106,7 @@ def warn_if_unsuited(stack: Recorded, links: Iterable[Link]) -> None:
     sizes = [("receive antennas (`rx`)", stack.shape[-2], max(link.rx for link in links))]
     if stack.ndim == 4:
         sizes.append(("slots (`slots`)", stack.shape[1], max(link.slots for link in links)))
-    if cuts := [
-        f"{used} of the {available} {what}" for what, available, used in sizes if used < available
-    ]:
+    if cuts := [f"{used} of the {total} {what}" for what, total, used in sizes if used < total]:
         warnings.warn(
             f"Only the first {' and '.join(cuts)} in the channels are used.", stacklevel=3
         )

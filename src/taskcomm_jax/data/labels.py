@@ -96,10 +96,8 @@ def number_classes(
     Numbers keep their order. Names take the order of `class_names` or of their categories, else
     the natural one: 9 before 10.
     """
-    names, categories = (
-        _as_name_list(class_names),
-        [_canonical_text(name) for name in splits[0].names],
-    )
+    names = _as_name_list(class_names)
+    categories = [_canonical_text(name) for name in splits[0].names]
     distinct = [np.unique(labels.values, return_inverse=True) for labels in splits]
     if len(distinct[0][0]) > MOST_CLASSES:
         raise InputError(
@@ -176,11 +174,10 @@ def _check_label_texts(
 
     if (bad := np.array([missing(text) for text in texts])).any():
         raise label_error(labels, bad[inverse], "is missing, NaN or infinite")
-    if (
-        numeric
-        and (bad := np.array([looks_numeric(t) and parse_integer(t) is None for t in texts])).any()
-    ):
-        raise label_error(labels, bad[inverse], "is not a whole number")
+    if numeric:
+        bad = np.array([looks_numeric(text) and parse_integer(text) is None for text in texts])
+        if bad.any():
+            raise label_error(labels, bad[inverse], "is not a whole number")
 
 
 def _natural_sort_key(name: str) -> tuple[list[str | int], str]:

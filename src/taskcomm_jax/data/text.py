@@ -48,7 +48,7 @@ def listing(names: Iterable[str]) -> str:
 def parse_number(cell: str, mark: str) -> float | complex | None:
     """The value of `cell` if the decimal mark is `mark`, or None if it is then not a number.
 
-    >>> parse("1.234,5", ","), parse("1 - 2i", "."), parse("0,5", ".")
+    >>> parse_number("1.234,5", ","), parse_number("1 - 2i", "."), parse_number("0,5", ".")
     (1234.5, (1-2j), None)
     """
     if not cell.isascii():

@@ -275,10 +275,8 @@ _call_traced = jax.jit(lambda function, *arguments: function(*arguments))
 def encode_split(encoders: Encoders, split: Split) -> np.ndarray:
     """The features of every sample, streamed a batch at a time."""
     (graph, state), size = nnx.split(encoders), inference_batch(encoders.layout)
-    split, run = (
-        standardised(split, encoders.layout),
-        functools.partial(_jitted_features, graph, state),
-    )
+    split = standardised(split, encoders.layout)
+    run = functools.partial(_jitted_features, graph, state)
     if encoders.layout.backbone == OWN:
         # A user's backbone may read values that have changed since the last call, so it is traced
         # again rather than looked up by its graph.

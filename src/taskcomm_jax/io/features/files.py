@@ -197,10 +197,9 @@ def load_unlabelled(
         raise InputError(f"`samples_in` is rows or columns, not {samples_in!r}.")
     with open_container(path) as variables:
         for stored in variables:
-            if (
-                stored.name == "dims"
-                and (stored_dims := device_sizes(stored.load(), str(stored))) != dims
-            ):
+            if stored.name != "dims":
+                continue
+            if (stored_dims := device_sizes(stored.load(), str(stored))) != dims:
                 raise InputError(
                     f"The adapters take features of sizes {dims}, not {stored_dims} ({path})."
                 )

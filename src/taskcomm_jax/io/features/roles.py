@@ -133,9 +133,8 @@ def _parse_name(stored: Stored, *, alone: bool) -> _ParsedName:
     word = squashed[-2] if squashed[-1] in SPLIT_WORDS and len(steps) > 1 else squashed[-1]
     for rank, table in enumerate((_EXACT_NAMES, _LOOSE_NAMES)):
         for part, pattern in table.items():
-            if not alone and (
-                match := re.fullmatch(f"({SPLIT_PATTERN})?(?:{pattern})({SPLIT_PATTERN})?", word)
-            ):
+            match = re.fullmatch(f"({SPLIT_PATTERN})?(?:{pattern})({SPLIT_PATTERN})?", word)
+            if match and not alone:
                 return _ParsedName(SPLIT_WORDS.get(match[1] or match[2], split), part, rank)
     if alone or (stored.is_file and _is_matrix(stored)):
         return _ParsedName("" if alone else split, "features", 2)
