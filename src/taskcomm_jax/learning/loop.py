@@ -125,7 +125,7 @@ def _jitted_step(
     return step
 
 
-_cached_step = functools.lru_cache(maxsize=8)(_jitted_step)
+_cached_step: Callable[..., Any] = functools.lru_cache(maxsize=8)(_jitted_step)
 
 
 def fit(
