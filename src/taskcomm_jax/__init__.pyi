@@ -20,7 +20,8 @@ from .io.views import load_views as load_views
 from .io.weights import load_weights as load_weights
 from .objectives import delta_r as delta_r
 from .runtime.hardware import use_all_cores as use_all_cores
-from .schemes.named import Method as Method
+from .schemes.linear import Method as Method
+from .schemes.scheme import Scheme as Scheme
 from .study.adaptation import adapt as adapt
 from .study.adapted import Adaptation as Adaptation
 from .study.designs import Design as Design

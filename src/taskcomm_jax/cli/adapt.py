@@ -10,17 +10,18 @@ from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import FeatureForm, FeaturesPath
 from taskcomm_jax.cli.flags import Seed, numbers
 from taskcomm_jax.cli.link_options import (
-    Backoff,
     ChannelFlags,
     LinkFlags,
     Loading,
     Real,
-    offsets_db,
 )
 from taskcomm_jax.cli.sweep import resumable
 from taskcomm_jax.errors import InputError
 
 _RANGE = "The range of power budgets to train for, or one power.  [default: -10,15]"
+_PILOTS = "The server estimates the channel from this many pilots.  [default: it is given it]"
+_CSI_ERROR = "In place of --pilots: the relative error variance of the estimate.  [default: 0]"
+_AGE = "The precoder is designed on the channel of so many seconds ago.  [default: 0]"
 
 
 class ThroughFlags(NamedTuple):
@@ -30,7 +31,6 @@ class ThroughFlags(NamedTuple):
         str | None, Option(metavar="NAME", help="The precoder.  [default: min-error]")
     ] = None
     power_dbm: Annotated[str | None, Option(metavar="LOW,HIGH", help=_RANGE)] = None
-    backoff_db: Backoff = "0"
     slots: Annotated[
         int | None, Option(help="Channel uses for one feature, T.  [default: 1, or a file's]")
     ] = None
@@ -38,6 +38,13 @@ class ThroughFlags(NamedTuple):
     link: LinkFlags = LinkFlags()
     real: Real = False
     source: ChannelFlags = ChannelFlags()
+    pilots: Annotated[int | None, Option(help=_PILOTS)] = None
+    csi_error: Annotated[float | None, Option(help=_CSI_ERROR)] = None
+    age_s: Annotated[float | None, Option(help=_AGE)] = None
+    speed_mps: Annotated[float | None, Option(help="The devices' speed, for --age-s.")] = None
+    carrier_hz: Annotated[
+        float | None, Option(help="The carrier frequency, for --age-s.  [default: 3.5e9]")
+    ] = None
     loading: Loading = None
     output_dims: Annotated[
         str | None,
@@ -50,18 +57,18 @@ class ThroughFlags(NamedTuple):
     def arguments(self, devices: int) -> dict[str, Any]:
         """Those of `adapt` that these flags set, for so many devices."""
         channel = self.source.source(self.link.antennas(devices))
-        offsets = offsets_db(self.backoff_db, devices)
         sizes = {"slots": self.slots, "rx": self.rx, "real": self.real}
         arguments = {
-            "link": self.link.build(devices, channel, power_dbm=offsets, **sizes),
+            "link": self.link.build(devices, channel, **sizes),
             "channel": channel,
             "method": self.method,
             "power_dbm": None if self.power_dbm is None else numbers("--power-dbm", self.power_dbm),
             "dims": None
             if self.output_dims is None
             else numbers("--output-dims", self.output_dims, int),
-            "loading": self.loading,
         }
+        as_given = "loading", "pilots", "csi_error", "age_s", "speed_mps", "carrier_hz"
+        arguments |= {name: getattr(self, name) for name in as_given}
         return {name: value for name, value in arguments.items() if value is not None}
 
 

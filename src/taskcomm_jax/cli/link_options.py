@@ -1,7 +1,6 @@
 """The flags that describe the link and its channel."""
 
 import functools
-import inspect
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -31,7 +30,6 @@ _SCALE = (
     "unit-entries gives that to each entry.  [default: unit-norm]"
 )
 _CHOICES = "rician, rayleigh, tdl-a to tdl-e, cdl-a to cdl-e, or a file"
-_KEYWORDS = {"rician_factor": "factor", "channel_scale": "scale"}
 _TABLE_I_ANTENNAS = 4
 _TX = (
     "Transmit antennas: one count, or one a device.  "
@@ -50,9 +48,6 @@ EqualPower = Annotated[
         help="For a fair comparison, scale each device to radiate just its budget on the test set.",
     ),
 ]
-Backoff = Annotated[
-    str, Option(metavar="B1,B2", help="How far each device stays below --power-dbm.")
-]
 Loading = Annotated[float | None, Option(help=LOADING_HELP)]
 Draws = Annotated[int | None, Option(help=_DRAWS)]
 
@@ -63,6 +58,9 @@ class LinkFlags(NamedTuple):
     tx: Annotated[str | None, Option(metavar="N1,N2", help=_TX)] = None
     noise_dbm: Annotated[float | None, Option(help=_NOISE)] = None
     epsilon: Annotated[float, Option(help=_EPSILON)] = 0.0
+    backoff_db: Annotated[
+        str, Option(metavar="B1,B2", help="How far each device stays below --power-dbm.")
+    ] = "0"
 
     def antennas(self, devices: int) -> list[int] | None:
         """Those of each device, if --tx gives them."""
@@ -73,6 +71,7 @@ class LinkFlags(NamedTuple):
 
         `changes` are further fields of the link. One that is None changes nothing.
         """
+        from taskcomm_jax.simulation.axes import backed_off
         from taskcomm_jax.system.link import Link
 
         antennas = self.antennas(devices)
@@ -87,7 +86,9 @@ class LinkFlags(NamedTuple):
             sizes = {"rx": channel.shape[-2], "slots": channel.shape[1] if channel.ndim == 4 else 1}
         changes = {"noise_dbm": self.noise_dbm, "epsilon": self.epsilon} | changes
         link = Link(tx=tuple(antennas or [each] * devices), **sizes)
-        return link.replace(**{name: value for name, value in changes.items() if value is not None})
+        link = link.replace(**{name: value for name, value in changes.items() if value is not None})
+        backoffs = per_device("--backoff-db", self.backoff_db, devices)
+        return link.replace(power_dbm=backed_off(link.power_dbm, backoffs))
 
 
 class Fading(NamedTuple):
@@ -134,21 +135,23 @@ class Fading(NamedTuple):
         """The named model, with those of these options that it takes."""
         from taskcomm_jax import channels
 
-        options = {flag: value for flag, value in given(self).items() if _takes(name, flag)}
+        options = {flag: value for flag, value in given(self).items() if flag in _keywords(name)}
         for flag in options.keys() & {"distance_m", "bearing_deg"}:
             options[flag] = tuple(numbers(f"--{flag.replace('_', '-')}", options[flag]))
         kind, _, profile = name.partition("-")
-        keywords = {_KEYWORDS.get(flag, flag): value for flag, value in options.items()}
+        keywords = {_keywords(name)[flag]: value for flag, value in options.items()}
         keywords |= {"profile": profile.upper()} if profile else {}
         model = getattr(channels, kind)
         return functools.partial(model, **keywords) if keywords else model
 
 
-def _takes(model: str, flag: str) -> bool:
+def _keywords(model: str) -> dict[str, str]:
+    """A named model's keywords, under the names that flags and axes give them."""
     from taskcomm_jax import channels
+    from taskcomm_jax.simulation.setups import keywords_by_axis
 
     function = getattr(channels, model.partition("-")[0])
-    return _KEYWORDS.get(flag, flag) in inspect.signature(function).parameters
+    return {axis: keyword.name for axis, keyword in keywords_by_axis(function, "channel").items()}
 
 
 class ChannelFlags(NamedTuple):
@@ -178,7 +181,7 @@ class ChannelFlags(NamedTuple):
         if len(paths) == len(listed):
             refuse(given(self.fading), "{} sets a model, but --channel names a file.")
         for flag in given(self.fading):
-            takers = [name for name in MODELS if _takes(name, flag)]
+            takers = [name for name in MODELS if flag in _keywords(name)]
             if not set(takers) & set(listed):
                 kinds = dict.fromkeys(re.sub("-.", "-…", name) for name in takers)
                 refuse([flag], f"{{}} needs --channel {' or '.join(kinds)}.")
@@ -196,16 +199,6 @@ class ChannelFlags(NamedTuple):
         if others:
             raise InputError("This command takes one --channel.")
         return first
-
-
-def offsets_db(backoff_db: str, devices: int) -> list[float]:
-    """Each device's power relative to the strongest's, from --backoff-db."""
-    backoffs = per_device("--backoff-db", backoff_db, devices)
-    if min(backoffs) != 0:
-        raise InputError(
-            f"--backoff-db takes 0 for the strongest device and no less, not {backoff_db}."
-        )
-    return [0 - db for db in backoffs]
 
 
 def per_device(flag: str, text: str, devices: int, kind: type = float) -> list[Any]:

@@ -1,6 +1,7 @@
 """`taskcomm report` and `taskcomm merge`: tables and plots from saved draws, with no computing."""
 
 import contextlib
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -75,7 +76,7 @@ def merge(
         raise InputError(
             "No sweep can carry on results of format version 1: use taskcomm report with --out."
         )
-    flags.check(axes_of(records))
+    flags.check(axes_of(records), records.metrics())
     with contextlib.ExitStack() as lock:
         if claim(out, lock):  # It may have grown before it was locked.
             records = _joined([out, *sources])
@@ -85,26 +86,38 @@ def merge(
 def check_before_sweep(out: Path, flags: ReportFlags, asked: Mapping[str, Sequence[Any]]) -> None:
     """Refuse flags that fit neither the values `asked` of a sweep nor those in its folder."""
     from taskcomm_jax.simulation.axes import AXES
+    from taskcomm_jax.simulation.metrics import METRICS
     from taskcomm_jax.store.files import DRAWS_NAME, load_records
 
     if not given(flags):
         return
     known: dict[str, Sequence[Any] | None] = {**dict.fromkeys(AXES), **asked}
+    metrics = dict(METRICS)
     if (out / DRAWS_NAME).exists() and not (held := load_records(out)).version_1:
+        metrics |= held.metrics()
         for name in held.names():
             values = asked.get(name)
             known[name] = values and list(dict.fromkeys([*held.values(name), *values]))
-    flags.check(known)
+    flags.check(known, metrics)
 
 
 def report_sweep(out: Path, flags: ReportFlags) -> None:
     """Report the sweep that has just ended in `out`, and that has given its own warnings."""
+    from taskcomm_jax.results.summaries import mean_rows
     from taskcomm_jax.runtime.hardware import is_writer
     from taskcomm_jax.store.files import load_records
 
+    if not is_writer():
+        return
+    records = load_records(out)
+    # The sweep has said why a metric is empty everywhere, and that must not cost the whole report.
+    if extra := [name for name in flags.metrics() if name in records.extra_metrics]:
+        rows = mean_rows(records)
+        empty = {name for name in extra if not any(math.isfinite(row[name]) for row in rows)}
+        shown = [name for name in flags.metrics() if name not in empty]
+        flags = flags._replace(metric=",".join(shown) or ReportFlags().metric)
     try:
-        if is_writer():
-            _report(out, load_records(out), flags, swept=True)
+        _report(out, records, flags, swept=True)
     except InputError as error:
         raise InputError(f"{error} The draws are saved: go on with taskcomm report.") from None
 
@@ -135,7 +148,7 @@ def _report(
     from taskcomm_jax.results.comparisons import unequal_power_warning
     from taskcomm_jax.store import files
 
-    flags.check(report_files.axes_of(records))
+    flags.check(report_files.axes_of(records), records.metrics())
     new = report_files.writers(records, flags, report_files.file_names(flags))
     shown = report_files.chosen(records, flags)
     print_tables(shown, flags)

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -115,7 +116,7 @@ def _read_note(path: Path) -> dict[str, dict[str, Any]]:
 
 def _ever_made(flags: ReportFlags) -> list[str]:
     """A note may name only the files of its own flags, and only in its own folder."""
-    return [name for name in file_names(flags) if name.replace(".", "_").isidentifier()]
+    return [name for name in file_names(flags) if re.fullmatch(r"[\w-]+\.\w+", name)]
 
 
 def _figure(records: Records, flags: ReportFlags, stem: str) -> Any:

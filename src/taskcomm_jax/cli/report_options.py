@@ -1,6 +1,7 @@
 """The flags that say what to report of a sweep, which `sweep`, `report` and `merge` share."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, NamedTuple
 
 from typer import Option
@@ -8,9 +9,12 @@ from typer import Option
 from taskcomm_jax.cli.flags import given, refuse
 from taskcomm_jax.errors import InputError
 
+# Written out, since the list of metrics would load JAX for --help. A test keeps the two in step.
 _METRIC = (
     "To print and plot: accuracy, nmse (the error of the recovered features), delta_r (the paper's "
-    "objective), radiated_power (over the budget) or csi_nmse (the error of the channel estimate)."
+    "objective), radiated_power (over the budget) or csi_nmse (the error of the channel estimate). "
+    "A sweep measures these others only if they are named here: top5_accuracy, macro_f1, "
+    "balanced_accuracy, log_loss, ece (the expected calibration error) and papr_db."
 )
 _ONLY = "Report only the results at these values, as in slots=1,2. May be repeated."
 _LABEL = (
@@ -82,7 +86,11 @@ class ReportFlags(NamedTuple):
 
     def metrics(self) -> list[str]:
         """Those to print and plot."""
-        return list(dict.fromkeys(_names(self.metric) + ["outage"] * (self.outage is not None)))
+        from taskcomm_jax.simulation.metrics import METRICS
+
+        typed = [name.strip() for name in self.metric.split(",") if name.strip()]
+        names = [ours if (ours := name.replace("-", "_")) in METRICS else name for name in typed]
+        return list(dict.fromkeys(names if self.outage is None else [*names, "outage"]))
 
     def suffixes(self) -> list[str]:
         """The kinds of file that each figure is saved as."""
@@ -136,8 +144,8 @@ class ReportFlags(NamedTuple):
                 wanted.setdefault(name, []).extend(found)
         return wanted
 
-    def check(self, known: Known) -> None:
-        """Refuse what could not be reported of a sweep with these axes."""
+    def check(self, known: Known, metrics: Collection[str]) -> None:
+        """Refuse what could not be reported of a sweep with these axes and metrics."""
         from taskcomm_jax.results.power_needed import POWER_AXES, check_target
         from taskcomm_jax.results.records import check_metric
         from taskcomm_jax.results.summaries import check_fraction
@@ -155,9 +163,10 @@ class ReportFlags(NamedTuple):
             check_fraction(self.outage)
         elif "outage" in self.metrics():
             raise InputError("The metric outage needs a target accuracy, as in --outage 0.8.")
-        for metric in _names(self.metric) or [""]:
-            if metric != "outage":
-                check_metric(metric)
+        for metric in self.metrics() or [""]:
+            check_metric(metric, [*metrics, "outage"])
+            if not re.fullmatch(r"[\w-]+", metric):
+                raise InputError(f"{metric!r} cannot name a file: rename it with Results.rename.")
         lines, panels = self.places()
         places = {"--x": _names(self.across() or ""), "--lines": lines, "--panels": panels}
         if len(places["--x"] or ()) > 1:
@@ -167,9 +176,9 @@ class ReportFlags(NamedTuple):
                 _check_axis(flag, name, known)
         check_distinct([name for names in places.values() for name in names or ()])
         if given(self).keys() & {"label", "math", "style", "width_in", "formats"}:
-            self._check_looks(known)
+            self._check_looks(known, metrics)
 
-    def _check_looks(self, known: Known) -> None:
+    def _check_looks(self, known: Known, metrics: Collection[str]) -> None:
         from taskcomm_jax.plots.line_styles import BOUND, checked_styles
         from taskcomm_jax.plots.style import FORMATS
         from taskcomm_jax.plots.sweep import check_width, plot_words
@@ -179,7 +188,7 @@ class ReportFlags(NamedTuple):
         if not self.suffixes() or set(self.suffixes()) - set(FORMATS):
             raise InputError(f"--formats takes some of {', '.join(FORMATS)}, not {self.formats!r}.")
         refuse(["math"] * (self.math and not self.label), "{} needs a --label with mathematics.")
-        titles = [name.replace("-", "_") for name in (*WORDS, *known)]
+        titles = [name.replace("-", "_") for name in (*WORDS, *known, *metrics)]
         for key, label in self.labels().items():
             if key.replace("-", "_") not in titles:
                 _check_value("--label", key, {"class": None, **known})

@@ -50,7 +50,7 @@ def run(
     channel. With no --data, modelnet10 is the authors' own features, which are fetched once.
     """
     from taskcomm_jax.precoders import min_error
-    from taskcomm_jax.schemes.named import Method
+    from taskcomm_jax.schemes.linear import Method
     from taskcomm_jax.simulation.keys import seed_word
     from taskcomm_jax.study.sweeps import sweep
 

@@ -14,13 +14,11 @@ from taskcomm_jax.cli.axis_options import AxisFlags, say_how_read
 from taskcomm_jax.cli.file_options import FeatureForm, short_names
 from taskcomm_jax.cli.flags import Seed, given
 from taskcomm_jax.cli.link_options import (
-    Backoff,
     ChannelFlags,
     Draws,
     EqualPower,
     LinkFlags,
     Real,
-    offsets_db,
 )
 from taskcomm_jax.cli.report import check_before_sweep, report_sweep
 from taskcomm_jax.cli.report_options import ReportFlags
@@ -50,7 +48,6 @@ def sweep(
     robust_precoding: Annotated[
         bool, Option("--robust-precoding", help="Precoders count it as noise too.")
     ] = False,
-    backoff_db: Backoff = "0",
     link_flags: LinkFlags,
     real: Real = False,
     channel_flags: ChannelFlags,
@@ -72,11 +69,11 @@ def sweep(
     Only what --out lacks is computed: the same command carries on after an interruption, and more
     methods, values, axes or draws grow the folder.
     """
+    from taskcomm_jax.simulation.metrics import METRICS
     from taskcomm_jax.study import sweeps
 
     names = [name.strip() for name in methods.split(",")]
     fixed = given(link_flags) | given(channel_flags.fading)
-    fixed |= {"backoff_db": backoff_db} if backoff_db != "0" else {}
     axes = axis_flags.values()
     data = dict(zip(short_names(features), map(feature_form.read, features), strict=True))
     compared = {name: _method(name, feature_form) for name in names} if "@" in methods else names
@@ -89,12 +86,13 @@ def sweep(
     # Beside a file, --tx says which antennas are whose.
     for name in fixed.keys() & axes.keys() - ({"tx"} if stack is not None else set()):
         raise InputError(f"--{name.replace('_', '-')} is given twice: by itself, and in --vary.")
-    link = link_flags.build(devices, stack, power_dbm=offsets_db(backoff_db, devices), real=real)
+    link = link_flags.build(devices, stack, real=real)
     with runtime.started(x64=x64, cluster=cluster), resumable():
         sweeps.sweep(
             data, link, compared, vary=axes, csi_aware=csi_aware, equal_power=equal_power,
             robust_precoding=robust_precoding, channel=channels, draws=draws, margin=margin,
-            seed=seed, block=block, out=out,
+            metrics=[name for name in report_flags.metrics() if name in METRICS], seed=seed,
+            block=block, out=out,
         )  # fmt: skip
         report_sweep(out, report_flags)
 

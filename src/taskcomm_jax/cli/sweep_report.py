@@ -12,17 +12,18 @@ from taskcomm_jax.results.comparisons import difference_rows
 from taskcomm_jax.results.power_needed import POWER_AXES, coarse_grid_warning, power_rows
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.simulation.axes import Point, describe_setting
-from taskcomm_jax.tables.entries import QUANTITIES, Entry, basis, decimals_for, entries_of, rounded
+from taskcomm_jax.simulation.metrics import ACCURACY, STANDARD, Metric
+from taskcomm_jax.tables.entries import (
+    Entry,
+    basis,
+    decimals_for,
+    entries_of,
+    rounded,
+    shown_metric,
+)
 from taskcomm_jax.tables.layout import Layout, lay_out, part
 
 _COLUMNS_A_TABLE = 8
-_HEADINGS = {
-    "accuracy": "Accuracy in %",
-    "nmse": "NMSE",
-    "delta_r": "Coding rate reduction in nats",
-    "radiated_power": "Power radiated over the budget",
-    "csi_nmse": "NMSE of the channel estimate",
-}
 
 
 def print_tables(records: Records, flags: ReportFlags) -> None:
@@ -30,7 +31,7 @@ def print_tables(records: Records, flags: ReportFlags) -> None:
     layout = lay_out(records, flags.across())
     if layout.x == "method":
         layout = lay_out(records, "")
-    estimated = ["csi_nmse"] * any(records.values("pilots"))
+    estimated = ["csi_nmse"] if any(records.values("pilots")) else []
     for number, metric in enumerate(dict.fromkeys(flags.metrics() + estimated)):
         typer.echo("\n" * (number > 0), nl=False)
         _print_metric(layout, metric, flags.below(metric))
@@ -54,31 +55,33 @@ def print_aligned(lines: Sequence[Sequence[str]]) -> None:
 
 def _print_metric(layout: Layout, metric: str, below: float | None) -> None:
     entries = entries_of(layout.records, metric, below)
-    heading = _HEADINGS[metric] if below is None else f"Draws below {100 * below:g}% accuracy, in %"
-    typer.echo(f"{heading}, with {basis(entries)}")
-    bounds = {entry.bound for entry in entries} if metric == "accuracy" else set()
-    _print_grids(layout, entries, lambda entry: _cell(entry, metric), with_bounds=len(bounds) > 1)
+    shown = shown_metric(layout.records, metric, below)
+    typer.echo(f"{shown.heading}, with {basis(entries)}")
+    bounds = {entry.bound for entry in entries} if shown is ACCURACY else set()
+    _print_grids(layout, entries, lambda entry: _cell(entry, shown), with_bounds=len(bounds) > 1)
     if len(bounds) == 1:
         typer.echo(f"Error-free accuracy: {bounds.pop():.1f}%")
     if failed := sum(entry.failed for entry in entries):
         typer.echo(f"* {failed} draws failed in all, and score as if nothing was sent.")
+    if metric in layout.records.extra_metrics and any(math.isnan(e.mean) for e in entries):
+        typer.echo("- No value. If those draws were made without it, sweep into another folder.")
 
 
 def _print_radiated(layout: Layout) -> None:
     """At equal power there is nothing to say."""
     entries = entries_of(layout.records, "radiated_power")
     if any(abs(entry.mean - 1) > 0.005 for entry in entries if not entry.failed):
-        typer.echo(f"\n{_HEADINGS['radiated_power']}")
+        typer.echo(f"\n{STANDARD['radiated_power'].heading}")
         _print_grids(layout, entries, lambda entry: f"{entry.mean:.2f}")
 
 
 def _print_differences(layout: Layout, baseline: str, metric: str) -> None:
-    records, scale = layout.records, QUANTITIES[metric].scale
+    records, shown = layout.records, shown_metric(layout.records, metric)
     entries, unpaired = [], set()
     for method in records.values("method"):
         for row in difference_rows(records, method, baseline, metric) * (method != baseline):
             point = part(Point(row), records.names())
-            mean, low, high = (scale * row[name] for name in ("difference", "low", "high"))
+            mean, low, high = (shown.scale * row[name] for name in ("difference", "low", "high"))
             entries.append(Entry(point, mean, low, high))
             unpaired |= set() if row["paired"] else {point}
     if not entries:
@@ -86,12 +89,10 @@ def _print_differences(layout: Layout, baseline: str, metric: str) -> None:
         return
     mixed = 0 < len(unpaired) < len(entries)
     kind = "unpaired" if unpaired and not mixed else "paired"
-    what = (
-        "Points of accuracy over" if metric == "accuracy" else f"{_HEADINGS[metric]}, less that of"
-    )
+    what = "Points of accuracy over" if shown is ACCURACY else f"{shown.heading}, less that of"
     typer.echo(f"\n{what} {printable(baseline)}, with {kind} 95% intervals")
     _print_grids(
-        layout, entries, lambda e: "^" * (mixed and e.point in unpaired) + _cell(e, metric, "+")
+        layout, entries, lambda e: "^" * (mixed and e.point in unpaired) + _cell(e, shown, "+")
     )
     if mixed:
         typer.echo("^ Unpaired: the two methods share no seed here.")
@@ -143,10 +144,10 @@ def _words(setting: Point) -> str:
     return describe_setting(setting, setting)
 
 
-def _cell(entry: Entry, metric: str, sign: str = "") -> str:
+def _cell(entry: Entry, metric: Metric, sign: str = "") -> str:
     if math.isnan(entry.mean):
         return "-"
-    if metric == "csi_nmse" and entry.low == entry.high == 0:
+    if metric.name == "csi_nmse" and entry.low == entry.high == 0:
         return "0"
     mean, *margins = rounded(entry, decimals_for(metric, entry.mean), sign)
     return "*" * bool(entry.failed) + mean + ("", " ±{}", " +{}/-{}")[len(margins)].format(*margins)

@@ -18,6 +18,7 @@ from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.numerics.gaussian import gaussian
 from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.precoders.lmmse import lmmse
+from taskcomm_jax.precoders.machinery.checked import solve_checked
 from taskcomm_jax.receivers import lmmse_detector
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
@@ -56,8 +57,8 @@ def fit_noise_aware(
     loads its covariances, because test features scatter more. The test split is never read.
 
     Returns:
-        `receiver(received, precoder, stats, link, channel)`, which gives a label for each row,
-        or −1 for one that is not finite. Another power or seed compiles nothing.
+        `receiver(received, precoder, stats, link, channel)`, which gives the logits of each row.
+        Another power or seed compiles nothing.
     """
     check_loading(loading)
     channel_key, network_key = jax.random.split(key)
@@ -82,10 +83,9 @@ def _receive(
     stats: Stats,
     link: Link,
     channel: Array,
-) -> Int[Array, " samples"]:
+) -> Float[Array, "samples classes"]:
     recovered = lmmse_detector(received, precoder, stats, link, channel)
-    logits = classifier.network((recovered - classifier.centre) * classifier.scales)
-    return jnp.where(jnp.isfinite(logits).all(1), logits.argmax(1), -1)
+    return classifier.network((recovered - classifier.centre) * classifier.scales)
 
 
 @jit
@@ -98,7 +98,7 @@ def _recover(
     def one_draw(key: PRNGKeyArray) -> PyTree:
         keys = jax.random.split(key, 5)
         channel = channel_model(keys[0], link)
-        solution = lmmse(keys[1], stats, link, channel)
+        solution = solve_checked(lmmse, keys[1], stats, link, channel)
         rows = jax.random.randint(keys[2], (_SAMPLES_PER_DRAW,), 0, len(labels))
         sent = features[rows] + jitter * gaussian(keys[3], features[rows].shape, features.dtype)
         received = transmit(keys[4], sent, solution.precoder, stats, link, channel)

@@ -1,11 +1,13 @@
 """The loss of the whole link: precoder, channel, noise and MAP receiver."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.numerics.linalg import column_basis, safe_rsqrt
+from taskcomm_jax.numerics.linalg import column_basis
 from taskcomm_jax.numerics.shapes import check_key, checked
 from taskcomm_jax.receivers.machinery.mixture import log_densities, received_mixture
 from taskcomm_jax.system.link import Link
@@ -18,9 +20,19 @@ from taskcomm_jax.system.transmission import (
     amplified,
     centred_features,
     check_precoder,
+    noise_rise_db,
     radiated_power,
     real_gain,
+    scales_to_budget,
+    transmit_power,
 )
+
+
+class Estimate(NamedTuple):
+    """The server's estimate of a channel, and the variance of an entry of each device's error."""
+
+    channel: Channel
+    error_variance: Float[Array, " devices"]
 
 
 @pure
@@ -59,6 +71,13 @@ def link_loss(
         The mean loss over the samples, a scalar.
     """
     scores = log_posteriors(key, features, precoder, stats, link, channel, loading)
+    return posterior_loss(scores, labels, stats, exponent)
+
+
+def posterior_loss(
+    scores: Float[Array, "classes samples"], labels: ArrayLike, stats: Stats, exponent: float
+) -> Float[Array, ""]:
+    """`link_loss`, from the samples' `log_posteriors`."""
     labels = checked("labels", labels, {"samples": scores.shape[1]}, real=True)
     true = labels[None] == jnp.arange(len(scores), dtype=labels.dtype)[:, None]
     counted = true & (stats.priors > 0)[:, None]
@@ -76,20 +95,32 @@ def log_posteriors(
     link: Link,
     channel: Channel,
     loading: float = DEFAULT_LOADING,
+    estimate: Estimate | None = None,
 ) -> Float[Array, "classes samples"]:
-    """log p(j | y) for each sample, sent with every device at just its budget."""
+    """log p(j | y) for each sample, sent with every device at just its budget.
+
+    With an `estimate`, the receiver works from that, and counts its error as noise.
+    """
     check_key(key)
     check_precoder(precoder, stats, link)
     centred = centred_features(features, stats)
     powers = radiated_power(precoder, stats, link, centred.T @ centred / len(centred))
-    precoder = amplified(precoder, safe_rsqrt(powers / link.budgets), link)
-    gain = real_gain(precoder, stats, link, channel)
+    precoder = amplified(precoder, scales_to_budget(powers, link), link)
+    gain = believed = real_gain(precoder, stats, link, channel)
+    if estimate is not None:
+        believed = real_gain(precoder, stats, link, estimate.channel)
     if gain.shape[0] > gain.shape[1]:
-        # The other directions hold only noise. Turning the basis changes no expected value.
-        gain = column_basis(jax.lax.stop_gradient(gain)) @ gain
+        # The receiver takes the other directions for noise, and ignores them. Turning the basis
+        # changes no expected value.
+        basis = column_basis(jax.lax.stop_gradient(believed))
+        gain, believed = basis @ gain, basis @ believed
     signals = gain @ centred.T
     signals += white_noise(key, signals.shape, signals.dtype)
+    if estimate is not None:
+        powers = transmit_power(precoder, stats, link)
+        whitening = 10 ** (-noise_rise_db(estimate.error_variance, powers, link) / 20)
+        signals, believed = signals * whitening, believed * whitening
     present = stats.priors > 0
     log_priors = jnp.where(present, jnp.log(jnp.where(present, stats.priors, 1)), -jnp.inf)
-    scores = log_densities(signals, received_mixture(gain, stats, loading))
+    scores = log_densities(signals, received_mixture(believed, stats, loading))
     return jax.nn.log_softmax(scores + log_priors[:, None], axis=0)

@@ -18,8 +18,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from taskcomm_jax.learning.loop import History, Reader, Schedule, finite, fit
-from taskcomm_jax.learning.posterior import link_loss
+from taskcomm_jax.learning.posterior import Estimate, log_posteriors, posterior_loss
 from taskcomm_jax.learning.views import stratify
+from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats, fit_stats
 
@@ -34,17 +35,21 @@ Labelled = tuple[np.ndarray, np.ndarray]
 
 
 class Round(NamedTuple):
-    """What a round gives its steps. A channel's gain includes the power that it was drawn for."""
+    """What a round gives its steps. A channel's gain includes the power that it was drawn for.
+
+    `estimates` are the receiver's, or None if it is given the channels.
+    """
 
     stats: Stats
     link: Link
     loading: Any
     precoders: Any
     channels: Any
+    estimates: Estimate | None = None
 
 
 class ChannelRounds(Protocol):
-    """The link, as training meets it. `weights` makes one score of the `accuracies`."""
+    """Draws the channels and precoders of each round. `weights` make the accuracies one score."""
 
     weights: np.ndarray
 
@@ -137,12 +142,14 @@ def _loss(forward: Any, held: Round, model: nnx.Module, batch: PyTree, key: PRNG
     # A batch is in the order of the data, perhaps by class, so a part is spread over all of it.
     rows = (np.arange(count)[:, None] + np.arange(each) * size // each) % size
 
-    def one(key: Array, features: Array, labels: Array, precoder: Array, channel: Array) -> Array:
+    @full_precision
+    def one(key: Array, rows: Any, precoder: Array, channel: Array, estimate: Any) -> Array:
         system = precoder, stats, held.link, channel
-        return link_loss(key, features, labels, *system, loading=held.loading, exponent=_EXPONENT)
+        scores = log_posteriors(key, features[rows], *system, held.loading, estimate)
+        return posterior_loss(scores, labels[rows], stats, _EXPONENT)
 
     keys = jax.random.split(key, count)
-    losses = jax.vmap(one)(keys, features[rows], labels[rows], held.precoders, held.channels)
+    losses = jax.vmap(one)(keys, rows, held.precoders, held.channels, held.estimates)
     return losses.mean(), {}
 
 
@@ -156,8 +163,8 @@ def _following(held: Stats, features: Array, labels: Array) -> Stats:
         old, new = getattr(held, name), getattr(fresh, name)
         count = jnp.expand_dims(counts, range(1, old.ndim))
         new = jnp.where(count > 0, new, old)
-        doubt = jnp.maximum(1 - count / _TRUSTED_A_CLASS, 0)
-        return new + jax.lax.stop_gradient(doubt * (old - new))
+        shrinkage = jnp.maximum(1 - count / _TRUSTED_A_CLASS, 0)
+        return new + jax.lax.stop_gradient(shrinkage * (old - new))
 
     moments = {n: blended(n) for n in ("class_means", "class_covariances", "class_relations")}
     mean = (held.priors[:, None] * moments["class_means"]).sum(0)

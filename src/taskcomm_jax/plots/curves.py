@@ -11,6 +11,7 @@ from taskcomm_jax.plots.line_styles import Look, apart_from, bound_looks, curve_
 from taskcomm_jax.plots.style import add_grid
 from taskcomm_jax.results.summaries import pooled
 from taskcomm_jax.simulation.axes import Point, axis_named
+from taskcomm_jax.simulation.metrics import ACCURACY, Metric
 from taskcomm_jax.tables.entries import Entry
 from taskcomm_jax.tables.labels import Labels, joined
 from taskcomm_jax.tables.layout import Layout, Line, Panel, is_numeric, part
@@ -21,14 +22,18 @@ _DODGE = 0.4
 
 
 class Curves:
-    """The curves of a whole figure, so that each looks the same in every panel."""
+    """The curves of a whole figure, so that each looks the same in every panel.
+
+    With `cumulative`, they are the metric's distributions over draws, and not its means.
+    """
 
     def __init__(
-        self, layout: Layout, panels: dict[Point, Panel], metric: str, words: Labels,
-        styles: Mapping[str, Look],
+        self, layout: Layout, panels: dict[Point, Panel], metric: Metric, cumulative: bool,
+        words: Labels, styles: Mapping[str, Look],
     ) -> None:  # fmt: skip
         self.layout, self.panels, self.metric, self.words = layout, panels, metric, words
-        self.bounds = layout.bounds(panels) if metric in ("accuracy", "distribution") else {}
+        self.cumulative = cumulative
+        self.bounds = layout.bounds(panels) if metric is ACCURACY else {}
         curves = [self._curve(line, entry) for _, line, entry in self._entries()]
         self.looks = curve_looks(list(dict.fromkeys(curves)), styles)
         lines = dict.fromkeys(line for panel in self.bounds.values() for line in panel)
@@ -40,13 +45,13 @@ class Curves:
         if ax.lines:
             for looks in (self.looks, self.bound_looks):
                 looks |= {name: apart_from(ax.lines, look) for name, look in looks.items()}
-        if self.metric == "distribution":
+        if self.cumulative:
             self._distributions(ax, setting)
         elif self.layout.x == "method":
             self._methods(ax, setting, width_in)
         else:
             self._along(ax, setting, width_in)
-        if self.metric in ("nmse", "outage") and scales.spans_decades(self.means):
+        if self.metric.log_scale and scales.spans_decades(self.means):
             ax.set_yscale("log")
         scales.keep_level(ax)
         ax.autoscale_view()  # Or a bound just inside the frame would get no margin.
@@ -107,7 +112,9 @@ class Curves:
     def _distributions(self, ax: Axes, setting: Point) -> None:
         samples, lines = self.layout.records.samples(), self._lines(setting)
         for rank, (line, look) in enumerate(lines):
-            values = 100 * np.sort(pooled(samples[line[None].point])["accuracy"])
+            values = self.metric.scale * np.sort(
+                pooled(samples[line[None].point])[self.metric.name]
+            )
             shares = np.linspace(0, 1, len(values) + 1)
             # Markers lie at other heights on each curve, and the corners of the steps are points.
             heights = (np.arange(5) + (rank + 0.5) / len(lines)) / 5

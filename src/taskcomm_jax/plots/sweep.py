@@ -20,7 +20,8 @@ from taskcomm_jax.plots.style import new_figure, plain_text, with_minus
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.results.summaries import confusions
 from taskcomm_jax.simulation.axes import Point
-from taskcomm_jax.tables.entries import caveats, check_quantity, entries_of, title_of
+from taskcomm_jax.simulation.metrics import ACCURACY
+from taskcomm_jax.tables.entries import caveats, check_shown, entries_of, shown_metric
 from taskcomm_jax.tables.labels import Labels, joined
 from taskcomm_jax.tables.layout import Names, lay_out
 
@@ -86,7 +87,7 @@ def plot_panels(
         heading = joined([heading, f"the first {MOST_PANELS} of {len(chart.panels)} panels"])
         warnings.warn(
             f"The figure of {view.metric} shows the first {MOST_PANELS} of {len(chart.panels)} "
-            f"panels: choose among them with select (--only), or make some of them lines.",
+            f"panels: choose among them with `select`, or make some of them lines.",
             stacklevel=3,
         )
     narrowest = COLUMN_INCHES if view.metric == "confusion" else _NARROWEST_PANEL_INCHES
@@ -129,7 +130,7 @@ class _Chart:
     """All that the panels of a figure share. Whatever is wrong with the view is refused here."""
 
     def __init__(self, records: Records, view: View, lines: Names, panels: Names) -> None:
-        check_quantity(view.metric, view.below, _WITHOUT_X)
+        check_shown(records, view.metric, view.below, _WITHOUT_X)
         metric, x = view.metric, view.x
         if metric in _WITHOUT_X and x is not None:
             raise InputError(f"A plot of the {metric} takes no x.")
@@ -140,14 +141,16 @@ class _Chart:
             layout = layout._replace(lines=[], panels=layout.panels + layout.lines)
         else:
             layout = lay_out(records, "" if metric in _WITHOUT_X else x, lines, panels)
-        entries = entries_of(records, "accuracy" if metric in _WITHOUT_X else metric, view.below)
+        self.shown = ACCURACY if metric in _WITHOUT_X else shown_metric(records, metric, view.below)
+        entries = entries_of(records, self.shown.name, view.below)
         self.view, self.layout, self.panels = view, layout, layout.arranged(entries)
         self.words, styles = plot_words(view.labels, view.math), checked_styles(view.styles)
         self.heading = self.words.heading(layout)
         self.matrices = confusions(records) if metric == "confusion" else {}
-        self.curves = (
-            None if self.matrices else Curves(layout, self.panels, metric, self.words, styles)
-        )
+        self.curves = None
+        if not self.matrices:
+            cumulative = metric == "distribution"
+            self.curves = Curves(layout, self.panels, self.shown, cumulative, self.words, styles)
 
     def height(self, width_in: float) -> float:
         """Of a panel with a title of one line, and ticks of one line."""
@@ -155,7 +158,7 @@ class _Chart:
 
     def draw(self, ax: Axes, setting: Point, width_in: float, heading: str) -> None:
         """One panel, with its titles."""
-        words, (metric, _, below, *_) = self.words, self.view
+        words, metric = self.words, self.view.metric
         entries = [entry for line in self.panels[setting].values() for entry in line.values()]
         if self.curves:
             self.curves.draw(ax, setting, width_in)
@@ -168,12 +171,12 @@ class _Chart:
             across = words.word("decided", "Decided class (% of the true class)")
             up = words.word("true", "True class")
         elif metric == "distribution":
-            across = words.word("accuracy", title_of("accuracy", None))
+            across = words.word(self.shown.name, self.shown.title)
             up = words.word(metric, "Share of draws (CDF)")
         else:
             x = self.layout.x
             across = words.word(x, "") if x == "method" else words.title(x)
-            up = words.word(metric, title_of(metric, below))
+            up = words.word(metric, self.shown.title)
         ax.set(xlabel=wrapped(across, width_in), ylabel=wrapped(up, 0.75 * width_in))
         notes = [n for n in caveats(entries) if metric not in _WITHOUT_X or "interval" not in n]
         title = joined([heading, words.setting(setting), *notes])

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.results.records import METRICS, RECORD, Records
+from taskcomm_jax.results.records import Records
 from taskcomm_jax.results.summaries import pooled
 from taskcomm_jax.simulation.axes import Point, as_text, axis_named
+from taskcomm_jax.simulation.metrics import empty_draws
 
 _MOST_CELLS = 400_000_000
 
@@ -44,9 +45,9 @@ def on_grid(records: Records, items: dict[Point, np.ndarray], fill: Any) -> Any:
 def dense_draws(records: Records) -> dict[str, np.ndarray]:
     """Each field of every draw, on the dimensions and then the draw, padded with NaN or −1."""
     items = {point: pooled(runs) for point, runs in records.samples().items()}
-    padding = (*[np.nan] * len(METRICS), -1, -1)
-    grid = on_grid(records, items, padding)
-    return {name: np.ascontiguousarray(grid[name]) for name in RECORD.names or ()}
+    grid = on_grid(records, items, empty_draws(1, records.extra_metrics)[0])
+    names = *records.metrics(), "status", "group"
+    return {name: np.ascontiguousarray(grid[name]) for name in names}
 
 
 def settings_of(records: Records) -> dict[str, Any]:
@@ -61,14 +62,11 @@ def settings_of(records: Records) -> dict[str, Any]:
         if (spread := axis_named(name).per_device) and not isinstance(settings[name], list):
             devices = max(records.values("devices"))
             settings[name] = list(spread(values[0], devices))
-    features = [records.identities["data"][name]["data"] for name in datasets]
+    features = [records.fingerprints["data"][name].contents for name in datasets]
     dims = [records.datasets[name]["dims"] for name in datasets]
-    methods = {name: records.identities["method"][name] for name in settings.pop("method")}
+    methods = {name: records.fingerprints["method"][name] for name in settings.pop("method")}
     return settings | {
         "features": features if len(datasets) > 1 else features[0],
         "dims": dims if len(datasets) > 1 else dims[0],
-        "methods": {
-            name: ", ".join(f"{part}={parts[part]}" for part in sorted(parts) if part.isalpha())
-            for name, parts in methods.items()
-        },
+        "methods": {name: fingerprint.summary() for name, fingerprint in methods.items()},
     }

@@ -9,7 +9,7 @@ import numpy as np
 from taskcomm_jax.errors import UnequalPowerWarning
 from taskcomm_jax.results.intervals import error_and_freedom, mean_and_interval, student
 from taskcomm_jax.results.records import Records, Run, check_metric
-from taskcomm_jax.results.summaries import Row, pooled
+from taskcomm_jax.results.summaries import Row, counts_for, pooled
 from taskcomm_jax.schemes.statuses import FIRST_FAILURE
 from taskcomm_jax.simulation.axes import Point, axis_named, describe_setting
 
@@ -51,35 +51,48 @@ def _matched(
 
 def difference_rows(records: Records, method: str, baseline: str, metric: str) -> list[Row]:
     """For each setting that both have, method − baseline with its 95% interval."""
-    check_metric(metric)
+    check_metric(metric, records.metrics())
     samples = records.select({"method": [method, baseline]}).samples()
-    return [
-        setting | _difference(samples[ours], samples[theirs], metric)
-        for setting, ours, theirs in counterparts(records, samples, method, baseline)
-    ]
+    first, second = (records.fingerprints["method"][name] for name in (method, baseline))
+    rows = []
+    for setting, ours, theirs in counterparts(records, samples, method, baseline):
+        seeds = samples[ours].keys() & samples[theirs].keys()
+        paired = bool(seeds) and first.same_revisions(second)
+        subtract = _paired_difference if paired else _unpaired_difference
+        difference = subtract(samples[ours], samples[theirs], metric)
+        columns = zip(("draws", "difference", "low", "high"), difference, strict=True)
+        rows.append(setting | dict(columns) | {"paired": paired})
+    return rows
 
 
-def _difference(ours: Mapping[int, Run], theirs: Mapping[int, Run], metric: str) -> Row:
-    """Paired over the draws that both have. With no seed in common, Welch's interval."""
+def _paired_difference(
+    ours: Mapping[int, Run], theirs: Mapping[int, Run], metric: str
+) -> tuple[int, float, float, float]:
+    """The count of the draws that both have, and the mean of their gaps with its interval."""
     gaps, groups = [], []
     for seed in sorted(ours.keys() & theirs.keys()):
-        first, second = ours[seed].draws, theirs[seed].draws
-        count = min(len(first), len(second))
-        gaps.append(first[metric][:count].astype(float) - second[metric][:count])
-        groups.append(first["group"][:count])
-    if gaps:
-        count = sum(map(len, gaps))
-        mean, low, high = mean_and_interval(np.concatenate(gaps), np.concatenate(groups))
-    else:
-        both = pooled(ours), pooled(theirs)
-        count = min(map(len, both))
-        mean = both[0][metric].mean(dtype=float) - both[1][metric].mean(dtype=float)
-        errors = [error_and_freedom(draws[metric], draws["group"]) for draws in both]
-        margin = math.hypot(errors[0][0], errors[1][0])
-        if 0 < margin < math.inf:
-            margin *= student(1 / sum((error / margin) ** 4 / free for error, free in errors))
-        low, high = mean - margin, mean + margin
-    return {"draws": count, "difference": mean, "low": low, "high": high, "paired": bool(gaps)}
+        count = min(len(ours[seed].draws), len(theirs[seed].draws))
+        first, second = ours[seed].draws[:count], theirs[seed].draws[:count]
+        counted = counts_for(first, metric) & counts_for(second, metric)
+        with np.errstate(invalid="ignore"):  # Both may be infinite.
+            gaps.append((first[metric].astype(float) - second[metric])[counted])
+        groups.append(first["group"][counted])
+    return sum(map(len, gaps)), *mean_and_interval(np.concatenate(gaps), np.concatenate(groups))
+
+
+def _unpaired_difference(
+    ours: Mapping[int, Run], theirs: Mapping[int, Run], metric: str
+) -> tuple[int, float, float, float]:
+    """The smaller count of draws, and the difference of the means with Welch's interval."""
+    both = [draws[counts_for(draws, metric)] for draws in (pooled(ours), pooled(theirs))]
+    count, (first, second) = min(map(len, both)), (mean_and_interval(d[metric])[0] for d in both)
+    if not math.isfinite(mean := first - second):
+        return count, mean, math.nan, math.nan
+    errors = [error_and_freedom(draws[metric], draws["group"]) for draws in both]
+    margin = math.hypot(errors[0][0], errors[1][0])
+    if 0 < margin < math.inf:
+        margin *= student(1 / sum((error / margin) ** 4 / free for error, free in errors))
+    return count, mean, mean - margin, mean + margin
 
 
 def unequal_power_warning(records: Records) -> UnequalPowerWarning | None:
@@ -105,5 +118,5 @@ def unequal_power_warning(records: Records) -> UnequalPowerWarning | None:
     return UnequalPowerWarning(
         f"The methods radiate unequal power on the test set: {loud['method']!r} {powers[loud]:.2f} "
         f"of its budget and {quiet['method']!r} {powers[quiet]:.2f}{f' at {where}' * bool(where)}. "
-        f"For a fair comparison use --equal-power (equal_power=True)."
+        f"For a fair comparison use `equal_power=True`."
     )

@@ -17,27 +17,39 @@ if TYPE_CHECKING:
     import xarray
 
 
-def table(rows: Sequence[Row], axes: Sequence[str]) -> "pandas.DataFrame":
-    """These axes of the rows' settings, and all that was measured."""
+def table(
+    rows: Sequence[Row], axes: Sequence[str], metrics: Sequence[str] = ()
+) -> "pandas.DataFrame":
+    """These axes of the rows' settings, and all that was measured, with these extra metrics."""
     import pandas
 
     if not rows:
         raise InputError("The two methods have no setting in common.")
     settings = {name: arrays.cells(row.get(name) for row in rows) for name in axes}
-    measured = {name: [row[name] for row in rows] for name in rows[0] if name in COLUMNS}
+    columns = {*COLUMNS, *summaries.metric_columns(metrics)}
+    measured = {name: [row[name] for row in rows] for name in rows[0] if name in columns}
     return pandas.DataFrame(settings | measured)
+
+
+def table_of_means(records: Records, axes: Sequence[str]) -> "pandas.DataFrame":
+    """A row for each point, with these axes and every metric."""
+    return table(summaries.mean_rows(records), axes, records.extra_metrics)
 
 
 def brief(records: Records) -> tuple["pandas.DataFrame", str]:
     """The table of means less what says little, and a line to go under it."""
-    whole, ceilings = table(summaries.mean_rows(records), records.columns()), bounds(records)
-    hidden = [name for name in whole if name in COLUMNS and name.endswith(("_low", "_high"))][2:]
+    whole, ceilings = table_of_means(records, records.columns()), bounds(records)
+    # Only the accuracy, which comes first, keeps its interval.
+    hidden = [name + end for name in list(records.metrics())[1:] for end in ("_low", "_high")]
     hidden += [name for name in (*records.columns(), "csi_nmse") if not whole[name].any()]
-    hidden += ["groups"] * whole["groups"].equals(whole["draws"])
-    hidden += ["error_free_accuracy"] * (len(ceilings) == 1)
+    if whole["groups"].equals(whole["draws"]):
+        hidden.append("groups")
+    footer = ""
+    if len(ceilings) == 1:
+        hidden.append("error_free_accuracy")
+        footer = f"Error-free accuracy: {ceilings[0]:.4f}"
     shown = whole.drop(columns=[name for name in hidden if name not in POWER_AXES])
-    shown = shown.map(lambda value: printable(value) if isinstance(value, str) else value)
-    return shown, f"Error-free accuracy: {ceilings[0]:.4f}" * (len(ceilings) == 1)
+    return shown.map(lambda value: printable(value) if isinstance(value, str) else value), footer
 
 
 def bounds(records: Records) -> list[float]:
@@ -49,7 +61,7 @@ def means(records: Records) -> "xarray.Dataset":
     """The table of means, on the grid of its axes."""
     filled = records.filled()
     names = filled.dimensions()
-    grid = table(summaries.mean_rows(filled), names).set_index(names).to_xarray()
+    grid = table_of_means(filled, names).set_index(names).to_xarray()
     return _labelled(grid.reindex(_coordinates(filled)), records)
 
 
@@ -73,6 +85,16 @@ def confusions(records: Records) -> "xarray.DataArray":
     if others:
         raise InputError("These feature sets have other classes: select(data=…) one of them.")
     coordinates = _coordinates(filled) | {"true": list(names), "decided": list(names)}
+    return _labelled(xarray.DataArray(grid, coordinates, list(coordinates)), records)
+
+
+def sample_accuracies(records: Records) -> "xarray.DataArray":
+    """How often each test sample was right, on that grid."""
+    import xarray
+
+    filled = records.filled()
+    grid = arrays.on_grid(filled, summaries.sample_accuracies(filled), np.nan)
+    coordinates = _coordinates(filled) | {"test_sample": list(range(grid.shape[-1]))}
     return _labelled(xarray.DataArray(grid, coordinates, list(coordinates)), records)
 
 

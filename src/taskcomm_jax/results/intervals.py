@@ -37,11 +37,15 @@ def student(freedom: float) -> float:
 def mean_and_interval(
     values: np.ndarray, groups: np.ndarray | None = None, *, tails: bool = True
 ) -> tuple[float, float, float]:
-    """The mean, and the ends of its 95% interval: Student's, and longer on the side of a tail.
+    """The mean, and the ends of its 95% interval: Student's, widened for a long tail.
 
-    A few rare outages leave the spread itself uncertain. The end on their side is that of a score
-    interval whose variance grows as the skew suggests: for rare events, Wilson's.
+    If a few draws are much worse than the rest, the spread itself is uncertain. The limit on their
+    side is then that of a score interval whose variance grows with the skew, which for rare events
+    is Wilson's interval. Values that are not finite give no interval.
     """
+    if not len(values) or not np.isfinite(values).all():
+        with np.errstate(invalid="ignore"):
+            return float(values.mean()) if len(values) else math.nan, math.nan, math.nan
     mean, (error, freedom) = float(values.mean(dtype=np.float64)), error_and_freedom(values, groups)
     below = above = student(freedom)
     if tails and 0 < error < math.inf:

@@ -70,7 +70,7 @@ def check_target(accuracy: float, powers_dbm: Sequence[Any]) -> None:
     check_fraction(accuracy)
     if len(powers_dbm) < 2:
         raise InputError(
-            "Finding the power for an accuracy takes two powers or more (--power-dbm or --snr-db)."
+            "Finding the power for an accuracy takes two or more values of `power_dbm` or `snr_db`."
         )
 
 

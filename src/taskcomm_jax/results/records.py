@@ -1,34 +1,52 @@
 """What a sweep has measured: one record for each draw of each point."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.results.fingerprints import Digest, Fingerprint
 from taskcomm_jax.simulation.axes import AXES, FORMER_VALUES, Point, as_text, axis_named
+from taskcomm_jax.simulation.metrics import METRICS, STANDARD, Metric, empty_draws, own_metric
 
-METRICS = ("accuracy", "nmse", "delta_r", "radiated_power", "csi_nmse")
-# Draws of one group share a placement, and count as one in intervals. −1 stands alone.
-RECORD = np.dtype([*((metric, "f4") for metric in METRICS), ("status", "i1"), ("group", "i4")])
-# Marks the entries of a channel model's identity that name its keywords.
-TAKES = "takes "
+# The kinds of things that have names, and fingerprints behind them. The first three are axes.
+NAMED = ("data", "method", "channel", "metric")
 
 
 class Run(NamedTuple):
     """One point's draws.
 
     Attributes:
-        draws: an array of `RECORD`, from draw 0 on.
+        draws: a record for each, from draw 0 on. `metrics.draw_dtype` lists the fields.
         confusion: (true class, decided class), counted over all the draws. Version 1 had none.
         error_free_accuracy: the MAP classifier's, with no channel in the way.
+        correct: for each test sample, the draws that classified it correctly. None if some of the
+            draws are older than format version 3.
+        fit: what a user's `fit` gave this point. It cannot be traced, so it is known by that.
     """
 
     draws: np.ndarray
     confusion: np.ndarray | None
     error_free_accuracy: float
+    correct: np.ndarray | None = None
+    fit: Digest | None = None
+
+    def extended(self, draws: np.ndarray, decisions: np.ndarray, labels: np.ndarray) -> "Run":
+        """The run with all these `draws`, whose new ones made these `decisions`, (new, samples)."""
+        assert self.confusion is not None
+        classes, wrong = len(self.confusion), decisions != labels.astype(decisions.dtype)
+        hits = len(decisions) - wrong.sum(0, np.uint32)
+        # Only the errors are counted one by one, as they are few. A label that is out of range
+        # falls in one more column, which is dropped.
+        errors = np.flatnonzero(wrong)
+        cells = labels[errors % len(labels)].astype(int) * (classes + 1) + decisions.ravel()[errors]
+        counts = np.bincount(cells, minlength=classes * (classes + 1)).reshape(classes, -1)[:, :-1]
+        counts += np.diag(np.bincount(labels, hits, classes).astype(int))
+        correct = None if self.correct is None else self.correct + hits
+        return self._replace(draws=draws, confusion=self.confusion + counts, correct=correct)
 
 
 @dataclass
@@ -38,7 +56,8 @@ class Records:
     Attributes:
         runs: for each point that has begun. A point holds its seed.
         asked: the axes that were given values, as opposed to being left as they were.
-        identities: for "data", "method" and "channel": what stood behind each name, as digests.
+        fingerprints: for each of `NAMED`: what stood behind each name. The metrics there are those
+            that every run has a field for, besides the standard ones.
         datasets: for each name of data: its `title`, `dims`, `class_names` and `test_counts`.
         versions: those of the libraries that made the first draws.
         version_1: the settings of a sweep of that format, whose classifier had another loading.
@@ -46,10 +65,36 @@ class Records:
 
     runs: dict[Point, Run] = field(default_factory=dict)
     asked: list[str] = field(default_factory=list)
-    identities: dict[str, dict[str, dict[str, str]]] = field(default_factory=dict)
+    fingerprints: dict[str, dict[str, Fingerprint]] = field(
+        default_factory=lambda: {kind: {} for kind in NAMED}
+    )
     datasets: dict[str, dict[str, Any]] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
     version_1: dict[str, Any] | None = None
+
+    @property
+    def extra_metrics(self) -> list[str]:
+        """The metrics that were measured besides the standard ones."""
+        return list(self.fingerprints["metric"])
+
+    def metrics(self) -> dict[str, Metric]:
+        """Every metric by name. A user's stays theirs, even under a built-in one's name."""
+        metrics = dict(STANDARD)
+        for name, fingerprint in self.fingerprints["metric"].items():
+            built_in = METRICS.get(fingerprint.functions["metric"])
+            metrics[name] = replace(built_in, name=name) if built_in else own_metric(name)
+        return metrics
+
+    def with_metrics(self, metrics: Mapping[str, Fingerprint]) -> "Records":
+        """The records with just these extra metrics. Those that they lack are NaN."""
+        runs = dict(self.runs)
+        if list(metrics) != self.extra_metrics:
+            for point, run in runs.items():
+                draws = empty_draws(len(run.draws), metrics)
+                shared = [n for n in draws.dtype.names or () if n in (run.draws.dtype.names or ())]
+                draws[shared] = run.draws[shared]
+                runs[point] = run._replace(draws=draws)
+        return replace(self, runs=runs, fingerprints=self.fingerprints | {"metric": dict(metrics)})
 
     def names(self) -> list[str]:
         """Every setting that some point has: the method, the listed axes, then users' keywords.
@@ -81,12 +126,12 @@ class Records:
         """The axes that may settle this one. A method or a channel has its own keywords."""
         if not axis_named(name).keyword:
             return axis_named(name).follows
-        channels = self.identities.get("channel", ())
+        channels = self.fingerprints["channel"]
         return ("channel",) if any(self.takes(one, name) for one in channels) else ("method",)
 
     def takes(self, channel: str, name: str) -> bool:
         """Whether this setting is a keyword of this channel model."""
-        return TAKES + name in self.identities["channel"][channel]
+        return name in self.fingerprints["channel"][channel].keywords
 
     def _settle(self, leaders: Sequence[str], name: str) -> bool:
         pairs = {(point.on(leaders), point[name]) for point in self.runs if name in point}
@@ -142,7 +187,9 @@ class Records:
             raise InputError(f"{role} must be one of {', '.join(self.names())}, not {name!r}.")
 
 
-def check_metric(metric: str) -> None:
-    """Refuse a metric that sweeps do not measure."""
-    if metric not in METRICS:
-        raise InputError(f"The metric must be one of {', '.join(METRICS)}, not {metric!r}.")
+def check_metric(name: str, known: Collection[str]) -> None:
+    """Refuse a metric that is not among those known."""
+    if name in METRICS and name not in known:
+        raise InputError(f"These results hold no {name}: sweep with it among the `metrics`.")
+    if name not in known:
+        raise InputError(f"The metric must be one of {', '.join(known)}, not {name!r}.")

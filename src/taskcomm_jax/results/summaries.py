@@ -3,24 +3,30 @@
 A row holds every setting of its point, so that callers choose the columns.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.intervals import mean_and_interval, share_and_interval
-from taskcomm_jax.results.records import METRICS, Records, Run
+from taskcomm_jax.results.records import Records, Run
 from taskcomm_jax.schemes.statuses import FIRST_FAILURE
-from taskcomm_jax.simulation.axes import Point
+from taskcomm_jax.simulation.axes import AXES, Point
+from taskcomm_jax.simulation.metrics import STANDARD
 
 Row = dict[str, Any]
 
-MEASURES = (
-    "draws",
-    *(metric + end for metric in METRICS for end in ("", "_low", "_high")),
-    *("groups", "failed", "error_free_accuracy"),
-)
+_ENDS = ("", "_low", "_high")
+
+
+def metric_columns(names: Iterable[str]) -> list[str]:
+    """For each metric, the columns of its mean and of the ends of its interval."""
+    return [name + end for name in names for end in _ENDS]
+
+
+# The measured columns of every table of means. Extra metrics add theirs.
+MEASURES = ("draws", *metric_columns(STANDARD), "groups", "failed", "error_free_accuracy")
 # What the tables of this module and of comparisons call their own columns. No axis may.
 COLUMNS = (
     *MEASURES,
@@ -29,6 +35,22 @@ COLUMNS = (
     *("difference", "low", "high", "paired", "baseline", "saved_db", "coarse"),
     *("power_low_dbm", "power_high_dbm", "scheme", "draw", "status", "group", "format_version"),
 )
+# Nor may a metric have these names, which mean something else to plots, labels or records.
+_NOT_FOR_METRICS = ("distribution", "confusion", "title", "error-free", "loudest")
+
+
+def check_metric_names(names: Iterable[str], settings: Iterable[str]) -> None:
+    """Refuse extra metrics whose columns would clash with each other's, with ours or with these."""
+    taken = {*COLUMNS, *_NOT_FOR_METRICS, *AXES, *settings}
+    for name in names:
+        if not name.strip() or not name.isprintable():
+            raise InputError(f"A metric needs a name that can be printed, not {name!r}.")
+        if clashes := taken.intersection(metric_columns([name])):
+            raise InputError(
+                f"A metric cannot be called {name!r}, since {min(clashes)!r} already means "
+                f"something else in the results."
+            )
+        taken.update(metric_columns([name]))
 
 
 def pooled(runs: Mapping[int, Run]) -> np.ndarray:
@@ -37,24 +59,45 @@ def pooled(runs: Mapping[int, Run]) -> np.ndarray:
     return draws[0] if len(draws) == 1 else np.concatenate(draws)
 
 
+def counts_for(draws: np.ndarray, metric: str) -> np.ndarray:
+    """Which draws count in a mean: all but failed ones that have no value, as for the PAPR.
+
+    Any other NaN makes the mean NaN, since a mean of the remaining draws could be biased.
+    """
+    return (draws["status"] < FIRST_FAILURE) | ~np.isnan(draws[metric])
+
+
 def mean_rows(records: Records) -> list[Row]:
     """For each point: its means, the ends of their 95% intervals, and its failures."""
-    rows = []
+    rows, metrics = [], records.metrics()
     for point, runs in records.samples().items():
         draws = pooled(runs)
         row = {**point, "draws": len(draws)}
-        for metric in METRICS:
+        for name, metric in metrics.items():
+            counted = counts_for(draws, name)
             # Version 1 keeps the intervals that it was published with.
             mean, low, high = mean_and_interval(
-                draws[metric], draws["group"], tails=not records.version_1
+                draws[name][counted], draws["group"][counted], tails=not records.version_1
             )
-            row[metric] = mean
-            row[f"{metric}_low"] = max(low, min(mean, 0.0))
-            row[f"{metric}_high"] = min(high, 1.0 if metric == "accuracy" else np.inf)
+            least, most = metric.bounds
+            ends = mean, max(low, min(mean, least)), min(high, max(mean, most))
+            row |= zip(metric_columns([name]), ends, strict=True)
         row["groups"] = len(np.unique(draws["group"])) if draws["group"][0] >= 0 else len(draws)
         row["failed"] = int(np.count_nonzero(draws["status"] >= FIRST_FAILURE))
         rows.append(row | {"error_free_accuracy": next(iter(runs.values())).error_free_accuracy})
     return rows
+
+
+def sample_accuracies(records: Records) -> dict[Point, np.ndarray]:
+    """For each point: the share of its draws in which each test sample was right, or else NaN."""
+    if records.version_1:
+        raise InputError("Results of format version 1 hold no counts by sample: sweep again.")
+    found = {}
+    for point, runs in records.samples().items():
+        unknown = np.full(sum(records.datasets[point["data"]]["test_counts"]), np.nan)
+        counts = sum(unknown if run.correct is None else run.correct for run in runs.values())
+        found[point] = np.divide(counts, sum(len(run.draws) for run in runs.values()))
+    return found
 
 
 def outage_rows(records: Records, accuracy: float) -> list[Row]:

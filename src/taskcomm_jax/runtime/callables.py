@@ -81,9 +81,9 @@ class Trace:
 
         callbacks = {e.primitive.name for e in equations(closed) if "callback" in e.params}
         self.calls_back = bool(callbacks - {"debug_callback"})
-        self._program = digest([jaxpr, str(tree)])
+        self._program = digest([jaxpr, tree])
         # The address keeps a program with callbacks from being mistaken for any other.
-        key = self._program + f" at {id(run):#x}" * bool(callbacks)
+        key = f"{self._program} at {id(run):#x}" if callbacks else self._program
         self.function = Partial(Code(key, run), self._constants)
 
     @functools.cached_property

@@ -21,12 +21,17 @@ _DIGEST_BYTES = 32
 _store: ContextVar[tuple[Path, str] | None] = ContextVar("store", default=None)
 
 
+@functools.cache
+def source_digest() -> str:
+    """A digest of this package's source files."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+
+
 @contextlib.contextmanager
 def traces_kept_in(folder: Path, versions: str) -> Iterator[None]:
     """Keep traces in `folder`. For the package's own methods, as only its sources are watched."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    code = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
-    token = _store.set((folder, versions + code))
+    token = _store.set((folder, versions + source_digest()))
     try:
         yield
     finally:

@@ -6,7 +6,7 @@ entry. If sweeps from before it had some value of it, name that in `FORMER_VALUE
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -128,11 +128,19 @@ def _backoff(setup: Setup) -> Any:
     return (first, *others) if first or len(set(others)) > 1 else max(others, default=0.0)
 
 
+def backed_off(power_dbm: Any, backoffs: Sequence[float]) -> np.ndarray:
+    """Each device's power, when it stays so many dB below `power_dbm`."""
+    if min(backoffs) != 0:
+        listed = as_text(tuple(backoffs))
+        raise InputError(
+            f"`backoff_db` takes 0 for the strongest device and no less, not {listed}."
+        )
+    return power_dbm - np.array(backoffs)
+
+
 def _with_backoff(setup: Setup, value: Any) -> Setup:
     backoffs = _each(setup, "backoff_db", value)
-    if min(backoffs) != 0:
-        raise InputError(f"backoff_db takes 0 for the strongest device, not {value}.")
-    return _linked(setup, power_dbm=setup.powers_dbm.max() - np.array(backoffs))
+    return _linked(setup, power_dbm=backed_off(setup.powers_dbm.max(), backoffs))
 
 
 def _of_setup(name: str, label: str, phrase: str, kind: type, **more: Any) -> Axis:

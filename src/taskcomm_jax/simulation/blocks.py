@@ -22,13 +22,15 @@ _FEWEST_DRAWS_A_CORE = 8
 # A draw's work grows about as classes × D². Up to this much, a core takes its most draws.
 _LIGHT_WORK = 8 * 48**2
 _LARGEST_BLOCK = 2**16
-_CPU_DRAWS_A_PIECE = 16
+_CPU_DRAWS_AT_ONCE = 16
 # One draw's received signal, for a piece of the test set, then takes half a gigabyte.
 _MOST_ANTENNA_SLOTS = 2**16
 _MOST_CHANNEL_ENTRIES = 2**24
 
 
-def block_size(stats: Stats, block: int | None = None, link: Link | None = None) -> int:
+def block_size(
+    stats: Stats, block: int | None = None, link: Link | None = None, samples: int = 0
+) -> int:
     """The draws in one block over all JAX devices, given those for each, or else a default.
 
     The default depends on the size of the problem and not on the number of draws, so that more
@@ -47,16 +49,21 @@ def block_size(stats: Stats, block: int | None = None, link: Link | None = None)
         if link is not None:  # A block holds its channels, their estimates and its precoders.
             entries = link.slots * sum(link.tx) * (2 * link.rx + sum(stats.dims))
             block = min(block, pool_size(entries * itemsize))
+        if samples:  # It also returns a decision for each test sample, in a byte or two.
+            block = min(block, pool_size(2 * samples))
     return check_count("block", block, _LARGEST_BLOCK) * jax.device_count()
 
 
-def draws_a_piece(stats: Stats, link: Link, samples: int = 0) -> int:
-    """Few enough draws that their working arrays stay small, and enough to fill a vector."""
+def draws_at_once(stats: Stats, link: Link, samples: int = 0, held: int = 0) -> int:
+    """Few enough draws that their working arrays stay small, and enough to fill a vector.
+
+    A draw works on `samples` at a time, and keeps `held` numbers until it ends.
+    """
     classes, dim = len(stats.priors), sum(stats.dims)
     entries = dim * (classes * dim + min(dim // 2, 2 * classes) * samples)
     received = 2 * link.slots * link.rx * (dim + samples)
-    fitting = pool_size(max(entries, 4 * received) * stats.priors.dtype.itemsize)
-    return min(fitting, _CPU_DRAWS_A_PIECE) if jax.default_backend() == "cpu" else fitting
+    fitting = pool_size(max(entries, 4 * received, held) * stats.priors.dtype.itemsize)
+    return min(fitting, _CPU_DRAWS_AT_ONCE) if jax.default_backend() == "cpu" else fitting
 
 
 def check_link(stats: Stats, link: Link, precoder: Callable[..., Any] | None = None) -> None:

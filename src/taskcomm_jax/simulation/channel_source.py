@@ -1,140 +1,179 @@
-"""One point's channels: the true ones, and what its precoder and its receivers know of them."""
+"""A block of channels: the true ones, and what the server knows of them.
+
+Drawing and estimating are programs of their own, so that every method shares their compilation.
+"""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
 
 from taskcomm_jax.channels import recorded
-from taskcomm_jax.channels.ageing import LIGHT_SPEED_MPS, MOVED
-from taskcomm_jax.channels.estimation import Prior, device_gains, fit_prior
+from taskcomm_jax.channels.ageing import MOVED
+from taskcomm_jax.channels.estimation import (
+    Prior,
+    device_gains,
+    estimate,
+    estimate_from_pilots,
+    fit_prior,
+)
 from taskcomm_jax.channels.shared import owners
-from taskcomm_jax.errors import InputError
-from taskcomm_jax.runtime.blocks import index_blocks
-from taskcomm_jax.runtime.hardware import gather, replicate, scatter
-from taskcomm_jax.simulation import pipeline
-from taskcomm_jax.simulation.keys import Stream, seed_word
-from taskcomm_jax.simulation.setups import Setup
+from taskcomm_jax.numerics.compile import full_precision
+from taskcomm_jax.numerics.linalg import squared
+from taskcomm_jax.runtime.hardware import replicate, scatter, sharded
+from taskcomm_jax.runtime.mapping import over_draws
+from taskcomm_jax.runtime.traces import Program
+from taskcomm_jax.simulation.csi import Csi
+from taskcomm_jax.simulation.keys import Stream, draw_key, seed_word
 from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of
+from taskcomm_jax.system.link import Link
 
-_OLDEST_S, _LOWEST_CARRIER_HZ = 1.0, 1e6
-# A prior is fitted on stacks of at most so many draws and entries: one for its modes, and more
-# for their power.
+# A prior is fitted on stacks of at most so many draws and entries: one stack for its modes, and
+# more for their power.
 _PRIOR_DRAWS, _PRIOR_ENTRIES, _PRIOR_STACKS = 256, 2**21, 8
+_CPU_CHANNELS_AT_ONCE = 8
 
 
-class Known(NamedTuple):
-    """A block of draws: the true channels, the precoder's, and the receivers' with their errors.
+class Channels(NamedTuple):
+    """The channels of a block of draws, or of one draw.
 
     Attributes:
-        errors: (draws, devices), the variance of an entry of H_k − Ĥ_k as the server reckons it.
-        nmse: (draws,), that of the receivers' estimate as it turned out.
+        true: what the signal passes through.
+        for_design: what precoders and plans are designed on: an estimate, perhaps an aged one.
+        estimate: what the receiver is given.
+        error_variance: for each device, that of an entry of H_k − Ĥ_k, as the server reckons it.
+        nmse: the error of the receiver's estimate as it turned out, over the mean gain.
     """
 
-    channel: Any
+    true: Any
     for_design: Any
     estimate: Any
-    errors: Any
+    error_variance: Any
     nmse: Any
 
 
 class ChannelSource:
-    """Where a setup's channels come from. Whatever could not run is refused as it is made.
+    """The channel of every draw, and its estimates. What could not run is refused as it is made.
+
+    A model draws in the precision that JAX has at that moment, whatever the features need later,
+    since a seed gives other channels in float64.
+
+    Args:
+        channel: a model `f(key, link)`, or a stack of channels.
+        keywords: for the model.
+        priors: where sources keep the priors of their pilots, to share them.
+        pick: from the draws' indices to their places in a stack. By default they take it in turn.
 
     Attributes:
-        stack: the recorded channels, or None for a model.
-        probes: those of a model: as the signal meets it, then as it was, if it ages.
+        stack: the recorded channels, or None for a model. The link may use only part of each.
+        probes: those of a model: as the signal meets it, and then as it was, if it ages.
         example: the shape and type of one channel.
     """
 
-    def __init__(self, setup: Setup, tracer: Tracer, priors: dict[str, Prior]) -> None:
-        self._setup, self._link, self._tracer = setup, setup.active_link, tracer
-        self._priors = priors
-        self.stack: Any = None if callable(setup.channel.value) else setup.channel.value
-        _check_pilots(setup)
-        moved = _wavelengths_moved(setup)
+    def __init__(
+        self,
+        channel: Any,
+        link: Link,
+        seed: int,
+        tracer: Tracer,
+        csi: Csi = Csi(),  # noqa: B008
+        keywords: Mapping[str, Any] | None = None,
+        priors: dict[Any, Prior] | None = None,
+        pick: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        csi.check(link, channel)
+        self.link, self.seed, self.csi = link, seed_word(seed), csi
+        self._channel, self._tracer, self._pick = channel, tracer, pick
+        self._priors = {} if priors is None else priors
+        self._x64 = jax.config.values["jax_enable_x64"]
         self.probes: list[Probe] = []
-        if self.stack is not None:
-            self.example = recorded.cropped(self.stack[:1], self._link)[0]
-            return
-        with jax.enable_x64(setup.x64):
-            for more in [{}, *[{MOVED: -moved}] * bool(setup.age_s)]:
-                keywords = setup.keywords_for("channel") | more
-                self.probes.append(probe_of("channel", keywords, self._link))
-            self.example = tracer.trace(setup.channel.value, self.probes[0]).output
+        self.stack: Any = None
+        if callable(channel):
+            keywords = dict(keywords or {})
+            self.probes.append(probe_of("channel", keywords, link))
+            if csi.age_s:
+                earlier = keywords | {MOVED: -csi.wavelengths_moved}
+                self.probes.append(probe_of("channel", earlier, link))
+            self.example = tracer.trace(channel, self.probes[0]).output
+        else:
+            self.stack = channel
+            self.example = recorded.cropped(channel[:1], link)[0]
 
-    @property
-    def is_perfect(self) -> bool:
-        """Whether all work from the true channel."""
-        return not (self._setup.csi_error or self._setup.pilots or self._setup.age_s)
+    def block(self, indices: np.ndarray, dtype: Any, gains: np.ndarray | None = None) -> Channels:
+        """Start drawing these channels on the JAX devices, as arrays of `dtype`.
 
-    def first_block(self, dtype: Any, size: int) -> np.ndarray:
-        """The true channels of the first draws."""
-        indices = next(index_blocks(0, 1, size))
-        with jax.enable_x64(self._setup.x64):
-            return next(gather([self._drawing(dtype, 0)(indices, scatter(indices))]))
+        `gains` multiply the draws' amplitudes. With them, one link can stand for many powers.
+        """
+        with jax.enable_x64(self._x64):
+            gains = None if gains is None else scatter(gains)
+            true = self._draw(indices, dtype, gains)
+            present = earlier = self._estimate(Stream.ESTIMATE, indices, true, gains)
+            if self.csi.age_s:
+                past = self._draw(indices, dtype, gains, aged=True)
+                earlier = self._estimate(Stream.EARLIER_ESTIMATE, indices, past, gains)
+            for_design = earlier[0]
+            if self.csi.robust_precoding and self.csi.is_estimated:
+                for_design = discount_channels(self._placed_link, earlier[:2])
+        true, for_design, known = (x.astype(dtype) for x in (true, for_design, present[0]))
+        return Channels(true, for_design, known, *present[1:])
 
-    def _drawing(self, dtype: Any, probe: int) -> Callable[[np.ndarray, Any], Any]:
-        if self.stack is not None:
-            stack, kind = (
-                recorded.cropped(self.stack, self._link),
-                jax.dtypes.canonicalize_dtype(dtype),
-            )
-            return lambda indices, _: scatter(stack[indices % len(stack)].astype(kind))
-        shared = replicate((seed_word(self._setup.seed), self._link, self._model(probe)))
-        return lambda _, placed: pipeline.draw_channels(shared, placed)
+    def true_channels(self, indices: np.ndarray) -> Any:
+        """Start drawing only the true channels of these draws."""
+        with jax.enable_x64(self._x64):
+            return self._draw(indices, float if self.link.real else complex)
 
-    def _model(self, probe: int) -> Any:
-        return self._tracer.argument(self._setup.channel.value, self.probes[probe])
+    def groups(self, indices: np.ndarray) -> Any:
+        """The group of each draw, or −1 where draws are independent."""
+        # One channel, sent over again and again, is a study of the noise alone.
+        if self.stack is None or len(self.stack) == 1:
+            return -1
+        return self.stack.groups[indices % len(self.stack)]
 
-    def blocks(self, dtype: Any) -> Callable[[np.ndarray, Any], Known]:
-        """A function from a block's indices, on the host and placed, to all that is known of it."""
-        setup = self._setup
-        with jax.enable_x64(setup.x64):
-            present = self._drawing(dtype, 0)
-            past = self._drawing(dtype, 1) if setup.age_s else None
-            estimated = self._estimating()
-            link = replicate(self._link)
+    def _draw(self, indices: np.ndarray, dtype: Any, gains: Any = None, aged: bool = False) -> Any:
+        if self.stack is None:
+            drawn = draw_channels(self._placed_models[aged], scatter(indices))
+        else:
+            rows = self._pick(indices) if self._pick else indices % len(self.stack)
+            taken = recorded.cropped(self.stack[rows], self.link)
+            drawn = scatter(taken.astype(jax.dtypes.canonicalize_dtype(dtype)))
+        return drawn if gains is None else amplify_channels(None, (drawn, gains))
 
-        def block(indices: np.ndarray, placed: Any) -> Known:
-            with jax.enable_x64(setup.x64):
-                channel = present(indices, placed)
-                estimate, errors, nmse = earlier = estimated(Stream.ESTIMATE, placed, channel)
-                if past:
-                    earlier = estimated(Stream.EARLIER_ESTIMATE, placed, past(indices, placed))
-                for_design = earlier[0]
-                if setup.robust_precoding and (setup.pilots or setup.csi_error):
-                    for_design = pipeline.discount_channels(link, earlier[:2])
-            channel, for_design, estimate = (
-                x.astype(dtype) for x in (channel, for_design, estimate)
-            )
-            return Known(channel, for_design, estimate, errors, nmse)
+    def _estimate(self, stream: Stream, indices: np.ndarray, channels: Any, gains: Any) -> Any:
+        """The estimates, the variances of their errors, and their NMSE."""
+        if not self.csi.is_estimated:
+            shapes = (len(indices), len(self.link.tx)), (len(indices),)
+            return channels, *scatter(tuple(np.zeros(shape, np.float32) for shape in shapes))
+        streams = np.full(len(indices), stream, np.uint32)
+        return estimate_channels(self._estimator, (*scatter((streams, indices)), channels, gains))
 
-        return block
+    def _model(self, aged: bool = False) -> tuple[Any, Link, Partial]:
+        return self.seed, self.link, self._tracer.argument(self._channel, self.probes[aged])
 
-    def _estimating(self) -> Callable[[Stream, Any, Any], Any]:
-        setup, link = self._setup, self._link
-        prior = self._prior() if setup.pilots else None
-        size = np.asarray(setup.pilots or setup.csi_error, float)
-        shared = replicate((seed_word(setup.seed), link, size, prior))
+    @functools.cached_property
+    def _placed_models(self) -> list[Any]:
+        return replicate([self._model(bool(aged)) for aged in range(len(self.probes))])
 
-        def estimated(stream: Stream, placed: Any, channel: Any) -> Any:
-            if size:
-                streams = scatter(np.full(len(placed), stream, np.uint32))
-                return pipeline.estimate_channels(shared, (streams, placed, channel))
-            zeros = (np.zeros((len(placed), *n), np.float32) for n in ([len(link.tx)], []))
-            return channel, *scatter(tuple(zeros))
+    @functools.cached_property
+    def _placed_link(self) -> Link:
+        return replicate(self.link)
 
-        return estimated
+    @functools.cached_property
+    def _estimator(self) -> Any:
+        size = np.asarray(self.csi.pilots or self.csi.error, float)
+        return replicate((self.seed, self.link, size, self._prior() if self.csi.pilots else None))
 
     def _prior(self) -> Prior:
         """Points with the same channels share one. A user's model may depend on the power."""
-        link, (name, model) = self._link, self._setup.channel
-        key = repr((name, link.tx, link.rx, link.slots, self.probes[:1]))
+        link = self.link
+        key = repr((id(self._channel), link.tx, link.rx, link.slots, self.probes[:1]))
         if self.stack is None:
-            reads = self._tracer.trace(model, self.probes[0]).reads
+            reads = self._tracer.trace(self._channel, self.probes[0]).reads
+            # Leaf 0 of a model's arguments is its key, and the link's follow.
             key += repr([x.tolist() for n, x in enumerate(jax.tree.leaves(link), 1) if reads(n)])
         if key not in self._priors:
             draws = int(np.clip(_PRIOR_ENTRIES // self.example.size, 1, _PRIOR_DRAWS))
@@ -143,15 +182,14 @@ class ChannelSource:
         return self._priors[key]
 
     def _prior_of_model(self, draws: int) -> Prior:
-        """From draws that no point meets."""
-        shared = seed_word(self._setup.seed), self._link, self._model(0)
+        """Fitted on a stream of its own, so the server has never seen the channels it will meet."""
         indices = np.arange((1 + _PRIOR_STACKS) * draws, dtype=np.uint32).reshape(-1, draws)
-        stacks = (np.asarray(pipeline.sample_channels(shared, some)) for some in indices)
-        return fit_prior(self._link, next(stacks), stacks)
+        stacks = (np.asarray(sample_channels(self._model(), some)) for some in indices)
+        return fit_prior(self.link, next(stacks), stacks)
 
     def _prior_of_stack(self, draws: int) -> Prior:
-        """Recorded gains differ by orders of magnitude, so each draw's count as known."""
-        link = self._link
+        """Recorded gains differ by orders of magnitude, so each draw's are taken as known."""
+        link = self.link
         stack: Any = recorded.cropped(self.stack[:: len(self.stack) // (2 * draws) + 1], link)
         gains = np.asarray(jax.vmap(functools.partial(device_gains, link))(stack))
         levels = np.sqrt(np.where(gains, gains, 1))[:, owners(link.tx)]
@@ -160,39 +198,67 @@ class ChannelSource:
         return fit_prior(link, stack[: len(stack) - half], [stack[half:]])._replace(gains=None)
 
 
-def _check_pilots(setup: Setup) -> None:
-    if setup.pilots and setup.csi_error:
-        raise InputError(
-            "pilots (--pilots) and csi_error (--csi-error) both set the estimate's error: sweep "
-            "one after the other."
-        )
-    if 0 < setup.pilots < (antennas := sum(setup.active_link.tx)):
-        raise InputError(
-            f"{antennas} transmit antennas need at least {antennas} orthogonal pilots, so pilots "
-            f"(--pilots) cannot be {setup.pilots}."
-        )
+def _from_model(stream: Stream, shared: tuple[Array, Link, Partial], indices: Array) -> Array:
+    seed, link, model = shared
+
+    def one(index: Array) -> Array:
+        return model(draw_key(seed, stream, index), link).astype(float if link.real else complex)
+
+    on_cpu = jax.default_backend() == "cpu"
+    return over_draws(one, (indices,), _CPU_CHANNELS_AT_ONCE if on_cpu else None)
 
 
-def _wavelengths_moved(setup: Setup) -> float:
-    """How far the devices have gone since the channel that the precoder is designed on."""
-    if not setup.age_s:
-        return 0.0
-    speed_mps, carrier_hz = setup.motion("speed_mps"), setup.motion("carrier_hz")
-    if speed_mps is None:
-        raise InputError("A channel ages only as the devices move: give speed_mps (--speed-mps).")
-    if setup.age_s >= _OLDEST_S:
-        raise InputError(
-            f"An age of {setup.age_s:g} s is surely in the wrong unit: age_s (--age-s) is in "
-            f"seconds, and 5 ms is 5e-3."
-        )
-    if carrier_hz < _LOWEST_CARRIER_HZ:
-        raise InputError(
-            f"A carrier of {carrier_hz:g} Hz is surely in the wrong unit: carrier_hz "
-            f"(--carrier-hz) is in hertz, and 3.5 GHz is 3.5e9."
-        )
-    if "channel" not in setup.options.get(MOVED, {}) or setup.keyword_settings[MOVED]:
-        raise InputError(
-            f"The channel {setup.channel.name!r} cannot age: age_s (--age-s) needs a model that "
-            f"takes the keyword {MOVED}=0.0, as those of tc.channels do."
-        )
-    return speed_mps * setup.age_s * carrier_hz / LIGHT_SPEED_MPS
+@sharded
+def draw_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
+    """Each draw's true channel."""
+    return _from_model(Stream.CHANNEL, shared, indices)
+
+
+@Program
+@full_precision
+def sample_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
+    """Other channels of the same model, on one JAX device, for the server to learn it from."""
+    return _from_model(Stream.PRIOR, shared, indices)
+
+
+@sharded
+def amplify_channels(_: None, draws: tuple[Array, Array]) -> Array:
+    """Each channel times its gain."""
+    return jax.vmap(lambda channel, gain: channel * gain.astype(channel.dtype))(*draws)
+
+
+@sharded
+def estimate_channels(shared: tuple[Array, Link, Array, Prior | None], draws: Any) -> Any:
+    """Each draw's estimate, the variance of each device's error, and the NMSE that it came to.
+
+    With a prior, `size` is the number of pilots. With none, it is the relative error variance.
+    """
+    seed, link, size, prior = shared
+
+    def one(stream: Array, index: Array, channel: Array, gain: Array | None) -> tuple[Array, ...]:
+        key = draw_key(seed, stream, index)
+        if prior is None or prior.gains is None:
+            gains = device_gains(link, channel)
+        else:
+            gains = prior.gains if gain is None else prior.gains * gain**2
+        if prior is None:
+            known, variance = estimate(key, link, channel, error=size), size * gains
+        else:
+            scaled = prior._replace(gains=gains)
+            known, variance = estimate_from_pilots(key, link, channel, scaled, size)
+        mean_gain = gains[owners(link.tx)].mean()
+        error = squared(known - channel).mean()
+        return known, variance, error / jnp.where(mean_gain > 0, mean_gain, 1)
+
+    return jax.vmap(one)(*draws)
+
+
+@sharded
+def discount_channels(link: Link, draws: tuple[Array, Array]) -> Array:
+    """Each estimate, scaled down to the SNR that it has once its error counts as noise."""
+
+    def one(known: Array, error_variance: Array) -> Array:
+        leak = jnp.sum(error_variance * link.budgets)
+        return known * jax.lax.rsqrt(1 + leak / link.noise).astype(known.dtype)
+
+    return jax.vmap(one)(*draws)

@@ -63,12 +63,11 @@ def _check_effects(setups: Sequence[Setup], asked: Mapping[str, Any]) -> None:
     for name in MOTION:
         if name in asked and all(setup.motion(name) is None for setup in setups):
             raise InputError(
-                f"{name} (--{name.replace('_', '-')}) tells how fast the channel ages, so it needs "
-                f"age_s (--age-s) above 0."
+                f"`{name}` tells how fast the channel ages, so it needs `age_s` above 0."
             )
     if any(s.robust_precoding for s in setups) and not any(s.pilots or s.csi_error for s in setups):
         raise InputError(
-            "robust_precoding (--robust-precoding) needs the error of --pilots or --csi-error. "
+            "`robust_precoding` needs the error of `pilots` or `csi_error`. "
             "Ageing adds no noise, since receivers know the present channel."
         )
 

@@ -2,13 +2,15 @@
 
 from enum import IntEnum
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.stats import Stats
 
 
 class Stream(IntEnum):
@@ -16,11 +18,12 @@ class Stream(IntEnum):
 
     CHANNEL = 0
     ESTIMATE = 1
-    PRECODER = 2
+    DESIGN = 2
     NOISE = 3
     FIT = 4
     EARLIER_ESTIMATE = 5
     PRIOR = 6
+    ENCODE = 7
 
 
 def seed_word(seed: Any) -> np.ndarray:
@@ -34,3 +37,15 @@ def draw_key(seed: ArrayLike, stream: Stream | ArrayLike, index: ArrayLike) -> P
     """The key of one stream in one draw."""
     words = jax.numpy.stack([jax.numpy.asarray(stream, np.uint32), seed])
     return jax.random.fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index)
+
+
+class System(NamedTuple):
+    """What every draw of a point shares, as an argument of the compiled programs."""
+
+    seed: Any
+    stats: Stats
+    link: Link
+
+    def key(self, stream: Stream, index: ArrayLike) -> PRNGKeyArray:
+        """The key of one stream in one draw."""
+        return draw_key(self.seed, stream, index)

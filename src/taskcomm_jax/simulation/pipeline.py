@@ -1,9 +1,11 @@
-"""The compiled steps of a block of draws: draw channels, estimate them, solve, rate, score.
+"""One draw, from the features to the metrics, and the compiled program that runs a block of them.
 
-They are separate programs so that methods share all but `solve`, which `design` shares with
-`sweep`. Each takes what all draws share, then what differs by draw.
+Every experiment has five steps: design, encode, the medium, decode and measure. A `Scheme` takes
+them one by one (`_general_link`). A `Method` arrives with its precoder designed, and fuses encoding
+with the medium into one matrix product (`_linear_link`). From there on both share `score`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,284 +13,238 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from taskcomm_jax.channels.estimation import Prior, device_gains, estimate, estimate_from_pilots
 from taskcomm_jax.channels.shared import owners
-from taskcomm_jax.errors import InputError
-from taskcomm_jax.numerics.compile import full_precision
-from taskcomm_jax.numerics.linalg import squared
-from taskcomm_jax.objectives import delta_r
-from taskcomm_jax.precoders import Solution
+from taskcomm_jax.precoders.machinery.checked import NOT_FINITE
 from taskcomm_jax.receivers import lmmse_detector
+from taskcomm_jax.receivers.machinery.decisions import best_class
 from taskcomm_jax.runtime.hardware import sharded
 from taskcomm_jax.runtime.mapping import over_draws
-from taskcomm_jax.runtime.traces import Program
-from taskcomm_jax.schemes.named import reports_rate
-from taskcomm_jax.schemes.statuses import (
-    FIRST_FAILURE,
-    FOREIGN_FEATURES,
-    NOT_FINITE,
-    OVER_BUDGET,
-)
-from taskcomm_jax.simulation.blocks import draws_a_piece
-from taskcomm_jax.simulation.keys import Stream, draw_key
-from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.stats import Stats
+from taskcomm_jax.schemes.statuses import FIRST_FAILURE
+from taskcomm_jax.simulation.blocks import draws_at_once
+from taskcomm_jax.simulation.channel_source import Channels
+from taskcomm_jax.simulation.keys import Stream, System
+from taskcomm_jax.simulation.prepared_features import TestSet
 from taskcomm_jax.system.transmission import (
+    Precoder,
+    Received,
+    Signals,
     amplified,
-    check_precoder,
+    antenna_signals,
+    noise_rise_db,
+    propagate,
     radiated_power,
+    scales_to_budget,
+    signal_power,
     transmit,
     transmit_power,
 )
 
-_BUDGET_TOLERANCE = 1e-3
-_SILENT_SHARE = 1e-30
-_SAMPLES_A_PIECE = 1024
-_SAMPLES_A_VECTOR = 16
-_CPU_CHANNELS_A_PIECE = 8
+# Raise it whenever a seed would give other noise, or other estimates of the channel. Folders then
+# set their old draws aside. A seed's channels themselves must never change.
+NOISE_REVISION = 1
 
 
-class System(NamedTuple):
-    """What every draw of a point shares."""
+class Scoring(NamedTuple):
+    """What all the draws of a point share.
 
-    seed: Any
-    stats: Stats
-    link: Link
-
-
-class Pieces(NamedTuple):
-    """Test samples in equal pieces that fit a cache. Padding has the label −1.
-
-    `spread` is the mean of (z − μ)(z − μ)ᵀ over them, in real coordinates, with training's μ.
+    Attributes:
+        functions: by role: a "receiver", or else "design", "encode" and "decode".
+        metrics: the functions of the extra metrics, listed under what they read.
+        csi_aware: whether the server counts the error of its estimate as noise.
+        equal_power: whether each device is scaled to its budget on the test set.
+        stop: draws from this index on only fill up the block, and their results may be anything.
     """
 
-    features: Float[Array, "pieces dim samples"]
-    labels: Int[Array, "pieces samples"]
-    spread: Float[Array, "dim dim"]
-
-
-class Rules(NamedTuple):
-    """Whether receivers count the estimate's error as noise, and the rule for power.
-
-    The draws from `stop` on are not wanted, and their scores may be anything.
-    """
-
+    system: System
+    test: TestSet
+    functions: dict[str, Partial]
+    metrics: dict[str, list[Partial]]
     csi_aware: Any
     equal_power: Any
     stop: Any
 
 
-def in_pieces(features: np.ndarray, labels: np.ndarray, spread: Any) -> Pieces:
-    """Cut a test set into the fewest equal pieces of at most 1,024 samples, in whole vectors."""
-    pieces = -(-len(labels) // _SAMPLES_A_PIECE)
-    padding = -len(labels) % (pieces * _SAMPLES_A_VECTOR)
-    padded: Any = np.pad(np.asarray(features, float), ((0, padding), (0, 0)))
-    marked: Any = np.pad(np.asarray(labels, np.int32), (0, padding), constant_values=-1)
-    padded = padded.reshape(pieces, -1, padded.shape[1]).mT
-    return Pieces(padded, marked.reshape(pieces, -1), spread)
+class Draw(NamedTuple):
+    """What differs from draw to draw. A `Scheme` has no precoder, and no solver's status."""
+
+    number: Array
+    channels: Channels
+    precoder: Precoder | None = None
+    status: Array | None = None
 
 
-def _channels(stream: Stream, shared: tuple[Array, Link, Partial], indices: Array) -> Array:
-    seed, link, model = shared
+class Outcome(NamedTuple):
+    """What a draw came to. In one that failed, nothing was sent, and the server guessed.
 
-    def one(index: Array) -> Array:
-        return model(draw_key(seed, stream, index), link).astype(float if link.real else complex)
-
-    on_cpu = jax.default_backend() == "cpu"
-    return over_draws(one, (indices,), _CPU_CHANNELS_A_PIECE if on_cpu else None)
-
-
-@sharded
-def draw_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
-    """Each draw's true channel."""
-    return _channels(Stream.CHANNEL, shared, indices)
-
-
-@Program
-@full_precision
-def sample_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
-    """Other channels of the same model, on one JAX device, for the server to learn it from."""
-    return _channels(Stream.PRIOR, shared, indices)
-
-
-@sharded
-def estimate_channels(shared: tuple[Array, Link, Array, Prior | None], draws: Any) -> Any:
-    """Each draw's estimate, the variance of each device's error, and the NMSE that it came to.
-
-    With a prior, `size` is the number of pilots, and with none the relative error variance.
+    Attributes:
+        decisions: a label for each sample. The number of classes stands for one out of range.
+        shares: the power that each device radiated, over its budget.
+        scales: the factor that `equal_power` put on each device's amplitude.
+        squared_error: the LMMSE detector's, over the test set. NaN for a `Scheme`.
+        metrics: a value for each of `Scoring.metrics`.
     """
-    seed, link, size, prior = shared
 
-    def one(stream: Array, index: Array, channel: Array) -> tuple[Array, ...]:
-        key = draw_key(seed, stream, index)
-        gains = device_gains(link, channel) if prior is None or prior.gains is None else prior.gains
-        if prior is None:
-            known, errors = estimate(key, link, channel, error=size), size * gains
-        else:
-            scaled = prior._replace(gains=gains)
-            known, errors = estimate_from_pilots(key, link, channel, scaled, size)
-        gain = gains[owners(link.tx)].mean()
-        return known, errors, squared(known - channel).mean() / jnp.where(gain > 0, gain, 1)
-
-    return jax.vmap(one)(*draws)
+    decisions: Int[Array, " samples"]
+    status: Int[Array, ""]
+    shares: Float[Array, " devices"]
+    scales: Float[Array, " devices"]
+    squared_error: Float[Array, ""]
+    metrics: dict[str, list[Array]]
 
 
-@sharded
-def discount_channels(link: Link, draws: tuple[Array, Array]) -> Array:
-    """Each estimate, scaled down to the SNR that it has once its error counts as noise."""
+class _Link(NamedTuple):
+    """Steps 1 to 4 of one draw, ready for the pieces of the test set.
 
-    def one(known: Array, errors: Array) -> Array:
-        leak = jnp.sum(errors * link.budgets)
-        return known * jax.lax.rsqrt(1 + leak / link.noise).astype(known.dtype)
-
-    return jax.vmap(one)(*draws)
-
-
-@sharded
-def silence(stop: Array, draws: tuple[Array, Array]) -> Array:
-    """Zeros for the channels of the draws from `stop` on. Our solvers end at once on those."""
-    return jax.vmap(lambda index, channel: jnp.where(index < stop, channel, 0))(*draws)
-
-
-def solver_for(precoder: Callable[..., Any]) -> Program:
-    """The program that runs this precoder. Its objective is None unless that is ΔR."""
-    return solve_with_rate if reports_rate(precoder) else solve
-
-
-@sharded
-def solve(shared: tuple[System, Partial], draws: tuple[Array, Array, dict[str, Array]]) -> Any:
-    """Run a precoder on each draw's channel and keywords: (precoder, None, steps, status).
-
-    What it returns is checked, and a failed solve has a zero precoder. Its objective is left out,
-    so that it is not computed: that of `min_error` can cost more than the solve.
+    Attributes:
+        send: from a key and a piece's number to the received signal.
+        decode: from the received signal to labels or scores.
+        recover: from the received signal to the features, if the scheme is linear.
+        signals: gives the antennas' signals. A `Method` forms them only if this is called.
     """
-    precoders, _, steps, status = _solved(shared, draws)
-    return precoders, None, steps, status
+
+    powers: Float[Array, " devices"]
+    scales: Float[Array, " devices"]
+    finite: Bool[Array, ""]
+    send: Callable[[PRNGKeyArray, Array], Received]
+    decode: Callable[[Received], Array]
+    recover: Callable[[Received], Array] | None
+    signals: Callable[[], Signals]
 
 
 @sharded
-def solve_with_rate(shared: tuple[System, Partial], draws: tuple[Any, ...]) -> Any:
-    """`solve`, with the objective in the second place."""
-    return _solved(shared, draws)
+def score(point: Scoring, draws: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Send the test set once through each of a block's draws, and give their `Outcome`."""
+    _, stats, link = point.system
+    # Whatever is held for a whole test set at once limits the draws that run together.
+    width = len(stats.priors) if point.metrics.keys() - {"signals"} else 1
+    if "signals" in point.metrics or "encode" in point.functions:
+        width += 2 * link.slots * sum(link.tx)
+    most = draws_at_once(stats, link, point.test.piece_size, width * len(point.test.labels))
+    block = Draw(*draws)
+    outcomes = over_draws(
+        functools.partial(_one_draw, point), (block,), most, wanted=block.number < point.stop
+    )
+    return tuple(outcomes)  # A trace that is kept on disk cannot return a NamedTuple.
 
 
-def _solved(shared: tuple[System, Partial], draws: tuple[Any, ...]) -> Any:
-    (seed, stats, link), precoder = shared
+def _one_draw(point: Scoring, draw: Draw) -> Outcome:
+    test, classes = point.test, len(point.system.stats.priors)
+    link = (_general_link if draw.precoder is None else _linear_link)(point, draw)
+    noise_key = point.system.key(Stream.NOISE, draw.number)
 
-    def one(index: Array, channel: Array, keywords: dict[str, Array]) -> tuple[Array, ...]:
-        found = precoder(draw_key(seed, Stream.PRECODER, index), stats, link, channel, **keywords)
-        matrix, objective, steps, status = as_solution(found)
-        matrix = _as_symbols(matrix, stats)
-        check_precoder(matrix, stats, link)
-        status = _checked_status(status, matrix, stats, link)
-        return jnp.where(status >= FIRST_FAILURE, 0, matrix), objective, steps, status
+    def run_piece(piece: Array) -> tuple[Array, Array | None, Array]:
+        received = link.send(jax.random.fold_in(noise_key, piece), piece)
+        decisions, scores = _decide(link.decode(received), classes)
+        squared_error = jnp.asarray(jnp.nan, test.features.dtype)
+        if link.recover:
+            errors = link.recover(received).T - test.features[piece]
+            squared_error = jnp.where(test.is_sample(piece)[None], errors**2, 0).sum()
+        return decisions, scores if "scores" in point.metrics else None, squared_error
 
-    return over_draws(one, draws)
+    decisions, scores, squared_errors = jax.lax.map(run_piece, jnp.arange(len(test.features)))
+    decisions, scores = jax.tree.map(test.joined, (decisions, scores))
 
+    finite = link.finite & (decisions >= 0).all() & jnp.isfinite(link.powers).all()
+    for channel in (draw.channels.true, draw.channels.estimate):
+        finite &= jnp.isfinite(channel).all()
+    status = jnp.zeros((), jnp.int32) if draw.status is None else draw.status
+    status = jnp.where(finite | (status >= FIRST_FAILURE), status, NOT_FINITE)
+    failed = status >= FIRST_FAILURE
+    priors = point.system.stats.priors
+    decisions = jnp.where(failed, priors.argmax().astype(decisions.dtype), decisions)
 
-def as_solution(found: Any) -> Solution:
-    """What a precoder returned, which may be a bare matrix."""
-    matrix = getattr(found, "precoder", found)
-    if not isinstance(matrix, jax.Array | np.ndarray):
-        raise InputError(
-            f"A precoder must return a Solution or a matrix, not {type(matrix).__name__}."
-        )
-    counts = (jnp.asarray(getattr(found, name, 0), jnp.int32) for name in ("steps", "status"))
-    return Solution(jnp.asarray(matrix), jnp.asarray(getattr(found, "objective", jnp.nan)), *counts)
+    def read(what: str) -> Array | None:
+        if what == "decisions":
+            return decisions[:, None] == jnp.arange(classes, dtype=decisions.dtype)[None]
+        if what == "signals":
+            return jnp.where(failed, 0, link.signals())
+        if scores is None:
+            return None
+        return jax.nn.log_softmax(jnp.where(failed, jnp.log(priors)[None], scores), axis=1)
 
-
-def _as_symbols(matrix: Any, stats: Stats) -> Array:
-    if stats.real and jnp.iscomplexobj(matrix):
-        raise InputError("A real-valued link needs a real precoder.")
-    return jnp.asarray(matrix).astype(stats.covariance.dtype)
-
-
-def _checked_status(status: Array, precoder: Array, stats: Stats, link: Link) -> Array:
-    """The solver's status, unless its precoder breaks a rule of the system."""
-    devices = np.arange(len(link.tx))
-    senders = np.repeat(devices, link.slots * np.array(link.tx))
-    holders = np.resize(np.repeat(devices, stats.widths), precoder.shape[1])
-    foreign = jnp.any((senders[:, None] != holders[None]) & (precoder != 0))
-    affordable = transmit_power(precoder, stats, link) <= (1 + _BUDGET_TOLERANCE) * link.budgets
-    status_if = {
-        OVER_BUDGET: ~affordable.all(),
-        FOREIGN_FEATURES: foreign,
-        NOT_FINITE: ~jnp.isfinite(precoder).all(),
+    metrics = {
+        what: _measure(each, read(what), test.labels) for what, each in point.metrics.items()
     }
-    checked = status
-    for code, broken in status_if.items():
-        checked = jnp.where(broken, code, checked)
-    return jnp.where(status >= FIRST_FAILURE, status, checked)
+    shares = jnp.where(failed, 0, link.powers / point.system.link.budgets)
+    # The narrowest integers that hold a label, since a block brings many of them to the host.
+    decisions = decisions.astype(np.min_scalar_type(classes))
+    return Outcome(decisions, status, shares, link.scales, squared_errors.sum(), metrics)
 
 
-@sharded
-def rate(system: System, draws: tuple[Array, Array, Array]) -> Float[Array, " draws"]:
-    """ΔR of each draw's precoder on its channel, with each device's signal scaled."""
+def _linear_link(point: Scoring, draw: Draw) -> _Link:
+    """The signal passes through the true channel, while the receiver sees the estimate."""
+    (_, stats, link), test, channels = point.system, point.test, draw.channels
+    assert draw.precoder is not None
+    powers = radiated_power(draw.precoder, stats, link, test.second_moment)
+    scales = jnp.where(point.equal_power, scales_to_budget(powers, link), 1)
+    precoder = amplified(draw.precoder, scales, link)
+    rise_db = _rise_db(point, channels, transmit_power(precoder, stats, link))
+    known = precoder, stats, link.replace(noise_dbm=link.noise_dbm + rise_db), channels.estimate
+
+    def send(key: PRNGKeyArray, piece: Array) -> Received:
+        return transmit(key, test.features[piece].T, precoder, stats, link, channels.true)
+
+    return _Link(
+        powers=powers * scales**2,
+        scales=scales,
+        finite=jnp.asarray(True),  # The precoder was checked when it was designed.
+        send=send,
+        decode=lambda received: point.functions["receiver"](received, *known),
+        recover=lambda received: lmmse_detector(received, *known),
+        signals=lambda: antenna_signals(test.joined(test.features.mT), precoder, stats, link),
+    )
+
+
+def _general_link(point: Scoring, draw: Draw) -> _Link:
+    """The whole test set is encoded at once, since its power must be known before it is sent."""
+    system, test, channels, functions = point.system, point.test, draw.channels, point.functions
     _, stats, link = system
+    design_key, encode_key = (system.key(s, draw.number) for s in (Stream.DESIGN, Stream.ENCODE))
+    plan = functions["design"](design_key, stats, link, channels.for_design)
+    signals = functions["encode"](encode_key, plan, test.joined(test.features.mT))
 
-    def one(precoder: Array, channel: Array, scales: Array) -> Array:
-        return delta_r(amplified(precoder, scales, link), stats, link, channel)
+    powers = signal_power(signals, link)
+    scales = jnp.where(point.equal_power, jnp.minimum(scales_to_budget(powers, link), 1), 1)
+    powers, by_antenna = powers * scales**2, scales[owners(link.tx)].astype(signals.dtype)
+    signals *= by_antenna[None, None]
+    estimate = channels.estimate * jnp.broadcast_to(by_antenna, channels.estimate.shape)
+    rise_db, pieces = _rise_db(point, channels, powers), test.split(signals)
 
-    return over_draws(one, draws, draws_a_piece(stats, link))
-
-
-@sharded
-def widen(_: None, precoders: Array) -> Array:
-    """Each V as [V, 0], so that one program scores linear and widely linear methods."""
-    return jnp.concatenate([precoders, jnp.zeros_like(precoders)], axis=2)
-
-
-@sharded
-def score(shared: tuple[System, Partial, Pieces, Rules], draws: tuple[Array, ...]) -> Any:
-    """Send the test set once through each draw.
-
-    The signal passes through the true channel, and the receivers see the estimate. A negative
-    label, which is how a receiver gives up, makes the squared error NaN.
-
-    Returns:
-        The scale of each device's signal, the share of the budget that they radiate, the counts of
-        (true class, decided class), and the squared error of the LMMSE detector.
-    """
-    (seed, stats, link), receiver, test, rules = shared
-    classes = jnp.arange(len(stats.priors), dtype=test.labels.dtype)[:, None]
-
-    def one(index: Array, precoder: Array, channel: Array, known: Array, doubts: Array) -> Any:
-        shares = radiated_power(precoder, stats, link, test.spread) / link.budgets
-        boosts = jnp.where(rules.equal_power & (shares > _SILENT_SHARE), 1 / shares, 1)
-        precoder = amplified(precoder, scales := jnp.sqrt(boosts), link)
-        powers = transmit_power(precoder, stats, link)
-        leak = jnp.where(rules.csi_aware, jnp.sum(doubts.astype(powers.dtype) * powers), 0)
-        believed = link.replace(noise_dbm=link.noise_dbm + 10 * jnp.log10(1 + leak / link.noise))
-        noise_key = draw_key(seed, Stream.NOISE, index)
-
-        def piece(number: Array, features: Array, labels: Array) -> tuple[Array, Array]:
-            key = jax.random.fold_in(noise_key, number)
-            received = transmit(key, features.T, precoder, stats, link, channel)
-            decided = _as_labels(receiver(received, precoder, stats, believed, known), labels)
-            errors = lmmse_detector(received, precoder, stats, believed, known).T - features
-            squares = jnp.where(labels[None] >= 0, errors**2, 0).sum()
-            true, chosen = ((x[None] == classes).astype(jnp.float32) for x in (labels, decided))
-            confusion = (chosen @ true.T).T.astype(jnp.int32)  # This order moves no samples.
-            return confusion, jnp.where((decided < 0).any(), jnp.nan, squares)
-
-        def add(totals: Any, pieces: Any) -> tuple[Any, None]:
-            return jax.tree.map(jnp.add, totals, piece(*pieces)), None
-
-        zeros = jnp.zeros((len(classes),) * 2, jnp.int32), jnp.zeros((), test.features.dtype)
-        pieces = jnp.arange(len(test.labels)), test.features, test.labels
-        return scales, (shares * boosts).mean(), *jax.lax.scan(add, zeros, pieces)[0]
-
-    most = draws_a_piece(stats, link, test.labels.shape[1])
-    return over_draws(one, draws, most, wanted=draws[0] < rules.stop)
+    return _Link(
+        powers=powers,
+        scales=scales,
+        finite=jnp.array([*map(_is_usable, jax.tree.leaves(plan))], bool).all(),
+        send=lambda key, piece: propagate(key, pieces[piece], link, channels.true),
+        decode=lambda received: functions["decode"](plan, rise_db, received, estimate),
+        recover=None,
+        signals=lambda: signals,
+    )
 
 
-def _as_labels(decided: Any, labels: Array) -> Array:
-    decided = jnp.asarray(decided)
-    if decided.shape != labels.shape or not jnp.issubdtype(decided.dtype, jnp.integer):
-        raise InputError(
-            f"A receiver must return one integer label for each of the {len(labels)} rows, "
-            f"not {decided.dtype} of shape {decided.shape}."
-        )
-    return decided.astype(labels.dtype)
+def _rise_db(point: Scoring, channels: Channels, powers: Array) -> Float[Array, ""]:
+    rise_db = noise_rise_db(channels.error_variance, powers, point.system.link)
+    return jnp.where(point.csi_aware, rise_db, 0)
+
+
+def _is_usable(leaf: Array) -> Any:
+    """Whether an array of a plan is finite, but for −∞, which is the logarithm of 0."""
+    if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return True
+    return (jnp.isfinite(leaf) | (leaf == -jnp.inf)).all()
+
+
+def _decide(decoded: Array, classes: int) -> tuple[Int[Array, " samples"], Array | None]:
+    """The decisions, and the scores if there are any. A negative decision fails the draw."""
+    if decoded.ndim == 1:
+        return jnp.clip(decoded.astype(int), -1, classes), None
+    scores = decoded.astype(float)
+    return jnp.where(jnp.isfinite(scores.max(1)), best_class(scores.T), -1), scores
+
+
+def _measure(functions: list[Partial], values: Array | None, labels: Array) -> list[Array]:
+    """Each metric's mean over the samples. Without what it reads, it is NaN."""
+    if values is None:
+        return [jnp.asarray(jnp.nan)] * len(functions)
+    return [function(values, labels).astype(float).mean() for function in functions]

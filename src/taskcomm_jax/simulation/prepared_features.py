@@ -3,10 +3,12 @@
 import contextlib
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from taskcomm_jax.data.features import Features, part_columns, spans
 from taskcomm_jax.data.precision import fits_float32
@@ -14,8 +16,45 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.receivers import error_free_accuracy
 from taskcomm_jax.runtime.hardware import replicate
 from taskcomm_jax.runtime.traces import Program
-from taskcomm_jax.simulation import pipeline
+from taskcomm_jax.schemes.linear import Method
+from taskcomm_jax.schemes.scheme import Scheme
 from taskcomm_jax.system.stats import fit_stats
+
+# A piece of the test set fits a CPU's cache, and is a whole number of its vectors. A draw's noise
+# is laid out by piece, so a change here needs a new `pipeline.NOISE_REVISION`.
+_MOST_SAMPLES_A_PIECE, _SAMPLES_A_VECTOR = 1024, 16
+
+
+class TestSet(NamedTuple):
+    """The test samples, in equal pieces that are padded at the end.
+
+    Attributes:
+        features: samples lie last, where XLA vectorises.
+        second_moment: the mean of (z − μ)(z − μ)ᵀ, in real coordinates, with training's μ.
+    """
+
+    features: Float[Array, "pieces dim piece_size"]
+    labels: Int[Array, " samples"]
+    second_moment: Float[Array, "dim dim"]
+
+    @property
+    def piece_size(self) -> int:
+        """The samples in a piece."""
+        return self.features.shape[2]
+
+    def is_sample(self, piece: Array) -> Bool[Array, " piece_size"]:
+        """Which places of a piece are not padding."""
+        return piece * self.piece_size + jnp.arange(self.piece_size) < len(self.labels)
+
+    def joined(self, pieces: Shaped[Array, "pieces piece_size ..."]) -> Array:
+        """A row for each sample, from rows in pieces."""
+        return pieces.reshape(-1, *pieces.shape[2:])[: len(self.labels)]
+
+    def split(self, rows: Shaped[Array, "samples ..."]) -> Array:
+        """The inverse of `joined`, with zeros for padding."""
+        padding = len(self.features) * self.piece_size - len(rows)
+        padded = jnp.pad(rows, [(0, padding)] + [(0, 0)] * (rows.ndim - 1))
+        return padded.reshape(-1, self.piece_size, *rows.shape[1:])
 
 
 class PreparedFeatures:
@@ -38,22 +77,29 @@ class PreparedFeatures:
         """A context in which JAX computes with as many bits as these features need."""
         return jax.enable_x64(self.x64)
 
-    @functools.cached_property
-    def pieces(self) -> pipeline.Pieces:
-        """The test set, on the host."""
-        columns: Any = slice(None)
-        if not self.stats.real:
-            columns = np.concatenate(part_columns(self.data.dims))
-        # `transmit` leaves out a column that was constant in training.
-        varies = (self.data.train_features != self.data.train_features[0]).any(0)
-        centred = (self._centred_tests * varies)[:, columns]
-        spread = centred.T @ centred / len(centred)
-        return pipeline.in_pieces(self.data.test_features, self.data.test_labels, spread)
+    @property
+    def piece_size(self) -> int:
+        """The samples in a piece, when the test set is cut into the fewest equal ones."""
+        samples = len(self.data.test_labels)
+        pieces = -(-samples // _MOST_SAMPLES_A_PIECE)
+        return -(-samples // (pieces * _SAMPLES_A_VECTOR)) * _SAMPLES_A_VECTOR
 
     @functools.cached_property
-    def test_set(self) -> pipeline.Pieces:
+    def test_set(self) -> TestSet:
         """The test set, on every JAX device."""
-        return replicate(self.pieces)
+        data, size = self.data, self.piece_size
+        columns: Any = slice(None) if self.stats.real else np.concatenate(part_columns(data.dims))
+        # `transmit` leaves out a column that was constant in training.
+        varies = (data.train_features != data.train_features[0]).any(0)
+        centred = (self._centred_tests * varies)[:, columns]
+        padded = np.pad(np.asarray(data.test_features, float), ((0, -len(centred) % size), (0, 0)))
+        pieces = padded.reshape(-1, size, padded.shape[1]).mT
+        arrays: Any = (
+            pieces,
+            np.asarray(data.test_labels, np.int32),
+            centred.T @ centred / len(centred),
+        )
+        return replicate(TestSet(*arrays))
 
     @property
     def _centred_tests(self) -> np.ndarray:
@@ -65,12 +111,9 @@ class PreparedFeatures:
         return float(np.square(self.data.test_features, dtype=np.float64).sum())
 
     @functools.cached_property
-    def silence(self) -> tuple[np.ndarray, float]:
-        """The confusion and squared error of a server that guesses the commonest class and μ."""
-        data = self.data
-        confusion = np.zeros((data.classes, data.classes), np.int32)
-        confusion[:, np.bincount(data.train_labels).argmax()] = count_tests(data)
-        return confusion, float(np.square(self._centred_tests).sum())
+    def error_of_mean(self) -> float:
+        """Σ‖z − μ‖² over the test set: the squared error of a server that receives nothing."""
+        return float(np.square(self._centred_tests).sum())
 
     def error_free_accuracy(self, loading: float) -> float:
         """The MAP classifier's accuracy on the test features themselves."""
@@ -83,6 +126,23 @@ class PreparedFeatures:
 def count_tests(data: Features) -> np.ndarray:
     """The test samples of each class."""
     return np.bincount(data.test_labels, minlength=data.classes)
+
+
+def features_sent(
+    method: Method | Scheme, data: Features, devices: int, size: int | None, name: str
+) -> Features:
+    """What a method's first `devices` send, with `size` features each: `data`, or its own."""
+    own = method.features
+    if callable(own):
+        return own(reduced(data, devices, size))
+    if own is not None:
+        labels = [(one.train_labels.tolist(), one.test_labels.tolist()) for one in (own, data)]
+        if labels[0] != labels[1] or len(own.dims) != len(data.dims):
+            raise InputError(
+                f"The features of the method {name!r} must have the devices, samples and order of "
+                f"the data. To compare other samples, give them as data."
+            )
+    return reduced(own or data, devices, size)
 
 
 def reduced(data: Features, devices: int, size: int | None) -> Features:

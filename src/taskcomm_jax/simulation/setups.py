@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,13 +12,12 @@ import numpy as np
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.runtime.callables import keywords_of
 from taskcomm_jax.runtime.declarations import declaration_of
-from taskcomm_jax.schemes.named import given_functions
+from taskcomm_jax.schemes.roles import POSITIONAL, given_functions
+from taskcomm_jax.simulation.csi import DEFAULT_CARRIER_HZ, Csi
 from taskcomm_jax.system.link import Link
 
-# The arguments that each kind of function takes before its keywords.
-_POSITIONAL = {"precoder": 4, "receiver": 5, "fit": 5, "channel": 2}
 # The keywords that ageing reads, as may a user's function, with their defaults.
-MOTION = {"speed_mps": None, "carrier_hz": 3.5e9}
+MOTION = {"speed_mps": None, "carrier_hz": DEFAULT_CARRIER_HZ}
 _PER_DEVICE = ("distance_m", "bearing_deg")
 
 
@@ -84,7 +84,7 @@ class Setup:
 
     @functools.cached_property
     def functions(self) -> dict[str, Callable[..., Any]]:
-        """The channel model, and the precoder and the receiver or what fits them."""
+        """The channel model and the method's functions, by role."""
         model = {"channel": self.channel.value} if callable(self.channel.value) else {}
         return model | given_functions(self.method.value)
 
@@ -92,18 +92,15 @@ class Setup:
     def options(self) -> dict[str, dict[str, tuple[str, Any]]]:
         """For each setting that is a keyword: the functions that take it, as (keyword, value)."""
         found: dict[str, dict[str, tuple[str, Any]]] = {}
-        for part, function in self.functions.items():
-            declared = declaration_of(function)
-            names = declared.axis_names if declared else {}
-            for keyword, parameter in keywords_of(function, _POSITIONAL[part]).items():
-                name = names.get(keyword, keyword)
-                value = self.keywords.get(name, parameter.default)
-                found.setdefault(name, {})[part] = keyword, value
+        for role, function in self.functions.items():
+            for name, keyword in keywords_by_axis(function, role).items():
+                value = self.keywords.get(name, keyword.default)
+                found.setdefault(name, {})[role] = keyword.name, value
         return found
 
-    def values_for(self, part: str) -> dict[str, Any]:
+    def values_for(self, role: str) -> dict[str, Any]:
         """The keywords of one of `functions` that are plain numbers or names, bound or asked."""
-        taken = (users[part] for users in self.options.values() if part in users)
+        taken = (users[role] for users in self.options.values() if role in users)
         return {keyword: _plain(value) for keyword, value in taken if _plain(value) is not None}
 
     @functools.cached_property
@@ -112,7 +109,7 @@ class Setup:
         settings = {}
         for name, users in self.options.items():
             values = {
-                part: _setting(self.functions[part], name, v) for part, (_, v) in users.items()
+                role: _setting(self.functions[role], name, v) for role, (_, v) in users.items()
             }
             channel, own = values.pop("channel", None), list(dict.fromkeys(values.values()))
             method = "/".join(map(str, own)) if len(own) > 1 else next(iter(own), None)
@@ -127,14 +124,33 @@ class Setup:
             return self.keyword_settings[name]
         return self.keywords.get(name, MOTION[name]) if self.age_s else None
 
-    def keywords_for(self, part: str) -> dict[str, Any]:
+    @property
+    def csi(self) -> Csi:
+        """What the server knows of the channel."""
+        motion = {name: self.motion(name) for name in MOTION} if self.age_s else {}
+        return Csi(
+            self.csi_error,
+            self.pilots,
+            self.age_s,
+            robust_precoding=self.robust_precoding,
+            **motion,
+        )
+
+    def keywords_for(self, role: str) -> dict[str, Any]:
         """What the sweep passes to one of `functions`, beyond what that has bound itself."""
-        taken = {name: users[part] for name, users in self.options.items() if part in users}
+        taken = {name: users[role] for name, users in self.options.items() if role in users}
         passed = {keyword: value for n, (keyword, value) in taken.items() if n in self.keywords}
         for keyword, values in (taken[name] for name in _PER_DEVICE if name in taken):
             if len(self.dims) < len(self.link.tx) and np.shape(values) == (len(self.link.tx),):
                 passed[keyword] = tuple(map(float, values[: len(self.dims)]))
         return passed
+
+
+def keywords_by_axis(function: Callable[..., Any], role: str) -> dict[str, inspect.Parameter]:
+    """The keywords of a function in this role, under the names that they have as axes."""
+    declared = declaration_of(function)
+    renamed = declared.axis_names if declared else {}
+    return {renamed.get(n, n): p for n, p in keywords_of(function, POSITIONAL[role]).items()}
 
 
 def alike(values: Iterable[Any]) -> Any:

@@ -1,36 +1,37 @@
-"""Precoders, receivers and channel models, made into arguments of a sweep's programs.
+"""Making functions into arguments of the compiled programs.
 
-Ours go by name. A user's is traced once for each set of sizes, and known by what it traced to. That
-set of sizes, a probe, is stored with the digest, so that a later run can ask the same.
+A built-in function goes by its name. A user's can read anything, so it is traced once in each sweep
+for each set of sizes, and is known by the program that results. Such a set of sizes is a probe. It
+is plain JSON, so that a folder can store it, and a later run can trace on the same sizes.
 """
 
 import contextlib
 import functools
 import json
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Array, PyTree
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import anew
+from taskcomm_jax.precoders.machinery.checked import as_solution
 from taskcomm_jax.runtime.callables import Trace, by_name
 from taskcomm_jax.runtime.declarations import declaration_of
+from taskcomm_jax.schemes import scheme
 from taskcomm_jax.simulation.keys import Stream, draw_key
-from taskcomm_jax.simulation.pipeline import as_solution
-from taskcomm_jax.simulation.setups import Setup
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 
 Function = Callable[..., Any]
 Probe = dict[str, Any]
 
-OPAQUE = "calls Python: "
-_WORDS = {"channel": "channel model", "precoder": "precoder", "receiver": "receiver"}
+_ROLE_WORDS = {"channel": "channel model"} | {r: f"{r} function" for r in scheme.ARGUMENTS}
 _NO_NUMBER = "cannot make a Python number of an array: keep it an array, and use jax.numpy"
 _CURES = {
     jax.errors.TracerArrayConversionError: "cannot pass arrays to NumPy or SciPy: use jax.numpy",
@@ -43,157 +44,225 @@ _CURES = {
 }
 
 
-def probe_of(part: str, keywords: Mapping[str, Any], link: Link, **sizes: Any) -> Probe:
-    """All that the trace of a "channel", a "precoder" or a "receiver" depends on.
+def probe_of(role: str, keywords: Mapping[str, Any], link: Link | None, **sizes: Any) -> Probe:
+    """All that the trace of a function in this role depends on.
 
-    The last two need the `sizes` dims, classes and channel. A receiver also needs precoder and
-    samples, and a precoder with a start needs init.
+    | Role | `sizes` |
+    |---|---|
+    | channel | none |
+    | precoder, design | dims, classes, channel; and init, if the precoder gets a start |
+    | receiver | dims, classes, channel, precoder, samples |
+    | encode, decode | dims, classes, channel, samples, design_keywords |
+    | metric | classes, samples; it needs no link |
     """
-    shape = {"tx": link.tx, "rx": link.rx, "slots": link.slots, "real": bool(link.real)}
+    if link is not None:
+        sizes |= {"tx": link.tx, "rx": link.rx, "slots": link.slots, "real": bool(link.real)}
     x64 = jax.config.values["jax_enable_x64"]
-    return {"part": part, "keywords": dict(keywords), "x64": x64} | shape | sizes
+    # Stored probes call the role "part".
+    return {"part": role, "keywords": dict(keywords), "x64": x64} | sizes
+
+
+def probe_text(probe: Probe) -> str:
+    """A probe as the key under which its trace is kept."""
+    return json.dumps(probe, sort_keys=True)
 
 
 class Tracer:
-    """Users' functions as they are during one call of `sweep` or `design`."""
+    """Users' functions as they are during one call of `sweep`, `design` or `adapt`."""
 
     def __init__(self) -> None:
-        self._occasion = object()
-        self._traces: dict[tuple[int, str], tuple[Function, Trace]] = {}
-        self._judged: set[int] = set()
+        self._scope = object()
+        self._traces: dict[tuple[int, int, str], tuple[Any, Trace]] = {}
+        self._checked: set[int] = set()
 
-    def argument(self, function: Function, probe: Probe) -> Partial:
+    def argument(self, function: Function, probe: Probe, design: Function | None = None) -> Partial:
         """The function with the probe's keywords, as a pytree."""
-        if probe["part"] != "channel" and declaration_of(function):
+        # The other roles are always traced, as their sizes or their wrappers come from the trace.
+        if probe["part"] in ("precoder", "receiver", "metric") and declaration_of(function):
             return by_name(functools.partial(function, **probe["keywords"]))
-        return self.trace(function, probe).function
-
-    def identity(
-        self, function: Function, probe: Probe, values: Mapping[str, Any]
-    ) -> dict[str, str]:
-        """Entries that are equal, where both have them, for the same function alone.
-
-        `values` are those of all its plain keywords. One that is not asked for is part of it.
-        """
-        part = probe["part"]
-        if declared := declaration_of(function):
-            return {part: declared.name}
-        trace, asked = self.trace(function, probe), probe["keywords"]
-        bound = {f"{part}'s {k}": str(value) for k, value in values.items() if k not in asked}
-        text = _text(probe | {"keywords": {**values, **asked}})
-        return {part: "own", text: OPAQUE * trace.calls_back + trace.identity} | bound
-
-    def asked_again(self, setup: Setup, texts: Iterable[str]) -> dict[str, str]:
-        """The digests of a setup's functions on the probes of an earlier run."""
-        found: dict[str, str] = {}
-        setup = setup.but(keywords={})
-        for text in texts:
-            probe: Probe = json.loads(text) if text.startswith("{") else {"part": ""}
-            if (part := probe["part"]) in setup.functions:
-                values = setup.values_for(part)
-                probe["keywords"] = {
-                    k: v for k, v in probe["keywords"].items() if values.get(k) != v
-                }
-                found[text] = "fails on these sizes"
-                with contextlib.suppress(Exception):
-                    trace = self.trace(setup.functions[part], probe)
-                    found[text] = OPAQUE * trace.calls_back + trace.identity
-        return found
+        return self.trace(function, probe, design).function
 
     def anew(self, function: Function) -> contextlib.AbstractContextManager[Any]:
         """A context in which a user's function meets nothing that JAX kept from an earlier call."""
-        return anew(None if declaration_of(function) else self._occasion)
+        return anew(None if declaration_of(function) else self._scope)
 
-    def trace(self, function: Function, probe: Probe) -> Trace:
-        """What the function computes on arguments of these sizes."""
-        # The function is kept beside its trace, so that no other can come by its id.
-        if (key := (id(function), _text(probe))) not in self._traces:
-            self._traces[key] = function, self._traced(function, probe)
+    def trace(self, function: Function, probe: Probe, design: Function | None = None) -> Trace:
+        """What the function computes on arguments of these sizes.
+
+        `encode` and `decode` need their scheme's `design`, which settles the form of the plan.
+        """
+        if (key := (id(function), id(design), probe_text(probe))) not in self._traces:
+            trace = self._trace_anew(function, probe, design)
+            # The functions are kept beside the trace, so that no others can come by their ids.
+            self._traces[key] = (function, design), trace
             if not declaration_of(function.func if isinstance(function, Partial) else function):
-                self._judge(function, probe, self._traces[key][1])
+                self._check_randomness(function, probe, design, trace)
         return self._traces[key][1]
 
-    def _traced(self, function: Function, probe: Probe) -> Trace:
+    def _trace_anew(self, function: Function, probe: Probe, design: Function | None) -> Trace:
+        plan = None
+        if design is not None and "design_keywords" in probe:
+            sizes = {n: v for n, v in probe.items() if n not in ("samples", "design_keywords")}
+            of_design = sizes | {"part": "design", "keywords": probe["design_keywords"]}
+            plan = self.trace(design, of_design).output
         with self.anew(function):
-            if declaration_of(function) and not isinstance(function, functools.partial):
-                return _lasting_trace(function, _text(probe))
+            bare = plan is None and not isinstance(function, functools.partial)
+            if bare and declaration_of(function):
+                return _lasting_trace(function, probe_text(probe))
             try:
-                return _trace(function, probe)
+                return _trace(function, probe, plan)
             except tuple(_CURES) as error:
                 cure = next(text for kind, text in _CURES.items() if isinstance(error, kind))
-                name = _called(function, probe)
-                raise InputError(f"{name} is compiled by JAX, so it {cure}.") from error
+                caller = _caller(function, probe)
+                raise InputError(f"{caller} is compiled by JAX, so it {cure}.") from error
 
-    def _judge(self, function: Function, probe: Probe, trace: Trace) -> None:
+    def _check_randomness(
+        self, function: Function, probe: Probe, design: Function | None, trace: Trace
+    ) -> None:
         """Warn of randomness that does not come from the key, and so is drawn only once."""
-        if id(function) in self._judged:
+        if id(function) in self._checked:
             return
-        self._judged.add(id(function))
-        name = _called(function, probe)
+        self._checked.add(id(function))
         if probe["part"] == "channel" and not trace.reads(0):
             problem = "ignores its key, so every draw has the same channel"
-        elif self._traced(function, probe).identity != trace.identity:
+        elif self._trace_anew(function, probe, design).identity != trace.identity:
             problem = "changes from one call to the next, yet all draws get the values of one call"
         else:
             return
-        warnings.warn(f"{name} {problem}: draw with jax.random, not np.random.", stacklevel=2)
+        caller = _caller(function, probe)
+        warnings.warn(f"{caller} {problem}: draw with jax.random, not np.random.", stacklevel=2)
 
 
-def _called(function: Function, probe: Probe) -> str:
-    inner = getattr(function, "func", function)
-    return f"The {_WORDS[probe['part']]} {getattr(inner, '__name__', type(inner).__name__)!r}"
-
-
-def _trace(function: Function, probe: Probe) -> Trace:
-    keywords = {n: tuple(v) if isinstance(v, list) else v for n, v in probe["keywords"].items()}
-    tidy = as_solution if probe["part"] == "precoder" else _as_array
-    with jax.enable_x64(probe["x64"]):
-        examples, named = _examples(probe)
-        return Trace(lambda *a, **k: tidy(function(*a, **k, **keywords)), *examples, **named)
+def _caller(function: Function, probe: Probe) -> str:
+    """How a message begins: "The receiver 'nearest'"."""
+    inner, role = getattr(function, "func", function), probe["part"]
+    return f"The {_ROLE_WORDS.get(role, role)} {getattr(inner, '__name__', type(inner).__name__)!r}"
 
 
 @functools.lru_cache(maxsize=64)
 def _lasting_trace(function: Function, probe: str) -> Trace:
-    """One of ours reads only its arguments, so its trace serves later sweeps too."""
-    return _trace(function, json.loads(probe))
+    """A built-in function reads only its arguments, so its trace serves later sweeps too."""
+    return _trace(function, json.loads(probe), None)
 
 
-def _as_array(found: Any) -> jax.Array:
-    try:
-        return jnp.asarray(found)
-    except (TypeError, ValueError):
-        kind = type(found).__name__
-        raise InputError(
-            f"A channel model or a receiver must return an array, not {kind}."
-        ) from None
+def _trace(function: Function, probe: Probe, plan: PyTree) -> Trace:
+    """Trace it on arguments of the probe's sizes, and check what it returns."""
+    keywords = {n: tuple(v) if isinstance(v, list) else v for n, v in probe["keywords"].items()}
+    call, caller = functools.partial(function, **keywords), _caller(function, probe)
+    with jax.enable_x64(probe["x64"]):
+        return _TRACERS[probe["part"]](call, _Examples(probe, plan), caller)
 
 
-def _text(probe: Probe) -> str:
-    return json.dumps(probe, sort_keys=True)
+class _Examples:
+    """Arguments of a probe's sizes, with no values."""
 
+    def __init__(self, probe: Probe, plan: PyTree) -> None:
+        self.probe, self.plan = probe, plan
+        self.key = jax.eval_shape(lambda: draw_key(np.uint32(0), Stream.CHANNEL, 0))
 
-def _examples(probe: Probe) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """Arguments of the probe's sizes, with no values."""
-    tx, rx, slots, real = (probe[name] for name in ("tx", "rx", "slots", "real"))
-    link = Link(tuple(tx), rx, slots, power_dbm=np.zeros(len(tx)), real=real)
-    key = jax.eval_shape(_first_key)
-    if probe["part"] == "channel":
-        return (key, link), {}
-
-    def shaped(*shape: int, kind: type = float if real else complex) -> Any:
+    def array(self, *shape: int, kind: type | None = None) -> Any:
+        """By default, of the link's symbols."""
+        kind = kind or (float if self.probe["real"] else complex)
         return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(kind))
 
-    classes, width = probe["classes"], sum(probe["dims"]) // (1 if real else 2)
-    matrices = shaped(classes, width, width)
-    stats = Stats(
-        shaped(width), shaped(width, width), shaped(classes, kind=float), shaped(classes, width),
-        matrices, matrices, tuple(probe["dims"]), real,
-    )  # fmt: skip
-    system = stats, link, shaped(*probe["channel"])
-    if probe["part"] == "precoder":
-        return (key, *system), {"init": shaped(*probe["init"])} if "init" in probe else {}
-    return (shaped(probe["samples"], slots * rx), shaped(*probe["precoder"]), *system), {}
+    @property
+    def link(self) -> Link:
+        tx, rx, slots, real = (self.probe[name] for name in ("tx", "rx", "slots", "real"))
+        return Link(tuple(tx), rx, slots, power_dbm=np.zeros(len(tx)), real=real)
+
+    @property
+    def system(self) -> tuple[Stats, Link, Any]:
+        """The statistics, the link and the channel."""
+        classes, dims, real = (self.probe[name] for name in ("classes", "dims", "real"))
+        width = sum(dims) // (1 if real else 2)
+        by_class = self.array(classes, width, width)
+        stats = Stats(
+            self.array(width), self.array(width, width), self.array(classes, kind=float),
+            self.array(classes, width), by_class, by_class, tuple(dims), real,
+        )  # fmt: skip
+        return stats, self.link, self.array(*self.probe["channel"])
+
+    @property
+    def received(self) -> Any:
+        return self.array(self.probe["samples"], self.probe["slots"] * self.probe["rx"])
 
 
-def _first_key() -> jax.Array:
-    return draw_key(np.uint32(0), Stream.CHANNEL, 0)
+def _trace_channel(model: Function, examples: _Examples, caller: str) -> Trace:
+    def draw(key: Array, link: Link) -> Array:
+        channel = model(key, link)
+        try:
+            return jnp.asarray(channel)
+        except (TypeError, ValueError):
+            kind = type(channel).__name__
+            raise InputError(f"{caller} must return an array, not {kind}.") from None
+
+    return Trace(draw, examples.key, examples.link)
+
+
+def _trace_precoder(precoder: Function, examples: _Examples, caller: str) -> Trace:
+    start = {"init": examples.array(*examples.probe["init"])} if "init" in examples.probe else {}
+
+    def solve(*arguments: Any, **start: Array) -> Any:
+        return as_solution(precoder(*arguments, **start))
+
+    return Trace(solve, examples.key, *examples.system, **start)
+
+
+def _trace_receiver(receiver: Function, examples: _Examples, caller: str) -> Trace:
+    sizes = examples.probe["samples"], examples.probe["classes"]
+
+    def receive(*arguments: Any) -> Array:
+        return scheme.checked_decoding(receiver(*arguments), *sizes, caller)
+
+    precoder = examples.array(*examples.probe["precoder"])
+    return Trace(receive, examples.received, precoder, *examples.system)
+
+
+def _trace_design(design: Function, examples: _Examples, caller: str) -> Trace:
+    def plan(*arguments: Any) -> PyTree:
+        return scheme.packed_plan(design(*arguments), caller)
+
+    return Trace(plan, examples.key, *examples.system)
+
+
+def _trace_encode(encode: Function, examples: _Examples, caller: str) -> Trace:
+    dims, link = tuple(examples.probe["dims"]), examples.link
+
+    def signals(key: Array, packed: PyTree, features: Array) -> Array:
+        plan = scheme.unpacked_plan(packed)
+        return scheme.encode_all(encode, key, plan, features, dims, link, caller)
+
+    features = examples.array(examples.probe["samples"], sum(dims), kind=float)
+    return Trace(signals, examples.key, examples.plan, features)
+
+
+def _trace_decode(decode: Function, examples: _Examples, caller: str) -> Trace:
+    sizes = examples.probe["samples"], examples.probe["classes"]
+
+    def receive(packed: PyTree, noise_rise_db: Array, received: Array, channel: Array) -> Array:
+        plan = scheme.with_more_noise(scheme.unpacked_plan(packed), noise_rise_db)
+        return scheme.checked_decoding(decode(plan, received, channel), *sizes, caller)
+
+    rise_db, channel = examples.array(kind=float), examples.system[2]
+    return Trace(receive, examples.plan, rise_db, examples.received, channel)
+
+
+def _trace_metric(metric: Function, examples: _Examples, caller: str) -> Trace:
+    samples, classes = examples.probe["samples"], examples.probe["classes"]
+
+    def measure(scores: Array, labels: Array) -> Array:
+        return scheme.checked_measurement(metric(scores, labels), samples, caller)
+
+    scores = examples.array(samples, classes, kind=float)
+    return Trace(measure, scores, examples.array(samples, kind=np.int32))
+
+
+_TRACERS = {
+    "channel": _trace_channel,
+    "precoder": _trace_precoder,
+    "receiver": _trace_receiver,
+    "design": _trace_design,
+    "encode": _trace_encode,
+    "decode": _trace_decode,
+    "metric": _trace_metric,
+}

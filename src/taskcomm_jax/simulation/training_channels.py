@@ -11,16 +11,20 @@ from jaxtyping import Array
 
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.posterior import log_posteriors
+from taskcomm_jax.learning.posterior import Estimate, log_posteriors
 from taskcomm_jax.learning.through_link import Labelled, Round
 from taskcomm_jax.runtime.callables import keywords_of
 from taskcomm_jax.runtime.declarations import declaration_of
-from taskcomm_jax.runtime.hardware import gather, replicate, scatter, sharded
+from taskcomm_jax.runtime.hardware import gather, replicate, sharded
+from taskcomm_jax.schemes.roles import POSITIONAL
 from taskcomm_jax.schemes.statuses import FIRST_FAILURE, failure_warning
-from taskcomm_jax.simulation import pipeline
 from taskcomm_jax.simulation.blocks import check_link
-from taskcomm_jax.simulation.keys import Stream, draw_key, seed_word
-from taskcomm_jax.simulation.tracing import Tracer, probe_of
+from taskcomm_jax.simulation.channel_source import ChannelSource
+from taskcomm_jax.simulation.csi import Csi
+from taskcomm_jax.simulation.designer import Designed, Designer
+from taskcomm_jax.simulation.keys import Stream, System
+from taskcomm_jax.simulation.setups import MOTION
+from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of, probe_text
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats, fit_stats
 
@@ -38,7 +42,7 @@ _FIRST_CHECKED, _FIRST_TRAINED = 2**31, 2**31 + 2**16
 
 
 class TrainingChannels:
-    """A link, its channels and a precoder, over a range of powers.
+    """Draws the channels and precoders for each round of training, over a range of powers.
 
     Attributes:
         powers_dbm: those at which `accuracies` are measured.
@@ -54,6 +58,7 @@ class TrainingChannels:
         power_dbm: tuple[float, float],
         loading: float,
         seed: int,
+        csi: Csi,
     ) -> None:
         self._low, self._high = power_dbm
         self.powers_dbm = np.unique(np.linspace(*power_dbm, _CHECKED_POWERS))
@@ -62,55 +67,68 @@ class TrainingChannels:
         self.statuses: list[np.ndarray] = []
         powers = np.broadcast_to(link.power_dbm, len(link.tx))
         self._link = link.replace(power_dbm=powers - powers.max() + self._low)
-        self._precoder, self._loading, self._seed = precoder, loading, seed_word(seed)
-        self._tracer = Tracer()
-        self._channel: Any
-        if callable(channel):
-            trace = self._tracer.trace(channel, probe_of("channel", {}, link))
-            self._channel, self._shape = trace.function, trace.output.shape
-            self._identity = trace.identity
-        else:
+        self._channel, self._precoder, self._loading = channel, precoder, loading
+        self._seed, self._tracer, keywords = seed, Tracer(), {}
+        if not callable(channel):
             recorded.warn_if_unsuited(channel, [self._link])
-            self._channel = recorded.cropped(channel, link)
-            self._shape = self._channel.shape[1:]
-            self._identity = hashlib.sha256(self._channel.tobytes()).hexdigest()
+        elif csi.age_s:  # As in a sweep, a model that takes the speed or the carrier gets them.
+            taken = keywords_of(channel, POSITIONAL["channel"]).keys() & MOTION
+            keywords = {name: getattr(csi, name) for name in sorted(taken)}
+        self._source = ChannelSource(
+            channel, self._link, seed, self._tracer, csi, keywords, pick=self._at_random
+        )
 
     def identity(self, dims: tuple[int, ...], classes: int) -> str:
-        """Equal for two rehearsals only if they give the same draws."""
-        precoder = repr(getattr(self._precoder, "keywords", ""))
-        precoder += str(self._tracer.identity(self._precoder, self._probe(dims, classes), {}))
+        """Text that is equal for two of these only if they give the same draws.
+
+        It names the folder of a run's snapshots, so another form would keep old ones from resuming.
+        """
+        if self._source.stack is None:
+            channel = self._tracer.trace(self._channel, self._source.probes[0]).identity
+        else:
+            stack = recorded.cropped(self._channel, self._link)
+            channel = hashlib.sha256(stack.tobytes()).hexdigest()
+        declared, probe = declaration_of(self._precoder), self._probe(dims, classes)
+        known = {"precoder": declared.name if declared else "own"}
+        if not declared:
+            known[probe_text(probe)] = self._tracer.trace(self._precoder, probe).identity
+        precoder = repr(getattr(self._precoder, "keywords", "")) + str(known)
         link = {name: np.asarray(value).tolist() for name, value in vars(self._link).items()}
-        return repr((link, self._high, self._loading, int(self._seed), self._identity, precoder))
+        return repr((link, self._high, self._loading, int(self._seed), channel, precoder))
 
     def failures(self) -> str:
         """What to say of the solves that failed, if any did."""
-        status, ours = np.concatenate(self.statuses), bool(declaration_of(self._precoder))
+        status, built_in = np.concatenate(self.statuses), bool(declaration_of(self._precoder))
         x64 = jax.config.values["jax_enable_x64"]
-        return failure_warning(status, "sent nothing", x64=x64, ours=ours)
+        return failure_warning(status, "sent nothing", x64=x64, built_in=built_in)
 
     def round(self, train: Labelled, dims: tuple[int, ...], number: int) -> Round:
         """Fresh channels, with precoders designed for these features."""
+        # One power in each of equal parts of the range, so that every round covers all of it.
         offsets = np.random.default_rng([int(self._seed), number]).random(_DRAWS_A_ROUND)
         shares = ((np.arange(_DRAWS_A_ROUND) + offsets) / _DRAWS_A_ROUND) ** _SKEW
         stats, first = self._stats(train, dims), _FIRST_TRAINED + number * _DRAWS_A_ROUND
-        drawn = self._drawn(stats, first, self._low + shares * (self._high - self._low))[1:]
-        precoders, channels = (x[:_DRAWS_A_ROUND] for x in next(gather([drawn])))
-        return Round(stats, self._link, np.asarray(self._loading), precoders, channels)
+        designed = self._designed(stats, first, self._low + shares * (self._high - self._low))
+        drawn = next(gather([self._draws(designed)[1:]]))
+        drawn = jax.tree.map(lambda array: array[:_DRAWS_A_ROUND], drawn)
+        return Round(stats, self._link, np.asarray(self._loading), *drawn)
 
     def accuracies(self, train: Labelled, test: Labelled, dims: tuple[int, ...]) -> np.ndarray:
         """The accuracy on `test` at each power, at equal radiated power."""
         stats = self._stats(train, dims)
-        system = pipeline.System(self._seed, stats, self._link)
+        system = System(self._source.seed, stats, self._link)
         rows = np.tile(np.arange(len(test[1])), -(-_FEWEST_SIGNALS // len(test[1])))
         samples = np.asarray(test[0][rows], float), np.asarray(test[1][rows], np.int32)
         shared, found = replicate((system, samples, np.asarray(self._loading))), []
         for number, power in enumerate(self.powers_dbm):
-            draws = self._drawn(stats, _FIRST_CHECKED + number * _DRAWS_A_ROUND, power)
+            draws = self._draws(
+                self._designed(stats, _FIRST_CHECKED + number * _DRAWS_A_ROUND, power)
+            )
             found.append(next(gather([_accuracy(shared, draws)]))[:_DRAWS_A_ROUND].mean())
             if not np.isfinite(found[-1]):
                 raise InputError(
                     f"The loss is not finite at {power:g} dBm, where rounding hides the noise: "
-                    f"check --noise-dbm against the channels' units, or lower --power-dbm."
+                    f"check `noise_dbm` against the channels' units, or lower `power_dbm`."
                 )
         return np.array(found, float)
 
@@ -119,48 +137,56 @@ class TrainingChannels:
         check_link(stats, self._link, self._precoder)
         return stats
 
-    def _probe(self, dims: tuple[int, ...], classes: int) -> dict[str, Any]:
+    def _probe(self, dims: tuple[int, ...], classes: int) -> Probe:
         keywords: dict[str, Any] = {"loading": self._loading}
         if declaration_of(self._precoder):
             keywords["max_steps"] = _SOLVER_STEPS
-        free = keywords_of(self._precoder, 4).keys() - getattr(self._precoder, "keywords", {})
+        bound = getattr(self._precoder, "keywords", {})
+        free = keywords_of(self._precoder, POSITIONAL["precoder"]).keys() - bound
         keywords = {name: value for name, value in keywords.items() if name in free}
-        sizes = {"dims": dims, "classes": classes, "channel": self._shape}
+        sizes = {"dims": dims, "classes": classes, "channel": self._source.example.shape}
         return probe_of("precoder", keywords, self._link, **sizes)
 
-    def _drawn(self, stats: Stats, first: int, powers_dbm: Any) -> tuple[Any, Any, Any]:
-        """The indices, precoders and channels of a round, repeated to fill the JAX devices."""
+    def _at_random(self, indices: np.ndarray) -> np.ndarray:
+        """A stack may be sorted, so a round takes its channels from all over it."""
+        generator = np.random.default_rng([int(self._seed), int(indices[0])])
+        return generator.integers(len(self._channel), size=len(indices))
+
+    def _designed(self, stats: Stats, first: int, powers_dbm: Any) -> Designed:
+        """A round's draws, some of them twice if that is needed to fill the JAX devices."""
         places = np.arange(-_DRAWS_A_ROUND % jax.device_count() + _DRAWS_A_ROUND) % _DRAWS_A_ROUND
-        indices = scatter((first + places).astype(np.uint32))
-        if callable(self._channel):
-            shared = replicate((self._seed, self._link, self._channel))
-            channels = next(gather([pipeline.draw_channels(shared, indices)]))
-        else:
-            generator = np.random.default_rng([int(self._seed), first])
-            channels = self._channel[generator.integers(len(self._channel), size=len(places))]
-        if not np.isfinite(channels).all():
-            raise InputError("The loss is not finite, as the channel model gave NaN or infinity.")
         # A stronger channel stands for a higher power, so that one link serves every draw.
         gains = 10 ** ((np.broadcast_to(powers_dbm, _DRAWS_A_ROUND)[places] - self._low) / 20)
-        channels = scatter((channels.T * gains).T.astype(stats.covariance.dtype))
-        solver = self._tracer.argument(self._precoder, self._probe(stats.dims, len(stats.priors)))
-        shared = replicate((pipeline.System(self._seed, stats, self._link), solver))
-        precoders, *_, status = pipeline.solver_for(self._precoder)(shared, (indices, channels, {}))
-        self.statuses.append(next(gather([status]))[:_DRAWS_A_ROUND])
+        probe = self._probe(stats.dims, len(stats.priors))
+        designer = Designer(self._precoder, probe, stats, self._source, self._tracer)
+        designed = designer.block((first + places).astype(np.uint32), gains=gains)
+        channels, status = next(gather([(designed.channels.true, designed.status)]))
+        if not np.isfinite(channels).all():
+            raise InputError("The loss is not finite, as the channel model gave NaN or infinity.")
+        self.statuses.append(status[:_DRAWS_A_ROUND])
         if (self.statuses[-1] >= FIRST_FAILURE).all():
             raise InputError(
                 f"Training stopped, as a whole round had no precoder. {self.failures()}"
             )
-        return indices, precoders, channels
+        return designed
+
+    def _draws(self, designed: Designed) -> tuple[Any, Any, Any, Estimate | None]:
+        """The indices, the precoders, the true channels, and the receiver's estimates if any."""
+        channels, estimates = designed.channels, None
+        if self._source.csi.is_estimated:
+            estimates = Estimate(channels.estimate, channels.error_variance)
+        return designed.indices, designed.precoders, channels.true, estimates
 
 
 @sharded
-def _accuracy(shared: Any, draws: tuple[Array, Array, Array]) -> Array:
-    (seed, stats, link), (features, labels), loading = shared
+def _accuracy(shared: Any, draws: tuple[Array, Array, Array, Estimate | None]) -> Array:
+    """Each draw's accuracy, by the very posterior that the loss is made of."""
+    system, (features, labels), loading = shared
 
-    def one(draw: tuple[Array, Array, Array]) -> Array:
-        key = draw_key(seed, Stream.NOISE, draw[0])
-        scores = log_posteriors(key, features, draw[1], stats, link, draw[2], loading)
+    def one(draw: tuple[Array, Array, Array, Estimate | None]) -> Array:
+        index, precoder, channel, estimate = draw
+        key, (_, stats, link) = system.key(Stream.NOISE, index), system
+        scores = log_posteriors(key, features, precoder, stats, link, channel, loading, estimate)
         return jnp.where(jnp.isnan(scores).any(), jnp.nan, (scores.argmax(0) == labels).mean())
 
     return jax.lax.map(one, draws)

@@ -1,6 +1,7 @@
 """The files of a sweep: every draw, the table of means, and the settings."""
 
 import json
+import re
 from collections.abc import Mapping
 from io import BytesIO
 from pathlib import Path
@@ -14,9 +15,11 @@ from taskcomm_jax.io.containers.opening import LATER_VERSIONS
 from taskcomm_jax.io.spreadsheet import write_csv
 from taskcomm_jax.io.versioned import DRAWS_NAME, load_arrays, save_arrays
 from taskcomm_jax.results.arrays import cell, cells, dense_draws, on_grid, settings_of
-from taskcomm_jax.results.records import RECORD, Records, Run
-from taskcomm_jax.results.summaries import MEASURES, confusions, mean_rows
+from taskcomm_jax.results.fingerprints import Digest, Fingerprint
+from taskcomm_jax.results.records import NAMED, Records, Run
+from taskcomm_jax.results.summaries import MEASURES, confusions, mean_rows, metric_columns
 from taskcomm_jax.simulation.axes import FORMER_VALUES, Point
+from taskcomm_jax.simulation.metrics import empty_draws
 from taskcomm_jax.store import migrations
 
 TABLE_NAME, SETTINGS_NAME = "results.csv", "settings.json"
@@ -46,6 +49,7 @@ def save_records(path: Path, records: Records) -> None:
         # New columns come last, so that a reader who counts columns still finds the old ones.
         every = [*records.columns(), *MEASURES, *(n for n in records.names() if n != "seed")]
         every.sort(key=lambda name: name.startswith("csi_nmse"))
+        every += metric_columns(records.extra_metrics)
         columns = list(dict.fromkeys([*migrations.COLUMNS, *every]))
         write_csv(path, columns, ([cell(row.get(name, "")) for name in columns] for row in rows))
     elif suffix in (".npz", ".mat"):
@@ -63,9 +67,9 @@ def load_records(path: Path) -> Records:
     arrays, settings = load_arrays(path, _KIND)
     try:
         if "index" not in arrays:
-            return migrations.records_of(arrays, settings)
+            return migrations.from_version_1(arrays, settings)
         return _records(arrays)
-    except (KeyError, IndexError, TypeError, ValueError):
+    except (AttributeError, KeyError, IndexError, TypeError, ValueError):
         raise InputError(f"{path} is damaged: its arrays do not make up a sweep.") from None
 
 
@@ -86,46 +90,77 @@ def _title(records: Records) -> str:
     return ", ".join(records.datasets[name]["title"] for name in records.values("data"))
 
 
+def _stored_names(records: Records) -> dict[str, str]:
+    """The array that holds each extra metric. A user's name may not suit a file."""
+    return {name: f"metric_{number}" for number, name in enumerate(records.extra_metrics)}
+
+
 def _arrays(records: Records) -> dict[str, Any]:
-    """The points' draws lie end to end, and so do their flattened confusion matrices."""
-    runs = list(records.runs.values())
-    index = json.dumps(vars(records) | {"runs": list(records.runs)})
+    """The points' draws lie end to end, as do their confusion matrices and counts by sample."""
+    runs, stored = list(records.runs.values()), _stored_names(records)
+    index = vars(records) | {
+        "runs": list(records.runs),
+        "fits": [run.fit for run in runs],
+        "counted": [run.correct is not None for run in runs],
+    }
     matrices = [run.confusion.ravel() for run in runs if run.confusion is not None]
+    correct = [run.correct for run in runs if run.correct is not None]
+    draws = np.concatenate([run.draws for run in runs])
     return {
-        "index": np.frombuffer(index.encode(), np.uint8),
+        "index": np.frombuffer(json.dumps(index, default=vars).encode(), np.uint8),
         "counts": np.array([len(run.draws) for run in runs]),
         "error_free_accuracy": np.array([run.error_free_accuracy for run in runs]),
         "confusion": np.concatenate(matrices or [np.zeros(0, np.int64)]),
-        **{name: np.concatenate([run.draws[name] for run in runs]) for name in RECORD.names or ()},
+        "correct": np.concatenate(correct or [np.zeros(0, np.uint32)]),
+        **{stored.get(name, name): draws[name] for name in draws.dtype.names or ()},
     }
 
 
 def _records(arrays: Mapping[str, np.ndarray]) -> Records:
+    """The inverse of `_arrays`. Arrays whose sizes disagree raise a ValueError."""
     index = json.loads(arrays["index"].tobytes())
+    if "identities" in index:
+        index, arrays = migrations.from_version_2(index, arrays)
     points = [
         Point(FORMER_VALUES | {n: tuple(v) if isinstance(v, list) else v for n, v in point.items()})
         for point in index.pop("runs")
     ]
-    records, counts = Records(**index), arrays["counts"]
-    if "csi_nmse" not in arrays:  # It was not always measured, but is 0 with no error.
-        unknown = [np.nan if point["csi_error"] else 0 for point in points]
-        arrays = {**arrays, "csi_nmse": np.repeat(unknown, counts)}
-    if counts.min() < 1 or any(
-        arrays[name].shape != (counts.sum(),) for name in RECORD.names or ()
-    ):
-        raise ValueError("the sizes disagree")
-    draws = np.empty(counts.sum(), RECORD)
-    for name in RECORD.names or ():
-        draws[name] = arrays[name]
-    matrices, pieces = arrays["confusion"], np.split(draws, counts.cumsum()[:-1])
-    for point, own, bound in zip(points, pieces, arrays["error_free_accuracy"], strict=True):
-        confusion = None
+    fits, counted, stored = (index.pop(name) for name in ("fits", "counted", "fingerprints"))
+    records = Records(**index)
+    for kind in NAMED:
+        records.fingerprints[kind] = {n: Fingerprint.from_json(x) for n, x in stored[kind].items()}
+
+    matrices, counts = arrays["confusion"], arrays["correct"]
+    runs = zip(
+        points, _draws(records, arrays), arrays["error_free_accuracy"], fits, counted, strict=True
+    )
+    for point, draws, bound, fit, is_counted in runs:
+        confusion = correct = None
+        data = records.datasets[point["data"]]
         if not records.version_1:
-            classes = len(records.datasets[point["data"]]["class_names"])
-            confusion, matrices = np.split(matrices, [classes**2])
-            confusion = confusion.reshape(classes, classes)
-        records.runs[point] = Run(own, confusion, float(bound))
+            classes = len(data["class_names"])
+            confusion, matrices = _take(matrices, (classes, classes))
+        if is_counted:
+            correct, counts = _take(counts, (sum(data["test_counts"]),))
+        records.runs[point] = Run(draws, confusion, float(bound), correct, fit and Digest(*fit))
     return records
+
+
+def _draws(records: Records, arrays: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    """The records of each point's draws."""
+    counts, stored = arrays["counts"], _stored_names(records)
+    if counts.min() < 1 or arrays["status"].shape != (counts.sum(),):
+        raise ValueError("the sizes disagree")
+    draws = empty_draws(counts.sum(), records.extra_metrics)
+    for name in draws.dtype.names or ():
+        draws[name] = arrays[stored.get(name, name)].reshape(draws.shape)
+    return np.split(draws, counts.cumsum()[:-1])
+
+
+def _take(flat: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """An array of this shape from the start of `flat`, and the rest."""
+    first, rest = np.split(flat, [np.prod(shape)])
+    return first.reshape(shape), rest
 
 
 def _matlab_arrays(records: Records) -> dict[str, Any]:
@@ -135,14 +170,26 @@ def _matlab_arrays(records: Records) -> dict[str, Any]:
         "name": _title(records),
         "axes": np.array(filled.dimensions()),
         **{name: np.array(cells(filled.values(name))) for name in filled.dimensions()},
-        **dense_draws(filled),
     }
+    variables = _matlab_names(records)
+    arrays |= {variables.get(name, name): grid for name, grid in dense_draws(filled).items()}
     if not records.version_1:
         arrays["confusion"] = on_grid(filled, confusions(filled), np.nan)
     if len(bounds := np.unique([row["error_free_accuracy"] for row in rows])) == 1:
         arrays["error_free_accuracy"] = bounds[0]
-    for name in (*records.columns(), *MEASURES):
+    renamed = dict(zip(metric_columns(variables), metric_columns(variables.values()), strict=True))
+    for name in (*records.columns(), *MEASURES, *renamed):
         column = cells(row.get(name) for row in rows)
         gap = "" if any(isinstance(value, str) for value in column) else np.nan
-        arrays[f"table_{name}"] = np.array([gap if value is None else value for value in column])
+        values = [gap if value is None else value for value in column]
+        arrays[f"table_{renamed.get(name, name)}"] = np.array(values)
     return arrays
+
+
+def _matlab_names(records: Records) -> dict[str, str]:
+    """A variable for each extra metric: its name if MATLAB allows that, or else metric_N."""
+    taken = "name|axes|format|settings|versions|(table|metric)_.*"
+    return {
+        name: name if re.fullmatch(rf"(?!({taken})$)[A-Za-z]\w{{,19}}", name, re.ASCII) else stored
+        for name, stored in _stored_names(records).items()
+    }

@@ -12,12 +12,15 @@ import jax
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.atomic import atomic_write
-from taskcomm_jax.results.records import Records
+from taskcomm_jax.results.records import Records, Run
 from taskcomm_jax.runtime.hardware import from_writer, is_writer
+from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.store import files
 
 _LOCK_NAME = ".sweep.lock"
 _LEFTOVER_AGE_S = 600
+# Draws are saved this often, but large folders less, so that saving takes a tenth of the time.
+_SAVE_INTERVAL_S, _WORK_PER_SAVE = 2.0, 10
 _REFUSAL, _STATE = b"!", b"="
 
 
@@ -34,7 +37,7 @@ class Folder(contextlib.ExitStack):
         super().__init__()
         self.path = path
         self.saved: Records | None = None
-        self._outdated = False
+        self._set_aside: tuple[str, str] | None = None
 
     def __enter__(self) -> "Folder":
         if (path := self.path) is not None:
@@ -42,28 +45,50 @@ class Folder(contextlib.ExitStack):
                 self.saved = _on_writer(lambda: claim(path, lock))
                 self.push(lock.pop_all())
         if self.saved and self.saved.version_1:
-            self.saved, self._outdated = None, True
+            self.saved = None
+            self.set_aside(
+                "held draws of format version 1, whose classifier was loaded by another rule", "v1"
+            )
         return self
 
-    @contextlib.contextmanager
-    def keeping(self, records: Records) -> Iterator[Callable[[], None]]:
-        """Yield a function that saves the draws. All is saved at the end, after an error too."""
-        if (path := self.path) is None or not is_writer():
-            yield lambda: None
-            return
+    def set_aside(self, reason: str, suffix: str = "superseded") -> None:
+        """Keep a copy of the draws that the folder holds now, before they are first overwritten."""
+        self._set_aside = reason, suffix
 
-        def save() -> None:
-            if self._outdated:
-                _set_aside_version_1(path)
-                self._outdated = False
-            files.save_records(path / files.DRAWS_NAME, records)
+    @contextlib.contextmanager
+    def keeping(self, records: Records) -> Iterator[Callable[[Point, Run], None]]:
+        """Yield a function that puts a point's run in `records`, and saves them now and then.
+
+        All is saved at the end, after an error too.
+        """
+        path = self.path if is_writer() else None
+        next_save = time.monotonic() + _SAVE_INTERVAL_S
+
+        def keep(point: Point, run: Run) -> None:
+            nonlocal next_save
+            records.runs[point] = run
+            if path and (started := time.monotonic()) > next_save:
+                self._save_draws(path, records)
+                spent = time.monotonic() - started
+                next_save = started + max(_SAVE_INTERVAL_S, _WORK_PER_SAVE * spent)
 
         try:
-            yield save
+            yield keep
         finally:
-            if records.runs:
-                save()
+            if path and records.runs:
+                self._save_draws(path, records)
                 files.save_summaries(path, records)
+
+    def _save_draws(self, path: Path, records: Records) -> None:
+        if self._set_aside:
+            reason, suffix = self._set_aside
+            kept = _copy_draws(path, suffix)
+            self._set_aside = None
+            warnings.warn(
+                f"{path} {reason}. They are now in {kept.name}, and the sweep has begun afresh.",
+                stacklevel=2,
+            )
+        files.save_records(path / files.DRAWS_NAME, records)
 
 
 def claim(folder: Path, cleanup: contextlib.ExitStack) -> Records | None:
@@ -71,13 +96,13 @@ def claim(folder: Path, cleanup: contextlib.ExitStack) -> Records | None:
     import filelock
 
     if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, but a sweep's output (--out) is a folder.")
+        raise InputError(f"{folder} is a file, but a sweep's `out` is a folder.")
     folder.mkdir(parents=True, exist_ok=True)
     try:
         cleanup.enter_context(filelock.FileLock(folder / _LOCK_NAME, timeout=0))
     except filelock.Timeout:
         raise InputError(
-            f"Another sweep is writing to {folder}: wait for it, or choose another --out."
+            f"Another sweep is writing to {folder}: wait for it, or choose another `out`."
         ) from None
     _remove_leftovers(folder)
     if (folder / files.DRAWS_NAME).exists():
@@ -86,7 +111,7 @@ def claim(folder: Path, cleanup: contextlib.ExitStack) -> Records | None:
         if (folder / name).exists():
             raise InputError(
                 f"{folder} holds a {name} but no {files.DRAWS_NAME} to resume from: "
-                f"choose another --out."
+                f"choose another `out`."
             )
     return None
 
@@ -116,15 +141,12 @@ def _on_writer(read: Callable[[], Records | None]) -> Records | None:
     return files.from_bytes(message[1:]) if message[1:] else None
 
 
-def _set_aside_version_1(folder: Path) -> None:
-    """Draws of that format came from another classifier: they are kept, but never mixed in."""
+def _copy_draws(folder: Path, suffix: str) -> Path:
+    """Copy them to draws-SUFFIX.npz, with a number added if that holds other draws."""
     draws = folder / files.DRAWS_NAME
-    names = (folder / f"draws-v1{f'-{n}' * (n > 1)}.npz" for n in itertools.count(1))
-    kept = next(p for p in names if not p.exists() or p.read_bytes() == draws.read_bytes())
+    stems = (f"draws-{suffix}" if n == 1 else f"draws-{suffix}-{n}" for n in itertools.count(1))
+    paths = (folder / f"{stem}.npz" for stem in stems)
+    kept = next(p for p in paths if not p.exists() or p.read_bytes() == draws.read_bytes())
     with atomic_write(kept) as temporary:
         shutil.copyfile(draws, temporary)
-    warnings.warn(
-        f"{folder} held draws of format version 1, whose classifier was loaded by another rule. "
-        f"They are now in {kept.name}, and the sweep has begun afresh.",
-        stacklevel=2,
-    )
+    return kept

@@ -12,15 +12,19 @@ from taskcomm_jax.data.features import part_columns
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.loop import Schedule
 from taskcomm_jax.learning.recipe import Recipe, schedule_of
-from taskcomm_jax.schemes.named import Method, MethodLike, as_method
+from taskcomm_jax.schemes.linear import Method
+from taskcomm_jax.schemes.named import MethodLike, as_method
 from taskcomm_jax.simulation.axes import AXES
 from taskcomm_jax.simulation.blocks import check_count
+from taskcomm_jax.simulation.csi import DEFAULT_CARRIER_HZ, Csi
 from taskcomm_jax.simulation.grid import checked_value
+from taskcomm_jax.simulation.setups import MOTION
 from taskcomm_jax.simulation.training_channels import TrainingChannels
 from taskcomm_jax.study.inputs import checked_channel
 from taskcomm_jax.system.link import Link, check_link
 from taskcomm_jax.system.realform import DEFAULT_LOADING
 
+_CSI_SETTINGS = ("csi_error", "pilots", "age_s", *MOTION)
 _STEPS_A_ROUND, _MOST_STEPS = 10, 10**6
 _CHECKS = 8
 _BATCH_SIZE = 1024
@@ -47,6 +51,11 @@ class AdaptConfig:
     jitter: float = 0.2
     validation: float = 0.1
     seed: int = 0
+    csi_error: float = 0.0
+    pilots: int = 0
+    age_s: float = 0.0
+    speed_mps: float | None = None
+    carrier_hz: float | None = None
 
     def __post_init__(self) -> None:
         check_link(self.link)
@@ -56,25 +65,41 @@ class AdaptConfig:
         Recipe(learning_rate=self.learning_rate, jitter=self.jitter, seed=self.seed)
         if not (isinstance(self.validation, Real) and 0 < float(self.validation) < 1):
             raise InputError(
-                f"--validation must be above 0 and below 1, not {self.validation!r}: every choice "
+                f"`validation` must be above 0 and below 1, not {self.validation!r}: every choice "
                 f"rests on those samples."
             )
         powers = [checked_value(AXES["power_dbm"], x) for x in np.ravel(self.power_dbm).tolist()]
         if not powers:
             raise InputError("power_dbm needs a value, or the two ends of a range.")
         loading = checked_value(AXES["loading"], self.loading)
-        vars(self).update(power_dbm=(min(powers), max(powers)), loading=loading)
+        csi = {name: checked_value(AXES[name], value) for name, value in self._csi().items()}
+        vars(self).update(power_dbm=(min(powers), max(powers)), loading=loading, **csi)
+        if not self.age_s and (idle := csi.keys() & MOTION):
+            raise InputError(
+                f"`{min(idle)}` tells how fast the channel ages, so it needs `age_s` above 0."
+            )
+
+    def _csi(self) -> dict[str, Any]:
+        """The settings of channel knowledge that were given."""
+        given = {name: getattr(self, name) for name in _CSI_SETTINGS}
+        return {
+            name: value
+            for name, value in given.items()
+            if np.any(value != getattr(AdaptConfig, name))
+        }
 
     def training_channels(self) -> TrainingChannels:
-        """The link, as training meets it."""
+        """What draws the channels and precoders for each round of training."""
         method = as_method(self.method)
-        if method != Method(method.precoder):
+        if not isinstance(method, Method) or method != Method(method.precoder):
             raise InputError(
                 "Adapting takes a plain precoder with the MAP classifier, such as min-error or "
-                "mcr2 (--method): this method has a training, a receiver or features of its own."
+                "mcr2: this `method` has a training, a receiver or features of its own."
             )
         channel = checked_channel(self.channel, self.link, None)
-        given = self.power_dbm, self.loading, self.seed
+        carrier_hz = DEFAULT_CARRIER_HZ if self.carrier_hz is None else self.carrier_hz
+        csi = Csi(self.csi_error, self.pilots, self.age_s, self.speed_mps, carrier_hz)
+        given = self.power_dbm, self.loading, self.seed, csi
         return TrainingChannels(self.link, channel, method.precoder, *given)
 
     def output_dims(self, inputs: tuple[int, ...]) -> tuple[int, ...]:
@@ -86,7 +111,7 @@ class AdaptConfig:
         dims = np.atleast_1d(inputs if self.dims is None else self.dims)
         if dims.dtype.kind not in "iu" or dims.shape not in ((1,), (len(inputs),)):
             raise InputError(
-                f"dims (--output-dims) must be one whole number, or one for each of the "
+                f"`dims` must be one whole number, or one for each of the "
                 f"{len(inputs)} devices, not {self.dims!r}."
             )
         part_columns(sizes := np.broadcast_to(dims, len(inputs)).tolist())
@@ -121,7 +146,9 @@ class AdaptConfig:
         """What a file records of it, as JSON values."""
         link = {name: np.asarray(value).tolist() for name, value in vars(self.link).items()}
         named = {"channel": _described(self.channel), "method": _described(self.method)}
-        plain = {n: np.asarray(v).tolist() for n, v in vars(self).items() if n not in named}
+        # Perfect CSI adds nothing, so that a run which has no use for it keeps its snapshots' name.
+        others = {n: v for n, v in vars(self).items() if n not in (*named, *_CSI_SETTINGS)}
+        plain = {name: np.asarray(value).tolist() for name, value in (others | self._csi()).items()}
         return plain | named | {"link": link}
 
 

@@ -27,6 +27,11 @@ def adapt(
     channel: Any = rician,
     method: MethodLike = AdaptConfig.method,
     power_dbm: float | Sequence[float] = AdaptConfig.power_dbm,
+    csi_error: float = 0.0,
+    pilots: int = 0,
+    age_s: float = 0.0,
+    speed_mps: float | None = None,
+    carrier_hz: float | None = None,
     dims: int | Sequence[int] | None = None,
     loading: float = DEFAULT_LOADING,
     steps: int = AdaptConfig.steps,
@@ -54,6 +59,13 @@ def adapt(
         method: the precoder, as a name or a function. The receiver is the MAP classifier.
         power_dbm: the range of budgets that the adapters must serve, as its two ends in dBm; or one
             power.
+        csi_error: the relative error variance of the channel estimate that the precoder and the
+            receiver work from, in [0, 1). The receiver counts the error as noise.
+        pilots: in place of `csi_error`: the server estimates the channel from this many orthogonal
+            pilots, at each draw's power. With 0 it is given the channel.
+        age_s: the precoder is designed on the channel of so many seconds ago.
+        speed_mps: how fast the devices move, in metres a second. `age_s` needs it.
+        carrier_hz: the carrier frequency, which sets how fast the channel ages; by default 3.5e9.
         dims: the even output size: one value, or one a device. By default, the input's.
         loading: the share of each real feature's variance that is added to every class's, as in
             `receivers.map_classifier`.
@@ -77,7 +89,7 @@ def adapt(
         raise InputError("recipe and weights train encoders, so they need views, not features.")
     config = AdaptConfig(
         link, channel, method, power_dbm, dims, loading, steps, learning_rate, jitter, validation,
-        seed,
+        seed, csi_error, pilots, age_s, speed_mps, carrier_hz,
     )  # fmt: skip
     snapshots = None
     if out is not None:

@@ -68,13 +68,13 @@ class Adaptation:
 def check_folder(out: Path) -> None:
     """Refuse, before any training, a folder that cannot take the results or holds other work."""
     if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file, but --out is a folder.")
+        raise InputError(f"{out} is a file, but `out` is a folder.")
     for name in (RECORD, "features.npz"):
         check_writable(out / name)
     check_replaceable(out / "checkpoint")
     ours = (out / RECORD).exists() and not (out / "training.json").exists()
     if not ours and any((out / name).exists() for name in ("features.npz", "checkpoint")):
-        raise InputError(f"{out} holds other features or encoders: choose another --out.")
+        raise InputError(f"{out} holds other features or encoders: choose another `out`.")
 
 
 def save(adapted: Adaptation, out: Path) -> None:

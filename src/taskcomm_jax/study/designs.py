@@ -14,16 +14,18 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.runtime.blocks import dealt
 from taskcomm_jax.runtime.callables import keywords_of
 from taskcomm_jax.runtime.declarations import declaration_of
-from taskcomm_jax.runtime.hardware import gather, is_writer, least_memory, replicate, scatter
+from taskcomm_jax.runtime.hardware import gather, is_writer, least_memory
 from taskcomm_jax.runtime.progress import Advance, progress_bar
 from taskcomm_jax.schemes.named import MethodLike, as_method
+from taskcomm_jax.schemes.roles import POSITIONAL
+from taskcomm_jax.schemes.scheme import Scheme
 from taskcomm_jax.schemes.statuses import FIRST_FAILURE, failure_warning
-from taskcomm_jax.simulation import pipeline
 from taskcomm_jax.simulation.axes import AXES
 from taskcomm_jax.simulation.blocks import block_size, check_link
+from taskcomm_jax.simulation.channel_source import ChannelSource
+from taskcomm_jax.simulation.designer import Designer
 from taskcomm_jax.simulation.grid import checked_value
-from taskcomm_jax.simulation.keys import seed_word
-from taskcomm_jax.simulation.prepared_features import PreparedFeatures
+from taskcomm_jax.simulation.prepared_features import PreparedFeatures, features_sent
 from taskcomm_jax.simulation.tracing import Tracer, probe_of
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
@@ -73,7 +75,8 @@ def design(
         data: the features, whose training statistics the method designs for.
         link: the antennas, the slots T, the budgets and the noise.
         channels: (draws, rx, Σtx), held over the slots, or (draws, T, rx, Σtx).
-        method: a name such as "mcr2", or a function `f(key, stats, link, channel)`.
+        method: a name such as "mcr2", a function `f(key, stats, link, channel)`, or a `Method`. One
+            with `features` of its own is designed for those.
         init: where an iterative method starts: one precoder, or one for each channel.
         max_steps: the most iterations; by default the method's own limit.
         rtol: the relative change at which it stops; by default its own. 0 runs every step.
@@ -96,14 +99,17 @@ def design(
         (3, 2, 2)
     """
     stack = recorded.as_stack(channels, link)
-    material = PreparedFeatures(data, link.real)
-    stats = material.stats
-    precoder = as_method(method).precoder
+    method = as_method(method)
+    if isinstance(method, Scheme):
+        raise InputError("A Scheme has no precoder to design: sweep it, or call its own design.")
+    precoder, name = method.precoder, getattr(method.precoder, "__name__", "method")
+    sent = features_sent(method, data, len(data.dims), None, name)
+    features = PreparedFeatures(sent, link.real)
+    stats = features.stats
     check_link(stats, link, precoder)
     if stack.shape[1:] not in ((link.rx, sum(link.tx)), (link.slots, link.rx, sum(link.tx))):
         raise InputError(
-            f"Channels of shape {stack.shape} do not fit rx {link.rx} and slots (--slots) "
-            f"{link.slots}."
+            f"Channels of shape {stack.shape} do not fit `rx` {link.rx} and `slots` {link.slots}."
         )
     keywords = _keywords(precoder, init, max_steps=max_steps, rtol=rtol, loading=loading)
     starts = {} if init is None else {"init": _starts(init, len(stack), stats)}
@@ -113,39 +119,30 @@ def design(
     sizes |= {"dims": stats.dims, "classes": len(stats.priors), "channel": stack.shape[1:]}
 
     title = "Designing" if progress and is_writer() else None
-    with least_memory(), material.precision(), progress_bar(title, len(stack)) as advance:
-        size = _block_size(stats, link, len(stack))
-        solver = Tracer().argument(precoder, probe_of("precoder", keywords, link, **sizes))
-        shared = replicate((pipeline.System(seed_word(seed), stats, link), solver))
-        launched = _launch(shared, np.asarray(stack), starts, size, pipeline.solver_for(precoder))
+    with least_memory(), features.precision(), progress_bar(title, len(stack)) as advance:
+        size, tracer = _block_size(stats, link, len(stack)), Tracer()
+        probe = probe_of("precoder", keywords, link, **sizes)
+        designer = Designer(
+            precoder, probe, stats, ChannelSource(stack, link, seed, tracer), tracer
+        )
+        launched = _launch(designer, len(stack), starts, size)
         matrices, rates, steps, status = _collect(gather(launched), len(stack), size, advance)
-    ours = declaration_of(precoder) is not None
-    if failures := failure_warning(status, "have a zero precoder", x64=material.x64, ours=ours):
+    built_in, consequence = declaration_of(precoder) is not None, "have a zero precoder"
+    if failures := failure_warning(status, consequence, x64=features.x64, built_in=built_in):
         warnings.warn(failures, stacklevel=2)
         rates[status >= FIRST_FAILURE] = 0
     return Design(matrices, rates, steps, status, np.asarray(stats.mean))
 
 
 def _launch(
-    shared: tuple[pipeline.System, Any],
-    stack: np.ndarray,
-    starts: dict[str, np.ndarray],
-    size: int,
-    solve: Callable[..., Any],
+    designer: Designer, draws: int, starts: dict[str, np.ndarray], size: int
 ) -> Iterator[tuple[Any, ...]]:
-    """Start each block in turn. Silent channels, which are solved at once, fill up the last."""
-    system = shared[0]
-    for first in range(0, len(stack), size):
+    """Start each block in turn, and yield the arrays of a `Design`."""
+    for first in range(0, draws, size):
         indices = first + dealt(size)
-        taken = indices % len(stack)
-        channels = stack[taken].astype(system.stats.covariance.dtype, copy=False)
-        channels[indices >= len(stack)] = 0
-        draws = scatter((indices, channels, {name: v[taken] for name, v in starts.items()}))
-        matrices, rates, steps, status = solve(shared, draws)
-        if rates is None:
-            scales = scatter(np.ones((size, len(system.link.tx)), system.stats.priors.dtype))
-            rates = pipeline.rate(system, (matrices, draws[1], scales))
-        yield matrices, rates, steps, status
+        keywords = {name: values[indices % draws] for name, values in starts.items()}
+        designed = designer.block(indices, stop=draws, keywords=keywords)
+        yield designed.precoders, designer.true_rates(designed), designed.steps, designed.status
 
 
 def _collect(blocks: Iterator[Any], draws: int, size: int, advance: Advance) -> list[np.ndarray]:
@@ -169,9 +166,9 @@ def _block_size(stats: Stats, link: Link, draws: int) -> int:
 
 def _keywords(precoder: Callable[..., Any], init: Any, **options: Any) -> dict[str, Any]:
     given = {name: value for name, value in options.items() if value is not None}
-    for name in [*given, *["init"] * (init is not None)]:
-        if name not in keywords_of(precoder, 4):
-            raise InputError(f"This method takes no {name} (--{name.replace('_', '-')}).")
+    for name in given if init is None else [*given, "init"]:
+        if name not in keywords_of(precoder, POSITIONAL["precoder"]):
+            raise InputError(f"This method takes no `{name}`.")
     return {name: checked_value(AXES[name], value) for name, value in given.items()}
 
 
@@ -180,12 +177,12 @@ def _starts(init: ArrayLike, draws: int, stats: Stats) -> np.ndarray:
     starts = starts[None] if starts.ndim == 2 else starts
     if starts.ndim != 3 or len(starts) not in (1, draws):
         raise InputError(
-            f"init (--init) must hold one precoder or {draws}, one for each channel, "
+            f"`init` must hold one precoder or {draws}, one for each channel, "
             f"but has shape {np.shape(init)}."
         )
     if not np.isfinite(starts).all():
-        raise InputError("init (--init) holds NaN or infinity.")
+        raise InputError("`init` holds NaN or infinity.")
     if stats.real and starts.imag.any():
-        raise InputError("A real-valued link (--real) needs a real init (--init).")
+        raise InputError("A real-valued link (`real=True`) needs a real `init`.")
     starts = starts.real if stats.real else starts
     return np.broadcast_to(starts.astype(stats.covariance.dtype), (draws, *starts.shape[1:]))

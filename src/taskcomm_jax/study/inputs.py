@@ -1,16 +1,21 @@
-"""The features and channels of a sweep, as users give them: one, a list, or a dictionary."""
+"""The features, channels and metrics of a sweep, as given: one, a list, or a dictionary."""
 
+import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.runtime.declarations import declaration_of
+from taskcomm_jax.simulation.metrics import METRICS, STANDARD, Metric, own_metric
 from taskcomm_jax.simulation.prepared_features import count_tests
 from taskcomm_jax.simulation.setups import Named
 from taskcomm_jax.system.link import Link
+
+MetricLike = str | Callable[..., Any]
+Metrics = MetricLike | Iterable[MetricLike] | Mapping[str, MetricLike]
 
 
 def named_data(data: Any, link: Link) -> list[Named]:
@@ -58,6 +63,33 @@ def checked_channel(channel: Any, link: Link, groups: Any) -> Any:
     if groups is not None:
         raise InputError("groups are for a stack of channels: a model's draws are independent.")
     return channel
+
+
+def extra_metrics(metrics: Metrics | None) -> list[Metric]:
+    """The metrics that were asked for, less the standard ones, which every sweep has."""
+    pairs: list[tuple[Any, Any]]
+    if isinstance(metrics, Mapping):
+        pairs = list(metrics.items())
+    else:
+        several = isinstance(metrics, Iterable) and not isinstance(metrics, str)
+        listed: Any = metrics if several else [] if metrics is None else [metrics]
+        pairs = [(_name(one) if callable(one) else one, one) for one in listed]
+    extra = []
+    for name, metric in _distinct("metric", pairs) if pairs else ():
+        if name == "<lambda>":
+            raise InputError('A lambda needs a name to be a metric, as in {"missed": lambda …}.')
+        if callable(metric):
+            extra.append(own_metric(name, metric))
+        elif not isinstance(metric, str) or metric not in METRICS:
+            raise InputError(
+                f"Unknown metric {metric!r}: choose from {', '.join(METRICS)}, or give a function "
+                f"f(scores, labels)."
+            )
+        elif metric not in STANDARD:
+            extra.append(dataclasses.replace(METRICS[metric], name=name))
+        elif name != metric:
+            raise InputError(f"Every sweep measures {metric}, which cannot be called {name!r}.")
+    return extra
 
 
 def describe_data(data: Features) -> dict[str, Any]:

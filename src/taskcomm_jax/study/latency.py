@@ -8,21 +8,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
-from taskcomm_jax.channels import recorded, rician
+from taskcomm_jax.channels import rician
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.vddib.scores import VddibScores
-from taskcomm_jax.numerics.compile import full_precision, jit
 from taskcomm_jax.results.intervals import mean_and_interval
 from taskcomm_jax.runtime.blocks import index_blocks
+from taskcomm_jax.runtime.hardware import gather, replicate, sharded
 from taskcomm_jax.schemes.named import Methods
 from taskcomm_jax.simulation.axes import AXES
+from taskcomm_jax.simulation.channel_source import ChannelSource
 from taskcomm_jax.simulation.grid import checked_value
-from taskcomm_jax.simulation.keys import Stream, draw_key, seed_word
-from taskcomm_jax.simulation.tracing import Tracer, probe_of
+from taskcomm_jax.simulation.tracing import Tracer
 from taskcomm_jax.study.inputs import checked_channel
 from taskcomm_jax.study.sweeps import sweep
 from taskcomm_jax.study.tradeoff import Row, Tradeoff
@@ -154,9 +153,8 @@ def _trained_on(data: Features, seed: int, progress: bool) -> VddibScores:
 
 
 def _has_slots(channel: Any, link: Link) -> bool:
-    if callable(channel):
-        return Tracer().trace(channel, probe_of("channel", {}, link)).output.ndim == 3
-    return channel.ndim == 4
+    source = ChannelSource(checked_channel(channel, link, None), link, 0, Tracer())
+    return len(source.example.shape) == 3
 
 
 def _analogue_row(point: dict[Any, Any], seconds: float) -> Row:
@@ -200,22 +198,17 @@ def uses_per_bit(
     link: Link, channel: Any, draws: int, seed: int
 ) -> Float[np.ndarray, "schemes draws"]:
     """Latency × bandwidth at one bit a device, on the channels that a sweep draws."""
-    stack = None if callable(channel) else recorded.cropped(recorded.as_stack(channel, link), link)
+    channel = checked_channel(channel, link, None)
     link = link.replace(power_dbm=np.broadcast_to(link.power_dbm, len(link.tx)))
-    model = Tracer().argument(channel, probe_of("channel", {}, link)) if stack is None else None
-    blocks = []
-    for indices in index_blocks(0, draws, _BLOCK):
-        given = None if stack is None else stack[indices % len(stack)]
-        blocks.append(np.asarray(_block(seed_word(seed), link, model, indices, given), float))
-    return np.concatenate(blocks)[:draws].T
+    source, size = ChannelSource(channel, link, seed, Tracer()), _BLOCK * jax.device_count()
+    placed = replicate(link)
+    launched = (_latencies(placed, source.true_channels(i)) for i in index_blocks(0, draws, size))
+    return np.concatenate(list(gather(launched)), dtype=float)[:draws].T
 
 
-@jit
-@full_precision
-def _block(seed: Any, link: Link, model: Partial | None, indices: Any, given: Any) -> Array:
-    def one(index: Array, channel: Array) -> Array:
-        if model is not None:
-            channel = model(draw_key(seed, Stream.CHANNEL, index), link)
+@sharded
+def _latencies(link: Link, channels: Array) -> Float[Array, "draws schemes"]:
+    def one(channel: Array) -> Array:
         return jax.numpy.stack([latency(1, link, channel, 1.0) for latency in _DIGITAL.values()])
 
-    return jax.vmap(one)(indices, given)
+    return jax.vmap(one)(channels)

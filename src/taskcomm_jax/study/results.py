@@ -13,7 +13,7 @@ from taskcomm_jax.io.atomic import write_text
 from taskcomm_jax.results import arrays, frames, summaries
 from taskcomm_jax.results.comparisons import difference_rows, unequal_power_warning
 from taskcomm_jax.results.power_needed import POWER_AXES, coarse_grid_warning, power_rows
-from taskcomm_jax.results.records import Records
+from taskcomm_jax.results.records import NAMED, Records
 from taskcomm_jax.simulation.axes import as_text
 from taskcomm_jax.store import files
 from taskcomm_jax.store.merging import all_merged, renamed
@@ -38,6 +38,8 @@ class Results:
     - `delta_r`: ΔR of equation 20, in nats.
     - `radiated_power`: the power radiated on the test set, over the budget.
     - `csi_nmse`: the mean square error of the server's channel estimate, over the mean gain.
+
+    The `metrics` of the sweep follow these five. For a `Scheme`, `nmse` and `delta_r` are NaN.
 
     Args:
         records: the draws of each point. The three functions above supply them.
@@ -69,7 +71,7 @@ class Results:
             A row for each point, with its axes, `draws`, `failed`, and each metric with `_low` and
             `_high`.
         """
-        return frames.table(summaries.mean_rows(self._records), self._records.columns())
+        return frames.table_of_means(self._records, self._records.columns())
 
     def outage(self, accuracy: float) -> "pandas.DataFrame":
         """How often a draw falls short of an accuracy.
@@ -111,6 +113,22 @@ class Results:
             the end of a point that stopped early, metrics are NaN and the status is −1.
         """
         return frames.draws(self._records)
+
+    def per_sample(self) -> "xarray.DataArray":
+        """How often each test sample was classified correctly.
+
+        Returns:
+            The share of draws, on the axes of `to_xarray` and `test_sample`. It is NaN, with a
+            warning, at points whose draws were saved before these counts were kept.
+        """
+        shares = frames.sample_accuracies(self._records)
+        if any(run.correct is None for run in self._records.runs.values()):
+            warnings.warn(
+                "Some draws are of an older format, which kept no counts by sample, so their "
+                "points are empty. To get the counts, sweep them again into another folder.",
+                stacklevel=2,
+            )
+        return shares
 
     def confusion(self) -> "xarray.DataArray":
         """The confusion matrix of each point.
@@ -158,19 +176,24 @@ class Results:
         return Results(self._records.select(wanted))
 
     def rename(self, axis: str, names: Mapping[str, str]) -> "Results":
-        """Give other names to methods, feature sets or channels.
+        """Give other names to methods, feature sets, channels or extra metrics.
 
         Args:
-            axis: "method", "data" or "channel".
+            axis: "method", "data", "channel" or "metric".
             names: `{old: new}`, for those that change.
 
         Returns:
             New `Results`, with the same points.
         """
-        if axis not in self._records.identities:
-            raise InputError(f"Only a method, data or a channel can be renamed, not {axis!r}.")
+        if axis not in NAMED:
+            raise InputError(
+                f"Only a method, data, a channel or a metric can be renamed, not {axis!r}."
+            )
         for name in names:
-            self._records.select({axis: [name]})
+            if axis != "metric":
+                self._records.select({axis: [name]})
+            elif name not in self._records.extra_metrics:
+                raise InputError(f"The sweep has no extra metric {name!r} to rename.")
         return Results(renamed(self._records, axis, {k: str(v) for k, v in names.items()}))
 
     def difference(
@@ -184,7 +207,7 @@ class Results:
         Args:
             method: the name of the first.
             baseline: the name of the one that is subtracted.
-            metric: "accuracy", "nmse", "delta_r", "radiated_power" or "csi_nmse".
+            metric: any that was measured.
 
         Returns:
             A row for each setting, with the `difference` in the metric's units, its 95% interval
@@ -231,9 +254,8 @@ class Results:
         "confusion" needs a single point.
 
         Args:
-            metric: "accuracy", "nmse", "delta_r", "radiated_power" or "csi_nmse"; "outage", the
-                share of draws `below` an accuracy; "distribution", that of accuracy over draws; or
-                the "confusion" matrix.
+            metric: any that was measured; "outage", the share of draws `below` an accuracy;
+                "distribution", that of accuracy over draws; or the "confusion" matrix.
             x: the axis that runs across, such as "snr_db". By default, that with most values.
             ax: Matplotlib axes to draw in. By default, those of a new figure.
             below: for "outage", the accuracy, as a fraction.
@@ -265,9 +287,8 @@ class Results:
         """As `plot`, in up to twelve panels on one scale, stacked unless the width has room.
 
         Args:
-            metric: "accuracy", "nmse", "delta_r", "radiated_power" or "csi_nmse"; "outage", the
-                share of draws `below` an accuracy; "distribution", that of accuracy over draws; or
-                the "confusion" matrix.
+            metric: any that was measured; "outage", the share of draws `below` an accuracy;
+                "distribution", that of accuracy over draws; or the "confusion" matrix.
             x: the axis that runs across, such as "snr_db". By default, that with most values.
             lines: the axes whose values share a panel, as methods do. The other axes tell panels
                 apart.
@@ -301,8 +322,7 @@ class Results:
         """A table for a paper, with 95% intervals and the methods in rows.
 
         Args:
-            metric: "accuracy", "nmse", "delta_r", "radiated_power" or "csi_nmse"; or "outage", the
-                share of draws `below` an accuracy.
+            metric: any that was measured; or "outage", the share of draws `below` an accuracy.
             x: the axis that runs across, such as "snr_db". By default, that with most values.
             below: for "outage", the accuracy, as a fraction.
             labels: words for a method ("mcr2"), a value ("slots:2"), the title of an axis or metric

@@ -56,7 +56,7 @@ def adapt_views(
 ) -> Adaptation:
     """Encoders by the recipe, then adapters for their features, then both together."""
     if recipe.joint_norm:
-        raise InputError("Through the channel, each device works alone: drop --joint-norm.")
+        raise InputError("Through the channel, each device works alone: drop `joint_norm=True`.")
     config = dataclasses.replace(config, validation=recipe.validation)
     inputs: Any = complete(recipe, data, pretrained=weights is not None).dims
     dims = config.output_dims(inputs)

@@ -1,32 +1,36 @@
 """What a sweep warns of, before it runs and after."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
 from taskcomm_jax.channels import recorded
-from taskcomm_jax.results.comparisons import unequal_power_warning
+from taskcomm_jax.results.comparisons import FAIR_POWER_RATIO, unequal_power_warning
 from taskcomm_jax.results.records import Records
-from taskcomm_jax.runtime.hardware import is_writer
-from taskcomm_jax.schemes.statuses import failure_warning
+from taskcomm_jax.runtime.declarations import declaration_of
+from taskcomm_jax.runtime.hardware import gather, is_writer
+from taskcomm_jax.schemes.scheme import Scheme
+from taskcomm_jax.schemes.statuses import FIRST_FAILURE, failure_warning
 from taskcomm_jax.simulation.axes import Point, describe_setting
 from taskcomm_jax.simulation.experiment import Experiment
 from taskcomm_jax.study.runner import Effort
 
+Experiments = Mapping[Point, Experiment]
 
-def of_channels(planned: Mapping[Point, Experiment], effort: Effort) -> None:
+
+def of_channels(experiments: Experiments, effort: Effort) -> None:
     """Warn of channels in other units than the noise, and of stacks that are used in part."""
-    for name in dict.fromkeys(point["channel"] for point in planned):
-        using = {point: one for point, one in planned.items() if point["channel"] == name}
+    for name in dict.fromkeys(point["channel"] for point in experiments):
+        using = {point: one for point, one in experiments.items() if point["channel"] == name}
         loudest = using[max(using, key=lambda point: point["snr_db"])]
-        if loudest.stack is not None:
-            recorded.warn_if_unsuited(loudest.stack, (one.link for one in using.values()))
-            for text in _doubts(loudest.stack, effort):
+        if (stack := loudest.source.stack) is not None:
+            recorded.warn_if_unsuited(stack, (one.link for one in using.values()))
+            for text in _doubts(stack, effort):
                 warnings.warn(text, stacklevel=3)
             continue
-        with loudest.material.precision():
-            drawn = loudest.some_channels()
+        first_block = np.arange(loudest.block_size, dtype=np.uint32)
+        drawn = next(gather([loudest.source.true_channels(first_block)]))
         if np.isfinite(drawn).all() and drawn.any():
             recorded.warn_if_unsuited(recorded.as_stack(drawn, loudest.link), [loudest.link])
 
@@ -36,35 +40,102 @@ def _doubts(stack: recorded.Recorded, effort: Effort) -> Iterator[str]:
         use = "only the first are used" if draws < len(stack) else "they repeat with fresh noise"
         yield f"There are {len(stack)} channels for {draws} draws: {use}."
     if effort.margin and draws <= len(stack):
-        yield "margin stops no point within a stack of channels, which may be sorted."
+        yield "`margin` stops no point within a stack of channels, which may be sorted."
     if min(draws, len(stack)) > 1 and not np.asarray(stack.groups)[:draws].any():
         yield "These channels are all of one group, such as one placement, so there is no interval."
 
 
-def of_surplus(records: Records, placed: Mapping[Point, Experiment], effort: Effort) -> None:
-    """Warn if the folder has more draws than were asked for."""
-    for point in placed.keys() & records.runs.keys():
-        held, draws = len(records.runs[point].draws), effort.draws_on(placed[point].stack)
-        if held > draws:
+def of_saved_draws(
+    saved: Records, experiments: Experiments, effort: Effort, metrics: Collection[str]
+) -> set[tuple[str, str]]:
+    """Warn if the folder has more draws than were asked for, or other extra `metrics`.
+
+    Returns:
+        The methods and metrics that were said to be empty.
+    """
+    runs = {point: saved.runs[point] for point in experiments if point in saved.runs}
+    for point, run in runs.items():
+        if (held := len(run.draws)) > (draws := effort.draws_on(experiments[point].source.stack)):
+            text = f"The folder already holds {held} draws, not {draws}: all are kept."
+            warnings.warn(text, stacklevel=3)
+            break
+    empty: set[tuple[str, str]] = set()
+    for name in saved.extra_metrics:
+        gaps = [point for point, run in runs.items() if _unmeasured(run.draws, name)]
+        growing = [p for p in runs if effort.lacking(runs[p], experiments[p].source.stack)]
+        if name in metrics and (
+            gaps := [p for p in gaps if _can_measure(experiments[p], saved, name)]
+        ):
+            empty.update((point["method"], name) for point in gaps)
             warnings.warn(
-                f"The folder already holds {held} draws, not {draws}: all are kept.",
+                f"Saved draws at {len(gaps)} of these points have no {name}, so it is empty there. "
+                f"To get it, sweep into another `out`. Merging the two then fills the gaps.",
                 stacklevel=3,
             )
-            return
+        elif name not in metrics and set(growing) - set(gaps):
+            warnings.warn(
+                f"The folder holds {name}, which is not among this sweep's `metrics`. It will be "
+                f"empty at the points that get more draws.",
+                stacklevel=3,
+            )
+    return empty
 
 
-def of_outcomes(records: Records, planned: Mapping[Point, Experiment]) -> None:
-    """Warn of failed draws, and of methods that radiate unequal power."""
+def of_outcomes(records: Records, experiments: Experiments, said: set[tuple[str, str]]) -> None:
+    """Warn of failed draws, of empty metrics beyond those `said`, and of unfair powers."""
     if not is_writer():
         return
-    columns = [name for name in records.columns() if name != "method"]
+    axes = [name for name in records.columns() if name != "method"]
+    once: dict[tuple[str, str], str] = {}
     for point, run in records.runs.items():
-        experiment = planned[point]
-        ours, x64 = experiment.identities["method"]["precoder"] != "own", experiment.material.x64
-        outcome = "score as if nothing was sent"
-        if failures := failure_warning(run.draws["status"], outcome, x64=x64, ours=ours):
-            # A power that follows from an SNR has many digits.
-            setting = describe_setting(point.but(power_dbm=round(point["power_dbm"], 2)), columns)
-            warnings.warn(f"{point['method']!r} at {setting}: {failures}", stacklevel=3)
+        experiment, method = experiments[point], point["method"]
+        # A power that follows from an SNR has many digits.
+        setting = describe_setting(point.but(power_dbm=round(point["power_dbm"], 2)), axes)
+        if failures := _failures(run.draws, experiment):
+            warnings.warn(f"{method!r} at {setting}: {failures}", stacklevel=3)
+        for topic, text in _findings(records, run.draws, experiment):
+            if (method, topic) not in said:
+                once.setdefault((method, topic), f"{method!r} at {setting}: {text}")
+    for text in once.values():
+        warnings.warn(text, stacklevel=3)
     if unequal := unequal_power_warning(records):
         warnings.warn(unequal, stacklevel=3)
+
+
+def _failures(draws: np.ndarray, experiment: Experiment) -> str:
+    functions = experiment.setup.functions
+    built_in = bool(declaration_of(functions.get("precoder", functions.get("fit"))))
+    consequence, x64 = "score as if nothing was sent", experiment.features.x64
+    return failure_warning(draws["status"], consequence, x64=x64, built_in=built_in)
+
+
+def _findings(
+    records: Records, draws: np.ndarray, experiment: Experiment
+) -> Iterator[tuple[str, str]]:
+    """What is amiss in a point's draws, each with its topic. A method hears once of each topic."""
+    is_scheme = isinstance(experiment.setup.method.value, Scheme)
+    # A `Method` is held to its budget on the training features instead, and fails if it is over.
+    loudest = draws["loudest"][draws["status"] < FIRST_FAILURE]
+    if is_scheme and len(loudest) and (share := loudest.mean()) > FAIR_POWER_RATIO:
+        yield "loudest", (
+            f"a device radiates {share:.3g} times its budget on the test set. Scale its signal to "
+            f"link.budgets, in watts a slot, or use `equal_power=True` to turn it down."
+        )  # fmt: skip
+    for name in [*(() if is_scheme else ("nmse", "delta_r")), *records.extra_metrics]:
+        if not _can_measure(experiment, records, name):
+            yield name, (
+                f"{name} is empty, as it needs scores and the receiver returns labels. Return "
+                f"scores, (samples, classes), such as log-probabilities."
+            )  # fmt: skip
+        elif count := _unmeasured(draws, name):
+            yield name, f"{name} is NaN in {count} of {len(draws)} draws, so its mean is empty."
+
+
+def _can_measure(experiment: Experiment, records: Records, name: str) -> bool:
+    needs_scores = name in records.extra_metrics and records.metrics()[name].reads == "scores"
+    return not needs_scores or experiment.gives_scores is not False
+
+
+def _unmeasured(draws: np.ndarray, name: str) -> int:
+    """How many draws have no value of a metric, although they did not fail."""
+    return int(np.count_nonzero(np.isnan(draws[name]) & (draws["status"] < FIRST_FAILURE)))

@@ -14,19 +14,20 @@ from taskcomm_jax.channels import rician
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.records import Records
-from taskcomm_jax.results.summaries import COLUMNS
+from taskcomm_jax.results.summaries import COLUMNS, check_metric_names
 from taskcomm_jax.runtime.hardware import all_agree, is_writer, least_memory
 from taskcomm_jax.schemes.named import Methods, named_methods
+from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.simulation.blocks import check_count
-from taskcomm_jax.simulation.experiment import experiments
+from taskcomm_jax.simulation.experiment import Experiment, Shared
 from taskcomm_jax.simulation.grid import MOST_DRAWS, grid
 from taskcomm_jax.simulation.keys import seed_word
 from taskcomm_jax.simulation.setups import Named, Setup
-from taskcomm_jax.simulation.tracing import Tracer
+from taskcomm_jax.store import resume
 from taskcomm_jax.store.folder import Folder
 from taskcomm_jax.store.merging import renamed
-from taskcomm_jax.study import resume, sweep_warnings
-from taskcomm_jax.study.inputs import named_channels, named_data
+from taskcomm_jax.study import fingerprinting, sweep_warnings
+from taskcomm_jax.study.inputs import Metrics, extra_metrics, named_channels, named_data
 from taskcomm_jax.study.results import Results
 from taskcomm_jax.study.runner import Effort, run_points
 from taskcomm_jax.system.link import Link
@@ -48,6 +49,7 @@ def sweep(
     carrier_hz: float | Iterable[float] | None = None,
     loading: float | Iterable[float] | None = None,
     vary: Mapping[str, Any] | None = None,
+    metrics: Metrics | None = None,
     csi_aware: bool = True,
     robust_precoding: bool = False,
     equal_power: bool = False,
@@ -62,15 +64,15 @@ def sweep(
 ) -> Results:
     """Measure each method's accuracy, NMSE, ΔR and radiated power at every combination of the axes.
 
-    In each draw, a method designs its precoder for one channel, and the whole test set is sent
+    In each draw, a method is designed for one channel, and the whole test set is sent
     with fresh noise. A draw's channel and noise depend on `seed` and its index alone, so all
     methods meet the same ones. A failed draw is counted, and scores as if nothing was sent.
 
     Args:
         data: features. Several, in a list or by name, are the axis `data`.
         link: for all the devices; with several feature sets, for those of the largest.
-        methods: names such as "mcr2", precoder functions or `Method` objects. Several come in a
-            list, or in a dictionary that names them.
+        methods: names such as "mcr2", precoder functions, or `Method` and `Scheme` objects.
+            Several come in a list, or in a dictionary that names them.
         power_dbm: each device's budget, by default the link's. If the link's devices differ in
             power, this is the strongest's and the others keep their offsets. It and each argument
             down to `loading` take one value, or several, which make an axis.
@@ -89,10 +91,15 @@ def sweep(
             class's; by default 0.05.
         vary: further axes, as {name: values}: a setting such as "tx", "devices", "feature_size",
             "rician_factor" or "max_steps", or a keyword of your own functions.
+        metrics: what to measure besides the five of every `Results`: "top5_accuracy", "macro_f1",
+            "balanced_accuracy", "log_loss", "ece" or "papr_db"; or a function `f(scores, labels)`.
+            That gets a draw's log-probabilities, (samples, classes), and returns a value for each
+            sample or one for all. Several come in a list, or in a dictionary that names them.
         csi_aware: whether receivers count the estimate's error as extra noise.
         robust_precoding: whether precoders do too.
         equal_power: scale each device to radiate just its budget on the test set. By default
-            budgets are met on the training features, as in the paper.
+            budgets are met on the training features, as in the paper. A `Scheme` is only ever
+            turned down.
         channel: a model `f(key, link)`, or a stack of channels, of which draw i takes number i.
             Several, by name or as a list of models, are the axis `channel`.
         groups: a label for each channel of a stack. Those of one label, such as the subcarriers
@@ -134,36 +141,51 @@ def sweep(
         robust_precoding=bool(robust_precoding), x64=jax.config.values["jax_enable_x64"],
     )  # fmt: skip
     most = max(effort.draws_on(None if callable(one) else one) for _, one in named["channel"])
-    tracer = Tracer()
     setups = grid(base, asked | named, most, COLUMNS)
+    shared = Shared(extra_metrics(metrics), block)
+    check_metric_names((m.name for m in shared.metrics), (n for point in setups for n in point))
     with least_memory():
-        planned = experiments(setups, tracer, block)
-    new = resume.empty_records(planned, list(asked))
-    if not all_agree(repr((list(planned), new.identities, effort, block, out is None)).encode()):
+        experiments = {point: Experiment(setup, shared) for point, setup in setups.items()}
+    new = fingerprinting.empty_records(experiments, shared, list(asked))
+    if not all_agree(repr((list(setups), new.fingerprints, effort, block, out is None)).encode()):
         raise InputError("The processes of a sweep must all have the same features and settings.")
-    sweep_warnings.of_channels(planned, effort)
+    sweep_warnings.of_channels(experiments, effort)
 
     with Folder(None if out is None else Path(out)) as folder:
-        saved, names = resume.aligned(folder.saved or Records(), new)
-        places = {p: p.but(data=names.get(p["data"], p["data"])) for p in planned}
-        placed = {places[point]: experiment for point, experiment in planned.items()}
-        records = renamed(new, "data", names)
-        if saved.runs and folder.path:
-            records = resume.joined(saved, records, placed, tracer, folder.path)
-        sweep_warnings.of_surplus(records, placed, effort)
+        records, places = _resumed(folder, new, experiments, shared)
+        placed = {places[point]: experiment for point, experiment in experiments.items()}
+        gaps = sweep_warnings.of_saved_draws(records, placed, effort, new.extra_metrics)
         try:
-            with least_memory(), folder.keeping(records) as save:
+            with least_memory(), folder.keeping(records) as keep:
                 title = "Sweeping" if progress and is_writer() else None
-                run_points(placed, effort, records, save, title)
+                run_points(placed, effort, records, keep, title)
         except KeyboardInterrupt:
             if not (records.runs.keys() & placed.keys() and _is_interactive()):
                 raise
             warnings.warn(
                 "The sweep was interrupted: these are the draws done so far.", stacklevel=2
             )
-    records = resume.only(records, new, places)
-    sweep_warnings.of_outcomes(records, planned)
+    records = resume.asked_for(records, new, places)
+    sweep_warnings.of_outcomes(records, experiments, gaps)
     return Results(records)
+
+
+def _resumed(
+    folder: Folder, new: Records, experiments: Mapping[Point, Experiment], shared: Shared
+) -> tuple[Records, dict[Point, Point]]:
+    """The records to add to, and each point's key there: its features may have another name."""
+    saved, names = resume.align_names(folder.saved or Records(), new)
+    places = {p: p.but(data=names.get(p["data"], p["data"])) for p in experiments}
+    new = renamed(new, "data", names)
+    if not saved.runs:
+        return new, places
+    new = fingerprinting.traced_as_before(new, saved, experiments, shared)
+    fits = {
+        place: fingerprinting.fit_digest(experiments[point])
+        for point, place in places.items()
+        if place in saved.runs and saved.runs[place].fit
+    }
+    return resume.join(folder, saved, new, set(places.values()), fits), places
 
 
 def _effort(draws: int | None, margin: float | None) -> Effort:
@@ -183,7 +205,7 @@ def _axes(vary: Mapping[str, Any] | None, **arguments: Any) -> dict[str, Any]:
             raise InputError(f"{name} is no setting to vary: list several, and they are an axis.")
         asked[name] = values
     if {"power_dbm", "snr_db"} <= asked.keys():
-        raise InputError("power_dbm (--power-dbm) and snr_db (--snr-db) both set the power.")
+        raise InputError("`power_dbm` and `snr_db` both set the power.")
     return asked
 
 

@@ -25,7 +25,11 @@ from taskcomm_jax.system.stats import Stats
 
 Channel = Inexact[Array, "*slots rx tx"]
 Precoder = Inexact[Array, "slots*tx columns"]
+Signals = Inexact[Array, "samples slots tx"]
 Received = Inexact[Array, "samples slots*rx"]
+
+# A device that radiates less than this share of its budget is silent, and cannot be turned up.
+_SILENT_SHARE = 1e-30
 
 
 def check_stats(stats: Stats) -> None:
@@ -171,7 +175,25 @@ def transmit(
     check_key(key)
     gain = real_gain(precoder, stats, link, channel)
     # Samples lie last until the end, and receivers put them back there: XLA drops both moves.
-    signal = gain @ centred_features(features, stats).T
+    return _with_noise(key, gain @ centred_features(features, stats).T, link)
+
+
+def antenna_signals(features: ArrayLike, precoder: Precoder, stats: Stats, link: Link) -> Signals:
+    """V(ż − μ) in √W. `transmit` never forms it, since multiplying H by V first is cheaper."""
+    rows = real_map(precoder, stats) @ centred_features(features, stats).T
+    rows = rows if link.real else jax.lax.complex(*jnp.split(rows, 2))
+    return by_slot(rows, link).transpose(2, 0, 1)
+
+
+def propagate(key: PRNGKeyArray, signals: Signals, link: Link, channel: Channel) -> Received:
+    """y = Hx + n, for any signals x. The same key gives the same noise as in `transmit`."""
+    each = jnp.broadcast_to(channel, (link.slots, link.rx, sum(link.tx))) / noise_deviation(link)
+    rows = (each @ signals.transpose(1, 2, 0)).reshape(link.slots * link.rx, -1)
+    return _with_noise(key, rows if link.real else jnp.concatenate([rows.real, rows.imag]), link)
+
+
+def _with_noise(key: PRNGKeyArray, signal: Float[Array, "_ samples"], link: Link) -> Received:
+    """`signal` is in units of the noise's deviation, with its real rows above its imaginary."""
     received = (signal + white_noise(key, signal.shape, signal.dtype)) * noise_deviation(link)
     return received.T if link.real else jax.lax.complex(*(x.T for x in jnp.split(received, 2)))
 
@@ -205,6 +227,27 @@ def radiated_power(
 
 def _by_sender(energies: Float[Array, " slots*tx"], link: Link) -> Float[Array, " devices"]:
     return jnp.stack([energies[rows].sum() for rows in device_rows(link)]) / link.slots
+
+
+def signal_power(signals: Signals, link: Link) -> Float[Array, " devices"]:
+    """Each device's mean power per slot, in watts, measured on its antennas' signals."""
+    by_antenna = (signals.real**2 + signals.imag**2).mean((0, 1))
+    return jnp.stack([by_antenna[antennas].sum() for antennas in spans(link.tx)])
+
+
+def scales_to_budget(powers: Float[Array, " devices"], link: Link) -> Float[Array, " devices"]:
+    """The factor on each device's amplitude at which it radiates just its budget."""
+    shares = powers / link.budgets
+    return jnp.sqrt(1 / jnp.where(shares > _SILENT_SHARE, shares, 1))
+
+
+def noise_rise_db(error_variance: Array, powers: Array, link: Link) -> Float[Array, ""]:
+    """How far the noise rises once the signal that leaks through CSI errors counts as noise.
+
+    `error_variance` is that of an entry of each device's H_k − Ĥ_k, and `powers` are in watts.
+    """
+    leak = jnp.sum(error_variance.astype(powers.dtype) * powers)
+    return 10 * jnp.log10(1 + leak / link.noise)
 
 
 def amplified(precoder: Precoder, scales: Float[Array, " devices"], link: Link) -> Precoder:

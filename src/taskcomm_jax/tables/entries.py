@@ -5,29 +5,13 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.results.records import Records
+from taskcomm_jax.results.records import Records, check_metric
 from taskcomm_jax.results.summaries import check_fraction, mean_rows, outage_rows
 from taskcomm_jax.simulation.axes import Point
+from taskcomm_jax.simulation.metrics import Metric
 
+OUTAGE = "outage"
 _NEARLY_EQUAL = 2 / 3
-
-
-class Quantity(NamedTuple):
-    """A metric's title, which may hold mathematics, its factor, and its decimals in a table."""
-
-    title: str
-    scale: int
-    decimals: int
-
-
-QUANTITIES = {
-    "accuracy": Quantity("Accuracy (%)", 100, 1),
-    "nmse": Quantity("NMSE", 1, 3),
-    "delta_r": Quantity(r"$\Delta R$ (nats)", 1, 2),
-    "radiated_power": Quantity("Radiated power over the budget", 1, 2),
-    "csi_nmse": Quantity("NMSE of the channel estimate", 1, 3),
-    "outage": Quantity("Outage at {below:g}% accuracy (%)", 100, 1),
-}
 
 
 class Entry(NamedTuple):
@@ -48,25 +32,30 @@ class Entry(NamedTuple):
     bound: float = math.nan
 
 
-def check_quantity(metric: str, below: float | None, others: Iterable[str] = ()) -> None:
+def shown_metric(records: Records, name: str, below: float | None = None) -> Metric:
+    """One of the records' metrics, or the outage `below` an accuracy, which is shown as one is."""
+    check_shown(records, name, below)
+    if below is None:
+        return records.metrics()[name]
+    target = f"{100 * below:g}% accuracy"
+    words = f"Draws below {target}, in %"
+    return Metric(OUTAGE, f"Outage at {target}", "%", decimals=1, words=words, log_scale=True)
+
+
+def check_shown(
+    records: Records, name: str, below: float | None, others: Iterable[str] = ()
+) -> None:
     """Refuse an unknown metric, and a target that is missing or would have no effect."""
-    if metric not in (known := [*QUANTITIES, *others]):
-        raise InputError(f"The metric must be one of {', '.join(known)}, not {metric!r}.")
-    if (metric == "outage") != (below is not None):
+    check_metric(name, [*records.metrics(), OUTAGE, *others])
+    if (name == OUTAGE) != (below is not None):
         raise InputError('The metric "outage" and a target accuracy, as in below=0.8, go together.')
     if below is not None:
         check_fraction(below)
 
 
-def title_of(metric: str, below: float | None) -> str:
-    """What an axis or a heading calls the metric."""
-    return QUANTITIES[metric].title.format(below=100 * (below or 0))
-
-
 def entries_of(records: Records, metric: str, below: float | None = None) -> list[Entry]:
     """An entry for each point. One draw, or one group of draws, gives no interval."""
-    check_quantity(metric, below)
-    means, scale, entries = mean_rows(records), QUANTITIES[metric].scale, []
+    means, scale, entries = mean_rows(records), shown_metric(records, metric, below).scale, []
     rows = means if below is None else outage_rows(records, below)
     for point, about, row in zip(records.samples(), means, rows, strict=True):
         ends = [scale * row[metric + end] for end in ("", "_low", "_high")]
@@ -78,7 +67,9 @@ def entries_of(records: Records, metric: str, below: float | None = None) -> lis
         )
         entries.append(Entry(point, ends[0], ends[1], ends[2], *counts, 100 * bound))
     if all(math.isnan(entry.mean) for entry in entries):
-        cause = ", since format version 1 did not measure it" * bool(records.version_1)
+        cause = ", since format version 1 did not measure it" if records.version_1 else ""
+        if metric in records.extra_metrics:
+            cause = " that is finite. If the draws are older than it, sweep into another folder"
         raise InputError(f"These results hold no {metric}{cause}.")
     return entries
 
@@ -102,12 +93,11 @@ def rounded(entry: Entry, decimals: int, sign: str = "") -> list[str]:
     return [shown, *(f"{count / unit:.{decimals}f}" for count in steps)]
 
 
-def decimals_for(metric: str, mean: float) -> int:
+def decimals_for(metric: Metric, mean: float) -> int:
     """Enough for two digits of a small number, unless it is a percentage."""
-    _, scale, decimals = QUANTITIES[metric]
-    if scale > 1 or not 0 < abs(mean) < 1:
-        return decimals
-    return min(max(decimals, 1 - math.floor(math.log10(abs(mean)))), 12)
+    if metric.unit == "%" or not 0 < abs(mean) < 1:
+        return metric.decimals
+    return min(max(metric.decimals, 1 - math.floor(math.log10(abs(mean)))), 12)
 
 
 def basis(entries: Iterable[Entry]) -> str:

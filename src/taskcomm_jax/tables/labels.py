@@ -6,12 +6,13 @@ from typing import Any
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.simulation.axes import AXES, Point, as_text, axis_named
+from taskcomm_jax.simulation.metrics import STANDARD
 from taskcomm_jax.simulation.setups import Named
-from taskcomm_jax.tables.entries import QUANTITIES
+from taskcomm_jax.tables.entries import OUTAGE
 from taskcomm_jax.tables.layout import Layout
 
-# What has a label, besides the axes and their values.
-WORDS = ("title", "error-free", "distribution", "true", "decided", *QUANTITIES)
+# What has a label, besides the axes, their values and extra metrics.
+WORDS = ("title", "error-free", "distribution", "true", "decided", OUTAGE, *STANDARD)
 _DOLLAR = re.compile(r"(?<!\\)\$")
 
 

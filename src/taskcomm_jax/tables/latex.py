@@ -5,7 +5,15 @@ from collections.abc import Mapping
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.records import Records
-from taskcomm_jax.tables.entries import Entry, basis, decimals_for, entries_of, rounded, title_of
+from taskcomm_jax.simulation.metrics import ACCURACY, Metric
+from taskcomm_jax.tables.entries import (
+    Entry,
+    basis,
+    decimals_for,
+    entries_of,
+    rounded,
+    shown_metric,
+)
 from taskcomm_jax.tables.labels import Labels, joined
 from taskcomm_jax.tables.layout import Layout, Line, lay_out
 from taskcomm_jax.tables.tex import tex_formula, tex_text
@@ -28,14 +36,15 @@ def latex_table(
         raise InputError(f"decimals is a whole number from 0 to {_MOST_DECIMALS}, not {decimals}.")
     entries, layout = entries_of(records, metric, below), lay_out(records, x)
     words = Labels(labels, with_math, tex_text, tex_formula)
-    quantity = words.word(metric, title_of(metric, below))
+    shown = shown_metric(records, metric, below)
+    quantity = words.word(metric, shown.title)
     if layout.x == "method":  # Unless they are asked to run across, methods stay in rows.
         layout = lay_out(records, x or "", panels=())
     values = layout.values(layout.x) or [None]
     mixed = any(entry.groups > 1 for entry in entries)
 
     def row(name: str, line: Line) -> str:
-        cells = (_cell(line.get(value), metric, decimals, mixed) for value in values)
+        cells = (_cell(line.get(value), shown, decimals, mixed) for value in values)
         text = " & ".join([name, *cells])
         return text + r" \\" + "[2pt]" * ("^{+" in text)  # Or two-sided margins would touch.
 
@@ -44,7 +53,7 @@ def latex_table(
 
     body = _head(layout, words, quantity)
     panels = layout.arranged(entries)
-    bounds = layout.bounds(panels) if metric == "accuracy" else {}
+    bounds = layout.bounds(panels) if shown is ACCURACY else {}
     for setting, panel in panels.items():
         body += [r"\midrule", *[across(words.setting(setting))] * bool(setting)]
         body += [row(words.setting(name), line) for name, line in panel.items()]
@@ -85,7 +94,7 @@ def _head(layout: Layout, words: Labels, quantity: str) -> list[str]:
     ]
 
 
-def _cell(entry: Entry | None, metric: str, decimals: int | None, mixed: bool) -> str:
+def _cell(entry: Entry | None, metric: Metric, decimals: int | None, mixed: bool) -> str:
     """`mixed` marks a missing interval, where other cells have theirs."""
     if entry is None or math.isnan(entry.mean):
         return "--"

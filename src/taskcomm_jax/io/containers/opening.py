@@ -17,7 +17,7 @@ from taskcomm_jax.io.containers.table import read_table
 
 FORMAT_VERSION = 1
 # The kinds of file that have moved on from it.
-LATER_VERSIONS = {"results": 2}
+LATER_VERSIONS = {"results": 3}
 
 _BINARY_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5", ".hdf", ".safetensors")
 _SUFFIXES = (*_BINARY_SUFFIXES, ".csv", ".tsv")
