@@ -63,12 +63,6 @@ class SolverRun(NamedTuple):
     status: Int[Array, ""]
 
 
-# A batch rule writes the class names of its arguments into the jaxpr, and stored sweeps know a
-# user's function by a digest of that jaxpr. They hold this name. For the same reason, `State`, and
-# any named tuple in a solver's problem or memory, must keep its class name and its structure.
-SolverRun.__name__ = "Run"
-
-
 class _Queue(NamedTuple):
     """A batch that has more instances than lanes, part of the way through.
 
@@ -193,7 +187,7 @@ def _run_queue(step: Step, mapped: PyTree, inputs: tuple, lanes: int) -> SolverR
             count, run = carry
             stepped = _with_status(run, *step(problem, run.state), *limits)
             # A finished lane keeps its result. Its memory is never read again, so is not selected.
-            kept = _select_lanes(run.status == _RUNNING, *map(_without_memory, (stepped, run)))
+            kept = select_lanes(run.status == _RUNNING, *map(_without_memory, (stepped, run)))
             return count + 1, kept._replace(state=kept.state._replace(memory=stepped.state.memory))
 
         return jax.lax.while_loop(keep_going, advance, (jnp.int32(0), run))[1]
@@ -210,7 +204,7 @@ def _run_queue(step: Step, mapped: PyTree, inputs: tuple, lanes: int) -> SolverR
         problem, limits, start = load_lanes(owners)
         # Leave when some of the lanes are idle, or if nothing is waiting, when all are.
         refill_at = jnp.where(started < total, int(_BUSY_SHARE * lanes), 0)
-        run = run_lanes(problem, limits, _select_lanes(fresh, start, queue.run), refill_at)
+        run = run_lanes(problem, limits, select_lanes(fresh, start, queue.run), refill_at)
         # Each instance looks up its lane. Writing lanes to their instances would be a scatter,
         # which is kept out of the solvers' loops for the sake of accelerators.
         held = owners[None] == jnp.arange(total, dtype=jnp.int32)[:, None]
@@ -238,7 +232,7 @@ def _without_memory(run: SolverRun) -> SolverRun:
     return run._replace(state=run.state._replace(memory=()))
 
 
-def _select_lanes(lanes: Array, chosen: PyTree, others: PyTree) -> PyTree:
+def select_lanes(lanes: Array, chosen: PyTree, others: PyTree) -> PyTree:
     """Take `chosen` in the lanes where the mask is true, and `others` in the rest."""
     return jax.tree.map(
         lambda x, y: jnp.where(jnp.broadcast_to(lanes, x.shape), x, y), chosen, others

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from taskcomm_jax.numerics.driver import State, Step
+from taskcomm_jax.numerics.driver import State, Step, select_lanes
 from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.numerics.sums import total
 
@@ -120,7 +120,7 @@ def ascent(evaluate: Evaluate, precondition: Precondition | None = None) -> Step
         accepted = first | (finite & (trial_value >= value))
         # A trial that is not finite keeps the old gradients, so no NaN enters the memory.
         before = memory.gradient, memory.p_gradient
-        gradients = _select(finite, (gradient, p_gradient), before)
+        gradients = select_lanes(finite, (gradient, p_gradient), before)
         fall, p_fall = map(jnp.subtract, before, gradients)
         memory = _update_memory(memory, trial - point, fall, p_fall, first)
         gain = jnp.where(finite, jnp.abs(trial_value - value), memory.progress)
@@ -128,7 +128,7 @@ def ascent(evaluate: Evaluate, precondition: Precondition | None = None) -> Step
         # the average starts from the gain that the gradient predicts for that trial.
         gain = jnp.where(first, _FIRST_STEP * steepness * safe_rsqrt(steepness), gain)
         progress = _PROGRESS_DECAY * memory.progress + (1 - _PROGRESS_DECAY) * gain
-        point, gradient, p_gradient = _select(accepted, (trial, *gradients), (point, *before))
+        point, gradient, p_gradient = select_lanes(accepted, (trial, *gradients), (point, *before))
         step_size = jnp.where(accepted, 1, memory.step_size * _BACKTRACK)
         memory = memory._replace(
             gradient=gradient, p_gradient=p_gradient, step_size=step_size, progress=progress
@@ -138,15 +138,6 @@ def ascent(evaluate: Evaluate, precondition: Precondition | None = None) -> Step
         return State(point, value, memory), progress
 
     return step
-
-
-def _select(lanes: Array, chosen: tuple[Points, ...], others: tuple[Points, ...]) -> list[Points]:
-    """Take `chosen` in the lanes where the mask is true, and `others` in the rest.
-
-    The driver's `_select_lanes` gives the same values, but broadcasts the mask differently. Using
-    one for both would change the solvers' jaxprs, by whose digests saved sweeps are recognised.
-    """
-    return [jnp.where(lanes[None, None], x, y) for x, y in zip(chosen, others, strict=True)]
 
 
 def _dot(a: Points, b: Points) -> Float[Array, " lanes"]:

@@ -75,10 +75,6 @@ class SplitComplex:
         )
 
 
-# Saved sweeps hold digests of jaxprs that contain this name. See `SolverRun` in `driver.py`.
-SplitComplex.__name__ = "Split"
-
-
 def shifted_inverse(
     matrices: SplitComplex, shift: Array | None = None
 ) -> tuple[SplitComplex, Float[Array, "count lanes"]]:

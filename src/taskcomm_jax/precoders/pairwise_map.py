@@ -47,7 +47,4 @@ def pairwise_map(
         A `Solution` with V, (slots·Σtx, D/2), and its exponent in nats.
     """
     inputs = SolverInputs(key, stats, link, channel, init)
-    # Passing the default on would add an input to the jaxpr, and so change the digest by which
-    # saved sweeps know a user's function that calls this one. A given `loading` is a tracer here.
-    options = {} if loading is DEFAULT_LOADING else {"loading": loading}
-    return maximised(objectives.pairwise_exponent, inputs, max_steps, rtol, options)
+    return maximised(objectives.pairwise_exponent, inputs, max_steps, rtol, {"loading": loading})

@@ -50,10 +50,6 @@ class SolverInputs(NamedTuple):
         return self.stats, self.link, self.channel
 
 
-# Saved sweeps hold digests of jaxprs that contain this name. See `numerics.driver.SolverRun`.
-SolverInputs.__name__ = "Inputs"
-
-
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class EveryStep:
