@@ -11,7 +11,7 @@ from timing import timed
 
 import taskcomm_jax as tc
 from taskcomm_jax.runtime.hardware import replicate, scatter
-from taskcomm_jax.simulation import pipeline as programs
+from taskcomm_jax.simulation.channel_source import draw_channels
 from taskcomm_jax.simulation.keys import seed_word
 
 
@@ -53,7 +53,7 @@ def test_the_share_of_a_point_that_draws_channels(data, slots, draws, report):
     for model in (tc.channels.tdl, tc.channels.cdl):
         model = functools.partial(model, profile="C")
         shared = replicate((seed_word(0), link, jax.tree_util.Partial(model)))
-        drawing = timed(functools.partial(programs.draw_channels, shared, indices), draws)
+        drawing = timed(functools.partial(draw_channels, shared, indices), draws)
         options = {"channel": model, "draws": draws, "progress": False}
         point = timed(functools.partial(tc.sweep, data, link, "mcr2", **options), draws, repeats=2)
         share = drawing.seconds / point.seconds

@@ -5,10 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from taskcomm_jax import sweep
-from taskcomm_jax.data.features import Features
-from taskcomm_jax.results.records import RECORD, Records, Run
+from taskcomm_jax import Scheme, pack, receivers, sweep
+from taskcomm_jax.data.features import Features, spans
+from taskcomm_jax.results.fingerprints import Fingerprint
+from taskcomm_jax.results.records import Records, Run
 from taskcomm_jax.simulation.axes import Point
+from taskcomm_jax.simulation.metrics import draw_dtype
 from taskcomm_jax.system.link import Link
 
 BLOCK = 16
@@ -54,6 +56,32 @@ def choosy(key, stats, link, channel):
     return jnp.where(channel[0, 0].real < 0, jnp.nan, diagonal(key, stats, link, channel))
 
 
+def twin_of(precoder):
+    """A linear precoder with the MAP classifier, written out as a `Scheme`."""
+
+    def design(key, stats, link, channel, gain=1.0):
+        found = precoder(key, stats, link, channel)
+        return gain * getattr(found, "precoder", found), stats, link
+
+    def encode(key, plan, device, features):
+        matrix, stats, link = plan
+        rows = spans([link.slots * antennas for antennas in link.tx])[device]
+        columns = spans(stats.widths)[device]
+        symbols = features if link.real else pack(features, features.shape[1:])
+        signal = (symbols - stats.mean[None, columns]) @ matrix[rows, columns].T
+        return signal.reshape(len(features), link.slots, -1)
+
+    def decode(plan, received, channel):
+        matrix, stats, link = plan
+        likelihoods = receivers.log_likelihoods(received, matrix, stats, link, channel)
+        return likelihoods + jnp.log(stats.priors)[None]
+
+    return Scheme(design, encode, decode)
+
+
+TWIN = twin_of(diagonal)
+
+
 def small_sweep(methods=diagonal, *, data=DATA, link=LINK, **options):
     return sweep(data, link, methods, **{"draws": 48, "block": BLOCK, "progress": False} | options)
 
@@ -67,7 +95,7 @@ def records_of(accuracies, names=("method", "power_dbm"), bound=1.0, **fields):
     for values, scores in accuracies.items():
         point, draws = (
             base.but(**dict(zip(names, values, strict=True))),
-            np.zeros(len(scores), RECORD),
+            np.zeros(len(scores), draw_dtype()),
         )
         draws["accuracy"], draws["radiated_power"], draws["group"] = scores, 1, -1
         right = np.sum(scores) * np.eye(2)
@@ -82,7 +110,7 @@ def records_of(accuracies, names=("method", "power_dbm"), bound=1.0, **fields):
         }
         records.datasets.setdefault(point["data"], about)
         for axis in ("data", "method", "channel"):
-            records.identities.setdefault(axis, {})[point[axis]] = {axis: point[axis]}
+            records.fingerprints[axis][point[axis]] = Fingerprint({axis: point[axis]})
     return records
 
 

@@ -18,8 +18,8 @@ RANKS = {name: rank for rank, row in enumerate(LAYERS.split()) for name in row.s
 
 # A released name never leaves this list.
 PUBLIC = {
-    "": """Adaptation Design Features InputError Link Method Results Stats Tradeoff adapt
-        channels delta_r design effective_channel fit_stats latency_tradeoff learning
+    "": """Adaptation Design Features InputError Link Method Results Scheme Stats Tradeoff
+        adapt channels delta_r design effective_channel fit_stats latency_tradeoff learning
         load_channels load_encoders load_features load_images load_precoders load_results
         load_tradeoff load_views load_weights merge_results objectives pack plots precoders
         receivers save_encoders save_features save_precoders sweep transmit transmit_power

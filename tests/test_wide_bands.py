@@ -15,7 +15,7 @@ import taskcomm_jax as tc
 from taskcomm_jax import objectives, precoders, receivers
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.runtime.identity import equations
-from taskcomm_jax.simulation.blocks import block_size, draws_a_piece
+from taskcomm_jax.simulation.blocks import block_size, draws_at_once
 from taskcomm_jax.system.realform import real_mixture
 
 KEY = jax.random.key(0)
@@ -57,7 +57,7 @@ def test_a_sweep_takes_fewer_draws_at_a_time_on_a_wide_band():
     stats = tc.fit_stats(*mixture((8, 8, 8), 10), (8, 8, 8))
     narrow, wide = tc.Link(), tc.Link(slots=1024)
     assert block_size(stats, link=wide) <= block_size(stats, link=narrow) / 4
-    assert (draws_a_piece(stats, narrow, 912), draws_a_piece(stats, wide, 912)) == (16, 1)
+    assert (draws_at_once(stats, narrow, 912), draws_at_once(stats, wide, 912)) == (16, 1)
 
 
 def test_algorithm_1_refuses_a_band_that_it_cannot_hold():

@@ -13,7 +13,7 @@ from sweep_cases import BLOCK, DATA, small_sweep
 
 from taskcomm_jax import load_results
 from taskcomm_jax.io.features import save_features
-from taskcomm_jax.results.records import RECORD
+from taskcomm_jax.simulation.metrics import draw_dtype
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux signals and limits")
 
@@ -21,9 +21,9 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux sign
 PROGRAM = """
 import itertools, os, resource, signal, sys
 from taskcomm_jax.cli.app import main
-from taskcomm_jax.study import runner
+from taskcomm_jax.store import folder
 
-runner._SAVE_INTERVAL_S = runner._WORK_PER_SAVE = 0
+folder._SAVE_INTERVAL_S = folder._WORK_PER_SAVE = 0
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def during_third_save(number):
@@ -104,7 +104,7 @@ def test_a_sweep_survives_a_kill_ctrl_c_and_a_full_disk(start, tmp_path):
     assert "same command carries on" in complaints
     assert "cache" not in complaints
 
-    room = (out / "draws.npz").stat().st_size + (RECORD.itemsize + 1) * draws // 10
+    room = (out / "draws.npz").stat().st_size + (draw_dtype().itemsize + 1) * draws // 10
     status, complaints, saved = attempt(f"resource.setrlimit(resource.RLIMIT_FSIZE, ({room},) * 2)")
     assert (status, saved) == (1, 6)
     assert complaints.splitlines()[-1] == "Error: File too large: o/draws.npz."

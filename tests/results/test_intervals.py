@@ -7,11 +7,11 @@ from sweep_cases import records_of
 
 from taskcomm_jax import InputError, Results
 from taskcomm_jax.results.intervals import mean_and_interval, share_and_interval, stopping_count
-from taskcomm_jax.results.records import RECORD
+from taskcomm_jax.simulation.metrics import draw_dtype
 
 
 def draws_with(accuracies):
-    draws = np.zeros(len(accuracies), RECORD)
+    draws = np.zeros(len(accuracies), draw_dtype())
     draws["accuracy"], draws["group"] = accuracies, -1
     return draws
 

@@ -5,8 +5,8 @@ import threading
 import jax
 from sweep_cases import diagonal, small_sweep
 
-from taskcomm_jax import precoders
 from taskcomm_jax.runtime import ahead
+from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.simulation.experiment import Experiment
 
 
@@ -37,12 +37,10 @@ def test_one_core_runs_no_job(monkeypatch):
 def test_a_later_method_is_compiled_once_and_on_another_thread(monkeypatch, caplog):
     monkeypatch.setattr(ahead, "core_count", lambda: 2)
 
+    @declare(revision=1)  # It passes for a built-in solver, which no other test has compiled.
     def later(*arguments):
         return diagonal(*arguments)
 
-    # It passes for one of ours, which no other test has compiled.
-    later.__module__ = precoders.__name__
-    monkeypatch.setattr(precoders, "later", later, raising=False)
     logged = jax.log_compiles()(Experiment.compile_solver)
     monkeypatch.setattr(Experiment, "compile_solver", logged)
     small_sweep()

@@ -15,7 +15,6 @@ from taskcomm_jax.channels.estimation import estimate_from_pilots, fit_prior
 from taskcomm_jax.channels.profiles import profile_named
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.precoders import maximise
-from taskcomm_jax.runtime.hardware import scatter
 from taskcomm_jax.schemes import blind
 from taskcomm_jax.simulation.channel_source import ChannelSource
 from taskcomm_jax.simulation.setups import Named, Setup
@@ -36,8 +35,8 @@ def known(channel=rayleigh, link=UNEQUAL, **settings):
     """What a sweep's first draws know."""
     named = Named("", DATA), Named("", tc.Method(diagonal)), Named("", channel)
     setup, indices = Setup(*named, link, keywords=MOTION, **settings), np.arange(512, dtype="u4")
-    block = ChannelSource(setup, Tracer(), {}).blocks(jnp.complex64)(indices, scatter(indices))
-    return jax.device_get(block)
+    source = ChannelSource(channel, setup.active_link, 0, Tracer(), setup.csi)
+    return jax.device_get(source.block(indices, jnp.complex64))
 
 
 def by_device(errors):
@@ -63,7 +62,7 @@ def test_across_subcarriers_it_is_the_lmmse_estimate_of_the_dense_formula():
         for n in NOISES
     ]
     found = known(functools.partial(tdl, profile="C", delay_spread_s=1e-6), link, pilots=4)
-    for errors in (by_device(found.channel - found.estimate), found.errors[0]):
+    for errors in (by_device(found.true - found.estimate), found.error_variance[0]):
         np.testing.assert_allclose(64 * errors, np.real(expected), rtol=0.03)
 
 
@@ -82,14 +81,14 @@ def test_the_precoder_sees_the_past_and_the_receiver_the_present():
     channel, for_design, estimate, errors, nmse = known(age_s=3e-3)
     assert np.mean(for_design * channel.conj()) / GAIN == pytest.approx(KEPT, abs=0.03)
     assert (estimate == channel).all() and not errors.any() and not nmse.any()
-    assert (channel == known().channel).all()
+    assert (channel == known().true).all()
 
 
 @pytest.mark.parametrize("error", [{"pilots": 4}, {"csi_error": 0.3}])
 def test_a_robust_precoder_meets_the_snr_that_is_left_when_the_error_is_noise(error):
     plain, robust = (known(age_s=3e-3, robust_precoding=r, **error) for r in (False, True))
     assert (plain.estimate == known(**error).estimate).all()
-    leak = by_device(plain.channel - plain.estimate) @ np.asarray(UNEQUAL.budgets)
+    leak = by_device(plain.true - plain.estimate) @ np.asarray(UNEQUAL.budgets)
     # With csi_error the leak follows each draw's gain, so its mean gives this only roughly.
     left = by_device(plain.for_design) / (1 + leak / UNEQUAL.noise)
     np.testing.assert_allclose(by_device(robust.for_design), left, rtol=0.03)

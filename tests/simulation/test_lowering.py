@@ -6,39 +6,53 @@ import jax
 import numpy as np
 import pytest
 from lowering import assert_fit_for_accelerators
-from sweep_cases import DATA, LINK
+from sweep_cases import DATA, LINK, TWIN
 
 from taskcomm_jax import precoders
 from taskcomm_jax.channels import cdl, rician
 from taskcomm_jax.channels.estimation import fit_prior
-from taskcomm_jax.receivers import map_classifier
+from taskcomm_jax.receivers.map import map_scores
 from taskcomm_jax.runtime.callables import Trace, by_name
-from taskcomm_jax.simulation import pipeline
-from taskcomm_jax.system.stats import fit_stats
+from taskcomm_jax.simulation import designer, pipeline
+from taskcomm_jax.simulation.channel_source import Channels, draw_channels, estimate_channels
+from taskcomm_jax.simulation.keys import System
+from taskcomm_jax.simulation.metrics import METRICS
+from taskcomm_jax.simulation.prepared_features import PreparedFeatures
+from taskcomm_jax.simulation.tracing import Tracer, probe_of
 
 
 def traced_steps():
     # No other test has five antennas, so none meets a trace made for another platform.
-    stats = fit_stats(DATA.train_features, DATA.train_labels, DATA.dims)
-    system = pipeline.System(np.uint32(0), stats, LINK.replace(rx=5))
+    features, link = PreparedFeatures(DATA, real=False), LINK.replace(rx=5, power_dbm=(0, 0))
+    system = System(np.uint32(0), features.stats, link)
     indices, error = np.arange(512, dtype=np.uint32), np.float32(0.1)
     channels, matrices = np.zeros((512, 5, 4), np.complex64), np.zeros((512, 4, 4), np.complex64)
-    test = pipeline.in_pieces(DATA.test_features, DATA.test_labels, np.eye(8))
-    receiving = (system, by_name(map_classifier), test, pipeline.Rules(True, True, 500))
-    model = Trace(rician, jax.random.key(0), system.link).function
-    rays = Trace(
-        functools.partial(cdl, moved_wavelengths=1), jax.random.key(0), system.link
-    ).function
-    prior, errors = fit_prior(system.link, channels, [channels]), np.zeros((512, 2), np.float32)
-    estimating = indices, indices, channels
+    model = Trace(rician, jax.random.key(0), link).function
+    rays = Trace(functools.partial(cdl, moved_wavelengths=1), jax.random.key(0), link).function
+    prior, errors = fit_prior(link, channels, [channels]), np.zeros((512, 2), np.float32)
+    estimating = indices, indices, channels, None
+    known = Channels(channels, channels, channels, errors, errors[:, 0])
+
+    metrics = {}
+    for metric in filter(lambda metric: metric.function, METRICS.values()):
+        metrics.setdefault(metric.reads, []).append(by_name(metric.function))
+    receiver = {"receiver": by_name(map_scores)}
+    linear = pipeline.Scoring(system, features.test_set, receiver, metrics, True, True, 500)
+    sizes = {"dims": DATA.dims, "classes": 3, "channel": (5, 4), "samples": 64}
+    stages = {}
+    for role in ("design", "encode", "decode"):
+        more = {} if role == "design" else {"design_keywords": {}}
+        probe = probe_of(role, {}, link, **sizes, **more)
+        stages[role] = Tracer().argument(getattr(TWIN, role), probe, TWIN.design)
     return [
-        pipeline.draw_channels.trace((system.seed, system.link, model), indices),
-        pipeline.draw_channels.trace((system.seed, system.link, rays), indices),
-        pipeline.estimate_channels.trace((system.seed, system.link, error, None), estimating),
-        pipeline.estimate_channels.trace((system.seed, system.link, error, prior), estimating),
-        pipeline.solve.trace((system, by_name(precoders.mcr2)), (indices, channels, {})),
-        pipeline.rate.trace(system, (matrices, channels, errors)),
-        pipeline.score.trace(receiving, (indices, matrices, channels, channels, errors)),
+        draw_channels.trace((system.seed, link, model), indices),
+        draw_channels.trace((system.seed, link, rays), indices),
+        estimate_channels.trace((system.seed, link, error, None), estimating),
+        estimate_channels.trace((system.seed, link, error, prior), estimating),
+        designer.solve.trace((system, by_name(precoders.mcr2)), (indices, channels, {})),
+        designer.rate.trace(system, (matrices, channels, errors)),
+        pipeline.score.trace(linear, (indices, known, matrices, indices.astype(np.int32))),
+        pipeline.score.trace(linear._replace(functions=stages), (indices, known)),
     ]
 
 

@@ -18,7 +18,6 @@ from taskcomm_jax import Method, load_results, merge_results
 from taskcomm_jax.channels import rayleigh, rician
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.simulation.experiment import Experiment
-from taskcomm_jax.study import runner
 
 
 @pytest.fixture
@@ -83,7 +82,7 @@ def test_a_full_disk_keeps_the_last_save(tmp_path, monkeypatch):
     def no_space(_descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(runner, "_SAVE_INTERVAL_S", 0)
+    monkeypatch.setattr("taskcomm_jax.store.folder._SAVE_INTERVAL_S", 0)
     monkeypatch.setattr(os, "fsync", no_space)
     with pytest.raises(OSError, match="No space"):
         small_sweep(draws=999, out=tmp_path)

@@ -80,10 +80,10 @@ def test_the_test_set_units_and_offsets_decide_nothing_and_each_device_works_alo
 
 
 def test_an_interrupted_command_resumes_and_its_checkpoint_encodes(adapted, monkeypatch):
-    def interrupted(self, taught, dims, number, real=TrainingChannels.round):
+    def interrupted(self, train, dims, number, real=TrainingChannels.round):
         if number == 2:
             raise KeyboardInterrupt
-        return real(self, taught, dims, number)
+        return real(self, train, dims, number)
 
     tc.save_features("mirrored.npz", MIRRORED)
     command = f"adapt mirrored.npz {FLAGS} --steps 60 --out o"

@@ -22,7 +22,7 @@ from sweep_cases import (
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.receivers import map_classifier
-from taskcomm_jax.schemes.named import Method
+from taskcomm_jax.schemes.linear import Method
 
 
 def diagonal_matrix(powers_dbm=(-5, -5)):
@@ -132,7 +132,7 @@ def test_a_users_channel_model_and_a_fitted_receiver():
 
 
 def test_a_long_test_set_is_sent_in_pieces_and_each_sample_counts_once(monkeypatch):
-    monkeypatch.setattr(programs, "_SAMPLES_A_PIECE", 64)
+    monkeypatch.setattr("taskcomm_jax.simulation.prepared_features._MOST_SAMPLES_A_PIECE", 64)
     data = features(test_samples=127)
     row = small_sweep(data=data, power_dbm=60, channel=np.eye(4), draws=1)
     assert row.table().accuracy[0] == pytest.approx(row.error_free_accuracy)
