@@ -91,6 +91,30 @@ def test_the_recipe_for_a_precoder_and_the_page_that_goes_on(table):
     np.testing.assert_allclose(tc.transmit_power(wide, stats, link), link.budgets, rtol=1e-4)
     run("docs/own-methods.md", names, {"tc.precoders.mcr2": "tc.precoders.none"})
     assert {"nearest_mean", "blocked"} <= set(names)
+    assert 0 < names["measured"].table().brier.item() < 2
+
+
+def test_the_recipe_for_a_transmitter_is_short_and_gives_its_table(table, monkeypatch):
+    page = "docs/how-to/transmitter.md"
+    (example,) = blocks(page, "python")
+    assert len(example.splitlines()) < 30
+    monkeypatch.setitem(tc.precoders.METHODS, "mcr2", tc.precoders.mcr2)  # Undoes `quickly`.
+    results = run(page)["results"]
+
+    rows = results.table().sort_values(["method", "clip_db"])
+    clipped, unclipped, linear = rows.itertuples()
+    assert not rows.failed.any()
+    np.testing.assert_allclose(rows.radiated_power, 1, rtol=1e-4)
+    assert clipped.papr_db < linear.papr_db - 5
+    # A limit that no sample reaches leaves mcr2's own signal, which meets the same noise.
+    assert unclipped.papr_db == pytest.approx(linear.papr_db, abs=0.05)
+    gap = results.select(clip_db=20).difference("clipped", "mcr2")
+    assert gap.paired.item() and -0.002 < gap.low.item() <= gap.high.item() < 0.002
+
+    text = (ROOT / page).read_text("utf-8")
+    printed = np.array(re.findall(r"(?m)\| ([\d.]+) \| ([\d.]+) \|$", text), float)
+    np.testing.assert_allclose(rows.accuracy, printed[:, 0], atol=0.003)
+    np.testing.assert_allclose(rows.papr_db, printed[:, 1], atol=0.1)
 
 
 @pytest.mark.filterwarnings("ignore:street.npy has 32 receivers")
