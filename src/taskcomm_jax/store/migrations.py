@@ -84,6 +84,8 @@ def _fingerprint(kind: str, entries: Mapping[str, str]) -> Fingerprint:
     functions, contents, traces, keywords = {}, "", {}, []
     defaults: dict[str, dict[str, str]] = {}
     for key, value in entries.items():
+        if key.startswith("fit "):
+            continue  # It belongs to one point: see `_fit`.
         if key.startswith("{"):
             opaque = "calls Python: "
             traces[key] = Digest(value.removeprefix(opaque), "", value.startswith(opaque))
@@ -93,7 +95,7 @@ def _fingerprint(kind: str, entries: Mapping[str, str]) -> Fingerprint:
             defaults.setdefault(default[1], {})[default[2]] = value
         elif key in ("data", "features") or re.fullmatch("[0-9a-f]{32}", value):
             contents = value
-        elif not key.startswith("fit "):
+        else:
             functions[key] = value
     revisions = {name: 1 for name in functions.values() if name not in (OWN, FITTED)}
     if kind == "method":
