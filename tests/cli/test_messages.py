@@ -48,7 +48,7 @@ def test_an_argument_becomes_the_flag_of_the_running_command(command, message, s
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("train", "Give `pilots`, or use `jax.enable_x64(True)`."),
+        ("train", "Give `margin`, or use `jax.enable_x64(True)`."),
         ("sweep", "`groups` and `features` are no flags, nor is `taskcomm train`."),
         ("sweep", "No flag says `equal_power=False`."),
         ("sweep", "There is no file runs/`out`, `out`.npz, `out`/z.npz or my`seed`."),

@@ -214,7 +214,7 @@ def test_a_keyword_of_any_name_is_printed_along_its_values():
                 ("--x snr", "--x must be"),
                 ("--x slots --lines slots", "only one of"),
                 ("--only power-dbm=7", "no power_dbm '7'"),
-                ("--only power-dbm=0 --target-accuracy 0.9", "two powers"),
+                ("--only power-dbm=0 --target-accuracy 0.9", "two or more values of --power-dbm"),
                 ("--label Ours", "takes the form"),
                 ("--label mcr3=Ours", "nothing of that name"),
                 ("--label 'mcr2=$a^$' --math", "cannot draw"),

@@ -263,7 +263,7 @@ def test_a_cluster_is_probed_for_only_on_request(monkeypatch):
         ("design z.npz h.npz --out v.txt", ".npz or .mat"),
         ("design z.npz h.npz --out h.npz", "overwrite the input"),
         ("design z.npz h.npz --out v.npz --tx 3", "--tx adds up to 6"),
-        ("design z.npz h.npz --out v.npz --method none --rtol 0", "takes no rtol"),
+        ("design z.npz h.npz --out v.npz --method none --rtol 0", "takes no --rtol"),
     ],
 )
 def test_bad_flags_get_one_sentence_and_write_nothing(folder, words, message):

@@ -69,7 +69,7 @@ def test_stamp_as_other_programs_read_it(tmp_path, suffix):
     path, settings = tmp_path / f"a{suffix}", {"power": np.arange(2), "slots": range(2), "é": None}
     save_arrays(path, "results", {"method": np.array(NAMES, object)}, settings=settings)
     held = scipy.io.loadmat(path, squeeze_me=True) if suffix == ".mat" else dict(np.load(path))
-    assert (held["format"], held["format_version"]) == ("results", 2)
+    assert (held["format"], held["format_version"]) == ("results", 3)
     assert json.loads(str(held["versions"]))["jax"] == jax.__version__
     assert tuple(held["method"]) == NAMES
     arrays, read = load_arrays(path, "results")

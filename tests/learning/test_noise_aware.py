@@ -46,8 +46,8 @@ def test_each_power_has_a_network_of_its_own_which_gives_up_on_nan(swept):
     # One structure means that a sweep's scoring program serves every power.
     assert jax.tree.structure(first) == jax.tree.structure(second)
     received = np.array([[1, 1j], [np.nan, 0]], np.complex64)
-    decided = jax.jit(first)(received, np.eye(2, dtype=np.complex64), stats, link, CHANNELS[0])
-    assert 0 <= decided[0] < 16 and decided[1] == -1
+    scores = jax.jit(first)(received, np.eye(2, dtype=np.complex64), stats, link, CHANNELS[0])
+    assert scores.shape == (2, 16) and np.isfinite(scores[0]).all() and np.isnan(scores[1]).all()
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])

@@ -1,6 +1,9 @@
 """Pilots, ageing and robust precoding in a sweep, against closed forms."""
 
 import functools
+import json
+import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +38,9 @@ def known(channel=rayleigh, link=UNEQUAL, **settings):
     """What a sweep's first draws know."""
     named = Named("", DATA), Named("", tc.Method(diagonal)), Named("", channel)
     setup, indices = Setup(*named, link, keywords=MOTION, **settings), np.arange(512, dtype="u4")
-    source = ChannelSource(channel, setup.active_link, 0, Tracer(), setup.csi)
+    source = ChannelSource(
+        channel, setup.active_link, 0, Tracer(), setup.csi, setup.keywords_for("channel")
+    )
     return jax.device_get(source.block(indices, jnp.complex64))
 
 
@@ -114,17 +119,18 @@ def test_a_row_equals_that_point_alone_and_an_age_of_zero_has_no_speed():
 
 
 def test_a_folder_from_before_pilots_grows_and_its_points_stand_at_none(tmp_path):
-    small_sweep(out=tmp_path, csi_error=[0, 0.1])
-    with np.load(tmp_path / "draws.npz") as saved:
-        arrays = {name: saved[name] for name in saved if name != "csi_nmse"}
-    index = arrays["index"].tobytes()
-    index = index.replace(b'"pilots": 0, "age_s": 0.0, "robust_precoding": false, ', b"")
-    assert b"pilots" not in index
-    np.savez(tmp_path / "draws.npz", **arrays | {"index": np.frombuffer(index, np.uint8)})
+    with np.load(Path(__file__).parents[1] / "samples" / "results-v2" / "draws.npz") as saved:
+        arrays, index = dict(saved), json.loads(saved["index"].tobytes())
+    assert "csi_nmse" not in arrays and "pilots" not in index["runs"][0]
+    index["runs"][1]["csi_error"] = 0.1
+    arrays["index"] = np.frombuffer(json.dumps(index).encode(), np.uint8)
+    np.savez(tmp_path / "draws.npz", **arrays)
     np.testing.assert_equal(tc.load_results(tmp_path).table().csi_nmse.tolist(), [0, np.nan])
     assert "pilots" not in tc.load_results(tmp_path).settings
 
-    small_sweep(out=tmp_path, pilots=[0, 8])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*other library versions")
+        small_sweep("none", out=tmp_path, pilots=[0, 8], vary={"rician_factor": 0}, draws=8)
     grown = tc.load_results(tmp_path).select(csi_error=0)
     (panel,) = (
         lay_out(grown._records, "pilots").arranged(entries_of(grown._records, "nmse")).values()
@@ -146,9 +152,9 @@ def test_a_users_model_ages_by_its_keyword_and_keeps_a_carrier_of_its_own():
         ({"pilots": 3}, "4 transmit antennas need at least 4 orthogonal pilots"),
         ({"pilots": -4}, "at least 0"),
         ({"pilots": 4, "csi_error": 0.1}, "both set the estimate's error"),
-        ({"robust_precoding": True}, "needs the error of --pilots"),
-        ({"age_s": 1e-3}, "give speed_mps"),
-        ({"speed_mps": 3}, "needs age_s"),
+        ({"robust_precoding": True}, "needs the error of `pilots`"),
+        ({"age_s": 1e-3}, "give `speed_mps`"),
+        ({"speed_mps": 3}, "needs `age_s`"),
         ({"age_s": 5, "speed_mps": 3}, "5 ms is 5e-3"),
         ({"age_s": 1e-3, "speed_mps": 3, "carrier_hz": 3.5}, "3.5 GHz is 3.5e9"),
         ({"age_s": 1e-3, "speed_mps": 3, "channel": STACK}, "'recorded' cannot age"),

@@ -17,6 +17,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.runtime import declarations
 from taskcomm_jax.schemes.named import as_method, method_names
 from taskcomm_jax.schemes.roles import given_functions
+from taskcomm_jax.simulation import metrics
 from taskcomm_jax.simulation.keys import Stream, draw_key
 from taskcomm_jax.simulation.pipeline import NOISE_REVISION
 from taskcomm_jax.store.files import load_records
@@ -124,6 +125,15 @@ def test_a_function_that_calls_a_changed_kernel_is_not_refused(fitted, tmp_path,
     np.testing.assert_array_equal(draws_of(grown), draws_of(small_sweep({"mine": method})))
     kept = tc.load_results(tmp_path / "draws-superseded.npz")
     np.testing.assert_array_equal(draws_of(kept)[:16], before)
+
+
+def test_a_revised_metric_is_measured_again_at_the_sweeps_points(tmp_path, monkeypatch):
+    small_sweep(power_dbm=[-5, 0], metrics="ece", out=tmp_path)
+    revise(monkeypatch, metrics.ece)
+    with pytest.warns(UserWarning, match="draws of 'ece'"):
+        small_sweep(power_dbm=0, metrics="ece", out=tmp_path)
+    assert tc.load_results(tmp_path).table().ece.isna().tolist() == [True, False]
+    assert tc.load_results(tmp_path / "draws-superseded.npz").table().ece.notna().all()
 
 
 def scaled(key, stats, link, channel, gain=1.0, spare=2):

@@ -182,7 +182,7 @@ def greedy(key, stats, link, channel):
         ({"validation": 0}, "every choice rests"),
         ({"jitter": None}, "not None"),
         ({"steps": 0}, "steps must be"),
-        ({"learning_rate": -1.0}, "--learning-rate must be"),
+        ({"learning_rate": -1.0}, "`learning_rate` must be"),
         ({"link": tc.Link()}, "2 devices, but tx lists 3"),
         ({"recipe": tc.learning.Recipe()}, "need views"),
         ({"data": IMAGES, "recipe": tc.learning.Recipe(joint_norm=True)}, "works alone"),

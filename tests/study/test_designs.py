@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from sweep_cases import DATA, LINK, choosy, diagonal, fading, packed, plain_delta_r
 
-from taskcomm_jax import design
+from taskcomm_jax import Method, design
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.precoders import Solution
 
@@ -51,14 +51,22 @@ def test_failed_solves_are_marked_and_zero():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"channels": fading(3)[:, :2]}, "do not fit rx 4"),
-        ({"channels": fading(6).reshape(3, 2, 4, 4)}, "--slots"),
+        ({"channels": fading(3)[:, :2]}, "do not fit `rx` 4"),
+        ({"channels": fading(6).reshape(3, 2, 4, 4)}, "`slots` 1"),
         ({"init": np.zeros((2, 4, 4))}, "one precoder or 3"),
         ({"init": np.full((4, 4), np.inf)}, "NaN or infinity"),
         ({"max_steps": 0}, "max_steps"),
-        ({"rtol": 0}, "takes no rtol"),
+        ({"rtol": 0}, "takes no `rtol`"),
     ],
 )
 def test_bad_input_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         design(DATA, LINK, **{"channels": fading(3), "method": tagged} | options)
+
+
+def test_a_method_with_features_of_its_own_is_designed_for_those():
+    louder = dataclasses.replace(DATA, train_features=2 * DATA.train_features + 1)
+    found = design(DATA, LINK, fading(3), Method(diagonal, features=louder), progress=False)
+    expected = design(louder, LINK, fading(3), diagonal, progress=False)
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
+    assert not np.allclose(found.mean, design(DATA, LINK, fading(3), diagonal, progress=False).mean)

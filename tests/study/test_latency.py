@@ -97,8 +97,8 @@ def test_saved_studies_read_back_as_does_the_first_format(tradeoff, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"bandwidth_hz": 0}, "--bandwidth-hz must be positive"),
-        ({"bandwidth_hz": np.nan}, "--bandwidth-hz must be positive"),
+        ({"bandwidth_hz": 0}, "`bandwidth_hz` must be positive"),
+        ({"bandwidth_hz": np.nan}, "`bandwidth_hz` must be positive"),
         ({"vddib": {8: 0.9}}, "what train_vddib returns"),
         ({"vddib": dataclasses.replace(SCORES, devices=3)}, "VDDIB has 3 devices"),
         ({"slots": 0, "vddib": lambda: pytest.fail("Training began.")}, "slots must be"),

@@ -62,7 +62,7 @@ def test_a_column_that_is_never_sent_radiates_nothing():
 
 def test_unequal_power_is_pointed_out_and_a_silent_device_stays_silent():
     methods = {"both": diagonal, "one": lambda *s: diagonal(*s) * jnp.array([1.0, 1, 0, 0])[None]}
-    with pytest.warns(RuntimeWarning, match="unequal power.*'both'.*'one'.*--equal-power"):
+    with pytest.warns(RuntimeWarning, match="unequal power.*'both'.*'one'.*equal_power=True"):
         small_sweep(methods)
     table = small_sweep(methods, equal_power=True).table()
     np.testing.assert_allclose(table.radiated_power, [1, 0.5], rtol=1e-5)
@@ -82,7 +82,7 @@ def test_intervals_are_taken_over_groups():
 
 def test_margin_never_stops_within_a_stack_that_may_be_sorted():
     channels = fading(1000) * np.repeat([30, 0.01], 500)[:, None, None]
-    with pytest.warns(UserWarning, match="margin stops no point within a stack"):
+    with pytest.warns(UserWarning, match="`margin` stops no point within a stack"):
         assert small_sweep(channel=channels, draws=None, margin=0.02).table().draws[0] == 1000
 
 

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from scipy.special import log_softmax
 from sklearn import metrics as sklearn
 from sklearn.calibration import calibration_curve
-from sweep_cases import DATA, LINK, TWIN, choosy, diagonal, draws_of, fading, packed, small_sweep
+from sweep_cases import DATA, TWIN, choosy, diagonal, draws_of, fading, packed, small_sweep
 from typer.testing import CliRunner
 
 import taskcomm_jax as tc
@@ -114,7 +114,7 @@ def test_its_name_stays_text_in_plots_and_latex(results):
     assert ax.get_ylabel() == r"lost \$ & 5%_"
     np.testing.assert_allclose(ax.lines[0].get_ydata(), results.select(method="a").table()[ODD])
     assert results.plot(ODD, ax=Figure().add_subplot(), labels={ODD: "Lost"}).get_ylabel() == "Lost"
-    with pytest.raises(InputError, match="hold no ece: sweep with it"):
+    with pytest.raises(InputError, match="hold no ece: a sweep measures it only"):
         results.latex("ece")
 
 
@@ -272,5 +272,5 @@ def test_the_flag_asks_for_metrics_and_its_help_lists_them_all(tmp_path, monkeyp
     assert "Macro-F1 in %" in output and "macro_f1.svg, macro_f1.tex" in output
     with pytest.warns(UserWarning, match="have no papr_db"):
         assert "Macro-F1 in %" in taskcomm(f"{sweep} --metric papr_db,macro_f1 --formats svg")
-    with pytest.raises(InputError, match="hold no ece: sweep with it among the --metric"):
+    with pytest.raises(InputError, match="hold no ece: a sweep measures it only if --metric"):
         taskcomm("report o --metric ece")

@@ -152,7 +152,7 @@ def test_a_failure_in_float32_advises_float64():
     def overflowing(*system):
         return diagonal(*system) * jnp.exp(100 * system[1].priors.sum()) / np.exp(50) / np.exp(50)
 
-    with pytest.warns(UserWarning, match="48 of 48 draws failed.*--x64"):
+    with pytest.warns(UserWarning, match="48 of 48 draws failed.*enable_x64"):
         small_sweep(overflowing)
     with jax.enable_x64(True):
         assert not small_sweep(overflowing).table().failed[0]

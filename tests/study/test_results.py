@@ -32,7 +32,7 @@ def test_the_version_1_sample_still_gives_its_table_and_settings(tmp_path):
         read_csv(SAMPLE / "results.csv"), read_csv(tmp_path / "results.csv"), strict=True
     ):
         assert ",".join(new).startswith(COLUMNS)
-        assert (old.pop("format_version"), new["format_version"]) == ("1", "2")
+        assert (old.pop("format_version"), new["format_version"]) == ("1", "3")
         assert old.pop("method") == new["method"]
         assert {k: float(new[k]) for k in old} == pytest.approx({k: float(old[k]) for k in old})
     described = json.loads((SAMPLE / "settings.json").read_text())
@@ -87,7 +87,7 @@ def test_points_of_unequal_length_survive_saving(tmp_path):
 def test_matlab_gets_every_draw_and_the_table(tmp_path):
     results = load_results(SAMPLE)
     results.save(tmp_path / "results.mat")
-    for version, path in [(2, tmp_path / "results.mat"), (1, SAMPLE / "results.mat")]:
+    for version, path in [(3, tmp_path / "results.mat"), (1, SAMPLE / "results.mat")]:
         found = loadmat(path, squeeze_me=True)
         assert (found["format_version"], found["method"].tolist()) == (version, ["random", "none"])
         np.testing.assert_array_equal(found["accuracy"], results.per_draw().accuracy.squeeze())
@@ -109,7 +109,7 @@ def test_names_stay_text_in_files_and_in_jupyter(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "version"),
+        ({"format_version": 4}, "version"),
         ({"format": "precoders"}, "not results"),
         ({"nmse": np.zeros(3)}, "damaged"),
     ],

@@ -198,7 +198,7 @@ def test_a_real_link_refuses_a_complex_signal():
 def test_what_needs_a_precoder_refuses_it():
     with pytest.raises(InputError, match="no precoder"):
         tc.design(DATA, LINK, fading(2), TWIN)
-    with pytest.raises(InputError, match="plain precoder"):
+    with pytest.raises(InputError, match="no precoder"):
         tc.adapt(DATA, LINK, method=TWIN)
 
 

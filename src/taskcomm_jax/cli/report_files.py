@@ -135,7 +135,7 @@ def _confusion_rows(records: Records, _: ReportFlags) -> Iterator[Row]:
 
 def _distribution_rows(records: Records, _: ReportFlags) -> Iterator[Row]:
     """Each accuracy that occurred, with the share of the draws that are at or below it."""
-    for point, runs in records.samples().items():
+    for point, runs in records.by_seed().items():
         values, counts = np.unique(summaries.pooled(runs)["accuracy"], return_counts=True)
         for value, share in zip(values, counts.cumsum() / counts.sum(), strict=True):
             yield point | {"accuracy": value, "share_of_draws": share}

@@ -110,7 +110,7 @@ class Curves:
         scales.set_names(ax, names, width_in)
 
     def _distributions(self, ax: Axes, setting: Point) -> None:
-        samples, lines = self.layout.records.samples(), self._lines(setting)
+        samples, lines = self.layout.records.by_seed(), self._lines(setting)
         for rank, (line, look) in enumerate(lines):
             values = self.metric.scale * np.sort(
                 pooled(samples[line[None].point])[self.metric.name]

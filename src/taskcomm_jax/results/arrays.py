@@ -44,7 +44,7 @@ def on_grid(records: Records, items: dict[Point, np.ndarray], fill: Any) -> Any:
 
 def dense_draws(records: Records) -> dict[str, np.ndarray]:
     """Each field of every draw, on the dimensions and then the draw, padded with NaN or −1."""
-    items = {point: pooled(runs) for point, runs in records.samples().items()}
+    items = {point: pooled(runs) for point, runs in records.by_seed().items()}
     grid = on_grid(records, items, empty_draws(1, records.extra_metrics)[0])
     names = *records.metrics(), "status", "group"
     return {name: np.ascontiguousarray(grid[name]) for name in names}

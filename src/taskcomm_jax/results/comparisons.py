@@ -52,7 +52,7 @@ def _matched(
 def difference_rows(records: Records, method: str, baseline: str, metric: str) -> list[Row]:
     """For each setting that both have, method − baseline with its 95% interval."""
     check_metric(metric, records.metrics())
-    samples = records.select({"method": [method, baseline]}).samples()
+    samples = records.select({"method": [method, baseline]}).by_seed()
     first, second = (records.fingerprints["method"][name] for name in (method, baseline))
     rows = []
     for setting, ours, theirs in counterparts(records, samples, method, baseline):
@@ -98,7 +98,7 @@ def _unpaired_difference(
 def unequal_power_warning(records: Records) -> UnequalPowerWarning | None:
     """Where methods differ most in the power that they radiate, if by more than a tenth."""
     powers = {}
-    for point, runs in records.samples().items():
+    for point, runs in records.by_seed().items():
         draws = pooled(runs)
         if not point["equal_power"] and (sound := draws["status"] < FIRST_FAILURE).any():
             powers[point] = float(draws["radiated_power"][sound].mean())

@@ -28,7 +28,7 @@ def power_rows(records: Records, accuracy: float, baseline: str | None) -> list[
     baseline = baseline or ("mcr2" if "mcr2" in methods else methods[0])
     records.select({"method": [baseline]})
     curves: dict[Point, list[Row]] = {}
-    for point, row in zip(records.samples(), mean_rows(records), strict=True):
+    for point, row in zip(records.by_seed(), mean_rows(records), strict=True):
         curves.setdefault(point.but(**dict.fromkeys(POWER_AXES)), []).append(row)
     found = {point: _crossing(curve, "accuracy", accuracy) for point, curve in curves.items()}
     references: dict[Point, list[tuple[Point, tuple[float, bool]]]] = {}

@@ -10,7 +10,7 @@ import numpy as np
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.fingerprints import Digest, Fingerprint
 from taskcomm_jax.simulation.axes import AXES, FORMER_VALUES, Point, as_text, axis_named
-from taskcomm_jax.simulation.metrics import METRICS, STANDARD, Metric, empty_draws, own_metric
+from taskcomm_jax.simulation.metrics import METRICS, STANDARD, Metric, empty_draws, stored_metric
 
 # The kinds of things that have names, and fingerprints behind them. The first three are axes.
 NAMED = ("data", "method", "channel", "metric")
@@ -79,11 +79,10 @@ class Records:
 
     def metrics(self) -> dict[str, Metric]:
         """Every metric by name. A user's stays theirs, even under a built-in one's name."""
-        metrics = dict(STANDARD)
-        for name, fingerprint in self.fingerprints["metric"].items():
-            built_in = METRICS.get(fingerprint.functions["metric"])
-            metrics[name] = replace(built_in, name=name) if built_in else own_metric(name)
-        return metrics
+        return STANDARD | {
+            name: stored_metric(name, fingerprint.functions["metric"])
+            for name, fingerprint in self.fingerprints["metric"].items()
+        }
 
     def with_metrics(self, metrics: Mapping[str, Fingerprint]) -> "Records":
         """The records with just these extra metrics. Those that they lack are NaN."""
@@ -147,7 +146,7 @@ class Records:
         free = self.varying()
         return [name for name in self.columns() if name in free or len(self.values(name)) == 1]
 
-    def samples(self) -> dict[Point, dict[int, Run]]:
+    def by_seed(self) -> dict[Point, dict[int, Run]]:
         """For each point less its seed, the run of each seed."""
         pooled: dict[Point, dict[int, Run]] = {}
         for point, run in self.runs.items():
@@ -190,6 +189,8 @@ class Records:
 def check_metric(name: str, known: Collection[str]) -> None:
     """Refuse a metric that is not among those known."""
     if name in METRICS and name not in known:
-        raise InputError(f"These results hold no {name}: sweep with it among the `metrics`.")
+        raise InputError(
+            f"These results hold no {name}: a sweep measures it only if `metrics` names it."
+        )
     if name not in known:
         raise InputError(f"The metric must be one of {', '.join(known)}, not {name!r}.")

@@ -70,7 +70,7 @@ def counts_for(draws: np.ndarray, metric: str) -> np.ndarray:
 def mean_rows(records: Records) -> list[Row]:
     """For each point: its means, the ends of their 95% intervals, and its failures."""
     rows, metrics = [], records.metrics()
-    for point, runs in records.samples().items():
+    for point, runs in records.by_seed().items():
         draws = pooled(runs)
         row = {**point, "draws": len(draws)}
         for name, metric in metrics.items():
@@ -93,7 +93,7 @@ def sample_accuracies(records: Records) -> dict[Point, np.ndarray]:
     if records.version_1:
         raise InputError("Results of format version 1 hold no counts by sample: sweep again.")
     found = {}
-    for point, runs in records.samples().items():
+    for point, runs in records.by_seed().items():
         unknown = np.full(sum(records.datasets[point["data"]]["test_counts"]), np.nan)
         counts = sum(unknown if run.correct is None else run.correct for run in runs.values())
         found[point] = np.divide(counts, sum(len(run.draws) for run in runs.values()))
@@ -104,7 +104,7 @@ def outage_rows(records: Records, accuracy: float) -> list[Row]:
     """For each point: the share of draws whose accuracy is below the target, with its interval."""
     check_fraction(accuracy)
     rows = []
-    for point, runs in records.samples().items():
+    for point, runs in records.by_seed().items():
         draws = pooled(runs)
         found = share_and_interval(draws["accuracy"] < np.float32(accuracy), draws["group"])
         ends = dict(zip(("outage", "outage_low", "outage_high"), found, strict=True))
@@ -120,7 +120,7 @@ def confusions(records: Records) -> dict[Point, np.ndarray]:
     if records.version_1:
         raise InputError("Results of format version 1 hold no confusion matrices: sweep again.")
     found = {}
-    for point, runs in records.samples().items():
+    for point, runs in records.by_seed().items():
         samples = np.array(records.datasets[point["data"]]["test_counts"], float)
         sent = np.where(samples, samples, np.nan) * sum(len(run.draws) for run in runs.values())
         found[point] = sum(np.asarray(run.confusion) for run in runs.values()) / sent[:, None]

@@ -14,7 +14,9 @@ _CAUSES = {
 }
 
 
-def failure_warning(status: np.ndarray, consequence: str, *, x64: bool, built_in: bool) -> str:
+def failure_warning(
+    status: np.ndarray, consequence: str, *, x64: bool, built_in: bool, linear: bool = True
+) -> str:
     """How many of these draws failed and why, or nothing if none did.
 
     Built-in precoders exceed a budget only through rounding; a user's may simply spend too much.
@@ -30,8 +32,13 @@ def failure_warning(status: np.ndarray, consequence: str, *, x64: bool, built_in
             "not ‖V_k‖² ≤ P_k. Scale each device's block until tc.transmit_power(precoder, stats, "
             "link) is at most link.budgets. `equal_power` does not excuse it."
         )
+    if NOT_FINITE in codes and not linear:
+        text += (
+            " Look for NaN or infinity in the plan, the signals and the scores, and for negative "
+            "labels. A division by a power of zero is a common cause."
+        )
     from_rounding = [BREAKDOWN, NOT_FINITE, OVER_BUDGET] if built_in else [BREAKDOWN, NOT_FINITE]
-    if not x64 and np.isin(codes, from_rounding).any():
+    if linear and not x64 and np.isin(codes, from_rounding).any():
         text += (
             " float32 can be the cause, as when one device arrives far above the rest: "
             "use `jax.enable_x64(True)`."

@@ -1,7 +1,8 @@
 """The list of metrics: everything that a sweep can measure in a draw.
 
 Tables, files, differences, plots and the command line work from this list. To add a metric, write
-a function `f(what it reads, labels)` of the metric's name, and add an entry to `_OPTIONAL`.
+and `declare` a function `f(what it reads, labels)`, and add an entry to `_OPTIONAL`. Then name it
+in the docstring of `sweep` and in the help of `cli/report_options.py`.
 """
 
 import dataclasses
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from taskcomm_jax.runtime.declarations import declare
+from taskcomm_jax.runtime.declarations import declaration_of, declare
 from taskcomm_jax.system.transmission import Signals
 
 Labels = Int[Array, " samples"]
@@ -33,7 +34,7 @@ class Metric:
             metric with the unit "%" is stored as a fraction.
         decimals: those that a table shows.
         function: `f(what it reads, labels)`, for a whole test set. It returns one value, or one for
-            each sample. None for the standard metrics, which the pipeline always gives.
+            each sample. None for the standard metrics, which `Experiment._block` works out.
         reads: "scores" are normalised log-probabilities, which a receiver that returns labels
             lacks. "decisions" are one-hot rows. "signals" are those of all the antennas.
         bounds: the values that it can take. No interval reaches past them.
@@ -47,7 +48,7 @@ class Metric:
     decimals: int = 3
     function: Callable[..., Any] | None = None
     reads: Literal["scores", "decisions", "signals"] = "scores"
-    bounds: tuple[float, float] = (0, math.inf)
+    bounds: tuple[float, float] = (-math.inf, math.inf)
     words: str = ""
     log_scale: bool = False
 
@@ -70,7 +71,7 @@ class Metric:
 def own_metric(name: str, function: Callable[..., Any] | None = None) -> Metric:
     """A user's metric, of which only the name is known."""
     label = name.replace("$", r"\$")  # The name is text, where a label may hold mathematics.
-    return Metric(name, label, function=function, bounds=(-math.inf, math.inf), words=name)
+    return Metric(name, label, function=function, words=name)
 
 
 @declare(revision=1)
@@ -131,32 +132,40 @@ def _mean_ratio(counts: Int[Array, " classes"], totals: Int[Array, " classes"]) 
     return jnp.nanmean(counts.astype(float) / totals.astype(float))
 
 
-_FRACTION = (0, 1)
+_FRACTION, _POSITIVE = (0, 1), (0, math.inf)
+# fmt: off
 ACCURACY = Metric("accuracy", "Accuracy", "%", 1, bounds=_FRACTION)
 _STANDARD = (
     ACCURACY,
-    Metric("nmse", "NMSE", log_scale=True),
-    Metric("delta_r", r"$\Delta R$", "nats", 2, words="Coding rate reduction in nats"),
-    Metric(
-        "radiated_power",
-        "Radiated power over the budget",
-        decimals=2,
-        words="Power radiated over the budget",
-    ),
-    Metric("csi_nmse", "NMSE of the channel estimate"),
+    Metric("nmse", "NMSE", bounds=_POSITIVE, log_scale=True),
+    Metric("delta_r", r"$\Delta R$", "nats", 2, bounds=_POSITIVE,
+           words="Coding rate reduction in nats"),
+    Metric("radiated_power", "Radiated power over the budget", decimals=2, bounds=_POSITIVE,
+           words="Power radiated over the budget"),
+    Metric("csi_nmse", "NMSE of the channel estimate", bounds=_POSITIVE),
 )
 _OPTIONAL = (
-    Metric("top5_accuracy", "Top-5 accuracy", "%", 1, top5_accuracy, bounds=_FRACTION),
+    Metric("top5_accuracy", "Top-5 accuracy", "%", 1, top5_accuracy, "scores", _FRACTION),
     Metric("macro_f1", "Macro-F1", "%", 1, macro_f1, "decisions", _FRACTION),
-    Metric(
-        "balanced_accuracy", "Balanced accuracy", "%", 1, balanced_accuracy, "decisions", _FRACTION
-    ),
-    Metric("log_loss", "Log loss", "nats", 3, log_loss),
-    Metric("ece", "Expected calibration error", "%", 1, ece, bounds=_FRACTION),
-    Metric("papr_db", "PAPR", "dB", 1, papr_db, "signals"),
+    Metric("balanced_accuracy", "Balanced accuracy", "%", 1, balanced_accuracy, "decisions",
+           _FRACTION),
+    Metric("log_loss", "Log loss", "nats", 3, log_loss, "scores", _POSITIVE),
+    Metric("ece", "Expected calibration error", "%", 1, ece, "scores", _FRACTION),
+    Metric("papr_db", "PAPR", "dB", 1, papr_db, "signals", _POSITIVE),
 )
+# fmt: on
 STANDARD: dict[str, Metric] = {metric.name: metric for metric in _STANDARD}
 METRICS: dict[str, Metric] = STANDARD | {metric.name: metric for metric in _OPTIONAL}
+
+
+def stored_metric(name: str, function_name: str) -> Metric:
+    """The metric of a stored column, from the name of the function that measured it."""
+    for metric in _OPTIONAL:
+        declared = declaration_of(metric.function)
+        assert declared, f"The function of the metric {metric.name} needs @declare."
+        if declared.name == function_name:
+            return dataclasses.replace(metric, name=name)
+    return own_metric(name)
 
 
 def draw_dtype(extra: Iterable[str] = ()) -> np.dtype[np.void]:

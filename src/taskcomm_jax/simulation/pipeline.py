@@ -1,8 +1,10 @@
-"""One draw, from the features to the metrics, and the compiled program that runs a block of them.
+"""One draw, from the features to the decisions, and the program that runs a block of draws.
 
 Every experiment has five steps: design, encode, the medium, decode and measure. A `Scheme` takes
-them one by one (`_general_link`). A `Method` arrives with its precoder designed, and fuses encoding
-with the medium into one matrix product (`_linear_link`). From there on both share `score`.
+them one by one (`_general_chain`). A `Method` arrives with its precoder designed, and fuses
+encoding with the medium into one matrix product (`_linear_chain`). From there on they share
+`_one_draw`, which also measures the extra metrics. `Experiment._block` works out the standard ones
+from its `Outcome`.
 """
 
 import functools
@@ -94,7 +96,7 @@ class Outcome(NamedTuple):
     metrics: dict[str, list[Array]]
 
 
-class _Link(NamedTuple):
+class _Chain(NamedTuple):
     """Steps 1 to 4 of one draw, ready for the pieces of the test set.
 
     Attributes:
@@ -131,22 +133,22 @@ def score(point: Scoring, draws: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _one_draw(point: Scoring, draw: Draw) -> Outcome:
     test, classes = point.test, len(point.system.stats.priors)
-    link = (_general_link if draw.precoder is None else _linear_link)(point, draw)
+    chain = (_general_chain if draw.precoder is None else _linear_chain)(point, draw)
     noise_key = point.system.key(Stream.NOISE, draw.number)
 
     def run_piece(piece: Array) -> tuple[Array, Array | None, Array]:
-        received = link.send(jax.random.fold_in(noise_key, piece), piece)
-        decisions, scores = _decide(link.decode(received), classes)
+        received = chain.send(jax.random.fold_in(noise_key, piece), piece)
+        decisions, scores = _decide(chain.decode(received), classes)
         squared_error = jnp.asarray(jnp.nan, test.features.dtype)
-        if link.recover:
-            errors = link.recover(received).T - test.features[piece]
+        if chain.recover:
+            errors = chain.recover(received).T - test.features[piece]
             squared_error = jnp.where(test.is_sample(piece)[None], errors**2, 0).sum()
         return decisions, scores if "scores" in point.metrics else None, squared_error
 
     decisions, scores, squared_errors = jax.lax.map(run_piece, jnp.arange(len(test.features)))
     decisions, scores = jax.tree.map(test.joined, (decisions, scores))
 
-    finite = link.finite & (decisions >= 0).all() & jnp.isfinite(link.powers).all()
+    finite = chain.finite & (decisions >= 0).all() & jnp.isfinite(chain.powers).all()
     for channel in (draw.channels.true, draw.channels.estimate):
         finite &= jnp.isfinite(channel).all()
     status = jnp.zeros((), jnp.int32) if draw.status is None else draw.status
@@ -159,7 +161,7 @@ def _one_draw(point: Scoring, draw: Draw) -> Outcome:
         if what == "decisions":
             return decisions[:, None] == jnp.arange(classes, dtype=decisions.dtype)[None]
         if what == "signals":
-            return jnp.where(failed, 0, link.signals())
+            return jnp.where(failed, 0, chain.signals())
         if scores is None:
             return None
         return jax.nn.log_softmax(jnp.where(failed, jnp.log(priors)[None], scores), axis=1)
@@ -167,13 +169,13 @@ def _one_draw(point: Scoring, draw: Draw) -> Outcome:
     metrics = {
         what: _measure(each, read(what), test.labels) for what, each in point.metrics.items()
     }
-    shares = jnp.where(failed, 0, link.powers / point.system.link.budgets)
+    shares = jnp.where(failed, 0, chain.powers / point.system.link.budgets)
     # The narrowest integers that hold a label, since a block brings many of them to the host.
     decisions = decisions.astype(np.min_scalar_type(classes))
-    return Outcome(decisions, status, shares, link.scales, squared_errors.sum(), metrics)
+    return Outcome(decisions, status, shares, chain.scales, squared_errors.sum(), metrics)
 
 
-def _linear_link(point: Scoring, draw: Draw) -> _Link:
+def _linear_chain(point: Scoring, draw: Draw) -> _Chain:
     """The signal passes through the true channel, while the receiver sees the estimate."""
     (_, stats, link), test, channels = point.system, point.test, draw.channels
     assert draw.precoder is not None
@@ -186,7 +188,7 @@ def _linear_link(point: Scoring, draw: Draw) -> _Link:
     def send(key: PRNGKeyArray, piece: Array) -> Received:
         return transmit(key, test.features[piece].T, precoder, stats, link, channels.true)
 
-    return _Link(
+    return _Chain(
         powers=powers * scales**2,
         scales=scales,
         finite=jnp.asarray(True),  # The precoder was checked when it was designed.
@@ -197,11 +199,13 @@ def _linear_link(point: Scoring, draw: Draw) -> _Link:
     )
 
 
-def _general_link(point: Scoring, draw: Draw) -> _Link:
+def _general_chain(point: Scoring, draw: Draw) -> _Chain:
     """The whole test set is encoded at once, since its power must be known before it is sent."""
     system, test, channels, functions = point.system, point.test, draw.channels, point.functions
     _, stats, link = system
     design_key, encode_key = (system.key(s, draw.number) for s in (Stream.DESIGN, Stream.ENCODE))
+    # These are the user's functions as `tracing.py` wraps them: "encode" runs every device, and
+    # "decode" first raises the noise of the links in the plan.
     plan = functions["design"](design_key, stats, link, channels.for_design)
     signals = functions["encode"](encode_key, plan, test.joined(test.features.mT))
 
@@ -212,7 +216,7 @@ def _general_link(point: Scoring, draw: Draw) -> _Link:
     estimate = channels.estimate * jnp.broadcast_to(by_antenna, channels.estimate.shape)
     rise_db, pieces = _rise_db(point, channels, powers), test.split(signals)
 
-    return _Link(
+    return _Chain(
         powers=powers,
         scales=scales,
         finite=jnp.array([*map(_is_usable, jax.tree.leaves(plan))], bool).all(),

@@ -37,7 +37,7 @@ class Folder(contextlib.ExitStack):
         super().__init__()
         self.path = path
         self.saved: Records | None = None
-        self._set_aside: tuple[str, str] | None = None
+        self._set_aside: tuple[str, str, str] | None = None
 
     def __enter__(self) -> "Folder":
         if (path := self.path) is not None:
@@ -46,14 +46,13 @@ class Folder(contextlib.ExitStack):
                 self.push(lock.pop_all())
         if self.saved and self.saved.version_1:
             self.saved = None
-            self.set_aside(
-                "held draws of format version 1, whose classifier was loaded by another rule", "v1"
-            )
+            reason = "held draws of format version 1, whose classifier was loaded by another rule"
+            self.set_aside("v1", reason, "The sweep has begun afresh")
         return self
 
-    def set_aside(self, reason: str, suffix: str = "superseded") -> None:
-        """Keep a copy of the draws that the folder holds now, before they are first overwritten."""
-        self._set_aside = reason, suffix
+    def set_aside(self, suffix: str, reason: str, consequence: str) -> None:
+        """Before the present draws are overwritten, copy them to draws-SUFFIX.npz and warn."""
+        self._set_aside = suffix, reason, consequence
 
     @contextlib.contextmanager
     def keeping(self, records: Records) -> Iterator[Callable[[Point, Run], None]]:
@@ -81,13 +80,10 @@ class Folder(contextlib.ExitStack):
 
     def _save_draws(self, path: Path, records: Records) -> None:
         if self._set_aside:
-            reason, suffix = self._set_aside
-            kept = _copy_draws(path, suffix)
-            self._set_aside = None
-            warnings.warn(
-                f"{path} {reason}. They are now in {kept.name}, and the sweep has begun afresh.",
-                stacklevel=2,
-            )
+            suffix, reason, consequence = self._set_aside
+            kept, self._set_aside = _copy_draws(path, suffix), None
+            text = f"{path} {reason}. They are now in {kept.name}. {consequence}."
+            warnings.warn(text, stacklevel=2)
         files.save_records(path / files.DRAWS_NAME, records)
 
 

@@ -50,52 +50,63 @@ def join(
     if found:
         names = ", ".join(repr(name) for _, name in found)
         folder.set_aside(
+            "superseded",
             f"held draws of {names} that other versions of the libraries made, and that this code "
-            f"would not repeat"
+            f"would not repeat",
+            "They have left its tables, and this sweep computes anew those points that it asks for",
         )
-        saved = _without(saved, found)
+        saved = _without(saved, found, points)
     if not saved.runs:
         return new
-    for doubt in _doubts(saved, new, points, fits, str(folder.path)):
-        warnings.warn(doubt, stacklevel=4)
-    return united(saved, new)
+    for text in _caveats(saved, new, points, fits, str(folder.path)):
+        warnings.warn(text, stacklevel=4)
+    records = united(saved, new)
+    for point in fits.keys() & records.runs.keys():  # They match, and now tell of this build.
+        records.runs[point] = records.runs[point]._replace(fit=fits[point])
+    return records
 
 
-def _without(records: Records, outdated: Collection[tuple[str, str]]) -> Records:
-    """The records less these methods' and channels' points, and these metrics' values."""
+def _without(
+    records: Records, outdated: Collection[tuple[str, str]], points: Collection[Point]
+) -> Records:
+    """The records less all points of outdated methods and channels.
+
+    An outdated metric takes its column with it, and the sweep's `points`, to measure them again.
+    """
     runs = {p: run for p, run in records.runs.items() if all(p[k] != n for k, n in outdated)}
-    metrics = {
-        n: f for n, f in records.fingerprints["metric"].items() if ("metric", n) not in outdated
-    }
+    metrics = dict(records.fingerprints["metric"])
+    for name in (name for kind, name in outdated if kind == "metric"):
+        runs = {point: run for point, run in runs.items() if point not in points}
+        del metrics[name]
     return without_idle_names(replace(records, runs=runs).with_metrics(metrics))
 
 
-def _doubts(
+def _caveats(
     saved: Records, new: Records, points: Collection[Point], fits: Collection[Point], where: str
 ) -> list[str]:
     """What a user should know of draws that are joined all the same."""
-    doubts, refitted = [], {point["method"] for point in fits}
+    caveats, refitted = [], {point["method"] for point in fits}
     for kind, named in saved.fingerprints.items():
         for name in (name for name in named if name in new.fingerprints[kind]):
             # A trace cannot see into a callback, and a fit is known only at the saved points.
             has_callback = any(digest.calls_python for digest in named[name].traces.values())
             if has_callback or (named[name].functions.get("fit") == OWN and name not in refitted):
-                doubts.append(
+                caveats.append(
                     f"{name!r} runs Python code that cannot be compared with what made the saved "
                     f"draws: if you changed it, choose another `out`."
                 )
     # A release of this package that changes any draw says so by a revision.
     if saved.versions | {"taskcomm-jax": ""} != new.versions | {"taskcomm-jax": ""}:
-        doubts.append(
+        caveats.append(
             f"The sweep in {where} began with other library versions, so its draws may differ "
             f"from those of an unbroken run."
         )
     settings = {point.but(seed=None) for point in points}
     if any(point not in points and point.but(seed=None) in settings for point in saved.runs):
-        doubts.append(
+        caveats.append(
             f"{where} holds draws of another seed at these points: its tables pool the seeds."
         )
-    return doubts
+    return caveats
 
 
 def asked_for(records: Records, new: Records, places: Mapping[Point, Point]) -> Records:

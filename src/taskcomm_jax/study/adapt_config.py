@@ -16,9 +16,9 @@ from taskcomm_jax.schemes.linear import Method
 from taskcomm_jax.schemes.named import MethodLike, as_method
 from taskcomm_jax.simulation.axes import AXES
 from taskcomm_jax.simulation.blocks import check_count
-from taskcomm_jax.simulation.csi import DEFAULT_CARRIER_HZ, Csi
+from taskcomm_jax.simulation.csi import Csi
 from taskcomm_jax.simulation.grid import checked_value
-from taskcomm_jax.simulation.setups import MOTION
+from taskcomm_jax.simulation.setups import MOTION, keywords_by_axis
 from taskcomm_jax.simulation.training_channels import TrainingChannels
 from taskcomm_jax.study.inputs import checked_channel
 from taskcomm_jax.system.link import Link, check_link
@@ -91,14 +91,21 @@ class AdaptConfig:
     def training_channels(self) -> TrainingChannels:
         """What draws the channels and precoders for each round of training."""
         method = as_method(self.method)
-        if not isinstance(method, Method) or method != Method(method.precoder):
+        if not isinstance(method, Method):
+            raise InputError("A Scheme has no precoder to adapt through: choose another `method`.")
+        if method != Method(method.precoder):
             raise InputError(
                 "Adapting takes a plain precoder with the MAP classifier, such as min-error or "
                 "mcr2: this `method` has a training, a receiver or features of its own."
             )
         channel = checked_channel(self.channel, self.link, None)
-        carrier_hz = DEFAULT_CARRIER_HZ if self.carrier_hz is None else self.carrier_hz
-        csi = Csi(self.csi_error, self.pilots, self.age_s, self.speed_mps, carrier_hz)
+        # As in a sweep, a model's own speed or carrier holds unless another is given.
+        keywords = keywords_by_axis(channel, "channel") if callable(channel) else {}
+        motion: dict[str, Any] = {
+            name: self._csi().get(name, keywords[name].default if name in keywords else default)
+            for name, default in MOTION.items()
+        }
+        csi = Csi(self.csi_error, self.pilots, self.age_s, **motion)
         given = self.power_dbm, self.loading, self.seed, csi
         return TrainingChannels(self.link, channel, method.precoder, *given)
 

@@ -46,13 +46,13 @@ class Effort(NamedTuple):
 def run_points(
     experiments: Mapping[Point, Experiment],
     effort: Effort,
-    earlier: Records,
+    records: Records,
     keep: Callable[[Point, Run], None],
     title: str | None,
 ) -> None:
-    """Simulate what each point lacks in `earlier`, and give `keep` its run after each block."""
+    """Simulate what each point lacks in `records`, and give `keep` its run after each block."""
     stacks = {point: experiment.source.stack for point, experiment in experiments.items()}
-    lacking = {p: effort.lacking(earlier.runs.get(p), stack) for p, stack in stacks.items()}
+    lacking = {p: effort.lacking(records.runs.get(p), stack) for p, stack in stacks.items()}
     total, points = sum(map(effort.draws_on, stacks.values())), list(filter(lacking.get, stacks))
     # The first solver is compiled as it is called, and the others meanwhile on idle cores.
     solvers = {experiments[p].solver_key: experiments[p].compile_solver for p in points}
@@ -67,8 +67,8 @@ def run_points(
                 advance(0, COMPILING)
                 wait(experiment.solver_key)
             with experiment.features.precision():
-                run = earlier.runs.get(point) or _empty_run(experiment, earlier.extra_metrics)
-                for longer, settled in _extend(run, experiment, effort, earlier.extra_metrics):
+                run = records.runs.get(point) or _empty_run(experiment, records.extra_metrics)
+                for longer, settled in _extend(run, experiment, effort, records.extra_metrics):
                     keep(point, longer)
                     advance(settled, "")
 

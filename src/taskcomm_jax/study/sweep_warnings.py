@@ -26,7 +26,7 @@ def of_channels(experiments: Experiments, effort: Effort) -> None:
         loudest = using[max(using, key=lambda point: point["snr_db"])]
         if (stack := loudest.source.stack) is not None:
             recorded.warn_if_unsuited(stack, (one.link for one in using.values()))
-            for text in _doubts(stack, effort):
+            for text in _stack_warnings(stack, effort):
                 warnings.warn(text, stacklevel=3)
             continue
         first_block = np.arange(loudest.block_size, dtype=np.uint32)
@@ -35,7 +35,7 @@ def of_channels(experiments: Experiments, effort: Effort) -> None:
             recorded.warn_if_unsuited(recorded.as_stack(drawn, loudest.link), [loudest.link])
 
 
-def _doubts(stack: recorded.Recorded, effort: Effort) -> Iterator[str]:
+def _stack_warnings(stack: recorded.Recorded, effort: Effort) -> Iterator[str]:
     if (draws := effort.draws_on(stack)) != len(stack):
         use = "only the first are used" if draws < len(stack) else "they repeat with fresh noise"
         yield f"There are {len(stack)} channels for {draws} draws: {use}."
@@ -51,7 +51,7 @@ def of_saved_draws(
     """Warn if the folder has more draws than were asked for, or other extra `metrics`.
 
     Returns:
-        The methods and metrics that were said to be empty.
+        The methods and metrics that it has warned of as empty.
     """
     runs = {point: saved.runs[point] for point in experiments if point in saved.runs}
     for point, run in runs.items():
@@ -81,8 +81,8 @@ def of_saved_draws(
     return empty
 
 
-def of_outcomes(records: Records, experiments: Experiments, said: set[tuple[str, str]]) -> None:
-    """Warn of failed draws, of empty metrics beyond those `said`, and of unfair powers."""
+def of_outcomes(records: Records, experiments: Experiments, warned: set[tuple[str, str]]) -> None:
+    """Warn of failed draws, of empty metrics beyond those `warned` of, and of unfair powers."""
     if not is_writer():
         return
     axes = [name for name in records.columns() if name != "method"]
@@ -94,7 +94,7 @@ def of_outcomes(records: Records, experiments: Experiments, said: set[tuple[str,
         if failures := _failures(run.draws, experiment):
             warnings.warn(f"{method!r} at {setting}: {failures}", stacklevel=3)
         for topic, text in _findings(records, run.draws, experiment):
-            if (method, topic) not in said:
+            if (method, topic) not in warned:
                 once.setdefault((method, topic), f"{method!r} at {setting}: {text}")
     for text in once.values():
         warnings.warn(text, stacklevel=3)
@@ -106,7 +106,8 @@ def _failures(draws: np.ndarray, experiment: Experiment) -> str:
     functions = experiment.setup.functions
     built_in = bool(declaration_of(functions.get("precoder", functions.get("fit"))))
     consequence, x64 = "score as if nothing was sent", experiment.features.x64
-    return failure_warning(draws["status"], consequence, x64=x64, built_in=built_in)
+    linear = not isinstance(experiment.setup.method.value, Scheme)
+    return failure_warning(draws["status"], consequence, x64=x64, built_in=built_in, linear=linear)
 
 
 def _findings(

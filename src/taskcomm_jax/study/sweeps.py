@@ -158,6 +158,7 @@ def sweep(
         try:
             with least_memory(), folder.keeping(records) as keep:
                 title = "Sweeping" if progress and is_writer() else None
+                # `keep` puts each point's growing run into `records`, and the folder saves them.
                 run_points(placed, effort, records, keep, title)
         except KeyboardInterrupt:
             if not (records.runs.keys() & placed.keys() and _is_interactive()):

@@ -57,7 +57,7 @@ def entries_of(records: Records, metric: str, below: float | None = None) -> lis
     """An entry for each point. One draw, or one group of draws, gives no interval."""
     means, scale, entries = mean_rows(records), shown_metric(records, metric, below).scale, []
     rows = means if below is None else outage_rows(records, below)
-    for point, about, row in zip(records.samples(), means, rows, strict=True):
+    for point, about, row in zip(records.by_seed(), means, rows, strict=True):
         ends = [scale * row[metric + end] for end in ("", "_low", "_high")]
         if about["groups"] < 2 or not all(map(math.isfinite, ends)):
             ends = [ends[0] if math.isfinite(ends[0]) else math.nan, math.nan, math.nan]
