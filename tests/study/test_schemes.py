@@ -80,7 +80,8 @@ def test_one_bit_by_bpsk_has_the_error_rate_of_the_textbook():
     )
     link = tc.Link(tx=(1,), rx=1, real=True, noise_dbm=0, power_dbm=3)
     data = tc.Features(z, labels, z, labels, dims=(1,))
-    results = small_sweep({"bpsk": scheme}, data=data, link=link, channel=np.ones((48, 1, 1)))
+    unfaded = {"channel": np.ones((48, 1, 1)), "groups": np.arange(48)}
+    results = small_sweep({"bpsk": scheme}, data=data, link=link, **unfaded)
     row = results.table().iloc[0]
     expected = norm.cdf(10 ** (3 / 20))
     assert row.accuracy == pytest.approx(
@@ -104,7 +105,9 @@ def test_each_device_encodes_its_own_columns_as_stored_with_a_key_of_its_own():
 
     options = {"link": LINK.replace(noise_dbm=-120), "channel": np.tile(np.eye(4), (48, 1, 1))}
     with pytest.warns(UserWarning, match="mistake of units"):
-        results = small_sweep(changed(encode=encode, decode=decode), **options)
+        results = small_sweep(
+            changed(encode=encode, decode=decode), groups=np.arange(48), **options
+        )
     assert (results.table().failed[0], results.table().accuracy[0]) == (0, 0.5)
     assert len(np.unique(draws_of(results, "radiated_power"))) == 48
 
