@@ -15,8 +15,8 @@ from sweep_cases import LINK, MIRRORED, diagonal, draws_of, fading, small_sweep
 import taskcomm_jax as tc
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.runtime import declarations
+from taskcomm_jax.schemes.linear import given_functions
 from taskcomm_jax.schemes.named import as_method, method_names
-from taskcomm_jax.schemes.roles import given_functions
 from taskcomm_jax.simulation import metrics
 from taskcomm_jax.simulation.keys import Stream, draw_key
 from taskcomm_jax.simulation.pipeline import NOISE_REVISION

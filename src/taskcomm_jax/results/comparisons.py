@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from taskcomm_jax.errors import UnequalPowerWarning
+from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE
 from taskcomm_jax.results.intervals import error_and_freedom, mean_and_interval, student
 from taskcomm_jax.results.records import Records, Run, check_metric
 from taskcomm_jax.results.summaries import Row, counts_for, pooled
-from taskcomm_jax.schemes.statuses import FIRST_FAILURE
 from taskcomm_jax.simulation.axes import Point, axis_named, describe_setting
 
 FAIR_POWER_RATIO = 1.1

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE
 from taskcomm_jax.results.intervals import mean_and_interval, share_and_interval
 from taskcomm_jax.results.records import Records, Run
-from taskcomm_jax.schemes.statuses import FIRST_FAILURE
 from taskcomm_jax.simulation.axes import AXES, Point
 from taskcomm_jax.simulation.metrics import STANDARD
 

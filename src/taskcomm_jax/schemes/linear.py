@@ -1,4 +1,4 @@
-"""`Method`, the linear scheme: a precoder and the receiver that goes with it."""
+"""`Method`, the linear scheme, and the roles by which a sweep treats it and a `Scheme` alike."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -7,10 +7,17 @@ from typing import Any, NoReturn
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.receivers import map_classifier
-from taskcomm_jax.schemes.scheme import check_features
+from taskcomm_jax.schemes.scheme import ARGUMENTS, Scheme, check_features
+
+Functions = dict[str, Callable[..., Any]]
+
+# How many arguments a function of each role takes. Any further ones are keywords, and can be axes.
+POSITIONAL = {"precoder": 4, "receiver": 5, "fit": 5, "channel": 2} | {
+    role: len(names) for role, names in ARGUMENTS.items()
+}
 
 
-def left_to_fit(*_: Any) -> NoReturn:
+def _left_to_fit(*_: Any) -> NoReturn:
     """Stands for the precoder of a `Method` whose `fit` supplies one."""
     raise InputError(
         "This method has a precoder only within a sweep, which fits one to each point: "
@@ -43,13 +50,43 @@ class Method:
         >>> methods = {"paper": "mcr2", "unloaded": tc.Method(tc.precoders.mcr2, unloaded)}
     """
 
-    precoder: Callable[..., Any] = left_to_fit
+    precoder: Callable[..., Any] = _left_to_fit
     receiver: Callable[..., Any] = map_classifier
     _: KW_ONLY
     fit: Callable[..., Any] | None = None
     features: Features | None = None
 
     def __post_init__(self) -> None:
-        if self.precoder is left_to_fit and self.fit is None:
+        if self.precoder is _left_to_fit and self.fit is None:
             raise InputError("A Method needs a precoder, or a fit that gives it one.")
         check_features(self.features)
+
+
+def given_functions(method: Method | Scheme) -> Functions:
+    """Its functions by role, with "fit" in place of those that the fit supplies."""
+    functions = {role: getattr(method, role) for role in _roles(method)}
+    if method.fit is None:
+        return functions
+    if functions[_roles(method)[0]] in (None, _left_to_fit):
+        return {"fit": method.fit}
+    functions.popitem()
+    return functions | {"fit": method.fit}
+
+
+def fitted_functions(method: Method | Scheme, fitted: Any) -> Functions:
+    """The rest of its functions, from what its `fit` returned."""
+    kind = Scheme if isinstance(method, Scheme) else Method
+    first, *_, last = _roles(method)
+    if first in given_functions(method):
+        if callable(fitted):
+            return {last: fitted}
+        wanted = f"a {last} function, since its {kind.__name__} has a {first}"
+    elif isinstance(fitted, kind) and fitted.fit is None:
+        return given_functions(fitted)
+    else:
+        wanted = f"a {kind.__name__} with no fit, since its own {kind.__name__} has no {first}"
+    raise InputError(f"This fit must return {wanted}, not this {type(fitted).__name__}.")
+
+
+def _roles(method: Method | Scheme) -> tuple[str, ...]:
+    return tuple(ARGUMENTS) if isinstance(method, Scheme) else ("precoder", "receiver")

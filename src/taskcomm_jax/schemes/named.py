@@ -16,8 +16,7 @@ from taskcomm_jax.precoders.min_error import for_labels
 from taskcomm_jax.receivers import map_classifier
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.schemes.blind import blind_precoder
-from taskcomm_jax.schemes.linear import Method
-from taskcomm_jax.schemes.roles import given_functions
+from taskcomm_jax.schemes.linear import Method, given_functions
 from taskcomm_jax.schemes.scheme import Scheme
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING

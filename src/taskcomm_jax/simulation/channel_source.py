@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from taskcomm_jax.channels import recorded
-from taskcomm_jax.channels.ageing import MOVED
+from taskcomm_jax.channels.ageing import LIGHT_SPEED_MPS, MOVED
 from taskcomm_jax.channels.estimation import (
     Prior,
     device_gains,
@@ -23,20 +23,87 @@ from taskcomm_jax.channels.estimation import (
     fit_prior,
 )
 from taskcomm_jax.channels.shared import owners
+from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.numerics.linalg import squared
+from taskcomm_jax.runtime.callables import keywords_of
 from taskcomm_jax.runtime.hardware import replicate, scatter, sharded
 from taskcomm_jax.runtime.mapping import over_draws
 from taskcomm_jax.runtime.traces import Program
-from taskcomm_jax.simulation.csi import Csi
+from taskcomm_jax.schemes.linear import POSITIONAL
 from taskcomm_jax.simulation.keys import Stream, draw_key, seed_word
 from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of
 from taskcomm_jax.system.link import Link
 
+DEFAULT_CARRIER_HZ = 3.5e9
+# Beyond these, a user has surely given milliseconds or gigahertz.
+_OLDEST_S, _LOWEST_CARRIER_HZ = 1.0, 1e6
 # A prior is fitted on stacks of at most so many draws and entries: one stack for its modes, and
 # more for their power.
 _PRIOR_DRAWS, _PRIOR_ENTRIES, _PRIOR_STACKS = 256, 2**21, 8
 _CPU_CHANNELS_AT_ONCE = 8
+
+
+class Csi(NamedTuple):
+    """Channel state information, by default perfect. `sweep` has the meaning of each setting."""
+
+    error: float = 0.0
+    pilots: int = 0
+    age_s: float = 0.0
+    speed_mps: float | None = None
+    carrier_hz: float = DEFAULT_CARRIER_HZ
+    robust_precoding: bool = False
+
+    @property
+    def is_estimated(self) -> bool:
+        """Whether the server has only an estimate of the channel."""
+        return bool(self.error or self.pilots)
+
+    @property
+    def is_perfect(self) -> bool:
+        """Whether both the design and the receiver work from the true channel."""
+        return not (self.is_estimated or self.age_s)
+
+    @property
+    def wavelengths_moved(self) -> float:
+        """How far the devices have gone since the channel that the design works from."""
+        return (self.speed_mps or 0.0) * self.age_s * self.carrier_hz / LIGHT_SPEED_MPS
+
+    def check(self, link: Link, channel: Any) -> None:
+        """Refuse settings that contradict each other, this link, or this model or stack."""
+        if self.pilots and self.error:
+            raise InputError(
+                "`pilots` and `csi_error` both set the estimate's error: sweep one after the other."
+            )
+        if 0 < self.pilots < (antennas := sum(link.tx)):
+            raise InputError(
+                f"{antennas} transmit antennas need at least {antennas} orthogonal pilots, so "
+                f"`pilots` cannot be {self.pilots}."
+            )
+        if self.age_s:
+            self._check_ageing(channel)
+
+    def _check_ageing(self, channel: Any) -> None:
+        if self.speed_mps is None:
+            raise InputError("A channel ages only as the devices move: give `speed_mps`.")
+        if self.age_s >= _OLDEST_S:
+            raise InputError(
+                f"An age of {self.age_s:g} s is surely in the wrong unit: `age_s` is in seconds, "
+                f"and 5 ms is 5e-3."
+            )
+        if self.carrier_hz < _LOWEST_CARRIER_HZ:
+            raise InputError(
+                f"A carrier of {self.carrier_hz:g} Hz is surely in the wrong unit: `carrier_hz` is "
+                f"in hertz, and 3.5 GHz is 3.5e9."
+            )
+        keywords = keywords_of(channel, POSITIONAL["channel"]) if callable(channel) else {}
+        if MOVED not in keywords or np.any(keywords[MOVED].default):
+            function = getattr(channel, "func", channel)
+            name = getattr(function, "__name__", "recorded")
+            raise InputError(
+                f"The channel {name!r} cannot age: `age_s` needs a model that takes the keyword "
+                f"{MOVED}=0.0, as those of tc.channels do."
+            )
 
 
 class Channels(NamedTuple):

@@ -15,9 +15,8 @@ from jaxtyping import Array, Float
 
 from taskcomm_jax.objectives import delta_r
 from taskcomm_jax.precoders.machinery.checked import solve_checked
-from taskcomm_jax.runtime.blocks import dealt
 from taskcomm_jax.runtime.declarations import declaration_of
-from taskcomm_jax.runtime.hardware import replicate, scatter, sharded
+from taskcomm_jax.runtime.hardware import dealt, replicate, scatter, sharded
 from taskcomm_jax.runtime.mapping import over_draws
 from taskcomm_jax.simulation.blocks import draws_at_once
 from taskcomm_jax.simulation.channel_source import Channels, ChannelSource

@@ -9,12 +9,11 @@ import jax
 import numpy as np
 
 from taskcomm_jax.channels import recorded
-from taskcomm_jax.runtime.blocks import dealt, index_blocks
+from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE
 from taskcomm_jax.runtime.callables import Trace
 from taskcomm_jax.runtime.declarations import declaration_of
-from taskcomm_jax.runtime.hardware import gather, replicate, scatter
-from taskcomm_jax.schemes.roles import Functions, fitted_functions
-from taskcomm_jax.schemes.statuses import FIRST_FAILURE
+from taskcomm_jax.runtime.hardware import dealt, gather, index_blocks, replicate, scatter
+from taskcomm_jax.schemes.linear import Functions, fitted_functions
 from taskcomm_jax.simulation import pipeline
 from taskcomm_jax.simulation.blocks import block_size, check_link
 from taskcomm_jax.simulation.channel_source import ChannelSource

@@ -18,12 +18,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from taskcomm_jax.channels.shared import owners
-from taskcomm_jax.precoders.machinery.checked import NOT_FINITE
+from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, NOT_FINITE
 from taskcomm_jax.receivers import lmmse_detector
 from taskcomm_jax.receivers.machinery.decisions import best_class
 from taskcomm_jax.runtime.hardware import sharded
 from taskcomm_jax.runtime.mapping import over_draws
-from taskcomm_jax.schemes.statuses import FIRST_FAILURE
 from taskcomm_jax.simulation.blocks import draws_at_once
 from taskcomm_jax.simulation.channel_source import Channels
 from taskcomm_jax.simulation.keys import Stream, System

@@ -12,8 +12,8 @@ import numpy as np
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.runtime.callables import keywords_of
 from taskcomm_jax.runtime.declarations import declaration_of
-from taskcomm_jax.schemes.roles import POSITIONAL, given_functions
-from taskcomm_jax.simulation.csi import DEFAULT_CARRIER_HZ, Csi
+from taskcomm_jax.schemes.linear import POSITIONAL, given_functions
+from taskcomm_jax.simulation.channel_source import DEFAULT_CARRIER_HZ, Csi
 from taskcomm_jax.system.link import Link
 
 # The keywords that ageing reads, as may a user's function, with their defaults.

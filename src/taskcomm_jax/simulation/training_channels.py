@@ -13,14 +13,13 @@ from taskcomm_jax.channels import recorded
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.posterior import Estimate, log_posteriors
 from taskcomm_jax.learning.through_link import Labelled, Round
+from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, failure_warning
 from taskcomm_jax.runtime.callables import keywords_of
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import gather, replicate, sharded
-from taskcomm_jax.schemes.roles import POSITIONAL
-from taskcomm_jax.schemes.statuses import FIRST_FAILURE, failure_warning
+from taskcomm_jax.schemes.linear import POSITIONAL
 from taskcomm_jax.simulation.blocks import check_link
-from taskcomm_jax.simulation.channel_source import ChannelSource
-from taskcomm_jax.simulation.csi import Csi
+from taskcomm_jax.simulation.channel_source import ChannelSource, Csi
 from taskcomm_jax.simulation.designer import Designed, Designer
 from taskcomm_jax.simulation.keys import Stream, System
 from taskcomm_jax.simulation.setups import MOTION

@@ -16,7 +16,7 @@ from taskcomm_jax.schemes.linear import Method
 from taskcomm_jax.schemes.named import MethodLike, as_method
 from taskcomm_jax.simulation.axes import AXES
 from taskcomm_jax.simulation.blocks import check_count
-from taskcomm_jax.simulation.csi import Csi
+from taskcomm_jax.simulation.channel_source import Csi
 from taskcomm_jax.simulation.grid import checked_value
 from taskcomm_jax.simulation.setups import MOTION, keywords_by_axis
 from taskcomm_jax.simulation.training_channels import TrainingChannels

@@ -11,15 +11,14 @@ from jaxtyping import ArrayLike
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.runtime.blocks import dealt
+from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, failure_warning
 from taskcomm_jax.runtime.callables import keywords_of
 from taskcomm_jax.runtime.declarations import declaration_of
-from taskcomm_jax.runtime.hardware import gather, is_writer, least_memory
+from taskcomm_jax.runtime.hardware import dealt, gather, is_writer, least_memory
 from taskcomm_jax.runtime.progress import Advance, progress_bar
+from taskcomm_jax.schemes.linear import POSITIONAL
 from taskcomm_jax.schemes.named import MethodLike, as_method
-from taskcomm_jax.schemes.roles import POSITIONAL
 from taskcomm_jax.schemes.scheme import Scheme
-from taskcomm_jax.schemes.statuses import FIRST_FAILURE, failure_warning
 from taskcomm_jax.simulation.axes import AXES
 from taskcomm_jax.simulation.blocks import block_size, check_link
 from taskcomm_jax.simulation.channel_source import ChannelSource

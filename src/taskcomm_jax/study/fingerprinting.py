@@ -16,8 +16,7 @@ from taskcomm_jax.runtime.callables import Trace
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.identity import digest
 from taskcomm_jax.runtime.traces import source_digest
-from taskcomm_jax.schemes.linear import Method
-from taskcomm_jax.schemes.roles import Functions
+from taskcomm_jax.schemes.linear import Functions, Method
 from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.simulation.experiment import Experiment, Shared
 from taskcomm_jax.simulation.pipeline import NOISE_REVISION

@@ -15,8 +15,7 @@ from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.vddib.scores import VddibScores
 from taskcomm_jax.results.intervals import mean_and_interval
-from taskcomm_jax.runtime.blocks import index_blocks
-from taskcomm_jax.runtime.hardware import gather, replicate, sharded
+from taskcomm_jax.runtime.hardware import gather, index_blocks, replicate, sharded
 from taskcomm_jax.schemes.named import Methods
 from taskcomm_jax.simulation.axes import AXES
 from taskcomm_jax.simulation.channel_source import ChannelSource

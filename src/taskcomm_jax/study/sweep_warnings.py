@@ -6,12 +6,12 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from taskcomm_jax.channels import recorded
+from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, failure_warning
 from taskcomm_jax.results.comparisons import FAIR_POWER_RATIO, unequal_power_warning
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import gather, is_writer
 from taskcomm_jax.schemes.scheme import Scheme
-from taskcomm_jax.schemes.statuses import FIRST_FAILURE, failure_warning
 from taskcomm_jax.simulation.axes import Point, describe_setting
 from taskcomm_jax.simulation.experiment import Experiment
 from taskcomm_jax.study.runner import Effort

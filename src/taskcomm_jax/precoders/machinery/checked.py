@@ -1,4 +1,4 @@
-"""Running any precoder, a user's too, and checking what it returns against the system's rules."""
+"""Running any precoder, a user's too, under the system's rules; and why a draw fails."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,8 +14,15 @@ from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, check_precoder, transmit_power
 
-# These statuses follow the solvers' own, which end at 3. Stored results rely on the numbers.
-NOT_FINITE, OVER_BUDGET, FOREIGN_FEATURES = 4, 5, 6
+# Stored results rely on these numbers. Those up to 3 are the solvers' own `Status`.
+FIRST_FAILURE, BREAKDOWN, NOT_FINITE, OVER_BUDGET, FOREIGN_FEATURES = 2, 3, 4, 5, 6
+_CAUSES = {
+    FIRST_FAILURE: "bad input",
+    BREAKDOWN: "the solver broke down",
+    NOT_FINITE: "not finite",
+    OVER_BUDGET: "over the power budget",
+    FOREIGN_FEATURES: "a device sent another's features",
+}
 # A solver that spends its whole budget may exceed it by this share through rounding.
 _BUDGET_TOLERANCE = 1e-3
 
@@ -59,3 +66,35 @@ def _broken_rule(precoder: Precoder, stats: Stats, link: Link, status: Array) ->
     status = jnp.where(affordable.all(), status, OVER_BUDGET)
     status = jnp.where(foreign, FOREIGN_FEATURES, status)
     return jnp.where(jnp.isfinite(precoder).all(), status, NOT_FINITE)
+
+
+def failure_warning(
+    status: np.ndarray, consequence: str, *, x64: bool, built_in: bool, linear: bool = True
+) -> str:
+    """How many of these draws failed and why, or nothing if none did.
+
+    Built-in precoders exceed a budget only through rounding; a user's may simply spend too much.
+    """
+    codes, counts = np.unique(status[status >= FIRST_FAILURE], return_counts=True)
+    if not len(codes):
+        return ""
+    causes = "; ".join(_CAUSES.get(int(code), f"status {code}") for code in codes)
+    text = f"{counts.sum()} of {len(status)} draws failed ({causes}), and {consequence}."
+    if OVER_BUDGET in codes and not built_in:
+        text += (
+            " The budget is tr(V_k Σ V_kᴴ) ≤ T·P_k, with the training features' covariance Σ, and "
+            "not ‖V_k‖² ≤ P_k. Scale each device's block until tc.transmit_power(precoder, stats, "
+            "link) is at most link.budgets. `equal_power` does not excuse it."
+        )
+    if NOT_FINITE in codes and not linear:
+        text += (
+            " Look for NaN or infinity in the plan, the signals and the scores, and for negative "
+            "labels. A division by a power of zero is a common cause."
+        )
+    from_rounding = [BREAKDOWN, NOT_FINITE, OVER_BUDGET] if built_in else [BREAKDOWN, NOT_FINITE]
+    if linear and not x64 and np.isin(codes, from_rounding).any():
+        text += (
+            " float32 can be the cause, as when one device arrives far above the rest: "
+            "use `jax.enable_x64(True)`."
+        )
+    return text
