@@ -4,9 +4,11 @@ import os
 
 import pytest
 from launching import COMMAND, launch, needs_linux, sweep_words
+from sweep_cases import twin_of
 from timing import timed
 
 import taskcomm_jax as tc
+from taskcomm_jax.simulation.metrics import METRICS
 
 DRAWS = 8192
 # Prints the best seconds a draw of a compiled sweep.
@@ -28,6 +30,22 @@ def test_a_whole_point(data, numpy_seconds, report):
     point = timed(lambda: tc.sweep(data, tc.Link(), "mcr2", draws=DRAWS, progress=False), DRAWS)
     report("A whole mcr2 sweep point, against NumPy's solve", point.against(numpy_seconds), "150×")
     assert numpy_seconds / point.seconds >= 150
+
+
+def test_what_a_scheme_and_extra_metrics_cost(data, report):
+    def point(method, **options):
+        options |= {"draws": 2048, "equal_power": True, "progress": False}
+        return timed(lambda: tc.sweep(data, tc.Link(), method, **options), options["draws"])
+
+    fused = point("mcr2")
+    others = {
+        "mcr2 written as a Scheme": point(twin_of(tc.precoders.mcr2)),
+        "mcr2 with all six extra metrics": point("mcr2", metrics=list(METRICS)),
+    }
+    for name, other in others.items():
+        report(f"{name}, over a plain point", f"{other.seconds / fused.seconds:.1f}×  ({other})")
+        accuracies = (one.result.table().accuracy[0] for one in (other, fused))
+        assert next(accuracies) == pytest.approx(next(accuracies), abs=0.005)
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from sweep_cases import BLOCK, DATA, small_sweep
+from sweep_cases import BLOCK, DATA, TWIN, small_sweep
 
 from taskcomm_jax import load_results
 from taskcomm_jax.io.features import save_features
@@ -39,12 +39,13 @@ SECOND_SWEEP = """
 import jax
 from taskcomm_jax.cli import sweep
 from taskcomm_jax.errors import InputError
-from sweep_cases import small_sweep
+from sweep_cases import TWIN, small_sweep
 
 def then_disagree(*arguments, report=sweep.report_sweep):
     report(*arguments)
     vary = {"devices": [1, 2], "distance_m": [200, 300]}
     small_sweep("none", snr_db=5, vary=vary, draws=100, block=6, out="unbroken")
+    small_sweep(TWIN, metrics="ece", draws=30, block=6, out="scheme")
     try:
         small_sweep(seed=jax.process_index())
     except InputError as error:
@@ -149,3 +150,6 @@ def test_two_processes_of_two_cores_extend_a_sweep_and_survive_a_kill(start, tmp
     for metric in ("nmse", "delta_r"):
         np.testing.assert_allclose(shared[metric], alone[metric], rtol=1e-4)
     assert (shared.accuracy.values == alone.accuracy.values).mean() > 0.99
+    shared, alone = load_results(tmp_path / "scheme"), small_sweep(TWIN, metrics="ece", draws=30)
+    np.testing.assert_allclose(shared.per_draw().ece, alone.per_draw().ece, atol=1e-4)
+    assert shared.per_sample().identical(alone.per_sample())

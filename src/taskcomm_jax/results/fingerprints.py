@@ -6,7 +6,7 @@ Stored draws are joined to new ones only if their fingerprints match.
 import dataclasses
 import enum
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 # In `Fingerprint.functions`: a user's function, and one that a fit supplies.
 OWN, FITTED = "own", "fitted"
@@ -20,7 +20,8 @@ class Match(enum.IntEnum):
     DIFFERENT = 2
 
 
-class Digest(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Digest:
     """What a user's function traced to.
 
     Attributes:
@@ -31,7 +32,8 @@ class Digest(NamedTuple):
     """
 
     value: str
-    build: str = ""
+    # The hosts of one sweep compare the reprs of their fingerprints, and may differ in build.
+    build: str = dataclasses.field(default="", repr=False)
     calls_python: bool = False
 
     def match(self, other: "Digest") -> Match:
@@ -99,5 +101,5 @@ class Fingerprint:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Fingerprint":
         """The inverse of `vars`, after a trip through JSON."""
-        traces = {probe: Digest(*fields) for probe, fields in stored["traces"].items()}
+        traces = {probe: Digest(**fields) for probe, fields in stored["traces"].items()}
         return cls(**{**stored, "traces": traces, "keywords": tuple(stored["keywords"])})

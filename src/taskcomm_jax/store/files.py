@@ -142,7 +142,7 @@ def _records(arrays: Mapping[str, np.ndarray]) -> Records:
             confusion, matrices = _take(matrices, (classes, classes))
         if is_counted:
             correct, counts = _take(counts, (sum(data["test_counts"]),))
-        records.runs[point] = Run(draws, confusion, float(bound), correct, fit and Digest(*fit))
+        records.runs[point] = Run(draws, confusion, float(bound), correct, fit and Digest(**fit))
     return records
 
 

@@ -68,11 +68,12 @@ def from_version_2(
     index, arrays, counts = dict(index), dict(arrays), arrays["counts"]
     identities, points = index.pop("identities"), index["runs"]
     index["fingerprints"] = {"metric": {}} | {
-        kind: {name: vars(_fingerprint(kind, entries)) for name, entries in named.items()}
+        kind: {name: _fingerprint(kind, entries) for name, entries in named.items()}
         for kind, named in identities.items()
     }
     index["fits"] = [_fit(identities["method"][point["method"]], point) for point in points]
     index["counted"] = [False] * len(points)
+    index = json.loads(json.dumps(index, default=vars))  # As it would be read from a file.
     arrays |= {"correct": np.zeros(0, np.uint32), "loudest": np.full(len(arrays["status"]), np.nan)}
     if "csi_nmse" not in arrays:  # It was not always measured, but is 0 with no error.
         arrays["csi_nmse"] = np.repeat([np.nan if p["csi_error"] else 0 for p in points], counts)

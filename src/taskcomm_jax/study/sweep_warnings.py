@@ -60,22 +60,21 @@ def of_saved_draws(
             warnings.warn(text, stacklevel=3)
             break
     empty: set[tuple[str, str]] = set()
+    growing = {p for p in runs if effort.lacking(runs[p], experiments[p].source.stack)}
     for name in saved.extra_metrics:
-        gaps = [point for point, run in runs.items() if _unmeasured(run.draws, name)]
-        growing = [p for p in runs if effort.lacking(runs[p], experiments[p].source.stack)]
-        if name in metrics and (
-            gaps := [p for p in gaps if _can_measure(experiments[p], saved, name)]
-        ):
+        gaps = {point for point, run in runs.items() if _unmeasured(run.draws, name)}
+        if name not in metrics and growing - gaps:
+            warnings.warn(
+                f"The folder holds {name}, which is not among this sweep's `metrics`. It will be "
+                f"empty at the points that get more draws.",
+                stacklevel=3,
+            )
+        gaps = {point for point in gaps if _can_measure(experiments[point], saved, name)}
+        if name in metrics and gaps:
             empty.update((point["method"], name) for point in gaps)
             warnings.warn(
                 f"Saved draws at {len(gaps)} of these points have no {name}, so it is empty there. "
                 f"To get it, sweep into another `out`. Merging the two then fills the gaps.",
-                stacklevel=3,
-            )
-        elif name not in metrics and set(growing) - set(gaps):
-            warnings.warn(
-                f"The folder holds {name}, which is not among this sweep's `metrics`. It will be "
-                f"empty at the points that get more draws.",
                 stacklevel=3,
             )
     return empty
