@@ -16,7 +16,7 @@ import taskcomm_jax as tc
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.runtime import declarations
 from taskcomm_jax.schemes.linear import given_functions
-from taskcomm_jax.schemes.named import as_method, method_names
+from taskcomm_jax.schemes.named import as_method, method_names, one_hot_labels
 from taskcomm_jax.simulation import metrics
 from taskcomm_jax.simulation.keys import Stream, draw_key
 from taskcomm_jax.simulation.pipeline import NOISE_REVISION
@@ -125,6 +125,25 @@ def test_a_function_that_calls_a_changed_kernel_is_not_refused(fitted, tmp_path,
     np.testing.assert_array_equal(draws_of(grown), draws_of(small_sweep({"mine": method})))
     kept = tc.load_results(tmp_path / "draws-superseded.npz")
     np.testing.assert_array_equal(draws_of(kept)[:16], before)
+
+
+def test_across_releases_a_merge_judges_a_users_function_by_its_draws(monkeypatch):
+    earlier = small_sweep({"mine": diagonal})
+    monkeypatch.setattr(fingerprinting, "source_digest", lambda: "a later release")
+    rewritten = {"mine": lambda *system: 2 * diagonal(*system) / 2}
+    assert tc.merge_results(earlier, small_sweep(rewritten, draws=64)).table().draws[0] == 64
+    with pytest.warns(UserWarning, match="nothing shows that it gives the same numbers"):
+        tc.merge_results(earlier, small_sweep(rewritten, power_dbm=0))
+    with pytest.raises(InputError, match="another method"):
+        tc.merge_results(earlier, small_sweep({"mine": lambda *system: diagonal(*system) / 2}))
+
+
+@pytest.mark.parametrize("function", [tc.receivers.map_classifier, one_hot_labels])
+def test_a_fitted_method_is_revised_with_what_it_uses(function, tmp_path, monkeypatch):
+    small_sweep("label-reference", draws=16, out=tmp_path)
+    revise(monkeypatch, function)
+    with pytest.warns(UserWarning, match="draws of 'label-reference'"):
+        small_sweep("label-reference", draws=16, out=tmp_path)
 
 
 def test_a_revised_metric_is_measured_again_at_the_sweeps_points(tmp_path, monkeypatch):

@@ -146,10 +146,9 @@ def test_counts_by_sample_stop_where_the_point_does():
 
 
 def test_a_label_out_of_range_is_wrong_and_in_no_column_of_the_confusion():
-    decided = np.where(np.arange(64) < 32, DATA.test_labels, 259)  # As a byte, that would be 3.
-    results = small_sweep(
-        tc.Method(diagonal, lambda *_: decided + 253 * (decided > 3)), metrics="macro_f1"
-    )
+    decided = np.where(np.arange(64) < 32, DATA.test_labels, 257)  # As a byte, that would be 1.
+    with pytest.warns(UserWarning, match="50% of its labels are above 2"):
+        results = small_sweep(tc.Method(diagonal, lambda *_: decided), metrics="macro_f1")
     np.testing.assert_allclose(results.confusion().squeeze(), np.eye(3) / 2)
     np.testing.assert_array_equal(results.per_sample().squeeze(), np.arange(64) < 32)
     assert results.table().macro_f1[0] == pytest.approx(2 / 3)
@@ -163,6 +162,24 @@ def test_a_receiver_of_labels_has_no_scores_and_that_is_said():
         ).table()
     assert table.log_loss.isna().tolist() == [True, False]
     assert table.macro_f1[0] == table.macro_f1[1]
+
+
+def test_probabilities_in_place_of_scores_and_an_infinite_loss_are_pointed_out():
+    softmax = dataclasses.replace(TWIN, decode=lambda *a: jax.nn.softmax(TWIN.decode(*a)))
+    with pytest.warns(UserWarning, match="scores look like probabilities"):
+        small_sweep(softmax, metrics="log_loss")
+    certain = dataclasses.replace(TWIN, decode=lambda *a: TWIN.decode(*a).at[:, 0].set(-jnp.inf))
+    with pytest.warns(UserWarning, match="log_loss is infinite in 48 of 48 draws"):
+        assert small_sweep(certain, metrics="log_loss").table().log_loss[0] == np.inf
+
+
+@pytest.mark.filterwarnings("ignore:.*another seed")
+def test_a_seed_without_the_metric_empties_the_pooled_mean_and_that_is_said(tmp_path):
+    measured = small_sweep(metrics=missed, out=tmp_path)
+    with pytest.warns(UserWarning, match="holds missed, which is not among"):
+        bare = small_sweep(seed=1, out=tmp_path)
+    with pytest.warns(UserWarning, match="Not all of these sweeps measured missed"):
+        assert tc.merge_results(measured, bare).table().missed.isna().all()
 
 
 def test_a_metric_that_is_nan_leaves_the_accuracy_alone():

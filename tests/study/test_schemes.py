@@ -14,8 +14,6 @@ import taskcomm_jax as tc
 from taskcomm_jax.errors import InputError
 
 BOTH = {"scheme": TWIN, "method": diagonal}
-# The test features spread a little wider than the training ones, which the budget is set on.
-pytestmark = pytest.mark.filterwarnings("ignore:.*radiate unequal power")
 
 
 def changed(**functions):
@@ -123,6 +121,16 @@ def test_a_loud_device_is_warned_of_and_turned_down_but_a_quiet_one_is_not_turne
     assert quiet.radiated_power[0] == pytest.approx(plain / 4)
 
 
+def test_the_warning_is_of_the_loudest_point():
+    with pytest.warns(UserWarning, match=r"gain 3.*: .* 9\.?\d* times .* worst of 2 such points"):
+        small_sweep(TWIN, vary={"gain": [1.0, 2.0, 3.0]})
+
+
+def test_equal_power_does_not_pass_a_quiet_scheme_for_a_fair_rival():
+    with pytest.warns(RuntimeWarning, match="scale the signals of 'scheme' up"):
+        small_sweep({"scheme": louder(0.5), "method": diagonal}, equal_power=True)
+
+
 def test_one_loud_device_is_not_hidden_by_a_silent_one():
     def encode(key, plan, device, own):
         return (1.2, 0.0)[device] * TWIN.encode(key, plan, device, own)
@@ -216,6 +224,8 @@ def test_a_fit_gives_each_point_its_scheme_or_its_decode():
     np.testing.assert_array_equal(draws_of(small_sweep(decoding), "accuracy"), plain)
     with pytest.raises(InputError, match="must return a Scheme"):
         small_sweep(tc.Scheme(fit=lambda *_: tc.Method(diagonal)))
+    with pytest.raises(InputError, match="cannot change the features"):
+        small_sweep(tc.Scheme(fit=lambda *_: changed(features=features(1))))
 
 
 def test_a_folder_resumes_it_and_notices_a_change_in_any_function(tmp_path):

@@ -14,6 +14,7 @@ from taskcomm_jax.results.records import Records
 from taskcomm_jax.simulation.axes import Point, describe_setting
 from taskcomm_jax.simulation.metrics import ACCURACY, STANDARD, Metric
 from taskcomm_jax.tables.entries import (
+    HOW_TO_MEASURE,
     Entry,
     basis,
     decimals_for,
@@ -64,7 +65,7 @@ def _print_metric(layout: Layout, metric: str, below: float | None) -> None:
     if failed := sum(entry.failed for entry in entries):
         typer.echo(f"* {failed} draws failed in all, and score as if nothing was sent.")
     if metric in layout.records.extra_metrics and any(math.isnan(e.mean) for e in entries):
-        typer.echo("- No value. If those draws were made without it, sweep into another folder.")
+        typer.echo(f"- No value. {HOW_TO_MEASURE}.")
 
 
 def _print_radiated(layout: Layout) -> None:

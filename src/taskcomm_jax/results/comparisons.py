@@ -100,9 +100,11 @@ def unequal_power_warning(records: Records) -> UnequalPowerWarning | None:
     powers = {}
     for point, runs in records.by_seed().items():
         draws = pooled(runs)
-        if not point["equal_power"] and (sound := draws["status"] < FIRST_FAILURE).any():
+        if (sound := draws["status"] < FIRST_FAILURE).any():
             powers[point] = float(draws["radiated_power"][sound].mean())
     methods = records.values("method")
+    # `equal_power` does all that can be done for a `Method`, but never turns a `Scheme` up.
+    linear = {name for name in methods if records.fingerprints["method"][name].is_linear}
     pairs = [
         (powers[loud] / max(powers[quiet], 1e-30), setting, loud, quiet)
         for first in methods
@@ -110,13 +112,18 @@ def unequal_power_warning(records: Records) -> UnequalPowerWarning | None:
         if first != second
         for setting, loud, quiet in counterparts(records, powers, first, second)
         if powers[loud] > FAIR_POWER_RATIO * powers[quiet]
+        and not (quiet["equal_power"] and second in linear)
     ]
     if not pairs:
         return None
     _, setting, loud, quiet = max(pairs, key=lambda pair: pair[0])
     where = describe_setting(setting, [name for name in records.varying() if name != "method"])
+    where = f" at {where}" if where else ""
+    cure = "use `equal_power=True`"
+    if quiet["method"] not in linear and powers[quiet] * FAIR_POWER_RATIO < 1:
+        cure = f"scale the signals of {quiet['method']!r} up to link.budgets, which no sweep does"
     return UnequalPowerWarning(
         f"The methods radiate unequal power on the test set: {loud['method']!r} {powers[loud]:.2f} "
-        f"of its budget and {quiet['method']!r} {powers[quiet]:.2f}{f' at {where}' * bool(where)}. "
-        f"For a fair comparison use `equal_power=True`."
+        f"of its budget and {quiet['method']!r} {powers[quiet]:.2f}{where}. "
+        f"For a fair comparison {cure}."
     )

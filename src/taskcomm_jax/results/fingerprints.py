@@ -16,8 +16,9 @@ class Match(enum.IntEnum):
     """How two things of one name relate. The worst of several findings counts."""
 
     SAME = 0
-    REVISED = 1  # The numbers would differ, perhaps only because the library has changed.
-    DIFFERENT = 2
+    UNSURE = 1  # A user's function traces differently, but the libraries have changed too.
+    REVISED = 2  # A built-in function, or the noise, is of another revision.
+    DIFFERENT = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Digest:
         """Whether they come from the same function."""
         if self.value == other.value:
             return Match.SAME
-        return Match.DIFFERENT if self.build == other.build else Match.REVISED
+        return Match.DIFFERENT if self.build == other.build else Match.UNSURE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +74,16 @@ class Fingerprint:
         if defaults_differ or (self.functions, self.contents) != (other.functions, other.contents):
             return Match.DIFFERENT
         findings = [self.traces[p].match(other.traces[p]) for p in self.shared_probes(other)]
-        return max([Match.SAME if self.same_revisions(other) else Match.REVISED, *findings])
+        # A function that a fingerprint does not list was then at its first revision.
+        for name in {**self.revisions, **other.revisions}:
+            if self.revisions.get(name, 1) != other.revisions.get(name, 1):
+                findings.append(Match.REVISED)
+        return max(findings, default=Match.SAME)
+
+    @property
+    def is_linear(self) -> bool:
+        """For a method: whether it is a `Method`. Format version 1 had no other, and its "code"."""
+        return bool(self.functions.keys() & {"precoder", "code"})
 
     def shared_probes(self, other: "Fingerprint") -> set[str]:
         """The probes that both were traced on."""

@@ -67,6 +67,11 @@ def counts_for(draws: np.ndarray, metric: str) -> np.ndarray:
     return (draws["status"] < FIRST_FAILURE) | ~np.isnan(draws[metric])
 
 
+def unmeasured(draws: np.ndarray, metric: str) -> int:
+    """How many draws have no value of a metric, although they did not fail."""
+    return int(np.count_nonzero(np.isnan(draws[metric]) & (draws["status"] < FIRST_FAILURE)))
+
+
 def mean_rows(records: Records) -> list[Row]:
     """For each point: its means, the ends of their 95% intervals, and its failures."""
     rows, metrics = [], records.metrics()

@@ -30,6 +30,7 @@ class Declaration:
         check_size: `f(stats, link)`, which refuses a problem that is too large for it.
         scores: for a receiver that returns labels, its twin that returns the scores behind them.
         axis_names: the sweep's names for those of its keywords that it calls otherwise.
+        uses: for a fit, the built-in functions in what it returns, whose revisions count too.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Declaration:
     check_size: Callable[..., object] | None = None
     scores: Callable[..., Any] | None = None
     axis_names: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    uses: tuple[Callable[..., Any], ...] = ()
 
 
 # Keyed by identity. An attribute would not do: `functools.wraps` copies attributes onto a user's

@@ -48,6 +48,12 @@ def over_draws(
     return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)
 
 
+def largest_array(function: Callable[..., Any], *arguments: Any) -> int:
+    """The entries of the largest array that the function makes on its way."""
+    steps = equations(jax.make_jaxpr(function)(*arguments))
+    return max(getattr(result.aval, "size", 0) for step in steps for result in step.outvars)
+
+
 def _map_sequentially(function: Callable[..., Any], chunks: tuple[Any, ...], wanted: Any) -> Any:
     """Apply `function` to each chunk in turn, and give zeros for one that is not `wanted`."""
     if wanted is None:

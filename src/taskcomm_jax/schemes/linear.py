@@ -82,6 +82,11 @@ def fitted_functions(method: Method | Scheme, fitted: Any) -> Functions:
             return {last: fitted}
         wanted = f"a {last} function, since its {kind.__name__} has a {first}"
     elif isinstance(fitted, kind) and fitted.fit is None:
+        if fitted.features not in (None, method.features):
+            raise InputError(
+                f"A fit cannot change the features, whose statistics it was given: pass `features` "
+                f"to the {kind.__name__} that has the fit, or transform them in a Scheme's encode."
+            )
         return given_functions(fitted)
     else:
         wanted = f"a {kind.__name__} with no fit, since its own {kind.__name__} has no {first}"

@@ -32,7 +32,7 @@ def _noise_aware() -> Method:
     return Method(precoders.lmmse, fit=fit_noise_aware)
 
 
-@declare(revision=1)
+@declare(revision=1, uses=(map_classifier,))
 def fit_unfolded(
     key: PRNGKeyArray,
     data: Features,
@@ -50,7 +50,7 @@ def fit_unfolded(
     return Method(network, functools.partial(map_classifier, loading=loading))
 
 
-@declare(revision=1)
+@declare(revision=1, uses=(map_classifier,))
 def fit_blind(
     key: PRNGKeyArray,
     data: Features,
@@ -74,7 +74,7 @@ def one_hot_labels(data: Features) -> Features:
     return Features(codes[train], train, codes[test], test, (size,) * devices)
 
 
-@declare(revision=1)
+@declare(revision=1, uses=(for_labels, map_classifier))
 def fit_labels(*_: Any) -> Method:
     """Labels spread no wider in testing than in training, so neither end loads its covariances."""
     return Method(for_labels, functools.partial(map_classifier, loading=0.0))

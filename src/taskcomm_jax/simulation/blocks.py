@@ -57,7 +57,7 @@ def block_size(
 def draws_at_once(stats: Stats, link: Link, samples: int = 0, held: int = 0) -> int:
     """Few enough draws that their working arrays stay small, and enough to fill a vector.
 
-    A draw works on `samples` at a time, and keeps `held` numbers until it ends.
+    A draw works on `samples` at a time, and may hold an array of `held` entries besides.
     """
     classes, dim = len(stats.priors), sum(stats.dims)
     entries = dim * (classes * dim + min(dim // 2, 2 * classes) * samples)

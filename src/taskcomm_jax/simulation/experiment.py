@@ -67,6 +67,7 @@ class Experiment:
         probes: for each of the method's functions so far, the sizes that it is traced on.
         metric_probe: the same for the metrics.
         gives_scores: whether the receiver has scores. None while it waits for a fit.
+        gave_probabilities: whether, in some draw so far, its scores looked like probabilities.
     """
 
     def __init__(self, setup: Setup, shared: Shared) -> None:
@@ -80,6 +81,7 @@ class Experiment:
         )  # fmt: skip
         self.probes: dict[str, Probe] = {}
         self.gives_scores: bool | None = None
+        self.gave_probabilities = False
         with self.features.precision():
             self.block_size = block_size(stats, shared.block, self.link, samples)
             check_system(stats, self.link, self.source.example)
@@ -155,6 +157,7 @@ class Experiment:
         for reads, named in self._metrics.items():
             for name, values in zip(named, outcome.metrics[reads], strict=True):
                 draws[name] = values
+        self.gave_probabilities |= bool(outcome.probabilities.any())
         return Block(draws, np.asarray(outcome.decisions))
 
     def _probe(self, functions: Functions) -> None:

@@ -22,7 +22,7 @@ from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, NOT_FINITE
 from taskcomm_jax.receivers import lmmse_detector
 from taskcomm_jax.receivers.machinery.decisions import best_class
 from taskcomm_jax.runtime.hardware import sharded
-from taskcomm_jax.runtime.mapping import over_draws
+from taskcomm_jax.runtime.mapping import largest_array, over_draws
 from taskcomm_jax.simulation.blocks import draws_at_once
 from taskcomm_jax.simulation.channel_source import Channels
 from taskcomm_jax.simulation.keys import Stream, System
@@ -85,6 +85,7 @@ class Outcome(NamedTuple):
         scales: the factor that `equal_power` put on each device's amplitude.
         squared_error: the LMMSE detector's, over the test set. NaN for a `Scheme`.
         metrics: a value for each of `Scoring.metrics`.
+        probabilities: whether a metric read scores that look like probabilities, not logarithms.
     """
 
     decisions: Int[Array, " samples"]
@@ -93,6 +94,7 @@ class Outcome(NamedTuple):
     scales: Float[Array, " devices"]
     squared_error: Float[Array, ""]
     metrics: dict[str, list[Array]]
+    probabilities: Bool[Array, ""]
 
 
 class _Chain(NamedTuple):
@@ -118,15 +120,12 @@ class _Chain(NamedTuple):
 def score(point: Scoring, draws: tuple[Any, ...]) -> tuple[Any, ...]:
     """Send the test set once through each of a block's draws, and give their `Outcome`."""
     _, stats, link = point.system
-    # Whatever is held for a whole test set at once limits the draws that run together.
-    width = len(stats.priors) if point.metrics.keys() - {"signals"} else 1
-    if "signals" in point.metrics or "encode" in point.functions:
-        width += 2 * link.slots * sum(link.tx)
-    most = draws_at_once(stats, link, point.test.piece_size, width * len(point.test.labels))
-    block = Draw(*draws)
-    outcomes = over_draws(
-        functools.partial(_one_draw, point), (block,), most, wanted=block.number < point.stop
-    )
+    block, one_draw, held = Draw(*draws), functools.partial(_one_draw, point), 0
+    if point.metrics or block.precoder is None:
+        # These hold arrays for a whole test set, such as a network's hidden layers.
+        held = largest_array(one_draw, jax.tree.map(lambda array: array[0], block))
+    most = draws_at_once(stats, link, point.test.piece_size, held)
+    outcomes = over_draws(one_draw, (block,), most, wanted=block.number < point.stop)
     return tuple(outcomes)  # A trace that is kept on disk cannot return a NamedTuple.
 
 
@@ -171,7 +170,11 @@ def _one_draw(point: Scoring, draw: Draw) -> Outcome:
     shares = jnp.where(failed, 0, chain.powers / point.system.link.budgets)
     # The narrowest integers that hold a label, since a block brings many of them to the host.
     decisions = decisions.astype(np.min_scalar_type(classes))
-    return Outcome(decisions, status, shares, chain.scales, squared_errors.sum(), metrics)
+    probabilities = jnp.asarray(False)
+    if scores is not None:
+        probabilities = (scores >= 0).all() & (jnp.abs(scores.sum(1) - 1) < 1e-3).all()
+    squared_error = squared_errors.sum()
+    return Outcome(decisions, status, shares, chain.scales, squared_error, metrics, probabilities)
 
 
 def _linear_chain(point: Scoring, draw: Draw) -> _Chain:

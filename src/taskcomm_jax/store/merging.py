@@ -9,9 +9,13 @@ import numpy as np
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.fingerprints import OWN, Digest, Match
 from taskcomm_jax.results.records import NAMED, Records, Run
-from taskcomm_jax.results.summaries import check_metric_names
+from taskcomm_jax.results.summaries import check_metric_names, unmeasured
 from taskcomm_jax.simulation.axes import Point
-from taskcomm_jax.simulation.metrics import draw_dtype
+from taskcomm_jax.simulation.metrics import ACCURACY, draw_dtype
+
+# Two runs agree if this share of their draws is this close. Rounding can tip a few decisions, and
+# now and then it sends a solver to another optimum.
+_AGREEING_SHARE, _ROUNDING = 0.9, 2e-3
 
 Mismatches = Mapping[tuple[str, str], Match]
 
@@ -36,7 +40,7 @@ def refuse(found: Mismatches, where: str, advice: str) -> None:
     if found:
         kind, name = max(found, key=found.__getitem__)
         other = "other features" if kind == "data" else f"another {kind}"
-        if found[kind, name] == Match.REVISED:
+        if found[kind, name] != Match.DIFFERENT:
             other += ", or one that has changed with the libraries' versions,"
         raise InputError(f"{where} holds {other} under the name {name!r}: {advice}.")
 
@@ -82,16 +86,50 @@ def all_merged(sources: Sequence[tuple[str, Records]], advice: str) -> Records:
                 "another rule: sweep them again."
             )
         records, more = without_idle_names(records), without_idle_names(more)
-        fits = {point: run.fit for point, run in more.runs.items()}
-        refuse(mismatches(records, more, fits), where, advice)
-        for name in _unverified(records, more):
-            warnings.warn(
-                f"{name!r} ran on other sizes or keywords in {where}, so nothing shows that it is "
-                f"the same function there.",
-                stacklevel=3,
-            )
+        caveats = _check_names(records, more, where, advice)
+        one_sided = set(records.extra_metrics) ^ set(more.extra_metrics)
         records = united(records, more)
+        caveats += [
+            f"Not all of these sweeps measured {name}, so it is empty at some points. To fill "
+            f"them, sweep them with it into another folder, and merge that too."
+            for name in sorted(one_sided)
+            if any(unmeasured(run.draws, name) for run in records.runs.values())
+        ]
+        for text in caveats:
+            warnings.warn(text, stacklevel=3)
     return records
+
+
+def _check_names(first: Records, second: Records, where: str, advice: str) -> list[str]:
+    """Refuse a name that means two things, and return a warning for each that might."""
+    found = dict(mismatches(first, second, {p: run.fit for p, run in second.runs.items()}))
+    caveats = [
+        f"{name!r} ran on other sizes or keywords in {where}, so nothing shows that it is the same "
+        f"function there."
+        for name in _unverified(first, second)
+    ]
+    # Where the traces cannot tell, the draws that both have made can.
+    for kind, name in [named for named, match in found.items() if match == Match.UNSURE]:
+        if (agree := _draws_agree(first, second, kind, name)) is None:
+            caveats.append(
+                f"{name!r} ran under other versions of the libraries in {where}, and on other "
+                f"draws, so nothing shows that it gives the same numbers there."
+            )
+        if agree is not False:
+            del found[kind, name]
+    refuse(found, where, advice)
+    return caveats
+
+
+def _draws_agree(first: Records, second: Records, kind: str, name: str) -> bool | None:
+    """Whether a function gave the same numbers in the draws that both have. None if none."""
+    column, matches = name if kind == "metric" else ACCURACY.name, []
+    for point in first.runs.keys() & second.runs.keys():
+        if kind == "metric" or point[kind] == name:
+            ours, theirs = (records.runs[point].draws[column] for records in (first, second))
+            count = min(len(ours), len(theirs))
+            matches.append(np.isclose(ours[:count], theirs[:count], 0, _ROUNDING, equal_nan=True))
+    return bool(np.concatenate(matches).mean() >= _AGREEING_SHARE) if matches else None
 
 
 def _unverified(first: Records, second: Records) -> Iterator[str]:

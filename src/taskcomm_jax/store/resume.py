@@ -52,7 +52,7 @@ def join(
         folder.set_aside(
             "superseded",
             f"held draws of {names} that other versions of the libraries made, and that this code "
-            f"would not repeat",
+            f"may not repeat",
             "They have left its tables, and this sweep computes anew those points that it asks for",
         )
         saved = _without(saved, found, points)

@@ -71,7 +71,10 @@ def _method(experiment: Experiment, tracer: Tracer) -> Fingerprint:
     names = dict(fingerprint.functions)
     if "fit" in names and isinstance(setup.method.value, Method):
         names = {"precoder": names["fit"], "receiver": FITTED} | names
-    revisions = {**fingerprint.revisions, "noise": NOISE_REVISION}
+    fit = declaration_of(functions.get("fit"))
+    indirect = map(declaration_of, (setup.method.value.features, *(fit.uses if fit else ())))
+    revisions = {one.name: one.revision for one in indirect if one}
+    revisions |= {**fingerprint.revisions, "noise": NOISE_REVISION}
     return dataclasses.replace(fingerprint, functions=names, revisions=revisions)
 
 

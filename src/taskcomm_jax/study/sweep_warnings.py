@@ -2,13 +2,15 @@
 
 import warnings
 from collections.abc import Collection, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, failure_warning
 from taskcomm_jax.results.comparisons import FAIR_POWER_RATIO, unequal_power_warning
-from taskcomm_jax.results.records import Records
+from taskcomm_jax.results.records import Records, Run
+from taskcomm_jax.results.summaries import unmeasured
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import gather, is_writer
 from taskcomm_jax.schemes.scheme import Scheme
@@ -60,10 +62,13 @@ def of_saved_draws(
             warnings.warn(text, stacklevel=3)
             break
     empty: set[tuple[str, str]] = set()
-    growing = {p for p in runs if effort.lacking(runs[p], experiments[p].source.stack)}
+    growing = {p for p, e in experiments.items() if effort.lacking(runs.get(p), e.source.stack)}
+    # The folder's tables pool the seeds, so a gap under any seed empties a point's mean.
+    by_seed = saved.by_seed()
+    pooled = {p: by_seed[same] for p in experiments if (same := p.but(seed=None)) in by_seed}
     for name in saved.extra_metrics:
-        gaps = {point for point, run in runs.items() if _unmeasured(run.draws, name)}
-        if name not in metrics and growing - gaps:
+        gaps = {p for p in pooled if any(unmeasured(r.draws, name) for r in pooled[p].values())}
+        if name not in metrics and (growing & pooled.keys()) - gaps:
             warnings.warn(
                 f"The folder holds {name}, which is not among this sweep's `metrics`. It will be "
                 f"empty at the points that get more draws.",
@@ -85,18 +90,20 @@ def of_outcomes(records: Records, experiments: Experiments, warned: set[tuple[st
     if not is_writer():
         return
     axes = [name for name in records.columns() if name != "method"]
-    once: dict[tuple[str, str], str] = {}
+    findings: dict[tuple[str, str], list[tuple[float, str]]] = {}
     for point, run in records.runs.items():
         experiment, method = experiments[point], point["method"]
         # A power that follows from an SNR has many digits.
         setting = describe_setting(point.but(power_dbm=round(point["power_dbm"], 2)), axes)
         if failures := _failures(run.draws, experiment):
             warnings.warn(f"{method!r} at {setting}: {failures}", stacklevel=3)
-        for topic, text in _findings(records, run.draws, experiment):
+        for topic, size, text in _findings(records, run, experiment):
             if (method, topic) not in warned:
-                once.setdefault((method, topic), f"{method!r} at {setting}: {text}")
-    for text in once.values():
-        warnings.warn(text, stacklevel=3)
+                found = findings.setdefault((method, topic), [])
+                found.append((size, f"{method!r} at {setting}: {text}"))
+    for found in findings.values():
+        more = f" This is the worst of {len(found)} such points." if len(found) > 1 else ""
+        warnings.warn(max(found, key=lambda finding: finding[0])[1] + more, stacklevel=3)
     if unequal := unequal_power_warning(records):
         warnings.warn(unequal, stacklevel=3)
 
@@ -109,33 +116,52 @@ def _failures(draws: np.ndarray, experiment: Experiment) -> str:
     return failure_warning(draws["status"], consequence, x64=x64, built_in=built_in, linear=linear)
 
 
-def _findings(
-    records: Records, draws: np.ndarray, experiment: Experiment
-) -> Iterator[tuple[str, str]]:
-    """What is amiss in a point's draws, each with its topic. A method hears once of each topic."""
-    is_scheme = isinstance(experiment.setup.method.value, Scheme)
+class _Finding(NamedTuple):
+    """Something amiss at a point. Of a method's findings on one topic, the largest is told."""
+
+    topic: str
+    size: float
+    text: str
+
+
+def _findings(records: Records, run: Run, experiment: Experiment) -> Iterator[_Finding]:
+    draws, is_scheme = run.draws, isinstance(experiment.setup.method.value, Scheme)
     # A `Method` is held to its budget on the training features instead, and fails if it is over.
     loudest = draws["loudest"][draws["status"] < FIRST_FAILURE]
     if is_scheme and len(loudest) and (share := loudest.mean()) > FAIR_POWER_RATIO:
-        yield "loudest", (
+        text = (
             f"a device radiates {share:.3g} times its budget on the test set. Scale its signal to "
             f"link.budgets, in watts a slot, or use `equal_power=True` to turn it down."
-        )  # fmt: skip
-    for name in [*(() if is_scheme else ("nmse", "delta_r")), *records.extra_metrics]:
+        )
+        yield _Finding("loudest", share, text)
+    data = experiment.features.data
+    if (strays := 1 - np.asarray(run.confusion).sum() / (len(draws) * len(data.test_labels))) > 0:
+        text = (
+            f"{100 * strays:.3g}% of its labels are above {data.classes - 1}, and count as wrong. "
+            f"Classes are numbered from 0."
+        )
+        yield _Finding("stray labels", strays, text)
+    if experiment.gave_probabilities:
+        text = (
+            "its scores look like probabilities, but metrics read them as log-probabilities. "
+            "Return their logarithms, or the logits."
+        )
+        yield _Finding("probabilities", 0, text)
+    for name in records.extra_metrics if is_scheme else ["nmse", "delta_r", *records.extra_metrics]:
         if not _can_measure(experiment, records, name):
-            yield name, (
+            text = (
                 f"{name} is empty, as it needs scores and the receiver returns labels. Return "
                 f"scores, (samples, classes), such as log-probabilities."
-            )  # fmt: skip
-        elif count := _unmeasured(draws, name):
-            yield name, f"{name} is NaN in {count} of {len(draws)} draws, so its mean is empty."
+            )
+            yield _Finding(name, 0, text)
+        elif count := unmeasured(draws, name):
+            text = f"{name} is NaN in {count} of {len(draws)} draws, so its mean is empty."
+            yield _Finding(name, count, text)
+        elif count := int(np.isinf(draws[name]).sum()):
+            text = f"{name} is infinite in {count} of {len(draws)} draws, and so cannot be plotted."
+            yield _Finding(name, count, text)
 
 
 def _can_measure(experiment: Experiment, records: Records, name: str) -> bool:
     needs_scores = name in records.extra_metrics and records.metrics()[name].reads == "scores"
     return not needs_scores or experiment.gives_scores is not False
-
-
-def _unmeasured(draws: np.ndarray, name: str) -> int:
-    """How many draws have no value of a metric, although they did not fail."""
-    return int(np.count_nonzero(np.isnan(draws[name]) & (draws["status"] < FIRST_FAILURE)))

@@ -11,6 +11,10 @@ from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.simulation.metrics import Metric
 
 OUTAGE = "outage"
+HOW_TO_MEASURE = (
+    "If the draws were made without this metric, sweep into another folder. If it needs scores, "
+    "the receiver must return them"
+)
 _NEARLY_EQUAL = 2 / 3
 
 
@@ -69,7 +73,7 @@ def entries_of(records: Records, metric: str, below: float | None = None) -> lis
     if all(math.isnan(entry.mean) for entry in entries):
         cause = ", since format version 1 did not measure it" if records.version_1 else ""
         if metric in records.extra_metrics:
-            cause = " that is finite. If the draws are older than it, sweep into another folder"
+            cause = " that is finite. " + HOW_TO_MEASURE
         raise InputError(f"These results hold no {metric}{cause}.")
     return entries
 
