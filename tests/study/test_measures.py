@@ -105,6 +105,7 @@ def by_sign(received, *_):
     return (received[:, 0].real > 0) + 2 * (received[:, 1].real > 0)
 
 
+@pytest.mark.filterwarnings("ignore:.*labels are above 2")  # `by_sign` gives some on purpose.
 def test_confusion_and_accuracy_per_class_count_every_decision():
     data = dataclasses.replace(DATA, class_names=("ant", "bee", "cat"))
     options = {"data": data, "channel": np.eye(4), "power_dbm": 55, "draws": 1}
@@ -133,6 +134,7 @@ def test_outage_is_the_share_of_draws_below_the_target():
     assert table.outage[1] == 0 < table.outage_high[1] < table.outage[0]
 
 
+@pytest.mark.filterwarnings("ignore:.*labels are above 2")  # `by_sign` gives some on purpose.
 def test_merged_runs_equal_one_sweep_and_stay_paired(tmp_path):
     methods = {"a": diagonal, "b": tc.Method(diagonal, by_sign)}
     whole = small_sweep(methods, power_dbm=[-5, 0])
