@@ -37,7 +37,9 @@ def missed(scores, labels):
 def by_sklearn(scores, labels):
     probabilities, decided, classes = np.exp(scores), scores.argmax(1), range(scores.shape[1])
     confidence = probabilities.max(1)
-    right, sure = calibration_curve(decided == labels, confidence, n_bins=15, pos_label=True)
+    right, sure = calibration_curve(
+        decided == labels, confidence, n_bins=15, strategy="uniform", pos_label=True
+    )
     counts = np.histogram(confidence, np.linspace(0, 1, 16))[0]
     return {
         "macro_f1": sklearn.f1_score(labels, decided, average="macro"),
