@@ -175,7 +175,7 @@ def _read(stored: Stored, layout: str | None, tx: Tx) -> tuple[np.ndarray, str]:
 
 
 def _guess_layout(stored: Stored, tx: Tx) -> str:
-    """ "draws-first" or "draws-last", by the shape. An ambiguous shape is refused."""
+    """Whether the draws lie first or last, by the shape. An ambiguous shape is refused."""
     shape = stored.shape
     if len(shape) <= 2:
         return "draws-first"

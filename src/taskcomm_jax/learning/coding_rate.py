@@ -154,9 +154,8 @@ def _rate_and_gradient(rows: Float[Array, "samples dim"]) -> tuple[Array, Array]
     exempt = jnp.arange(dim, dtype=rows.dtype) >= count
     resolved = jnp.where((exempt | (rounding < _ROUNDING_OF_PIVOTS * pivots)).all(), 1, jnp.nan)
     gradient = jnp.matmul(q[:samples], q[samples:].T, precision="highest")
-    return resolved * jnp.log(pivots).sum(), resolved * gradient[row_order.argsort()][
-        :, column_order.argsort()
-    ]
+    gradient = gradient[row_order.argsort()][:, column_order.argsort()]
+    return resolved * jnp.log(pivots).sum(), resolved * gradient
 
 
 def _traced(values: Any) -> bool:

@@ -129,9 +129,8 @@ def first_training(
     shardings(schedule_of(recipe).shards)  # Refuses too many shards before any work is done.
     train_rows, validation_rows = stratify(data.train.labels, recipe.validation, recipe.seed)
     with fresh_traces(recipe):
-        loss_identity(
-            recipe, schedule_of(recipe).batch_for(len(train_rows))
-        )  # Refuses an unfit loss.
+        # This refuses an unfit loss.
+        loss_identity(recipe, schedule_of(recipe).batch_for(len(train_rows)))
         folder = Path(resume_folder, run_digest(data, recipe, weights)) if resume_folder else None
         encoders = initial_encoders(data, recipe, weights)
         run = TrainingRun(
@@ -158,9 +157,8 @@ def _trained(encoders: Encoders, run: TrainingRun) -> tuple[Training, EncoderInp
     phase = 2 if recipe.two_phase else 1
     history += run.fit(encoders, forward, train, phase=phase, frozen=recipe.freeze)
     inputs = EncoderInputs(data, train, test, forward, recipe.freeze)
-    return Training(
-        encoders, inputs.features(encoders), history, run.validation_rows, recipe
-    ), inputs
+    features = inputs.features(encoders)
+    return Training(encoders, features, history, run.validation_rows, recipe), inputs
 
 
 def initial_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> Encoders:
