@@ -15,7 +15,7 @@ from taskcomm_jax.errors import InputError
 def check_type(name: str, value: Any, wanted: type) -> None:
     """Refuse an argument of another class, which is most often one that is out of place."""
     if not isinstance(value, wanted):
-        raise InputError(f"{name} must be a {wanted.__name__}, not {_describe(value)}.")
+        raise InputError(f"{name} must be a {wanted.__name__}, not {describe(value)}.")
 
 
 def check_axes(name: str, array: Any, *forms: dict[str, Any], real: bool | None = None) -> None:
@@ -29,7 +29,7 @@ def check_axes(name: str, array: Any, *forms: dict[str, Any], real: bool | None 
     """
     wanted = "the axes " + " or ".join(map(_format_axes, forms)) if any(forms) else "no axes"
     if not hasattr(array, "shape") or _is_key(array):
-        raise InputError(f"{name} must be an array with {wanted}, not {_describe(array)}.")
+        raise InputError(f"{name} must be an array with {wanted}, not {describe(array)}.")
     if not any(_fits(array, form) for form in forms):
         batch = len(array.shape) > max(map(len, forms)) and ... not in forms[0].values()
         advice = "; use jax.vmap for a batch" if batch else ""
@@ -51,7 +51,7 @@ def check_key(key: Any) -> None:
     """Refuse all but one random key, of JAX's typed kind or its older raw one."""
     raw = getattr(key, "dtype", None) == jnp.uint32
     if not (_fits(key, {"words": None}) if raw else _is_key(key) and _fits(key, {})):
-        raise InputError(f"key must be one jax.random.key, not {_describe(key)}.")
+        raise InputError(f"key must be one jax.random.key, not {describe(key)}.")
 
 
 def _fits(array: Any, form: dict[str, Any]) -> bool:
@@ -71,7 +71,8 @@ def _format_axes(form: dict[str, Any]) -> str:
     return f"({', '.join(form)}) = ({', '.join(sizes)})" if form else "()"
 
 
-def _describe(value: Any) -> str:
-    if isinstance(value, jax.Array | np.ndarray):
+def describe(value: Any) -> str:
+    """What a value is, for the message that refuses it."""
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
         return f"{value.dtype} of shape {value.shape}"
-    return f"a {type(value).__name__}"
+    return "None" if value is None else f"a {type(value).__name__}"

@@ -32,6 +32,12 @@ def keywords_of(function: Callable[..., Any], positional: int) -> dict[str, insp
     }
 
 
+def name_of(function: Callable[..., Any]) -> str:
+    """A function's name, through any `partial`. A callable object has that of its class."""
+    inner = getattr(function, "func", function)
+    return getattr(inner, "__name__", type(inner).__name__)
+
+
 class Code:
     """A function whose key says what it computes: equal keys share compiled programs."""
 

@@ -14,6 +14,7 @@ from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.precoders.min_error import for_labels
 from taskcomm_jax.receivers import map_classifier
+from taskcomm_jax.runtime.callables import name_of
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.schemes.blind import blind_precoder
 from taskcomm_jax.schemes.linear import Method, given_functions
@@ -128,4 +129,4 @@ def _name(method: MethodLike) -> str:
     function = next(functions[role] for role in ("precoder", "encode", "fit") if role in functions)
     function = getattr(function, "func", function)
     built_in = (name for name, precoder in precoders.METHODS.items() if precoder is function)
-    return next(built_in, getattr(function, "__name__", type(function).__name__))
+    return next(built_in, name_of(function))

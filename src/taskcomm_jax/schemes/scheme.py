@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from taskcomm_jax.data.features import Features, spans
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.numerics.shapes import describe
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.transmission import Signals
@@ -116,7 +117,7 @@ def packed_plan(plan: PyTree, caller: str) -> PyTree:
             return jnp.asarray(leaf)
         raise InputError(
             f"{caller} must return a pytree of arrays, numbers and strings, but its plan holds "
-            f"{_described(leaf)}."
+            f"{describe(leaf)}."
         )
 
     return jax.tree.map(pack, plan)
@@ -157,7 +158,7 @@ def encode_all(
             numbers = "floats, as the link is real" if link.real else "floats or complex numbers"
             raise InputError(
                 f"{caller} must return (samples, slots, antennas) = {shape} {numbers}, for device "
-                f"{device}, not {_described(signal)}."
+                f"{device}, not {describe(signal)}."
             )
         signals.append(jnp.asarray(signal).astype(float if link.real else complex))
     return jnp.concatenate(signals, axis=2)
@@ -172,7 +173,7 @@ def checked_decoding(returned: Any, samples: int, classes: int, caller: str) -> 
     raise InputError(
         f"{caller} must return one integer label for each sample, (samples,) = ({samples},), or "
         f"real floating-point scores, (samples, classes) = ({samples}, {classes}), not "
-        f"{_described(returned)}."
+        f"{describe(returned)}."
     )
 
 
@@ -183,7 +184,7 @@ def checked_measurement(returned: Any, samples: int, caller: str) -> Array:
         return jnp.asarray(returned)
     raise InputError(
         f"{caller} must return a real value for each sample, (samples,) = ({samples},), or one for "
-        f"them all, not {_described(returned)}."
+        f"them all, not {describe(returned)}."
     )
 
 
@@ -191,9 +192,3 @@ def _is_array(value: Any, shape: tuple[int, ...], kind: Any) -> bool:
     if not isinstance(value, jax.Array | np.ndarray | np.generic):
         return False
     return value.shape == shape and jax.dtypes.issubdtype(value.dtype, kind)
-
-
-def _described(value: Any) -> str:
-    if isinstance(value, jax.Array | np.ndarray | np.generic):
-        return f"{value.dtype} of shape {value.shape}"
-    return "None" if value is None else f"a {type(value).__name__}"

@@ -26,7 +26,7 @@ from taskcomm_jax.channels.shared import owners
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.numerics.linalg import squared
-from taskcomm_jax.runtime.callables import keywords_of
+from taskcomm_jax.runtime.callables import keywords_of, name_of
 from taskcomm_jax.runtime.hardware import replicate, scatter, sharded
 from taskcomm_jax.runtime.mapping import over_draws
 from taskcomm_jax.runtime.traces import Program
@@ -98,8 +98,7 @@ class Csi(NamedTuple):
             )
         keywords = keywords_of(channel, POSITIONAL["channel"]) if callable(channel) else {}
         if MOVED not in keywords or np.any(keywords[MOVED].default):
-            function = getattr(channel, "func", channel)
-            name = getattr(function, "__name__", "recorded")
+            name = name_of(channel) if callable(channel) else "recorded"
             raise InputError(
                 f"The channel {name!r} cannot age: `age_s` needs a model that takes the keyword "
                 f"{MOVED}=0.0, as those of tc.channels do."
@@ -207,7 +206,7 @@ class ChannelSource:
         else:
             rows = self._pick(indices) if self._pick else indices % len(self.stack)
             taken = recorded.cropped(self.stack[rows], self.link)
-            drawn = scatter(taken.astype(jax.dtypes.canonicalize_dtype(dtype)))
+            drawn = scatter(taken.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False))
         return drawn if gains is None else amplify_channels(None, (drawn, gains))
 
     def _estimate(self, stream: Stream, indices: np.ndarray, channels: Any, gains: Any) -> Any:

@@ -21,7 +21,7 @@ from jaxtyping import Array, PyTree
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import anew
 from taskcomm_jax.precoders.machinery.checked import as_solution
-from taskcomm_jax.runtime.callables import Trace, by_name
+from taskcomm_jax.runtime.callables import Trace, by_name, name_of
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.schemes import scheme
 from taskcomm_jax.simulation.keys import Stream, draw_key
@@ -135,8 +135,8 @@ class Tracer:
 
 def _caller(function: Function, probe: Probe) -> str:
     """How a message begins: "The receiver 'nearest'"."""
-    inner, role = getattr(function, "func", function), probe["part"]
-    return f"The {_ROLE_WORDS.get(role, role)} {getattr(inner, '__name__', type(inner).__name__)!r}"
+    role = probe["part"]
+    return f"The {_ROLE_WORDS.get(role, role)} {name_of(function)!r}"
 
 
 @functools.lru_cache(maxsize=64)

@@ -12,6 +12,7 @@ from taskcomm_jax.data.features import part_columns
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.loop import Schedule
 from taskcomm_jax.learning.recipe import Recipe, schedule_of
+from taskcomm_jax.runtime.callables import name_of
 from taskcomm_jax.schemes.linear import Method
 from taskcomm_jax.schemes.named import MethodLike, as_method
 from taskcomm_jax.simulation.axes import AXES
@@ -166,5 +167,4 @@ def _described(given: Any) -> str:
     if not callable(function):
         return f"recorded {np.shape(given)}"
     options = [f"{name}={value}" for name, value in getattr(function, "keywords", {}).items()]
-    function = getattr(function, "func", function)
-    return " ".join([getattr(function, "__name__", type(function).__name__), *options])
+    return " ".join([name_of(function), *options])

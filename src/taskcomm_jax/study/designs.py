@@ -12,7 +12,7 @@ from taskcomm_jax.channels import recorded
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, failure_warning
-from taskcomm_jax.runtime.callables import keywords_of
+from taskcomm_jax.runtime.callables import keywords_of, name_of
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import dealt, gather, is_writer, least_memory
 from taskcomm_jax.runtime.progress import Advance, progress_bar
@@ -101,8 +101,8 @@ def design(
     method = as_method(method)
     if isinstance(method, Scheme):
         raise InputError("A Scheme has no precoder to design: sweep it, or call its own design.")
-    precoder, name = method.precoder, getattr(method.precoder, "__name__", "method")
-    sent = features_sent(method, data, len(data.dims), None, name)
+    precoder = method.precoder
+    sent = features_sent(method, data, len(data.dims), None, name_of(precoder))
     features = PreparedFeatures(sent, link.real)
     stats = features.stats
     check_link(stats, link, precoder)

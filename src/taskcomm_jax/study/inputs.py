@@ -8,6 +8,7 @@ from typing import Any
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.runtime.callables import name_of
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.simulation.metrics import METRICS, STANDARD, Metric, own_metric
 from taskcomm_jax.simulation.prepared_features import count_tests
@@ -73,7 +74,7 @@ def extra_metrics(metrics: Metrics | None) -> list[Metric]:
     else:
         several = isinstance(metrics, Iterable) and not isinstance(metrics, str)
         listed: Any = metrics if several else [] if metrics is None else [metrics]
-        pairs = [(_name(one) if callable(one) else one, one) for one in listed]
+        pairs = [(name_of(one) if callable(one) else one, one) for one in listed]
     extra = []
     for name, metric in _distinct("metric", pairs) if pairs else ():
         if name == "<lambda>":
@@ -105,8 +106,7 @@ def describe_data(data: Features) -> dict[str, Any]:
 def _name(channel: Any) -> str:
     if not callable(channel):
         return "recorded"
-    function = getattr(channel, "func", channel)
-    name = getattr(function, "__name__", type(function).__name__)
+    name = name_of(channel)
     profile = declaration_of(channel) and getattr(channel, "keywords", {}).get("profile")
     return f"{name}-{profile}".lower() if profile else name
 

@@ -1,7 +1,7 @@
 """What a sweep warns of, before it runs and after."""
 
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,10 @@ from taskcomm_jax.results.summaries import unmeasured
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import gather, is_writer
 from taskcomm_jax.schemes.scheme import Scheme
-from taskcomm_jax.simulation.axes import Point, describe_setting
+from taskcomm_jax.simulation.axes import describe_setting
 from taskcomm_jax.simulation.experiment import Experiment
+from taskcomm_jax.study.fingerprinting import Experiments
 from taskcomm_jax.study.runner import Effort
-
-Experiments = Mapping[Point, Experiment]
 
 
 def of_channels(experiments: Experiments, effort: Effort) -> None:
@@ -62,6 +61,8 @@ def of_saved_draws(
             warnings.warn(text, stacklevel=3)
             break
     empty: set[tuple[str, str]] = set()
+    if not saved.extra_metrics:
+        return empty
     growing = {p for p, e in experiments.items() if effort.lacking(runs.get(p), e.source.stack)}
     # The folder's tables pool the seeds, so a gap under any seed empties a point's mean.
     by_seed = saved.by_seed()

@@ -10,6 +10,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.precoders.machinery.solution import Solution
+from taskcomm_jax.precoders.machinery.whitening import block_mask
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, check_precoder, transmit_power
@@ -57,11 +58,9 @@ def as_solution(returned: Any) -> Solution:
 
 def _broken_rule(precoder: Precoder, stats: Stats, link: Link, status: Array) -> Int[Array, ""]:
     """The status of the gravest rule that a precoder breaks, or else `status`."""
-    devices = np.arange(len(link.tx))
-    row_owners = np.repeat(devices, link.slots * np.array(link.tx))
+    own = block_mask(stats, link)
     # A widely linear precoder has every device's columns twice.
-    column_owners = np.resize(np.repeat(devices, stats.widths), precoder.shape[1])
-    foreign = jnp.any((row_owners[:, None] != column_owners[None]) & (precoder != 0))
+    foreign = jnp.any(~np.tile(own, precoder.shape[1] // own.shape[1]) & (precoder != 0))
     affordable = transmit_power(precoder, stats, link) <= (1 + _BUDGET_TOLERANCE) * link.budgets
     status = jnp.where(affordable.all(), status, OVER_BUDGET)
     status = jnp.where(foreign, FOREIGN_FEATURES, status)
