@@ -14,6 +14,7 @@ from taskcomm_jax.channels.shared import (
     antenna_indices,
     check_range,
     correlation_root,
+    is_traced,
     owners,
 )
 from taskcomm_jax.numerics.gaussian import angles, gaussian
@@ -85,9 +86,13 @@ def rician(
         scattered = correlation * scattered + innovation * gaussian(fresh_key, shape, kind)
         headings = angles(heading_key, (1, 1, len(link.tx)))[..., owners(link.tx)]
         doppler = 2 * np.pi * moved_wavelengths * jnp.cos(headings)
-    rx_root = correlation_root(rx_correlation, (link.rx,)).astype(scattered.dtype)
-    tx_root = correlation_root(tx_correlation, link.tx).astype(scattered.dtype)
-    scattered = jnp.einsum("ab,sbc,dc->sad", rx_root, scattered, tx_root, precision="highest")
+    # Uncorrelated antennas need no product, whose matrix would be square in all of them.
+    if is_traced(rx_correlation) or rx_correlation:
+        root = correlation_root(rx_correlation, (link.rx,)).astype(scattered.dtype)
+        scattered = jnp.einsum("ab,sbc->sac", root, scattered, precision="highest")
+    if is_traced(tx_correlation) or tx_correlation:
+        root = correlation_root(tx_correlation, link.tx).astype(scattered.dtype)
+        scattered = jnp.einsum("sac,dc->sad", scattered, root, precision="highest")
 
     # The shares are written so that κ = ∞ gives the line of sight alone, as `tdl` needs.
     scattered_share = 1 / (1 + factor)

@@ -12,6 +12,7 @@ def info() -> None:
     import jax
 
     from taskcomm_jax.io.provenance import versions
+    from taskcomm_jax.runtime.program_cache import cache_location
     from taskcomm_jax.schemes.named import method_names
     from taskcomm_jax.simulation.axes import settings_to_vary
 
@@ -20,7 +21,7 @@ def info() -> None:
         facts = versions() | {
             "platform": jax.default_backend(),
             "JAX devices": ", ".join(f"{count} × {kind}" for kind, count in kinds.items()),
-            "program cache": str(runtime.cache_folder() or "off"),
+            "program cache": str(cache_location() or "off"),
             "methods": ", ".join(method_names()),
             "axes": ", ".join(settings_to_vary()).replace("_", "-"),
         }

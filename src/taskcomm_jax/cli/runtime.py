@@ -18,7 +18,6 @@ from typer import Option
 
 from taskcomm_jax.errors import InputError
 
-_CACHE_BYTES = 2**30
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _UNREADABLE = "Error reading persistent compilation cache entry for '"
 _LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
@@ -45,38 +44,24 @@ def started(*, x64: bool = False, cluster: Cluster | None = None) -> Iterator[No
     """Set JAX up for a command. Inside a program where it already runs, only `x64` applies."""
     import jax
 
-    from taskcomm_jax.io.provenance import versions
     from taskcomm_jax.runtime.hardware import claim_cores
-    from taskcomm_jax.runtime.traces import traces_kept_in
+    from taskcomm_jax.runtime.program_cache import caching
 
-    folder = None
     if claim_cores():
-        folder = _use_cache()
+        _use_cache()
         _collect_garbage_rarely()
-    traces = traces_kept_in(folder, str(versions())) if folder else contextlib.nullcontext()
     joined = cluster is not None and _join(cluster)
     if joined and jax.process_count() > 1 and jax.default_backend() == "cpu":
         # Process 0 alone would find its programs there, and in JAX 0.12 its stored all-reduce
         # deadlocks against the others' fresh one.
         jax.config.update("jax_enable_compilation_cache", False)
     try:
-        with traces, jax.enable_x64(x64 or jax.config.values["jax_enable_x64"]):
+        with caching(True), jax.enable_x64(x64 or jax.config.values["jax_enable_x64"]):
             yield
     except (OSError, KeyboardInterrupt) as error:
         if not joined:
             raise
         _leave(str(error) or "interrupted")
-
-
-def cache_folder() -> Path | None:
-    """Where compiled programs are kept. JAX's own environment variables come first."""
-    import jax
-    import platformdirs
-
-    if not jax.config.values["jax_enable_compilation_cache"]:
-        return None
-    chosen = jax.config.values["jax_compilation_cache_dir"]
-    return Path(chosen) if chosen else platformdirs.user_cache_path("taskcomm-jax") / "programs"
 
 
 def _collect_garbage_rarely() -> None:
@@ -85,34 +70,23 @@ def _collect_garbage_rarely() -> None:
     atexit.register(gc.freeze)
 
 
-def _use_cache() -> Path | None:
+def _use_cache() -> None:
+    """Turn on JAX's own cache too, for what is not a `Program`, as in training."""
     import jax
 
-    folder = cache_folder()
-    if folder is None:
-        return None
+    from taskcomm_jax.runtime.program_cache import default_folder, is_writable, trim
+
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return
     if not jax.config.values["jax_compilation_cache_dir"]:
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            _trim(folder)
-        except OSError:
-            return None
+        if not is_writable(folder := default_folder()):
+            return
+        trim(folder)  # JAX's own limit stops working after a kill in the middle of a write.
         jax.config.update("jax_compilation_cache_dir", str(folder))
         _drop_unreadable_entries(folder)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
-    return folder
-
-
-def _trim(folder: Path) -> None:
-    """Keep the newest programs that fit. JAX's own limit stops working after a kill mid-write."""
-    entries = [(entry.stat(), entry) for entry in folder.glob("*-*")]
-    total = 0
-    for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
-        total += status.st_size
-        if total > _CACHE_BYTES:
-            entry.unlink(missing_ok=True)
 
 
 def _drop_unreadable_entries(folder: Path) -> None:

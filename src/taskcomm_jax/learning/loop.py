@@ -17,7 +17,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.snapshots import Snapshots
-from taskcomm_jax.numerics.compile import jit
+from taskcomm_jax.runtime.programs import Program
 from taskcomm_jax.runtime.progress import progress_bar
 
 # loss(*extra, model, batch, key) -> (the scalar to minimise, the scalars to report). The extra
@@ -106,7 +106,6 @@ def _split_model(model: nnx.Module, trainable: nnx.filterlib.Filter) -> Any:
 def _jitted_step(
     graph: Any, loss: Any, optimiser: optax.GradientTransformation, trainable: Any
 ) -> Any:
-    @jit
     def step(
         state: PyTree, batch: PyTree, key: PRNGKeyArray, count: int, bound: PyTree = ((), {})
     ) -> tuple[PyTree, PyTree]:
@@ -122,7 +121,7 @@ def _jitted_step(
         updates, optimiser_state = optimiser.update(gradient, optimiser_state, weights)
         return (optax.apply_updates(weights, updates), changed, optimiser_state), reported
 
-    return step
+    return Program(step, self_contained=False)
 
 
 _cached_step: Callable[..., Any] = functools.lru_cache(maxsize=8)(_jitted_step)

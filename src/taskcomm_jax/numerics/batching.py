@@ -162,6 +162,8 @@ def in_blocks(function: Callable[..., Any], size: int) -> Callable[..., Any]:
     function = jax.jit(function, inline=True)  # The batch rule then reuses the first trace.
 
     def many(mapped: PyTree[bool], *args: Any) -> Any:
+        if size == 1:  # With no `vmap`, a `cond` still skips its other branch.
+            return _one_by_one(function, mapped, args)
         in_axes = jax.tree.map(lambda is_mapped: 0 if is_mapped else None, mapped)
         return _blockwise(jax.vmap(function, in_axes), mapped, args, size)
 
@@ -180,6 +182,17 @@ def _differentiable(single: Callable[..., Any], many: Callable[..., Any]) -> Cal
     return function
 
 
+def _one_by_one(function: Callable[..., Any], mapped: PyTree[bool], args: tuple) -> PyTree:
+    """Apply `function` to each part of the mapped leaves in turn, and to the other leaves whole."""
+
+    def one(pieces: PyTree) -> PyTree:
+        return function(*jax.tree.map(lambda m, x, piece: piece if m else x, mapped, args, pieces))
+
+    return jax.lax.map(
+        one, jax.tree.map(lambda is_mapped, x: x if is_mapped else None, mapped, args)
+    )
+
+
 def _blockwise(block: Callable[..., Any], mapped: PyTree[bool], args: tuple, size: int) -> PyTree:
     """Apply `block` to the batch, at most `size` instances at a time, and join the results."""
     total = batch_size(mapped, args)
@@ -194,9 +207,5 @@ def _blockwise(block: Callable[..., Any], mapped: PyTree[bool], args: tuple, siz
         padding = jnp.broadcast_to(leaf[-1:], (blocks * size - total, *leaf.shape[1:]))
         return jnp.concatenate([leaf, padding]).reshape(blocks, size, *leaf.shape[1:])
 
-    def one(pieces: PyTree) -> PyTree:
-        return block(*jax.tree.map(lambda m, x, piece: piece if m else x, mapped, args, pieces))
-
-    pieces = jax.tree.map(lambda is_mapped, x: cut(x) if is_mapped else None, mapped, args)
-    result = jax.lax.map(one, pieces)
+    result = _one_by_one(block, mapped, _map_batched(cut, mapped, args))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:total], result)

@@ -18,12 +18,14 @@ R = TypeVar("R")
 
 _trace_scope = jax.make_user_context()
 
-# XLA uses at most 256-bit vectors by default. The other two options leave the speed of these
-# programs as it is, and compile them about three times as fast.
+# XLA uses at most 256-bit vectors by default. The next two options leave the speed of these
+# programs as it is, and compile them about three times as fast. The last keeps a program in one
+# piece: cutting it up for other cores costs a tenth more work, and those compile other programs.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
 }
 
 

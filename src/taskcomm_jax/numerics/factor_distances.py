@@ -1,6 +1,6 @@
-"""A factor model of several Gaussians, and their Bhattacharyya distances after a linear channel.
+"""The Bhattacharyya distances of Gaussians in a factor model, after a linear channel.
 
-`fit_factor_model` finds coordinates in which Gaussian j is about N(μ_j, I + F_jᵀF_j), where F_j has
+`factor_model.py` finds coordinates in which Gaussian j is about N(μ_j, I + F_jᵀF_j), where F_j has
 few rows. Observed as y = Gz + n, with standard noise, the distances depend on G only through the
 information matrix K = Gᵀ(I + GGᵀ)⁻¹G. With E = [F_i; F_j]/√2 and d = μ_j − μ_i,
 
@@ -12,91 +12,37 @@ pair to invert one Schur complement, with a row for each factor.
 The gradient is written by hand: like `jax.vjp`, each stage returns its result and its backward
 pass. In those, `d_x` is the gradient with respect to `x`.
 
-Layout: lanes last, and pairs as (count, steps). Pair (i, s) has Gaussian i as its first, and
-i + s + 1 modulo count as its second, or partner. With count/2 steps that covers every unordered
-pair. If count is even, the pairs of the last step appear twice.
+Layout: lanes last, and pairs as in `pairing.py`.
 """
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from taskcomm_jax.numerics.host import namespace
 from taskcomm_jax.numerics.inversion import invert, invert_in_blocks
-from taskcomm_jax.numerics.linalg import inverse_cholesky, lift_factors
-from taskcomm_jax.numerics.sums import compute_once, fused_sum, materialise, matmul, transposed
-
-_EM_STEPS = 16
+from taskcomm_jax.numerics.linalg import lift_factors
+from taskcomm_jax.numerics.pairing import Pairing, sum_as_first
+from taskcomm_jax.numerics.sums import compute_once, materialise, matmul, transposed
 
 Pairs = Float[Array, "count steps lanes"]
 Rows = Float[Array, "count 1+steps rank+1 n #lanes"]
 
 
-def fit_factor_model(
-    covariances: Float[Array, "count n n"], weights: Float[Array, " count"], rank: int
-) -> tuple[Float[Array, "n n"], Float[Array, "n n"], Float[Array, "count rank n"]]:
-    """L, L⁻¹ and each F_j, for which the positive definite C_j ≈ L(I + F_jᵀF_j)Lᵀ.
-
-    This is factor analysis by parameter-expanded EM. Unlike eigenvectors it needs no LAPACK, and
-    has a derivative everywhere. It keeps Σ_j w_j·C_j exactly, for weights that sum to 1.
-    """
-    count, size, _ = covariances.shape
-    dtype = covariances.dtype
-    pooled = jnp.tensordot(weights, covariances, 1)
-
-    def em_step(model: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple]:
-        shared, factors = model
-        inverse = inverse_cholesky(shared, jnp.zeros(size, dtype))
-        white = factors @ inverse.T
-        filters = white @ inverse
-        projected = filters @ covariances
-        moments = jnp.eye(rank, dtype=dtype)[None] + (factors + projected) @ filters.mT
-        factors = jax.vmap(inverse_cholesky, (0, None))(moments, jnp.zeros(rank, dtype)) @ projected
-        remainder = pooled - jnp.einsum("j,jra,jrb->ab", weights, factors, factors)
-        return (remainder, factors), (shared @ inverse.T, inverse, white)
-
-    # EM needs only a start that is not orthogonal to the true factors, so a fixed random one does.
-    generic = jnp.asarray(np.random.default_rng(0).normal(size=(count, rank, size)), dtype)
-    start = generic * jnp.sqrt(jnp.diagonal(pooled) / size)[None, None]
-    rounds = jax.lax.scan(em_step, (pooled, start), length=_EM_STEPS)[1]
-    return rounds[0][-1], rounds[1][-1], rounds[2][-1]
-
-
-def partners(count: int) -> np.ndarray:
-    """The index of each pair's second Gaussian, (count, steps)."""
-    return (np.arange(count)[:, None] + np.arange(1, max(count // 2, 1) + 1)[None]) % count
-
-
-def of_partner(values: Float[Array, "count *rest"]) -> Float[Array, "count steps *rest"]:
-    """Each pair's copy of the value of its second Gaussian."""
-    return values[partners(len(values))]
-
-
-def sum_as_second(values: Float[Array, "count steps *rest"]) -> Float[Array, "count *rest"]:
-    """Each Gaussian's sum over the pairs in which it is second."""
-    count, steps = values.shape[:2]
-    places = np.argsort(partners(count).ravel(), kind="stable").reshape(count, steps)
-    return sum_as_first(values.reshape(count * steps, *values.shape[2:])[places])
-
-
-def sum_as_first(values: Float[Array, "count steps *rest"]) -> Float[Array, "count *rest"]:
-    """Each Gaussian's sum over the pairs in which it is first."""
-    return compute_once(fused_sum(lambda step: values[:, step], values.shape[1]))
-
-
 def pair_rows(
-    means: Float[Array, "count n"], factors: Float[Array, "count rank n"]
+    means: Float[Array, "count n"], factors: Float[Array, "count rank n"], pairing: Pairing
 ) -> Float[Array, "count 1+steps rank+1 n"]:
     """Each Gaussian's own rows [F_i/√2; μ_i], and then those of its pairs, [F_j/√2; μ_j − μ_i]."""
-    own = jnp.concatenate([factors * 0.5**0.5, means[:, None]], axis=1)
-    first = jnp.concatenate([jnp.zeros_like(factors), means[:, None]], axis=1)
-    return jnp.concatenate([own[:, None], of_partner(own) - first[:, None]], axis=1)
+    xp = namespace(means)
+    own = xp.concatenate([factors * 0.5**0.5, means[:, None]], axis=1)
+    first = xp.concatenate([xp.zeros_like(factors), means[:, None]], axis=1)
+    return xp.concatenate([own[:, None], pairing.of_partner(own) - first[:, None]], axis=1)
 
 
 def distances(
-    rows: Rows, gain: Float[Array, "n m lanes"]
+    rows: Rows, pairing: Pairing, gain: Float[Array, "n m lanes"]
 ) -> tuple[Pairs, Callable[[Pairs], Float[Array, "n m lanes"]]]:
     """B from `pair_rows` and Gᵀ, and the map from a gradient in B to the gradient in Gᵀ."""
     count, _, width, size, _ = rows.shape
@@ -105,7 +51,8 @@ def distances(
     every = rows.reshape(count, -1, size, rows.shape[-1])
     information, to_gain = _information(gain)
     projected = transposed(matmul(own, information).reshape(count, width, size, lanes))
-    result, to_grams = _from_grams(matmul(every, projected).reshape(count, -1, width, width, lanes))
+    grams = matmul(every, projected).reshape(count, -1, width, width, lanes)
+    result, to_grams = _from_grams(grams, pairing)
 
     def backward(d_distances: Pairs) -> Array:
         grad = materialise(to_grams(d_distances)).reshape(count, -1, width, lanes)
@@ -122,7 +69,7 @@ def _information(gain: Array) -> tuple[Array, Callable[[Array], Array]]:
     The backward pass expects twice the symmetric gradient in K, and returns the gradient in Gᵀ.
     """
     size, rows, _ = gain.shape
-    if rows > size:
+    if rows >= size:
         inverse = _inverse_plus_identity(matmul(gain, transposed(gain)))
         information = jnp.eye(size, dtype=gain.dtype)[..., None] - inverse
         return information, lambda grad: matmul(matmul(matmul(inverse, grad), inverse), gain)
@@ -141,13 +88,13 @@ def _inverse_plus_identity(gram: Array) -> Array:
     return invert_in_blocks(gram[None], hermitian=False, plus_identity=True)[0][0]
 
 
-def _from_grams(grams: Array) -> tuple[Pairs, Callable[[Pairs], Array]]:
+def _from_grams(grams: Array, pairing: Pairing) -> tuple[Pairs, Callable[[Pairs], Array]]:
     """B from the Gram matrices R·K·R_iᵀ, for each block R of `pair_rows` and i's own block R_i.
 
     `grams` is (count, 1 + steps, rank + 1, rank + 1, lanes). The last row and column of each
     matrix belong to the mean, and the others to the factors.
     """
-    rank = grams.shape[2] - 1
+    rank, of_partner, sum_as_second = grams.shape[2] - 1, pairing.of_partner, pairing.sum_as_second
     last = (np.arange(rank + 1) == rank).astype(grams.dtype)
     row, column = last[None, None, :, None, None], last[None, None, None, :, None]
     own, cross, with_mean = grams[:, 0], grams[:, 1:, :, :rank], grams[:, 1:, :, rank:]

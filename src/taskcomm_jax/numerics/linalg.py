@@ -1,7 +1,8 @@
 """Small-matrix algebra that is differentiable and safe under `vmap`.
 
 Only `square_roots`, for matrices that no draw changes, calls LAPACK. It does so one matrix at a
-time, because batched calls can fill XLA's CPU thread pool and deadlock.
+time, because batched calls can fill XLA's CPU thread pool and deadlock. The functions that name
+`xp` stay in NumPy if they are given its arrays: see `host.py`.
 """
 
 import functools
@@ -9,10 +10,13 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
+from taskcomm_jax.numerics import host
 from taskcomm_jax.numerics.batching import on_lanes
 from taskcomm_jax.numerics.compile import full_precision
+from taskcomm_jax.numerics.host import namespace
 from taskcomm_jax.numerics.inversion import invert
 
 # With rounding error at this share of the noise, a classifier has lost about a quarter of a
@@ -32,17 +36,18 @@ def squared(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def safe_rsqrt(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """1/√x, but 0, with a finite derivative, where x vanishes. NaN stays NaN."""
-    vanishes = values < jnp.finfo(values.dtype).tiny
-    return jnp.where(vanishes, 0, jax.lax.rsqrt(jnp.where(vanishes, 1, values)))
+    xp, vanishes = namespace(values), values < jnp.finfo(values.dtype).tiny
+    safe = xp.where(vanishes, 1, values)
+    return xp.where(vanishes, 0, jax.lax.rsqrt(safe) if xp is jnp else safe**-0.5)
 
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:
     """The block-diagonal matrix of these blocks, built by padding."""
-    total, rows = sum(block.shape[1] for block in blocks), []
+    xp, total, rows = namespace(*blocks), sum(block.shape[1] for block in blocks), []
     for index, block in enumerate(blocks):
         before = sum(earlier.shape[1] for earlier in blocks[:index])
-        rows.append(jnp.pad(block, [(0, 0), (before, total - before - block.shape[1])]))
-    return jnp.concatenate(rows)
+        rows.append(xp.pad(block, [(0, 0), (before, total - before - block.shape[1])]))
+    return xp.concatenate(rows)
 
 
 def lifted(matrices: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
@@ -50,8 +55,9 @@ def lifted(matrices: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n
 
     Each entry rises by a share of itself, so coordinates on very different scales are all kept.
     """
-    scale = lift_factors(jnp.eye(matrices.shape[-1], dtype=jnp.finfo(matrices.dtype).dtype))
-    return matrices * jnp.broadcast_to(scale, matrices.shape).astype(matrices.dtype)
+    xp = namespace(matrices)
+    scale = lift_factors(xp.eye(matrices.shape[-1], dtype=jnp.finfo(matrices.dtype).dtype))
+    return matrices * scale.astype(matrices.dtype).reshape(*[1] * (matrices.ndim - 2), *scale.shape)
 
 
 def lift_factors(identity: Array) -> Array:
@@ -84,7 +90,7 @@ def swamped(
     ‖B‖²/tr B estimates it.
     """
     lifts = _lift(matrices) * jnp.diagonal(matrices, axis1=-2, axis2=-1).real
-    norm = (squared(inverses) * lifts[..., None] * lifts[..., None, :]).sum((-2, -1))
+    norm = (lifts[..., None, :] @ squared(inverses) @ lifts[..., None])[..., 0, 0]
     return norm > _MOST_ROUNDING * logdet_rounding(matrices, inverses)
 
 
@@ -129,14 +135,18 @@ def _inverse_and_logdet_jvp(
 
 
 def inverse_cholesky(
-    matrix: Inexact[Array, "n n"], floor: Float[Array, " n"]
-) -> Inexact[Array, "n n"]:
+    matrix: Inexact[Array, "*batch n n"], floor: Float[Array, " n"]
+) -> Inexact[Array, "*batch n n"]:
     """Lower triangular W with W·M·Wᴴ = I, for Hermitian semidefinite M.
 
     A coordinate whose pivot is at most its `floor` depends on the earlier ones, and gets a zero
     row. Unlike an eigendecomposition, this has a derivative at repeated eigenvalues.
     """
-    size = len(matrix)
+    if isinstance(matrix, np.ndarray) and isinstance(floor, np.ndarray):
+        return host.inverse_cholesky(matrix, floor)
+    if matrix.ndim > 2:
+        return jax.vmap(inverse_cholesky, (0, None))(matrix, floor)
+    size, floor = len(matrix), jnp.asarray(floor)
     index = jnp.arange(size)
 
     def eliminate(rows: Array, k: Array) -> tuple[Array, Array]:
@@ -174,6 +184,19 @@ def congruences(
     return (kernels @ adjoint(matrix)).conj().mT @ adjoint(matrix)
 
 
+def block_congruences(
+    blocks: Sequence[Inexact[Array, "_ _"]], kernels: Inexact[Array, "count n n"]
+) -> Inexact[Array, "count m m"]:
+    """`congruences` for a block-diagonal A, at a cost that falls with the number of blocks."""
+    xp, ends = namespace(kernels, *blocks), np.cumsum([block.shape[1] for block in blocks])[:-1]
+
+    def from_the_left(matrices: Array) -> Array:
+        rows = zip(blocks, xp.split(matrices, ends, axis=1), strict=True)
+        return xp.concatenate([block[None] @ own for block, own in rows], axis=1)
+
+    return from_the_left(adjoint(from_the_left(kernels)))
+
+
 def square_roots(
     matrix: Inexact[Array, "n n"], floor: Float[Array, " n"]
 ) -> tuple[Inexact[Array, "n n"], Inexact[Array, "n n"]]:
@@ -186,7 +209,11 @@ def square_roots(
     matrix = lifted(matrix)
     inverse = inverse_cholesky(matrix, floor)
     factor = matrix @ adjoint(inverse)
-    rotation = _nearest_unitary(factor)
+    if isinstance(factor, np.ndarray):
+        left, _, right = np.linalg.svd(factor)
+        rotation = left @ right
+    else:
+        rotation = _nearest_unitary(factor)
     return factor @ adjoint(rotation), rotation @ inverse
 
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from taskcomm_jax.numerics.compile import pure
+from taskcomm_jax.numerics.host import namespace
 from taskcomm_jax.numerics.linalg import (
     adjoint,
     column_basis,
@@ -25,7 +26,8 @@ _RTOL, _ATOL_NATS = 0.02, 0.1
 
 def signed_weights(priors: Float[Array, " classes"]) -> Float[Array, " 1+classes"]:
     """1, −p_1, …, −p_J: the weights of the log-determinants in ΔR."""
-    return jnp.concatenate([jnp.ones(1, priors.dtype), -priors])
+    xp = namespace(priors)
+    return xp.concatenate([xp.ones(1, priors.dtype), -priors])
 
 
 def rate_terms(
@@ -35,7 +37,17 @@ def rate_terms(
 
     All are NaN if rounding error makes up much of the first matrix, that of all classes together.
     """
-    spreads = lifted(congruences(gain, covariances))
+    return _terms_of(lifted(congruences(gain, covariances)))
+
+
+def rate_of(spreads: Inexact[Array, "count n n"], weights: Float[Array, " count"]) -> Array:
+    """Σ_j w_j·log det(I + M_j) for the `lifted` M_j, or NaN if rounding would move it too far."""
+    inverses, logdets = _terms_of(spreads)
+    rate, error = weights @ logdets, weights @ logdet_rounding(spreads, inverses)
+    return jnp.where(abs(error) > _ATOL_NATS + _RTOL * rate, jnp.nan, rate)
+
+
+def _terms_of(spreads: Inexact[Array, "count n n"]) -> tuple[Array, Array]:
     inverses, logdets = inverse_and_logdet(spreads, plus_identity=True)
     nan_if_swamped = jnp.where(swamped(spreads[0], inverses[0]), jnp.nan, 0).astype(logdets.dtype)
     return inverses + nan_if_swamped, logdets + nan_if_swamped
@@ -79,11 +91,8 @@ def delta_r(precoder: Precoder, stats: Stats, link: Link, channel: Channel) -> F
         0.1178
     """
     gain, covariances = _scaled_gain(precoder, stats, link, channel)
-    gain, weights = compressed(gain), signed_weights(stats.priors)
-    inverses, logdets = rate_terms(gain, covariances)
-    rate = weights @ logdets
-    error = weights @ logdet_rounding(congruences(gain, covariances), inverses)
-    return jnp.where(abs(error) > _ATOL_NATS + _RTOL * rate, jnp.nan, rate)
+    spreads = lifted(congruences(compressed(gain), covariances))
+    return rate_of(spreads, signed_weights(stats.priors))
 
 
 @pure

@@ -72,7 +72,7 @@ def error_exponent(
         The exponent, in nats: 0 with no signal, and 2.3 more for each tenfold fall in the error.
     """
     distances = bhattacharyya_distances(precoder, stats, link, channel, loading=loading)
-    return _exponent(distances, stats.priors)
+    return exponent_of(distances, stats.priors)
 
 
 @pure
@@ -82,7 +82,7 @@ def label_exponent(
     """`error_exponent` with no loading, for classes with no spread, which need no inverses."""
     means = real_vectors(stats.class_means - stats.mean[None], stats)
     centres = means @ real_gain(precoder, stats, link, channel).T
-    return _exponent(squared_distances(centres) / 8, stats.priors)
+    return exponent_of(squared_distances(centres) / 8, stats.priors)
 
 
 def squared_distances(points: Float[Array, "count n"]) -> Float[Array, "count count"]:
@@ -97,7 +97,7 @@ def pair_log_odds(distances: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
     return log_errors - jnp.log1p(-jnp.exp(log_errors))
 
 
-def _exponent(distances: Float[Array, "classes classes"], priors: Array) -> Float[Array, ""]:
+def exponent_of(distances: Float[Array, "classes classes"], priors: Array) -> Float[Array, ""]:
     """log(P₀/P) of `error_exponent`. P₀ is the same formula with every distance at zero."""
     both = jnp.stack([jnp.zeros_like(distances), distances])
     roots = jnp.sqrt(jnp.maximum(priors, jnp.finfo(priors.dtype).eps ** 2))

@@ -15,19 +15,20 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from taskcomm_jax.data.features import spans
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.driver import State
+from taskcomm_jax.numerics.host import namespace
 from taskcomm_jax.numerics.jacobi import refine_eigenvectors
 from taskcomm_jax.numerics.linalg import block_diagonal, safe_rsqrt, square_roots
 from taskcomm_jax.numerics.split import SplitComplex, shifted_inverse
 from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.precoders.machinery import blockwise
-from taskcomm_jax.precoders.machinery.iterative import Plan, SolverInputs, solve
+from taskcomm_jax.precoders.machinery.iterative import Plan, Solver, SolverInputs
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import at_full_power, pivot_floors, unit_channel
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import Channel, check_system
+from taskcomm_jax.system.transmission import Channel
 
 # A few cycles are enough: each step starts from the last one's eigenvectors, so they converge along
 # with the water-filling.
@@ -88,7 +89,20 @@ def _step(problem: tuple[SplitComplex, Array], state: State) -> tuple[State, Arr
     return State(state.memory[0], value, following), abs(value - state.value)
 
 
-def _plan(inputs: SolverInputs) -> Plan:
+def _inverse_root(stats: Stats, link: Link) -> Array:
+    """Each device's (Σ^(kk))^−½: the Hermitian root, and not the solvers' Cholesky whitener."""
+    xp, symbols = namespace(stats.covariance), max(stats.widths)
+    own = (stats.covariance[span, span] for span in spans(stats.widths))
+    padded = xp.stack([xp.pad(block, (0, symbols - len(block))) for block in own])
+
+    def root(block: Array) -> Array:
+        return square_roots(block, pivot_floors(block))[1]
+
+    roots = jax.vmap(root)(padded) if xp is jnp else map(root, padded)
+    return block_diagonal([x[:size, :size] for x, size in zip(roots, stats.widths, strict=True)])
+
+
+def _plan(inputs: SolverInputs, inverse_root: Array) -> Plan:
     _, stats, link, channel, _ = inputs
     layout = PrecoderLayout.of(stats, link)
     slots = layout.by_slot(unit_channel(stats, link, channel, link.noise)).transpose(3, 1, 2, 0)
@@ -101,20 +115,22 @@ def _plan(inputs: SolverInputs) -> Plan:
     modes = SplitComplex.of(jnp.tile(identity, (devices, 1, 1, link.slots)))
 
     def read(state: State) -> tuple[Array, Array]:
-        # V_k = Q_k^½·(Σ^(kk))^−½, with the Hermitian root and not the solvers' Cholesky whitener.
-        own = [stats.covariance[span, span] for span in spans(stats.widths)]
-        padded = jnp.stack([jnp.pad(block, (0, symbols - len(block))) for block in own])
-        stacked = jax.vmap(lambda block: square_roots(block, pivot_floors(block))[1])(padded)
-        roots = [root[:width, :width] for root, width in zip(stacked, stats.widths, strict=True)]
         point = state.point[:, :antennas].map(lambda part: jnp.moveaxis(part, -1, 1))
         shape = blockwise.point_matrix(layout, point.reshape(devices, -1, symbols))
-        return at_full_power(shape @ block_diagonal(roots), stats, link), state.value
+        return at_full_power(shape @ inverse_root, stats, link), state.value
 
     start = State(zeros, jnp.zeros((), dtype), (zeros, modes))
     return Plan(_step, (blocks, jnp.array(stats.widths, dtype)), start, read)
 
 
-@declare(revision=1)
+def _working_entries(stats: Stats, link: Link) -> int:
+    return 2 * link.slots * max(sum(link.tx), sum(stats.widths)) ** 2
+
+
+_SOLVER = Solver(_inverse_root, _plan, _working_entries)
+
+
+@declare(revision=2, stages=_SOLVER)
 @pure
 def iwf(
     key: PRNGKeyArray,
@@ -142,6 +158,4 @@ def iwf(
         A `Solution` with V, (T·Σtx, D/2), whose objective is the sum rate,
         log det(I + Σ_k H_kQ_kH_kᴴ/δ₀²), in nats.
     """
-    check_system(stats, link, channel)
-    entries = 2 * link.slots * max(sum(link.tx), sum(stats.widths)) ** 2
-    return solve(_plan, SolverInputs(key, stats, link, channel, None), max_steps, rtol, entries)
+    return _SOLVER.solve(SolverInputs(key, stats, link, channel, None), max_steps, rtol)

@@ -15,14 +15,20 @@ from taskcomm_jax.numerics.linalg import adjoint, column_basis, squared
 from taskcomm_jax.numerics.split import SplitComplex, shifted_inverse
 from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.precoders.machinery import blockwise
-from taskcomm_jax.precoders.machinery.iterative import Plan, SolverInputs, solve
+from taskcomm_jax.precoders.machinery.iterative import Plan, Solver, SolverInputs
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.solution import Solution
-from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
+from taskcomm_jax.precoders.machinery.whitening import (
+    precoder_of,
+    starting_point,
+    symbol_whitener,
+    unit_channel,
+    whitened,
+)
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import Channel, Precoder, check_system
+from taskcomm_jax.system.transmission import Channel, Precoder
 
 
 def _solve_device(
@@ -104,27 +110,41 @@ def _is_wide(stats: Stats, link: Link) -> bool:
     return link.slots > 1 and link.slots * max(link.tx) > len(link.tx) * max(stats.widths)
 
 
-def _plan(inputs: SolverInputs) -> Plan:
+def _tables(stats: Stats, link: Link) -> tuple[Array, Array, Array, Array]:
+    """The whitener, the whitened covariance, `importance`, and the features' total variance."""
+    white, variance = symbol_whitener(stats), stats.covariance.trace().real
+    cross = white @ stats.covariance / variance**0.5
+    covariance = whitened(white, stats.covariance[None], stats.widths)
+    return white, covariance, cross @ adjoint(cross), variance
+
+
+def _plan(inputs: SolverInputs, tables: tuple[Array, Array, Array, Array]) -> Plan:
     key, stats, link, channel, init = inputs
-    layout, white = PrecoderLayout.of(stats, link), whiten(stats, link)
-    variance = jnp.trace(stats.covariance).real
-    cross = white.whitener @ stats.covariance / jnp.sqrt(variance)
+    layout, (white, covariance, importance, variance) = PrecoderLayout.of(stats, link), tables
     unit, wide = unit_channel(stats, link, channel, link.noise), _is_wide(stats, link)
     problem = (
         layout.by_slot(unit) if wide else blockwise.channel_blocks(layout, unit),
-        blockwise.padded_symbols(layout, white.covariances[:1]),
-        blockwise.padded_symbols(layout, cross @ adjoint(cross)),
+        blockwise.padded_symbols(layout, covariance),
+        blockwise.padded_symbols(layout, importance),
     )
     start = blockwise.point_blocks(layout, starting_point(key, init, white, stats, link))
 
     def read(state: State) -> tuple[Array, Array]:
-        precoder = white.precoder(blockwise.point_matrix(layout, state.point))
+        precoder = precoder_of(blockwise.point_matrix(layout, state.point), white, link)
         return precoder, variance * jnp.maximum(1 - state.value, 0)
 
     return Plan(_step_in_subspace if wide else _step, problem, blockwise.initial_state(start), read)
 
 
-@declare(revision=1)
+def _working_entries(stats: Stats, link: Link) -> int:
+    rows = 0 if _is_wide(stats, link) else link.slots * sum(link.tx)
+    return 2 * max(rows, sum(stats.widths)) ** 2
+
+
+_SOLVER = Solver(_tables, _plan, _working_entries)
+
+
+@declare(revision=2, stages=_SOLVER)
 @pure
 def lmmse(
     key: PRNGKeyArray,
@@ -153,7 +173,4 @@ def lmmse(
     Returns:
         A `Solution` with V, (T·Σtx, D/2), whose objective is `objectives.mse`.
     """
-    check_system(stats, link, channel)
-    rows = 0 if _is_wide(stats, link) else link.slots * sum(link.tx)
-    entries = 2 * max(rows, sum(stats.widths)) ** 2
-    return solve(_plan, SolverInputs(key, stats, link, channel, init), max_steps, rtol, entries)
+    return _SOLVER.solve(SolverInputs(key, stats, link, channel, init), max_steps, rtol)

@@ -1,53 +1,84 @@
 """The fast solver of (P1): L-BFGS on ΔR."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.numerics.batching import in_blocks, lane_count
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.numerics.driver import State
-from taskcomm_jax.objectives.coding_rate import delta_r, signed_weights
-from taskcomm_jax.precoders.machinery.ascent import autodiff_plan
-from taskcomm_jax.precoders.machinery.coordinates import linear
-from taskcomm_jax.precoders.machinery.iterative import Plan, SolverInputs, solve, unrolled
-from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
-from taskcomm_jax.precoders.machinery.preconditioner import preconditioned_plan
-from taskcomm_jax.precoders.machinery.rate_kernel import evaluate, rate_problem
+from taskcomm_jax.numerics.host import namespace
+from taskcomm_jax.objectives.coding_rate import delta_r, rate_of, signed_weights
+from taskcomm_jax.precoders.machinery import rate_kernel, wide_kernel
+from taskcomm_jax.precoders.machinery.ascent import autodiff_plan, on_each_lane
+from taskcomm_jax.precoders.machinery.coordinates import coordinates_for
+from taskcomm_jax.precoders.machinery.iterative import Plan, Solver, SolverInputs, unrolled
+from taskcomm_jax.precoders.machinery.preconditioner import Metric, metric_of, preconditioned_plan
 from taskcomm_jax.precoders.machinery.solution import Solution
-from taskcomm_jax.precoders.machinery.whitening import unit_channel, whiten
+from taskcomm_jax.precoders.machinery.whitening import symbol_whitener, unit_channel, whitened
+from taskcomm_jax.precoders.machinery.wide_kernel import WideClasses
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.realform import symbol_covariances
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, check_system
 
 
-def _plan(inputs: SolverInputs) -> Plan:
+class _Tables(NamedTuple):
+    whitener: Array
+    metric: Metric
+    covariances: Array | WideClasses
+
+
+def is_wide(width: int, link: Link) -> bool:
+    """Whether matrices of the received signal's size are far smaller than the features' own."""
+    return width > max(3 * link.slots * min(link.rx, sum(link.tx)), 32)
+
+
+def _tables(stats: Stats, link: Link) -> _Tables:
+    white = symbol_whitener(stats)
+    metric = metric_of(white, stats, widely=False)
+    covariances = whitened(white, symbol_covariances(stats, len(white)), stats.widths)
+    if is_wide(len(white), link):
+        no_means = namespace(white).zeros(covariances.shape[:2], covariances.dtype)
+        return _Tables(white, metric, wide_kernel.wide_classes(no_means, covariances, stats.widths))
+    return _Tables(white, metric, covariances)
+
+
+def _plan(inputs: SolverInputs, tables: _Tables) -> Plan:
     _, stats, link, channel, _ = inputs
-    coordinates = linear(inputs)
-    # The kernel inverts matrices of the features' size, and `delta_r` of the received signal's. So
-    # autodiff is used for features that are far wider, and for real links, which the kernel lacks.
-    if stats.real or sum(stats.widths) > max(4 * link.slots * link.rx, 32):
+    coordinates = coordinates_for(inputs, tables.whitener, widely=False)
+    layout, weights = coordinates.layout, signed_weights(stats.priors)
+    if isinstance(tables.covariances, WideClasses):
+        unit = unit_channel(stats, link, channel, link.coding_noise)
+        at = functools.partial(
+            wide_kernel.value_and_gradient,
+            lambda _, spreads: rate_of(spreads, weights),
+            functools.partial(wide_kernel.device_blocks, layout, link),
+            tables.covariances,
+            wide_kernel.stacked_channel(link, unit),
+        )
+        return preconditioned_plan(*on_each_lane(at, coordinates.start), coordinates, tables.metric)
+    if stats.real:  # The kernel has no form for a real link.
         value_and_grad = jax.value_and_grad(lambda precoder: delta_r(precoder, *inputs.system))
         return autodiff_plan(value_and_grad, coordinates)
-    layout = PrecoderLayout.of(stats, link)
     unit = unit_channel(stats, link, channel, link.coding_noise, compress=False)
-    covariances = whiten(stats, link).covariances
-    problem = rate_problem(layout, unit, covariances, signed_weights(stats.priors))
-    # The kernel's value is approximate, so the exact ΔR is computed at the end. That too takes few
-    # draws at a time, because newly allocated memory is slow to touch.
-    rate = in_blocks(delta_r, lane_count(2 * covariances.nbytes))
-    plan = preconditioned_plan(evaluate, problem, coordinates, stats)
-
-    def read(state: State) -> tuple[Array, Array]:
-        precoder = plan.read(state)[0]
-        return precoder, rate(precoder, *inputs.system)
-
-    return plan._replace(read=read)
+    problem = rate_kernel.rate_problem(layout, unit, tables.covariances, weights)
+    evaluate = functools.partial(rate_kernel.evaluate, layout)
+    return preconditioned_plan(evaluate, problem, coordinates, tables.metric)
 
 
-@declare(revision=1, objective="delta_r")
+def _working_entries(stats: Stats, link: Link) -> int:
+    width = sum(stats.widths)
+    columns = 2 * link.slots * sum(link.tx) if is_wide(width, link) else width
+    return (len(stats.priors) + 1) * width * columns
+
+
+_SOLVER = Solver(_tables, _plan, _working_entries, unrolled="mcr2_unrolled")
+
+
+@declare(revision=2, objective="delta_r", stages=_SOLVER)
 @pure
 def mcr2(
     key: PRNGKeyArray,
@@ -88,9 +119,11 @@ def mcr2(
         ((2, 2), False)
     """
     check_system(stats, link, channel)
-    entries = (len(stats.priors) + 1) * sum(stats.widths) ** 2
+    # The kernel's value is approximate, so the exact ΔR is computed at the end. That too takes few
+    # draws at a time, because newly allocated memory is slow to touch.
+    rate = in_blocks(delta_r, lane_count(2 * stats.class_covariances.nbytes))
     inputs = SolverInputs(key, stats, link, channel, init)
-    return solve(_plan, inputs, max_steps, rtol, entries, unrolled="mcr2_unrolled")
+    return _SOLVER.solve(inputs, max_steps, rtol, lambda precoder: rate(precoder, *inputs.system))
 
 
 @functools.partial(pure, static_argnames=["steps"])

@@ -18,14 +18,21 @@ from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.objectives.coding_rate import signed_weights
 from taskcomm_jax.precoders.machinery import blockwise
 from taskcomm_jax.precoders.machinery.bca_updates import solve_device
-from taskcomm_jax.precoders.machinery.iterative import Plan, SolverInputs, solve, unrolled
+from taskcomm_jax.precoders.machinery.iterative import Plan, Solver, SolverInputs, unrolled
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.solution import Solution
-from taskcomm_jax.precoders.machinery.whitening import starting_point, unit_channel, whiten
+from taskcomm_jax.precoders.machinery.whitening import (
+    precoder_of,
+    starting_point,
+    symbol_whitener,
+    unit_channel,
+    whitened,
+)
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.realform import symbol_covariances
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import Channel, Precoder, check_system
+from taskcomm_jax.system.transmission import Channel, Precoder
 
 _MOST_ENTRIES = 2**25
 
@@ -62,23 +69,33 @@ def _step(problem: tuple[SplitComplex, SplitComplex, Array], state: State) -> tu
     return State(state.memory, value, following), abs(value - state.value)
 
 
-def _plan(inputs: SolverInputs) -> Plan:
+def _tables(stats: Stats, link: Link) -> tuple[Array, Array]:
+    """The whitener, and the whitened Σ and Σ_j."""
+    white = symbol_whitener(stats)
+    return white, whitened(white, symbol_covariances(stats, len(white)), stats.widths)
+
+
+def _plan(inputs: SolverInputs, tables: tuple[Array, Array]) -> Plan:
     key, stats, link, channel, init = inputs
-    layout, white = PrecoderLayout.of(stats, link), whiten(stats, link)
+    layout, (white, covariances) = PrecoderLayout.of(stats, link), tables
     problem = (
         blockwise.channel_blocks(layout, unit_channel(stats, link, channel, link.coding_noise)),
-        blockwise.padded_symbols(layout, white.covariances),
+        blockwise.padded_symbols(layout, covariances),
         signed_weights(stats.priors),
     )
     start = blockwise.point_blocks(layout, starting_point(key, init, white, stats, link))
 
     def read(state: State) -> tuple[Array, Array]:
-        return white.precoder(blockwise.point_matrix(layout, state.point)), state.value
+        return precoder_of(blockwise.point_matrix(layout, state.point), white, link), state.value
 
     return Plan(_step, problem, blockwise.initial_state(start), read)
 
 
-@declare(revision=1, objective="delta_r", check_size=working_entries)
+# It keeps to the paper's own unknowns, and so takes the very steps of the authors' program.
+_SOLVER = Solver(_tables, _plan, working_entries, in_row_space=False, unrolled="mcr2_bca_unrolled")
+
+
+@declare(revision=1, objective="delta_r", check_size=working_entries, stages=_SOLVER)
 @pure
 def mcr2_bca(
     key: PRNGKeyArray,
@@ -108,9 +125,7 @@ def mcr2_bca(
     Returns:
         A `Solution` with V, (slots·Σtx, D/2), and its ΔR in nats.
     """
-    check_system(stats, link, channel)
-    inputs, entries = SolverInputs(key, stats, link, channel, init), working_entries(stats, link)
-    return solve(_plan, inputs, max_steps, rtol, entries, unrolled="mcr2_bca_unrolled")
+    return _SOLVER.solve(SolverInputs(key, stats, link, channel, init), max_steps, rtol)
 
 
 @functools.partial(pure, static_argnames=["steps"])

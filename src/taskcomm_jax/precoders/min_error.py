@@ -1,66 +1,128 @@
 """Our precoder, which minimises an estimate of the error."""
 
 import functools
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from taskcomm_jax.numerics import bhattacharyya
 from taskcomm_jax.numerics.batching import in_blocks, pool_size
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.objectives.separation import error_exponent, label_exponent
-from taskcomm_jax.precoders.machinery.ascent import maximised
-from taskcomm_jax.precoders.machinery.coordinates import linear, widely_linear
-from taskcomm_jax.precoders.machinery.error_kernel import (
-    error_problem,
-    evaluate,
-    factor_count,
-)
-from taskcomm_jax.precoders.machinery.iterative import EveryStep, Plan, SolverInputs, solve
-from taskcomm_jax.precoders.machinery.preconditioner import preconditioned_plan
+from taskcomm_jax.objectives.separation import error_exponent, exponent_of, label_exponent
+from taskcomm_jax.precoders.machinery import error_kernel, wide_kernel
+from taskcomm_jax.precoders.machinery.ascent import maximised, on_each_lane
+from taskcomm_jax.precoders.machinery.coordinates import column_whitener, coordinates_for, copies_of
+from taskcomm_jax.precoders.machinery.error_kernel import FactorClasses, factor_count, pairs_a_class
+from taskcomm_jax.precoders.machinery.iterative import Plan, Solver, SolverInputs, at_each_step
+from taskcomm_jax.precoders.machinery.preconditioner import Metric, metric_of, preconditioned_plan
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import unit_channel
+from taskcomm_jax.precoders.machinery.wide_kernel import WideClasses
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import Channel, Precoder, check_system, noise_deviation
+from taskcomm_jax.system.transmission import Channel, Precoder, noise_deviation
+
+# Autodiff takes about this many times as long for an operation as the factor kernel does.
+_AUTODIFF_COST = 8
 
 
-def _plan(conjugate: bool, inputs: SolverInputs, loading: float) -> Plan:
+class _Tables(NamedTuple):
+    whitener: Array
+    metric: Metric
+    classes: FactorClasses | WideClasses
+
+
+def step_costs(classes: int, dim: int, link: Link) -> tuple[int, int]:
+    """The multiplications of one step: on the factor model, and by the kernel for wide features."""
+    rows = 2 * link.slots * min(link.rx, sum(link.tx))
+    width, pairs = factor_count(classes, dim) + 1, classes * pairs_a_class(classes)
+    on_factors = 2 * (classes * width + 2 * rows) * dim**2 + pairs * width**2 * (
+        2 * dim + 4 * width
+    )
+    products = 2 * link.slots * dim * (max(link.tx) * dim + sum(link.tx) * rows)
+    return on_factors, classes * (products + _AUTODIFF_COST * classes * rows**3 // 2)
+
+
+def _is_wide(stats: Stats, link: Link) -> bool:
+    on_factors, wide = step_costs(len(stats.priors), sum(stats.dims), link)
+    return sum(stats.dims) > 64 and wide < on_factors
+
+
+def _tables(conjugate: bool, stats: Stats, link: Link, *, loading: float) -> _Tables:
+    widely = conjugate and not stats.real
+    white = column_whitener(stats, widely)
+    metric = metric_of(white, stats, widely, loading)
+    if _is_wide(stats, link):
+        mixture = error_kernel.whitened_mixture(white, stats, widely, loading)
+        return _Tables(white, metric, wide_kernel.wide_classes(*mixture, stats.dims))
+    return _Tables(white, metric, error_kernel.factor_classes(white, stats, widely, loading))
+
+
+def _plan(conjugate: bool, inputs: SolverInputs, tables: _Tables) -> Plan:
     _, stats, link, channel, _ = inputs
-    coordinates = widely_linear(inputs) if conjugate and not stats.real else linear(inputs)
-    unit = unit_channel(stats, link, channel, noise_deviation(link) ** 2)
-    problem = error_problem(coordinates, unit, stats, loading)
-    return preconditioned_plan(evaluate, problem, coordinates, stats, loading)
+    widely, classes = conjugate and not stats.real, tables.classes
+    coordinates = coordinates_for(inputs, tables.whitener, widely)
+    layout, unit = (
+        coordinates.layout,
+        unit_channel(stats, link, channel, noise_deviation(link) ** 2),
+    )
+    if isinstance(classes, FactorClasses):
+        evaluate = functools.partial(error_kernel.evaluate, layout)
+        problem = error_kernel.error_problem(layout, unit, classes)
+        return preconditioned_plan(evaluate, problem, coordinates, tables.metric)
+
+    def real_blocks(point: Array) -> list[Array]:
+        blocks = wide_kernel.device_blocks(layout, link, point)
+        if copies_of(stats, widely) == 2:
+            return [jnp.block([[x.real, -x.imag], [x.imag, x.real]]) for x in blocks]
+        return [jnp.concatenate([x.real, x.imag][: layout.parts]) for x in blocks]
+
+    def exponent(centres: Array, spreads: Array) -> Array:
+        return exponent_of(bhattacharyya.distances(centres, spreads), stats.priors)
+
+    stacked = wide_kernel.stacked_channel(link, error_kernel.resolvable(layout, unit))
+    real = wide_kernel.real_channel(link, stacked)
+    at = functools.partial(wide_kernel.value_and_gradient, exponent, real_blocks, classes, real)
+    return preconditioned_plan(*on_each_lane(at, coordinates.start), coordinates, tables.metric)
+
+
+def _working_entries(stats: Stats, link: Link) -> int:
+    classes, dim = len(stats.priors), sum(stats.dims)
+    if _is_wide(stats, link):
+        return 2 * link.slots * classes * (dim * sum(link.tx) + classes * link.slots * link.rx**2)
+    return classes * pairs_a_class(classes) * (factor_count(classes, dim) + 1) ** 2 + dim**2
+
+
+_LINEAR, _WIDELY_LINEAR = (
+    Solver(functools.partial(_tables, form), functools.partial(_plan, form), _working_entries)
+    for form in (False, True)
+)
 
 
 def _solve(
-    conjugate: bool, inputs: SolverInputs, max_steps: int, rtol: float, loading: float
+    solver: Solver, inputs: SolverInputs, max_steps: int, rtol: float, loading: float
 ) -> Solution:
-    """Solve on the factor model, and then report the exact `error_exponent` of the result.
+    """Solve, and then report the exact `error_exponent` of the result.
 
     That can cost more than the solve. It is computed separately, so that XLA removes it from a
     program that does not use the objective.
     """
-    check_system(*inputs.system)
-    classes, dim = len(inputs.stats.priors), sum(inputs.stats.dims)
-    entries = (classes * (factor_count(inputs.stats) + 1)) ** 2 // 2 + dim**2
-    solution = solve(functools.partial(_plan, conjugate), inputs, max_steps, rtol, entries, loading)
+    solution = solver.solve(inputs, max_steps, rtol, loading=loading)
 
     def exact_exponent(precoder: Array, system: tuple[Stats, Link, Array], loading: float) -> Array:
         return error_exponent(precoder, *system, loading=loading)
 
-    measure = in_blocks(
-        exact_exponent, pool_size((classes * dim) ** 2 * solution.objective.dtype.itemsize)
-    )
-    if isinstance(max_steps, EveryStep):  # There is a precoder for each step.
-        measure = jax.vmap(exact_exponent, (0, None, None))
-    objective = measure(solution.precoder, inputs.system, loading)
-    return solution._replace(objective=jnp.where(solution.failed, jnp.nan, objective))
+    entries = (len(inputs.stats.priors) * sum(inputs.stats.dims)) ** 2
+    measure = in_blocks(exact_exponent, pool_size(entries * solution.objective.dtype.itemsize))
+    objective = at_each_step(lambda one: measure(one, inputs.system, loading), max_steps)
+    exponents = objective(solution.precoder)
+    return solution._replace(objective=jnp.where(solution.failed, jnp.nan, exponents))
 
 
-@declare(revision=1)
+@declare(revision=2, stages=_WIDELY_LINEAR)
 @pure
 def min_error(
     key: PRNGKeyArray,
@@ -77,7 +139,8 @@ def min_error(
 
     Device k sends V_k(ż_k − μ_k) + V_conj,k·conj(ż_k − μ_k). This method is not in the paper.
     It ascends `objectives.error_exponent` on a model of the class covariances: one that they share,
-    plus a few directions for each class. For the full and far slower solve, use
+    plus a few directions for each class. With more than 101 classes, a weighted sample of their
+    pairs stands for them all. For the full and far slower solve, use
     `maximise(objectives.error_exponent, conjugate=True)`.
 
     Args:
@@ -94,10 +157,11 @@ def min_error(
     Returns:
         A `Solution` with the precoder [V, V_conj], (slots·Σtx, D), and its `error_exponent`.
     """
-    return _solve(True, SolverInputs(key, stats, link, channel, init), max_steps, rtol, loading)
+    inputs = SolverInputs(key, stats, link, channel, init)
+    return _solve(_WIDELY_LINEAR, inputs, max_steps, rtol, loading)
 
 
-@declare(revision=1)
+@declare(revision=2, stages=_LINEAR)
 @pure
 def min_error_linear(
     key: PRNGKeyArray,
@@ -126,7 +190,8 @@ def min_error_linear(
     Returns:
         A `Solution` with the precoder V, (slots·Σtx, D/2), and its `error_exponent`.
     """
-    return _solve(False, SolverInputs(key, stats, link, channel, init), max_steps, rtol, loading)
+    inputs = SolverInputs(key, stats, link, channel, init)
+    return _solve(_LINEAR, inputs, max_steps, rtol, loading)
 
 
 @declare(revision=1)

@@ -41,6 +41,29 @@ def lmmse_detector(
     return (affine[:-1].T @ signals + affine[-1][:, None]).T
 
 
+def mean_squared_error(
+    root: Float[Array, "dim _"],
+    true_gain: Float[Array, "size dim"],
+    known_gain: Float[Array, "size dim"],
+    noise_share: Float[Array, ""],
+    stats: Stats,
+) -> Float[Array, ""]:
+    """The mean of ‖ẑ − z‖² for `lmmse_detector`, over the noise and a set of samples.
+
+    With the detector Wᵀ and the true gain A it is ‖(WᵀA − I)R‖² + ‖W‖², in closed form.
+
+    Args:
+        root: R, for which RRᵀ is the samples' mean of (z − μ)(z − μ)ᵀ, in real coordinates.
+        true_gain: the `real_gain` of the true link and channel.
+        known_gain: that of the link and the channel which the detector is given.
+        noise_share: the true noise's deviation, over that which the detector assumes.
+    """
+    true_gain, known_gain = sufficient(true_gain, known_gain)
+    weights = detector(known_gain, stats) * noise_share
+    residual = weights.T @ (true_gain @ root) - root
+    return jnp.vdot(residual, residual) + jnp.vdot(weights, weights)
+
+
 @pure
 def nmse(
     estimates: Inexact[ArrayLike, "*samples dim"], features: Inexact[ArrayLike, "*samples dim"]

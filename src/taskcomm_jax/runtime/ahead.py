@@ -11,6 +11,8 @@ from taskcomm_jax.runtime.hardware import core_count
 
 # Tracing holds the GIL, and takes a third as long as compiling, so more threads would only wait.
 _MOST_THREADS = 3
+# Programs are released when long unused, so one that is made too early would be made twice.
+_MOST_AHEAD = 6
 
 
 @contextlib.contextmanager
@@ -24,16 +26,22 @@ def done_ahead(jobs: Mapping[Hashable, Callable[[], object]]) -> Iterator[Callab
     """
     threads = min(core_count() - 1, _MOST_THREADS) if jax.process_count() == 1 else 0
     pool = concurrent.futures.ThreadPoolExecutor(max(threads, 1), "compile")
-    futures = {}
-    if threads:
-        # A new thread does not inherit context variables, such as the folder for saved traces.
-        futures = {key: pool.submit(contextvars.copy_context().run, jobs[key]) for key in jobs}
+    waiting, futures = dict(jobs) if threads else {}, {}
+
+    def submit_more() -> None:
+        while waiting and len(futures) < _MOST_AHEAD:
+            key = next(iter(waiting))
+            # A new thread does not inherit context variables, such as whether to use the disk.
+            futures[key] = pool.submit(contextvars.copy_context().run, waiting.pop(key))
 
     def wait(key: Hashable) -> None:
+        waiting.pop(key, None)
         if (future := futures.pop(key, None)) and not future.cancel():
             future.exception()  # This waits as `result` does, but does not raise.
+        submit_more()
 
     try:
+        submit_more()
         yield wait
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

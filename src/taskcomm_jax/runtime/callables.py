@@ -18,6 +18,9 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.runtime.identity import digest, equations, inputs_read
 
+# It marks the key of a function that was traced because it may read anything.
+OWN_CODE = "own code "
+
 
 def keywords_of(function: Callable[..., Any], positional: int) -> dict[str, inspect.Parameter]:
     """The parameters that can be given by name after the first `positional` arguments."""
@@ -89,8 +92,14 @@ class Trace:
         self.calls_back = bool(callbacks - {"debug_callback"})
         self._program = digest([jaxpr, tree])
         # The address keeps a program with callbacks from being mistaken for any other.
-        key = f"{self._program} at {id(run):#x}" if callbacks else self._program
-        self.function = Partial(Code(key, run), self._constants)
+        self._key = f"{self._program} at {id(run):#x}" if callbacks else self._program
+        self._run = run
+        self.function = Partial(Code(OWN_CODE + self._key, run), self._constants)
+
+    @property
+    def built_in_function(self) -> Partial:
+        """`function`, for the trace of one of ours. A program on disk can be known by its key."""
+        return Partial(Code(self._key, self._run), self._constants)
 
     @functools.cached_property
     def identity(self) -> str:

@@ -28,6 +28,7 @@ class Declaration:
             or of a default. Draws of different revisions are never mixed or paired.
         objective: the metric that a solver's objective equals, so that it is not computed twice.
         check_size: `f(stats, link)`, which refuses a problem that is too large for it.
+        stages: for a solver, its `iterative.Solver`, whose first stage a sweep runs in NumPy.
         scores: for a receiver that returns labels, its twin that returns the scores behind them.
         axis_names: the sweep's names for those of its keywords that it calls otherwise.
         uses: for a fit, the built-in functions in what it returns, whose revisions count too.
@@ -37,6 +38,7 @@ class Declaration:
     revision: int
     objective: str | None = None
     check_size: Callable[..., object] | None = None
+    stages: Any = None
     scores: Callable[..., Any] | None = None
     axis_names: Mapping[str, str] = dataclasses.field(default_factory=dict)
     uses: tuple[Callable[..., Any], ...] = ()

@@ -7,6 +7,7 @@ several processes, all run the same program and get all results, and only proces
 import contextlib
 import functools
 import hashlib
+import math
 import os
 import warnings
 from collections import deque
@@ -19,7 +20,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from taskcomm_jax.numerics.batching import agreed_memory, local_memory
 from taskcomm_jax.numerics.compile import full_precision
-from taskcomm_jax.runtime.traces import Program
+from taskcomm_jax.runtime.programs import Program
 
 _SHARDED = PartitionSpec("draws")
 _REPLICATED = PartitionSpec()
@@ -55,6 +56,14 @@ def core_count() -> int:
     """The cores that this process may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return cores or 1
+
+
+def host_memory() -> float:
+    """This machine's memory in bytes, or infinity where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, OSError, ValueError):
+        return math.inf
 
 
 def least_memory() -> contextlib.AbstractContextManager[Any]:

@@ -1,9 +1,11 @@
-"""Digests of traced programs and of arrays, which are the same in every process."""
+"""Digests of traced programs, of arrays and of our sources, which are the same in every process."""
 
+import functools
 import hashlib
 import re
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,6 +14,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _known: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+
+
+@functools.cache
+def source_digest() -> str:
+    """A digest of this package's source files."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
 
 
 def digest(value: Any) -> str:

@@ -17,6 +17,12 @@ COMPILING = "compiling"
 Advance = Callable[[int, str], None]
 
 
+def announce(text: str | None) -> None:
+    """Print a line, if there is one, where the progress bar will be."""
+    if text:
+        Console(stderr=True).print(text, markup=False, highlight=False, soft_wrap=True)
+
+
 @contextlib.contextmanager
 def progress_bar(title: str | None, total: int, done: int = 0) -> Iterator[Advance]:
     """Show a bar on stderr, unless `title` is None, and yield the function that advances it.

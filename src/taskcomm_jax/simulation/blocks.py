@@ -1,15 +1,17 @@
-"""How large a block of draws is, and the links that are too large for any."""
+"""How large a block of draws is, and the sizes that are too large for any."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
 import jax
 import numpy as np
 
+from taskcomm_jax.channels.recorded import MOST_ANTENNAS
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.batching import pool_size
 from taskcomm_jax.runtime.declarations import declaration_of
+from taskcomm_jax.runtime.hardware import host_memory
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 
@@ -26,6 +28,8 @@ _CPU_DRAWS_AT_ONCE = 16
 # One draw's received signal, for a piece of the test set, then takes half a gigabyte.
 _MOST_ANTENNA_SLOTS = 2**16
 _MOST_CHANNEL_ENTRIES = 2**24
+# The peak for each entry of the class covariances, of which several copies are made on the way.
+_BYTES_A_STATISTIC = 40
 
 
 def block_size(
@@ -37,8 +41,15 @@ def block_size(
     draws compile nothing. For large problems it shrinks: on a CPU to keep a block short, and on an
     accelerator to fit its memory.
     """
-    if block is None:
-        work, itemsize = len(stats.priors) * sum(stats.dims) ** 2, stats.covariance.dtype.itemsize
+    itemsize = stats.covariance.dtype.itemsize
+    # A block holds its channels, their estimates and its precoders.
+    entries = link.slots * sum(link.tx) * (2 * link.rx + sum(stats.dims)) if link else 1
+    if block is not None:
+        block = check_count("block", block, _LARGEST_BLOCK)
+        needed = block * jax.local_device_count() * (entries * itemsize + samples)
+        _check_memory(needed, f"Blocks of {block:,} draws", "Lower `block`.")
+    else:
+        work = len(stats.priors) * sum(stats.dims) ** 2
         if jax.default_backend() == "cpu":
             share = _CPU_DRAWS_IN_ALL >> (jax.device_count() - 1).bit_length()
             block = int(np.clip(share, *_CPU_DRAWS_A_CORE))
@@ -46,12 +57,11 @@ def block_size(
                 work, block = work // 2, block // 2
         else:
             block = min(_MOST_DRAWS_AN_ACCELERATOR, pool_size(work * itemsize))
-        if link is not None:  # A block holds its channels, their estimates and its precoders.
-            entries = link.slots * sum(link.tx) * (2 * link.rx + sum(stats.dims))
+        if link is not None:
             block = min(block, pool_size(entries * itemsize))
         if samples:  # It also returns a decision for each test sample, in a byte or two.
             block = min(block, pool_size(2 * samples))
-    return check_count("block", block, _LARGEST_BLOCK) * jax.device_count()
+    return block * jax.device_count()
 
 
 def draws_at_once(stats: Stats, link: Link, samples: int = 0, held: int = 0) -> int:
@@ -67,11 +77,28 @@ def draws_at_once(stats: Stats, link: Link, samples: int = 0, held: int = 0) -> 
 
 
 def check_link(stats: Stats, link: Link, precoder: Callable[..., Any] | None = None) -> None:
-    """Refuse a link that does not fit the features, or whose blocks could not fit in memory."""
-    if len(stats.dims) != len(link.tx):
+    """Refuse a link that does not fit the features, or that is too large for the precoder."""
+    check_sizes(stats.dims, len(stats.priors), link)
+    if (declared := declaration_of(precoder)) and declared.check_size:
+        declared.check_size(stats, link)
+
+
+def check_sizes(dims: Sequence[int], classes: int, link: Link) -> None:
+    """Refuse what could not fit in memory. It reads only sizes, so it comes before any array."""
+    if len(dims) != len(link.tx):
         raise InputError(
-            f"The features come from {len(stats.dims)} devices, but tx lists {len(link.tx)}."
+            f"The features come from {len(dims)} devices, but tx lists {len(link.tx)}."
         )
+    check_antennas(link)
+    _check_memory(
+        _BYTES_A_STATISTIC * classes * (sum(dims) ** 2 + classes),
+        f"The statistics of {classes:,} classes of {sum(dims):,} features",
+        "Keep fewer features a device, as the axis feature_size does, or fewer classes.",
+    )
+
+
+def check_antennas(link: Link) -> None:
+    """Refuse a link whose channels are too large for any block."""
     for name, antennas in (("rx", link.rx), ("the sum of tx", sum(link.tx))):
         if link.slots * antennas > _MOST_ANTENNA_SLOTS:
             raise InputError(
@@ -83,8 +110,19 @@ def check_link(stats: Stats, link: Link, precoder: Callable[..., Any] | None = N
             f"A channel may have at most {_MOST_CHANNEL_ENTRIES:,} entries, but slots times rx "
             f"times the sum of tx is {entries:,}."
         )
-    if (declared := declaration_of(precoder)) and declared.check_size:
-        declared.check_size(stats, link)
+    for side, antennas in (("`rx` is", link.rx), ("`tx` adds up to", sum(link.tx))):
+        if antennas > MOST_ANTENNAS:
+            raise InputError(
+                f"{side} {antennas:,} antennas, past the limit of {MOST_ANTENNAS:,} a side."
+            )
+
+
+def _check_memory(needed: int, what: str, advice: str) -> None:
+    if needed > (installed := host_memory()):
+        raise InputError(
+            f"{what} need about {needed / 1e9:,.0f} GB of memory, and this machine has "
+            f"{installed / 1e9:,.0f} GB. {advice}"
+        )
 
 
 def check_count(name: str, value: Any, most: int) -> int:

@@ -29,8 +29,9 @@ from taskcomm_jax.numerics.linalg import squared
 from taskcomm_jax.runtime.callables import keywords_of, name_of
 from taskcomm_jax.runtime.hardware import replicate, scatter, sharded
 from taskcomm_jax.runtime.mapping import over_draws
-from taskcomm_jax.runtime.traces import Program
+from taskcomm_jax.runtime.programs import Program
 from taskcomm_jax.schemes.linear import POSITIONAL
+from taskcomm_jax.simulation.blocks import check_antennas
 from taskcomm_jax.simulation.keys import Stream, draw_key, seed_word
 from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of
 from taskcomm_jax.system.link import Link
@@ -152,6 +153,7 @@ class ChannelSource:
         priors: dict[Any, Prior] | None = None,
         pick: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
+        check_antennas(link)
         csi.check(link, channel)
         self.link, self.seed, self.csi = link, seed_word(seed), csi
         self._channel, self._tracer, self._pick = channel, tracer, pick

@@ -1,9 +1,11 @@
 """Drawing a block of channels and designing a precoder for each.
 
 Sweeps, `design` and training through the link all do it here, and so share the compiled solver.
+That program holds the iteration alone. What depends only on the statistics is worked out first, in
+NumPy. The checks and ΔR come after it, in a program that all methods share.
 """
 
-import functools
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,17 +13,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.objectives import delta_r
-from taskcomm_jax.precoders.machinery.checked import solve_checked
+from taskcomm_jax.precoders.machinery.checked import checked_form, held_to_rules
+from taskcomm_jax.precoders.machinery.iterative import Solver
+from taskcomm_jax.precoders.machinery.solution import Solution, conclude
+from taskcomm_jax.runtime.callables import Code, keywords_of
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import dealt, replicate, scatter, sharded
 from taskcomm_jax.runtime.mapping import over_draws
 from taskcomm_jax.simulation.blocks import draws_at_once
 from taskcomm_jax.simulation.channel_source import Channels, ChannelSource
+from taskcomm_jax.simulation.common_shape import CommonShape
 from taskcomm_jax.simulation.keys import Stream, System
 from taskcomm_jax.simulation.tracing import Probe, Tracer
+from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import amplified
 
@@ -30,7 +38,7 @@ class Designed(NamedTuple):
     """A block of draws on the JAX devices, with the draws on each array's first axis.
 
     Attributes:
-        delta_r: the solver's objective, on the channel that it was given, if that is ΔR.
+        delta_r: each precoder's, on the channel that it was designed for.
     """
 
     indices: Any
@@ -41,8 +49,34 @@ class Designed(NamedTuple):
     status: Any
 
 
+class _Checks(NamedTuple):
+    """Which checks a method's solutions get, besides the system's rules.
+
+    Attributes:
+        conclude: those that end a built-in solver.
+        rate: that ΔR is finite, for a solver whose objective it is.
+    """
+
+    conclude: Any
+    rate: Any
+
+
+def host_tables(solver: Solver, stats: Stats, sizes: Any, options: tuple[Any, ...]) -> PyTree:
+    """A solver's first stage, run in NumPy and placed on the JAX devices.
+
+    Its arguments can be hashed: `sizes` is a link's tree structure, and `options` are named pairs.
+    """
+    link = sizes.unflatten([np.zeros(())] * sizes.num_leaves)
+    with np.errstate(all="ignore"):  # A value that is not finite fails the draws, with a status.
+        return replicate(solver.tables(jax.device_get(stats), link, **dict(options)))
+
+
 class Designer:
-    """One precoder, for one set of statistics, on the channels of one source."""
+    """One precoder, for one set of statistics, on the channels of one source.
+
+    Args:
+        tables: `host_tables`, or a cache of it.
+    """
 
     def __init__(
         self,
@@ -51,12 +85,20 @@ class Designer:
         stats: Stats,
         source: ChannelSource,
         tracer: Tracer,
+        tables: Callable[..., PyTree] = host_tables,
     ) -> None:
         self._source, self._dtype = source, stats.covariance.dtype
         self._declared = declared = declaration_of(precoder)
-        self._solve = solve_with_rate if declared and declared.objective == "delta_r" else solve
-        self.system = replicate(System(source.seed, stats, source.link))
-        self._shared = self.system, replicate(tracer.argument(precoder, probe))
+        self._shape = CommonShape(source.link)
+        common = replicate(System(source.seed, stats, self._shape.link))
+        system = common if declared else common._replace(link=replicate(source.link))
+        if declared and declared.stages:
+            function = _second_stage(precoder, probe, stats, self._shape.link, tables)
+        else:
+            function = tracer.argument(precoder, probe)
+        self._solving = system, replicate(function)
+        checks = bool(declared), bool(declared and declared.objective == "delta_r")
+        self._judging = common, replicate(_Checks(*map(np.asarray, checks)))
 
     def block(
         self,
@@ -73,26 +115,55 @@ class Designer:
             keywords: for the precoder, with a value for each draw.
         """
         channels, placed = self._source.block(indices, self._dtype, gains), scatter(indices)
-        for_design = channels.for_design
+        common = self._shape.of(channels.for_design)
         # Built-in solvers end at once on a silent channel. A user's may not expect one.
         if self._declared and stop is not None and indices.max() >= stop:
-            for_design = silence(replicate(np.asarray(stop, np.uint32)), (placed, for_design))
-        solved = self._solve(self._shared, (placed, for_design, scatter(dict(keywords or {}))))
-        return Designed(placed, channels, *solved)
+            common = silence(replicate(np.asarray(stop, np.uint32)), (placed, common))
+        seen = common if self._declared else channels.for_design
+        found = solve(self._solving, (placed, seen, scatter(dict(keywords or {}))))
+        precoders, rates, status = judge(self._judging, (found, common, self._ones(len(indices))))
+        return Designed(placed, channels, precoders, rates, found.steps, status)
 
     def true_rates(self, designed: Designed, scales: Any = None) -> Float[Array, " draws"]:
         """ΔR of each precoder on its true channel, with each device's amplitude scaled."""
-        if designed.delta_r is not None and scales is None and self._source.csi.is_perfect:
+        if scales is None and self._source.csi.is_perfect:
             return designed.delta_r
-        if scales is None:
-            shape = len(designed.indices), len(self._source.link.tx)
-            scales = scatter(np.ones(shape, self.system.stats.priors.dtype))
-        return rate(self.system, (designed.precoders, designed.channels.true, scales))
+        scales = self._ones(len(designed.indices)) if scales is None else scales
+        found = Solution(designed.precoders, designed.delta_r, designed.steps, designed.status)
+        return judge(self._judging, (found, self._shape.of(designed.channels.true), scales))[1]
 
     def compile(self, size: int) -> None:
-        """Leave the solver's program for blocks of this size in JAX's caches."""
-        draws: Any = dealt(size), np.zeros((size, *self._source.example.shape), self._dtype), {}
-        self._solve.trace(self._shared, scatter(draws)).lower().compile()
+        """Make the solver's program ready, for blocks of this size. The method is a built-in."""
+        shape = (
+            size,
+            *self._source.example.shape[:-2],
+            self._shape.link.rx,
+            sum(self._shape.link.tx),
+        )
+        solve.compile(self._solving, scatter((dealt(size), np.zeros(shape, self._dtype), {})))
+
+    def _ones(self, draws: int) -> Any:
+        return scatter(np.ones((draws, len(self._source.link.tx)), np.finfo(self._dtype).dtype))
+
+
+def _second_stage(
+    precoder: Any, probe: Probe, stats: Stats, link: Link, tables: Callable[..., PyTree]
+) -> Partial:
+    """A built-in solver as `f(key, stats, link, channel)`, with its first stage done."""
+    declared = declaration_of(precoder)
+    assert declared
+    solver: Solver = declared.stages
+    bound = inspect.signature(precoder).bind_partial(**probe["keywords"])
+    bound.apply_defaults()
+    keywords = dict(bound.arguments)
+    options = tuple(
+        (name, float(checked(name, keywords.pop(name), {}, real=True)))
+        for name in keywords_of(solver.precompute, 2)
+    )
+    precomputed = tables(solver, stats, jax.tree.structure(link), options)
+    return Partial(
+        Code(f"iteration of {declared.name}", solver.iterate), tables=precomputed, **keywords
+    )
 
 
 @sharded
@@ -102,38 +173,35 @@ def silence(stop: Array, draws: tuple[Array, Array]) -> Array:
 
 
 @sharded
-def solve(shared: tuple[System, Partial], draws: tuple[Array, Array, dict[str, Array]]) -> Any:
-    """Run a precoder on each draw's channel and keywords: (precoder, None, steps, status).
-
-    The objective is left out, and so not computed: `min_error`'s can cost more than the solve.
-    """
-    precoders, _, steps, status = _solutions(shared, draws)
-    return precoders, None, steps, status
-
-
-@sharded
-def solve_with_rate(shared: tuple[System, Partial], draws: tuple[Any, ...]) -> Any:
-    """`solve`, with the objective in the second place."""
-    return _solutions(shared, draws)
-
-
-def _solutions(shared: tuple[System, Partial], draws: tuple[Any, ...]) -> tuple[Array, ...]:
+def solve(shared: tuple[System, Partial], draws: tuple[Array, Array, dict[str, Array]]) -> Solution:
+    """Run a precoder on each draw's channel and keywords."""
     system, precoder = shared
 
-    def one(index: Array, channel: Array, keywords: dict[str, Array]) -> tuple[Array, ...]:
-        key, bound = system.key(Stream.DESIGN, index), functools.partial(precoder, **keywords)
-        return tuple(solve_checked(bound, key, system.stats, system.link, channel))
+    def one(index: Array, channel: Array, keywords: dict[str, Array]) -> Solution:
+        key, (_, stats, link) = system.key(Stream.DESIGN, index), system
+        found = checked_form(precoder(key, stats, link, channel, **keywords), stats, link)
+        # Only `conclude` reads the objective, and XLA drops the work behind a user's.
+        objective = found.objective if "tables" in precoder.keywords else 0
+        return found._replace(objective=jnp.asarray(objective, stats.priors.dtype))
 
     return over_draws(one, draws)
 
 
 @sharded
-def rate(system: System, draws: tuple[Array, Array, Array]) -> Float[Array, " draws"]:
-    """ΔR of each draw's precoder on its channel, with each device's signal scaled."""
-    _, stats, link = system
+def judge(
+    shared: tuple[System, _Checks], draws: tuple[Solution, Array, Array]
+) -> tuple[Array, Array, Array]:
+    """Each draw's checked precoder, its ΔR with each device's signal scaled, and its status."""
+    (_, stats, link), checks = shared
 
-    def one(precoder: Array, channel: Array, scales: Array) -> Array:
-        return delta_r(amplified(precoder, scales, link), stats, link, channel)
+    def one(found: Solution, channel: Array, scales: Array) -> tuple[Array, Array, Array]:
+        rate = delta_r(amplified(found.precoder, scales, link), stats, link, channel)
+        objective = jnp.where(checks.rate, rate, found.objective)
+        # `fit_stats` has already refused statistics that are not finite.
+        status = conclude(*found._replace(objective=objective), (None, link, channel)).status
+        found = found._replace(status=jnp.where(checks.conclude, status, found.status))
+        found = held_to_rules(found, stats, link)
+        return found.precoder, rate, found.status
 
     return over_draws(one, draws, draws_at_once(stats, link))
 

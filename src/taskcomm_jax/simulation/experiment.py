@@ -17,7 +17,8 @@ from taskcomm_jax.schemes.linear import Functions, fitted_functions
 from taskcomm_jax.simulation import pipeline
 from taskcomm_jax.simulation.blocks import block_size, check_link
 from taskcomm_jax.simulation.channel_source import ChannelSource
-from taskcomm_jax.simulation.designer import Designer, widen
+from taskcomm_jax.simulation.common_shape import CommonShape, common_link
+from taskcomm_jax.simulation.designer import Designer, host_tables, widen
 from taskcomm_jax.simulation.keys import Stream, System, draw_key
 from taskcomm_jax.simulation.metrics import Metric, empty_draws
 from taskcomm_jax.simulation.prepared_features import PreparedFeatures, features_sent, reduced
@@ -25,6 +26,9 @@ from taskcomm_jax.simulation.setups import Setup
 from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of
 from taskcomm_jax.system.realform import DEFAULT_LOADING
 from taskcomm_jax.system.transmission import check_precoder, check_system
+
+# Those of the solver that is running, and of the few that are being compiled ahead.
+_TABLES_KEPT = 8
 
 
 class Block(NamedTuple):
@@ -57,6 +61,9 @@ class Shared:
     features: dict[Hashable, PreparedFeatures] = dataclasses.field(default_factory=dict)
     priors: dict[Any, Any] = dataclasses.field(default_factory=dict)
     fits: dict[str, Any] = dataclasses.field(default_factory=dict)
+    tables: Callable[..., Any] = dataclasses.field(
+        default_factory=lambda: functools.lru_cache(_TABLES_KEPT)(host_tables)
+    )
 
 
 class Experiment:
@@ -109,34 +116,40 @@ class Experiment:
     def _launcher(self, stop: int) -> Callable[[np.ndarray], _Launched]:
         """A function that starts one block on the JAX devices, and returns before it ends."""
         setup, stats, functions = self.setup, self.features.stats, self.all_functions()
+        # A user's receiver gets plain statistics, the link's own channel, and its method's precoder.
+        built_in = declaration_of(functions.get("receiver")) is not None
+        shape = CommonShape(self.link)
+        scored = (self.features.real_form_stats, shape.link) if built_in else (stats, self.link)
         settings = {
-            "system": System(self.source.seed, stats, self.link),
+            "system": System(self.source.seed, *scored),
             "functions": self._scoring_functions(functions),
             "metrics": {reads: list(named.values()) for reads, named in self._metrics.items()},
             "csi_aware": np.asarray(setup.csi_aware),
             "equal_power": np.asarray(setup.equal_power),
+            "antennas": np.asarray(self.link.rx, np.uint32),
             "stop": np.asarray(stop, np.uint32),
         }
         point = pipeline.Scoring(test=self.features.test_set, **replicate(settings))
 
         def launch_scheme(indices: np.ndarray) -> _Launched:
             channels = self.source.block(indices, stats.covariance.dtype)
-            outcome = pipeline.Outcome(*pipeline.score(point, (scatter(indices), channels)))
+            outcome = pipeline.score(point, pipeline.Draw(scatter(indices), channels))
             return _Launched(outcome, None, channels.nmse)
 
         if "precoder" not in functions:
             return launch_scheme
         designer = self._designer(functions)
-        # A user's receiver gets the very precoder that its method returned.
-        widens = not stats.real and declaration_of(setup.functions.get("receiver"))
 
         def launch_linear(indices: np.ndarray) -> _Launched:
             designed = designer.block(indices, stop)
-            precoders = designed.precoders
-            if widens and precoders.shape[2] == sum(stats.widths):
-                precoders = widen(None, precoders)
-            draws = designed.indices, designed.channels, precoders, designed.status
-            outcome = pipeline.Outcome(*pipeline.score(point, draws))
+            precoders, channels, basis = designed.precoders, designed.channels, None
+            if built_in:
+                known, true, basis = shape.projected(channels.estimate, channels.true)
+                channels = channels._replace(true=true, for_design=None, estimate=known)
+                if not stats.real and precoders.shape[2] == sum(stats.widths):
+                    precoders = widen(None, precoders)
+            draws = pipeline.Draw(designed.indices, channels, precoders, designed.status, basis)
+            outcome = pipeline.score(point, draws)
             rates = designer.true_rates(designed, outcome.scales if setup.equal_power else None)
             return _Launched(outcome, rates, designed.channels.nmse)
 
@@ -151,8 +164,9 @@ class Experiment:
         draws["csi_nmse"] = fetched.csi_nmse
         if fetched.delta_r is not None:
             failed = outcome.status >= FIRST_FAILURE
-            squared_error = np.where(failed, features.error_of_mean, outcome.squared_error)
-            draws["nmse"] = squared_error / features.test_energy
+            sent_error = len(features.data.test_labels) * outcome.squared_error.astype(float)
+            error = np.where(failed, features.error_of_mean, sent_error + features.unsent_error)
+            draws["nmse"] = error / features.test_energy
             draws["delta_r"] = np.where(failed, 0, fetched.delta_r)
         for reads, named in self._metrics.items():
             for name, values in zip(named, outcome.metrics[reads], strict=True):
@@ -209,7 +223,8 @@ class Experiment:
 
     def _designer(self, functions: Functions) -> Designer:
         precoder, probe = functions["precoder"], self.probes["precoder"]
-        return Designer(precoder, probe, self.features.stats, self.source, self._shared.tracer)
+        stats, shared = self.features.stats, self._shared
+        return Designer(precoder, probe, stats, self.source, shared.tracer, shared.tables)
 
     @functools.cached_property
     def fitted(self) -> Functions:
@@ -251,11 +266,11 @@ class Experiment:
         """Equal for points that share a compiled built-in solver. None for any other method."""
         if not declaration_of(self.setup.functions.get("precoder")):
             return None
-        sizes = jax.tree.structure(self.link), self.source.example.shape
+        sizes = jax.tree.structure(common_link(self.link)), len(self.source.example.shape)
         return self.setup.method.name, id(self.features), sizes
 
     def compile_solver(self) -> None:
-        """Leave the solver's program in JAX's caches. Any thread may call it."""
+        """Make the solver's program ready. Any thread may call it."""
         with self.features.precision():
             self._designer(self.setup.functions).compile(self.block_size)
 

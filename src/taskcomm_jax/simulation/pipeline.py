@@ -19,12 +19,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from taskcomm_jax.channels.shared import owners
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, NOT_FINITE
-from taskcomm_jax.receivers import lmmse_detector
+from taskcomm_jax.receivers.lmmse import mean_squared_error
 from taskcomm_jax.receivers.machinery.decisions import best_class
 from taskcomm_jax.runtime.hardware import sharded
 from taskcomm_jax.runtime.mapping import largest_array, over_draws
 from taskcomm_jax.simulation.blocks import draws_at_once
 from taskcomm_jax.simulation.channel_source import Channels
+from taskcomm_jax.simulation.common_shape import Basis, with_projected_noise
 from taskcomm_jax.simulation.keys import Stream, System
 from taskcomm_jax.simulation.prepared_features import TestSet
 from taskcomm_jax.system.transmission import (
@@ -33,9 +34,12 @@ from taskcomm_jax.system.transmission import (
     Signals,
     amplified,
     antenna_signals,
+    as_received,
+    centred_features,
     noise_rise_db,
     propagate,
     radiated_power,
+    real_gain,
     scales_to_budget,
     signal_power,
     transmit,
@@ -55,6 +59,7 @@ class Scoring(NamedTuple):
         metrics: the functions of the extra metrics, listed under what they read.
         csi_aware: whether the server counts the error of its estimate as noise.
         equal_power: whether each device is scaled to its budget on the test set.
+        antennas: the server's. The system's link may be in the shape of `common_shape.py`.
         stop: draws from this index on only fill up the block, and their results may be anything.
     """
 
@@ -64,16 +69,22 @@ class Scoring(NamedTuple):
     metrics: dict[str, list[Partial]]
     csi_aware: Any
     equal_power: Any
+    antennas: Any
     stop: Any
 
 
 class Draw(NamedTuple):
-    """What differs from draw to draw. A `Scheme` has no precoder, and no solver's status."""
+    """What differs from draw to draw. A `Scheme` has no precoder, and no solver's status.
+
+    Attributes:
+        basis: that of the channels, if they are in the common shape.
+    """
 
     number: Array
     channels: Channels
     precoder: Precoder | None = None
     status: Array | None = None
+    basis: Basis | None = None
 
 
 class Outcome(NamedTuple):
@@ -83,7 +94,8 @@ class Outcome(NamedTuple):
         decisions: a label for each sample. The number of classes stands for one out of range.
         shares: the power that each device radiated, over its budget.
         scales: the factor that `equal_power` put on each device's amplitude.
-        squared_error: the LMMSE detector's, over the test set. NaN for a `Scheme`.
+        squared_error: the LMMSE detector's, as a mean over the test set and the noise. It is
+            NaN for a `Scheme`.
         metrics: a value for each of `Scoring.metrics`.
         probabilities: whether a metric read scores that look like probabilities, not logarithms.
     """
@@ -103,7 +115,7 @@ class _Chain(NamedTuple):
     Attributes:
         send: from a key and a piece's number to the received signal.
         decode: from the received signal to labels or scores.
-        recover: from the received signal to the features, if the scheme is linear.
+        squared_error: as in `Outcome`.
         signals: gives the antennas' signals. A `Method` forms them only if this is called.
     """
 
@@ -112,21 +124,20 @@ class _Chain(NamedTuple):
     finite: Bool[Array, ""]
     send: Callable[[PRNGKeyArray, Array], Received]
     decode: Callable[[Received], Array]
-    recover: Callable[[Received], Array] | None
+    squared_error: Float[Array, ""]
     signals: Callable[[], Signals]
 
 
 @sharded
-def score(point: Scoring, draws: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Send the test set once through each of a block's draws, and give their `Outcome`."""
+def score(point: Scoring, block: Draw) -> Outcome:
+    """Send the test set once through each of a block's draws."""
     _, stats, link = point.system
-    block, one_draw, held = Draw(*draws), functools.partial(_one_draw, point), 0
+    one_draw, held = functools.partial(_one_draw, point), 0
     if point.metrics or block.precoder is None:
         # These hold arrays for a whole test set, such as a network's hidden layers.
         held = largest_array(one_draw, jax.tree.map(lambda array: array[0], block))
     most = draws_at_once(stats, link, point.test.piece_size, held)
-    outcomes = over_draws(one_draw, (block,), most, wanted=block.number < point.stop)
-    return tuple(outcomes)  # A trace that is kept on disk cannot return a NamedTuple.
+    return over_draws(one_draw, (block,), most, wanted=block.number < point.stop)
 
 
 def _one_draw(point: Scoring, draw: Draw) -> Outcome:
@@ -134,16 +145,12 @@ def _one_draw(point: Scoring, draw: Draw) -> Outcome:
     chain = (_general_chain if draw.precoder is None else _linear_chain)(point, draw)
     noise_key = point.system.key(Stream.NOISE, draw.number)
 
-    def run_piece(piece: Array) -> tuple[Array, Array | None, Array]:
+    def run_piece(piece: Array) -> tuple[Array, Array | None]:
         received = chain.send(jax.random.fold_in(noise_key, piece), piece)
         decisions, scores = _decide(chain.decode(received), classes)
-        squared_error = jnp.asarray(jnp.nan, test.features.dtype)
-        if chain.recover:
-            errors = chain.recover(received).T - test.features[piece]
-            squared_error = jnp.where(test.is_sample(piece)[None], errors**2, 0).sum()
-        return decisions, scores if "scores" in point.metrics else None, squared_error
+        return decisions, scores if "scores" in point.metrics else None
 
-    decisions, scores, squared_errors = jax.lax.map(run_piece, jnp.arange(len(test.features)))
+    decisions, scores = jax.lax.map(run_piece, jnp.arange(len(test.features)))
     decisions, scores = jax.tree.map(test.joined, (decisions, scores))
 
     finite = chain.finite & (decisions >= 0).all() & jnp.isfinite(chain.powers).all()
@@ -173,7 +180,7 @@ def _one_draw(point: Scoring, draw: Draw) -> Outcome:
     probabilities = jnp.asarray(False)
     if scores is not None:
         probabilities = (scores >= 0).all() & (jnp.abs(scores.sum(1) - 1) < 1e-3).all()
-    squared_error = squared_errors.sum()
+    squared_error = chain.squared_error
     return Outcome(decisions, status, shares, chain.scales, squared_error, metrics, probabilities)
 
 
@@ -186,9 +193,16 @@ def _linear_chain(point: Scoring, draw: Draw) -> _Chain:
     precoder = amplified(draw.precoder, scales, link)
     rise_db = _rise_db(point, channels, transmit_power(precoder, stats, link))
     known = precoder, stats, link.replace(noise_dbm=link.noise_dbm + rise_db), channels.estimate
+    gain, noise_share = real_gain(precoder, stats, link, channels.true), 10 ** (-rise_db / 20)
 
     def send(key: PRNGKeyArray, piece: Array) -> Received:
-        return transmit(key, test.features[piece].T, precoder, stats, link, channels.true)
+        features = test.features[piece].T
+        if draw.basis is None:
+            return transmit(key, features, precoder, stats, link, channels.true)
+        signal = gain @ centred_features(features, stats).T
+        return as_received(
+            with_projected_noise(key, signal, draw.basis, point.antennas, link), link
+        )
 
     return _Chain(
         powers=powers * scales**2,
@@ -196,7 +210,7 @@ def _linear_chain(point: Scoring, draw: Draw) -> _Chain:
         finite=jnp.asarray(True),  # The precoder was checked when it was designed.
         send=send,
         decode=lambda received: point.functions["receiver"](received, *known),
-        recover=lambda received: lmmse_detector(received, *known),
+        squared_error=mean_squared_error(test.root, gain, real_gain(*known), noise_share, stats),
         signals=lambda: antenna_signals(test.joined(test.features.mT), precoder, stats, link),
     )
 
@@ -224,7 +238,7 @@ def _general_chain(point: Scoring, draw: Draw) -> _Chain:
         finite=jnp.array([*map(_is_usable, jax.tree.leaves(plan))], bool).all(),
         send=lambda key, piece: propagate(key, pieces[piece], link, channels.true),
         decode=lambda received: functions["decode"](plan, rise_db, received, estimate),
-        recover=None,
+        squared_error=jnp.asarray(jnp.nan, powers.dtype),
         signals=lambda: signals,
     )
 

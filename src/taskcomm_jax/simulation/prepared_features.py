@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from taskcomm_jax.data.features import Features, part_columns, spans
 from taskcomm_jax.data.precision import fits_float32
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.receivers import error_free_accuracy
+from taskcomm_jax.receivers.machinery.error_free import error_free_decisions
 from taskcomm_jax.runtime.hardware import replicate
-from taskcomm_jax.runtime.traces import Program
 from taskcomm_jax.schemes.linear import Method
 from taskcomm_jax.schemes.scheme import Scheme
-from taskcomm_jax.system.stats import fit_stats
+from taskcomm_jax.system.realform import with_real_form
+from taskcomm_jax.system.stats import Stats, fit_stats
 
 # A piece of the test set fits a CPU's cache, and is a whole number of its vectors. A draw's noise
 # is laid out by piece, so a change here needs a new `pipeline.NOISE_REVISION`.
@@ -31,20 +31,18 @@ class TestSet(NamedTuple):
     Attributes:
         features: samples lie last, where XLA vectorises.
         second_moment: the mean of (z − μ)(z − μ)ᵀ, in real coordinates, with training's μ.
+        root: R, for which that is RRᵀ, with no more columns than there are samples.
     """
 
     features: Float[Array, "pieces dim piece_size"]
     labels: Int[Array, " samples"]
     second_moment: Float[Array, "dim dim"]
+    root: Float[Array, "dim _"]
 
     @property
     def piece_size(self) -> int:
         """The samples in a piece."""
         return self.features.shape[2]
-
-    def is_sample(self, piece: Array) -> Bool[Array, " piece_size"]:
-        """Which places of a piece are not padding."""
-        return piece * self.piece_size + jnp.arange(self.piece_size) < len(self.labels)
 
     def joined(self, pieces: Shaped[Array, "pieces piece_size ..."]) -> Array:
         """A row for each sample, from rows in pieces."""
@@ -89,17 +87,22 @@ class PreparedFeatures:
         """The test set, on every JAX device."""
         data, size = self.data, self.piece_size
         columns: Any = slice(None) if self.stats.real else np.concatenate(part_columns(data.dims))
-        # `transmit` leaves out a column that was constant in training.
-        varies = (data.train_features != data.train_features[0]).any(0)
-        centred = (self._centred_tests * varies)[:, columns]
+        centred = (self._centred_tests * self._varies)[:, columns]
+        root = np.linalg.qr(centred, mode="r").T / np.sqrt(len(centred))
         padded = np.pad(np.asarray(data.test_features, float), ((0, -len(centred) % size), (0, 0)))
         pieces = padded.reshape(-1, size, padded.shape[1]).mT
-        arrays: Any = (
-            pieces,
-            np.asarray(data.test_labels, np.int32),
-            centred.T @ centred / len(centred),
-        )
+        arrays: Any = pieces, np.asarray(data.test_labels, np.int32), root @ root.T, root
         return replicate(TestSet(*arrays))
+
+    @functools.cached_property
+    def real_form_stats(self) -> Stats:
+        """The statistics for built-in receivers, on every JAX device."""
+        return replicate(with_real_form(jax.device_get(self.stats)))
+
+    @property
+    def _varies(self) -> np.ndarray:
+        """The columns that are sent. `transmit` leaves out one that was constant in training."""
+        return (self.data.train_features != self.data.train_features[0]).any(0)
 
     @property
     def _centred_tests(self) -> np.ndarray:
@@ -115,11 +118,18 @@ class PreparedFeatures:
         """Σ‖z − μ‖² over the test set: the squared error of a server that receives nothing."""
         return float(np.square(self._centred_tests).sum())
 
+    @functools.cached_property
+    def unsent_error(self) -> float:
+        """The part of `error_of_mean` that lies in columns which are never sent."""
+        return float(np.square(self._centred_tests[:, ~self._varies]).sum())
+
     def error_free_accuracy(self, loading: float) -> float:
         """The MAP classifier's accuracy on the test features themselves."""
         if loading not in self._bounds:
-            samples = np.asarray(self.data.test_features, float), self.data.test_labels
-            self._bounds[loading] = float(_error_free(*samples, self.stats, float(loading)))
+            stats = jax.device_get(self.stats)
+            decisions = error_free_decisions(self.data.test_features, stats, loading)
+            accuracy = np.mean(decisions == self.data.test_labels)
+            self._bounds[loading] = float(accuracy) if decisions.min() >= 0 else np.nan
         return self._bounds[loading]
 
 
@@ -166,8 +176,3 @@ def reduced(data: Features, devices: int, size: int | None) -> Features:
     return dataclasses.replace(
         data, train_features=np.hstack(train), test_features=np.hstack(test), dims=sizes
     )
-
-
-@Program
-def _error_free(features: Any, labels: Any, stats: Any, loading: Any) -> Any:
-    return error_free_accuracy(features, labels, stats, loading=loading)

@@ -72,6 +72,11 @@ class Setup:
         return dims[: self.devices]
 
     @property
+    def sent_dims(self) -> tuple[int, ...]:
+        """The same, once each device has kept its `feature_size` principal components."""
+        return tuple(min(size, self.feature_size or size) for size in self.dims)
+
+    @property
     def powers_dbm(self) -> np.ndarray:
         """The budget of each device of the link."""
         return np.broadcast_to(np.asarray(self.link.power_dbm, float), len(self.link.tx))

@@ -80,7 +80,8 @@ class Tracer:
         # The other roles are always traced, as their sizes or their wrappers come from the trace.
         if probe["part"] in ("precoder", "receiver", "metric") and declaration_of(function):
             return by_name(functools.partial(function, **probe["keywords"]))
-        return self.trace(function, probe, design).function
+        trace = self.trace(function, probe, design)
+        return trace.built_in_function if declaration_of(function) else trace.function
 
     def anew(self, function: Function) -> contextlib.AbstractContextManager[Any]:
         """A context in which a user's function meets nothing that JAX kept from an earlier call."""

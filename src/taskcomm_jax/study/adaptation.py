@@ -12,6 +12,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.recipe import Recipe
 from taskcomm_jax.learning.views import ViewSet
+from taskcomm_jax.runtime.program_cache import caching
 from taskcomm_jax.schemes.named import MethodLike
 from taskcomm_jax.study.adapt_config import AdaptConfig
 from taskcomm_jax.study.adapted import Adaptation, check_folder, save
@@ -42,6 +43,7 @@ def adapt(
     weights: Weights | None = None,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
+    cache: bool = True,
     progress: bool = True,
 ) -> Adaptation:
     """Train a small network on each device through the precoder, the channel and the receiver.
@@ -78,6 +80,7 @@ def adapt(
         seed: decides the split, the first weights, the channels and the noise.
         out: a folder for features.npz, adaptation.json and checkpoint/. After a kill, the same call
             goes on from the snapshot there.
+        cache: whether to keep compiled programs on disk, for the next process.
         progress: whether to show a progress bar.
 
     Returns:
@@ -95,12 +98,12 @@ def adapt(
     if out is not None:
         check_folder(out := Path(out))
         snapshots = out / "unfinished"
-    if isinstance(data, Features):
-        adapted = adapt_features(data, config, snapshots, progress)
-    else:
-        adapted = adapt_views(
-            data, recipe or Recipe(seed=seed), weights, config, snapshots, progress
-        )
+    with caching(cache):
+        if isinstance(data, Features):
+            adapted = adapt_features(data, config, snapshots, progress)
+        else:
+            recipe = recipe or Recipe(seed=seed)
+            adapted = adapt_views(data, recipe, weights, config, snapshots, progress)
     if snapshots is not None:
         save(adapted, snapshots.parent)
         with contextlib.suppress(OSError):  # It stays if it holds the snapshots of another run.

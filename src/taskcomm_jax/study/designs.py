@@ -15,12 +15,13 @@ from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, failure_warn
 from taskcomm_jax.runtime.callables import keywords_of, name_of
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import dealt, gather, is_writer, least_memory
+from taskcomm_jax.runtime.program_cache import caching
 from taskcomm_jax.runtime.progress import Advance, progress_bar
 from taskcomm_jax.schemes.linear import POSITIONAL
 from taskcomm_jax.schemes.named import MethodLike, as_method
 from taskcomm_jax.schemes.scheme import Scheme
 from taskcomm_jax.simulation.axes import AXES
-from taskcomm_jax.simulation.blocks import block_size, check_link
+from taskcomm_jax.simulation.blocks import block_size, check_link, check_sizes
 from taskcomm_jax.simulation.channel_source import ChannelSource
 from taskcomm_jax.simulation.designer import Designer
 from taskcomm_jax.simulation.grid import checked_value
@@ -66,6 +67,7 @@ def design(
     rtol: float | None = None,
     loading: float | None = None,
     seed: int = 0,
+    cache: bool = True,
     progress: bool = True,
 ) -> Design:
     """Design a precoder for each channel of a stack, in blocks, on every JAX device.
@@ -81,6 +83,7 @@ def design(
         rtol: the relative change at which it stops; by default its own. 0 runs every step.
         loading: the MAP classifier's, for a method that designs for it, as "min-error" does.
         seed: for methods that start at random. A draw's key depends on it and on the index alone.
+        cache: whether to keep compiled programs on disk, for the next process.
         progress: whether to show a progress bar.
 
     Returns:
@@ -103,6 +106,7 @@ def design(
         raise InputError("A Scheme has no precoder to design: sweep it, or call its own design.")
     precoder = method.precoder
     sent = features_sent(method, data, len(data.dims), None, name_of(precoder))
+    check_sizes(sent.dims, sent.classes, link)
     features = PreparedFeatures(sent, link.real)
     stats = features.stats
     check_link(stats, link, precoder)
@@ -118,7 +122,8 @@ def design(
     sizes |= {"dims": stats.dims, "classes": len(stats.priors), "channel": stack.shape[1:]}
 
     title = "Designing" if progress and is_writer() else None
-    with least_memory(), features.precision(), progress_bar(title, len(stack)) as advance:
+    bar = progress_bar(title, len(stack))
+    with caching(cache), least_memory(), features.precision(), bar as advance:
         size, tracer = _block_size(stats, link, len(stack)), Tracer()
         probe = probe_of("precoder", keywords, link, **sizes)
         designer = Designer(

@@ -14,8 +14,7 @@ from taskcomm_jax.results.fingerprints import FITTED, OWN, Digest, Fingerprint
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.runtime.callables import Trace
 from taskcomm_jax.runtime.declarations import declaration_of
-from taskcomm_jax.runtime.identity import digest
-from taskcomm_jax.runtime.traces import source_digest
+from taskcomm_jax.runtime.identity import digest, source_digest
 from taskcomm_jax.schemes.linear import Functions, Method
 from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.simulation.experiment import Experiment, Shared

@@ -16,9 +16,11 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.results.summaries import COLUMNS, check_metric_names
 from taskcomm_jax.runtime.hardware import all_agree, is_writer, least_memory
+from taskcomm_jax.runtime.program_cache import caching
+from taskcomm_jax.runtime.progress import announce
 from taskcomm_jax.schemes.named import Methods, named_methods
 from taskcomm_jax.simulation.axes import Point
-from taskcomm_jax.simulation.blocks import check_count
+from taskcomm_jax.simulation.blocks import check_count, check_sizes
 from taskcomm_jax.simulation.experiment import Experiment, Shared
 from taskcomm_jax.simulation.grid import MOST_DRAWS, grid
 from taskcomm_jax.simulation.keys import seed_word
@@ -27,6 +29,7 @@ from taskcomm_jax.store import resume
 from taskcomm_jax.store.folder import Folder
 from taskcomm_jax.store.merging import renamed
 from taskcomm_jax.study import fingerprinting, sweep_warnings
+from taskcomm_jax.study.forecast import forecast
 from taskcomm_jax.study.inputs import Metrics, extra_metrics, named_channels, named_data
 from taskcomm_jax.study.results import Results
 from taskcomm_jax.study.runner import Effort, run_points
@@ -60,6 +63,7 @@ def sweep(
     seed: int = 0,
     block: int | None = None,
     out: str | os.PathLike[str] | None = None,
+    cache: bool = True,
     progress: bool = True,
 ) -> Results:
     """Measure each method's accuracy, NMSE, ΔR and radiated power at every combination of the axes.
@@ -109,6 +113,7 @@ def sweep(
         seed: decides every channel, noise sample and random start.
         block: the draws that each JAX device takes at a time.
         out: a folder to save in every few seconds. Only what it lacks is computed.
+        cache: whether to keep compiled programs on disk, for the next process.
         progress: whether to show a progress bar.
 
     Returns:
@@ -144,20 +149,25 @@ def sweep(
     setups = grid(base, asked | named, most, COLUMNS)
     shared = Shared(extra_metrics(metrics), block)
     check_metric_names((m.name for m in shared.metrics), (n for point in setups for n in point))
-    with least_memory():
+    for setup in setups.values():
+        check_sizes(setup.sent_dims, setup.data.value.classes, setup.active_link)
+    title = "Sweeping" if progress and is_writer() else None
+    if title:
+        announce(forecast(setups, effort, out))
+    with caching(cache), least_memory():
         experiments = {point: Experiment(setup, shared) for point, setup in setups.items()}
     new = fingerprinting.empty_records(experiments, shared, list(asked))
     if not all_agree(repr((list(setups), new.fingerprints, effort, block, out is None)).encode()):
         raise InputError("The processes of a sweep must all have the same features and settings.")
-    sweep_warnings.of_channels(experiments, effort)
 
-    with Folder(None if out is None else Path(out)) as folder:
+    with caching(cache):
+        sweep_warnings.of_channels(experiments, effort)
+    with caching(cache), Folder(None if out is None else Path(out)) as folder:
         records, places = _resumed(folder, new, experiments, shared)
         placed = {places[point]: experiment for point, experiment in experiments.items()}
         gaps = sweep_warnings.of_saved_draws(records, placed, effort, new.extra_metrics)
         try:
             with least_memory(), folder.keeping(records) as keep:
-                title = "Sweeping" if progress and is_writer() else None
                 # `keep` puts each point's growing run into `records`, and the folder saves them.
                 run_points(placed, effort, records, keep, title)
         except KeyboardInterrupt:

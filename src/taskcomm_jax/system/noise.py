@@ -21,10 +21,17 @@ _KEY_PARITY = np.uint32(0x1BD11BDA)
 
 def white_noise(key: PRNGKeyArray, shape: Sequence[int], dtype: DTypeLike) -> Float[Array, "..."]:
     """Independent standard normal entries, out to 6.6σ. Every precision gets the same ones."""
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return white_noise_at(key, counters, dtype)
+
+
+def white_noise_at(
+    key: PRNGKeyArray, counters: UInt32[Array, "*shape"], dtype: DTypeLike
+) -> Float[Array, "*shape"]:
+    """The entries that `white_noise` has at these places, if it is laid out in one row."""
     words = jax.random.key_data(key)
     if len(words) != 2:
         words = jax.random.bits(key, (2,), jnp.uint32)
-    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     first, second = (w.astype(jnp.int32).astype(dtype) for w in threefry(words, counters))
     # The words are signed. |first| gives a uniform number in (0, 1), and `second` an angle in
     # (−π/2, π/2), whose sine is distributed as that of an angle on the whole circle.

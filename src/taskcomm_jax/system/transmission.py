@@ -13,6 +13,7 @@ from taskcomm_jax.data.features import part_columns, spans
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.shapes import check_axes, check_key, check_type, checked
+from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.system.link import Link, check_link
 from taskcomm_jax.system.noise import white_noise
 from taskcomm_jax.system.realform import (
@@ -194,7 +195,12 @@ def propagate(key: PRNGKeyArray, signals: Signals, link: Link, channel: Channel)
 
 def _with_noise(key: PRNGKeyArray, signal: Float[Array, "_ samples"], link: Link) -> Received:
     """`signal` is in units of the noise's deviation, with its real rows above its imaginary."""
-    received = (signal + white_noise(key, signal.shape, signal.dtype)) * noise_deviation(link)
+    return as_received(signal + white_noise(key, signal.shape, signal.dtype), link)
+
+
+def as_received(noisy: Float[Array, "_ samples"], link: Link) -> Received:
+    """y in √W, from its real rows and then its imaginary, in units of the noise's deviation."""
+    received = noisy * noise_deviation(link)
     return received.T if link.real else jax.lax.complex(*(x.T for x in jnp.split(received, 2)))
 
 
@@ -222,7 +228,8 @@ def radiated_power(
     """`transmit_power` on features whose mean of (z − μ)(z − μ)ᵀ is `spread`, in real form."""
     # V and V_conj can all but cancel, so they are added before anything is squared.
     matrix = real_map(precoder, stats)
-    return _by_sender((matrix @ spread * matrix).sum(1).reshape(-1, len(precoder)).sum(0), link)
+    energies = total((matrix @ spread * matrix).T)
+    return _by_sender(total(energies.reshape(-1, len(precoder))), link)
 
 
 def _by_sender(energies: Float[Array, " slots*tx"], link: Link) -> Float[Array, " devices"]:

@@ -15,8 +15,18 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics import lbfgs
 from taskcomm_jax.numerics.batching import without_batch_rules
 from taskcomm_jax.numerics.compile import anew, is_pure, pure
-from taskcomm_jax.precoders.machinery.coordinates import Coordinates, linear, widely_linear
-from taskcomm_jax.precoders.machinery.iterative import EveryStep, Plan, SolverInputs, solve
+from taskcomm_jax.precoders.machinery.coordinates import (
+    Coordinates,
+    column_whitener,
+    coordinates_for,
+)
+from taskcomm_jax.precoders.machinery.iterative import (
+    EveryStep,
+    Plan,
+    SolverInputs,
+    concluded,
+    run_plan,
+)
 from taskcomm_jax.precoders.machinery.solution import Objective, Solution
 from taskcomm_jax.runtime.callables import Trace, keywords_of
 from taskcomm_jax.system.link import Link
@@ -36,9 +46,17 @@ def autodiff_plan(
         value, gradient = value_and_grad(precoder)
         return value.astype(point.dtype), pull_back(gradient.astype(precoder.dtype))[0]
 
+    evaluate, problem = on_each_lane(at, coordinates.start)
+    return Plan(lbfgs.ascent(evaluate), problem, lbfgs.start(coordinates.start), coordinates.read)
+
+
+def on_each_lane(
+    at: Callable[[Array], tuple[Array, Array]], example: Array
+) -> tuple[lbfgs.Evaluate, list[Array]]:
+    """The `evaluate` and the problem of `lbfgs`, from the value and the gradient at one point."""
     # The arrays that the objective closes over become the plan's problem. The driver can then give
     # each lane those of its own draw.
-    traced = jax.make_jaxpr(at)(coordinates.start)
+    traced = jax.make_jaxpr(at)(example)
     constants = [jnp.asarray(x) for x in traced.consts]
 
     def one(constants: list[Array], point: Array) -> tuple[Array, Array]:
@@ -51,7 +69,7 @@ def autodiff_plan(
         constants = [x[..., 0] if x.shape[-1] == 1 else x for x in constants]
         return jax.vmap(one, (axes, -1), -1)(constants, points)
 
-    return Plan(lbfgs.ascent(evaluate), constants, lbfgs.start(coordinates.start), coordinates.read)
+    return evaluate, constants
 
 
 def maximise(
@@ -143,9 +161,10 @@ def _ascend(
     """The compiled part of `maximised`. `widely` asks for a widely linear precoder."""
 
     def plan(inputs: SolverInputs, value_and_grad: Partial) -> Plan:
-        coordinates = widely_linear(inputs) if widely else linear(inputs)
+        coordinates = coordinates_for(inputs, column_whitener(inputs.stats, widely), widely)
         return autodiff_plan(lambda precoder: value_and_grad(precoder, *inputs.system), coordinates)
 
     # Enough for an objective that forms a matrix for each pair of classes.
     entries = (len(inputs.stats.priors) * sum(inputs.stats.dims)) ** 2
-    return solve(plan, inputs, max_steps, rtol, entries, value_and_grad)
+    found = run_plan(plan, inputs, max_steps, rtol, entries, value_and_grad)
+    return concluded(found, inputs, max_steps)

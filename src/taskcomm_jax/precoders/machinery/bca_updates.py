@@ -14,8 +14,15 @@ from taskcomm_jax.numerics.sums import compute_once, fused_sum
 from taskcomm_jax.objectives import compressing_operators, expanding_operator
 from taskcomm_jax.precoders.machinery import blockwise
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
-from taskcomm_jax.precoders.machinery.whitening import point_of, unit_channel, whiten
+from taskcomm_jax.precoders.machinery.whitening import (
+    point_of,
+    precoder_of,
+    symbol_whitener,
+    unit_channel,
+    whitened,
+)
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.realform import symbol_covariances
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import (
     Channel,
@@ -126,10 +133,11 @@ def update_v(
     check_axes(
         "w[1]", w[1], {"classes": len(stats.priors), "slots*rx": rows, "slots*rx'": rows}, real=real
     )
-    layout, white, noise = PrecoderLayout.of(stats, link), whiten(stats, link), link.coding_noise
+    layout, white, noise = PrecoderLayout.of(stats, link), symbol_whitener(stats), link.coding_noise
     # The terms of `update_devices`, in units of the noise: Y, then U·W₀·Uᴴ and each p_j·W_j.
     weighted = jnp.sqrt(noise) * u @ w[0]
-    linear = weighted @ _root(stats) @ adjoint(white.whitener)
+    covariances = whitened(white, symbol_covariances(stats, len(white)), stats.widths)
+    linear = weighted @ _root(stats) @ adjoint(white)
     first = jnp.sqrt(noise) * weighted @ adjoint(u)
     weights = jnp.concatenate([first[None], noise * stats.priors[:, None, None] * w[1]])
     normalised = unit_channel(stats, link, channel, noise, compress=False)
@@ -141,12 +149,12 @@ def update_v(
             blockwise.point_blocks(layout, point_of(precoder, white, stats, link)),
             blockwise.padded_symbols(layout, linear, axes=(-1,)),
             SplitComplex.of(weights),
-            blockwise.padded_symbols(layout, white.covariances),
+            blockwise.padded_symbols(layout, covariances),
         ),
     )
     gain = blockwise.gain_of(blocks, point)
     point = blockwise.update_devices(blocks, gain, y, w_j, c_j, solve_device)
-    return white.precoder(blockwise.point_matrix(layout, point[..., 0]))
+    return precoder_of(blockwise.point_matrix(layout, point[..., 0]), white, link)
 
 
 def solve_device(

@@ -32,11 +32,24 @@ def solve_checked(
     precoder: Callable[..., Any], key: PRNGKeyArray, stats: Stats, link: Link, channel: Channel
 ) -> Solution:
     """The precoder's solution for one channel. One that breaks a rule fails, and is zero."""
-    solution = as_solution(precoder(key, stats, link, channel))
+    return held_to_rules(
+        checked_form(precoder(key, stats, link, channel), stats, link), stats, link
+    )
+
+
+def checked_form(returned: Any, stats: Stats, link: Link) -> Solution:
+    """What a precoder returned, in the statistics' precision. A wrong shape or type is refused."""
+    solution = as_solution(returned)
     if stats.real and jnp.iscomplexobj(solution.precoder):
         raise InputError("A real-valued link needs a real precoder.")
     matrix = solution.precoder.astype(stats.covariance.dtype)
     check_precoder(matrix, stats, link)
+    return solution._replace(precoder=matrix)
+
+
+def held_to_rules(solution: Solution, stats: Stats, link: Link) -> Solution:
+    """The solution, unless it breaks a rule of the system. Then it fails, and is zero."""
+    matrix = solution.precoder
     status = jnp.where(
         solution.failed, solution.status, _broken_rule(matrix, stats, link, solution.status)
     )

@@ -10,13 +10,16 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.batching import in_blocks, lane_count, pool_size
-from taskcomm_jax.numerics.driver import SolverRun, State, Step, iterate, unroll
+from taskcomm_jax.numerics.driver import State, Step, iterate, unroll
 from taskcomm_jax.numerics.shapes import checked
+from taskcomm_jax.precoders.machinery.row_space import RowSpaces, narrowed
 from taskcomm_jax.precoders.machinery.solution import Solution, conclude
 from taskcomm_jax.runtime.callables import keywords_of
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import Channel
+from taskcomm_jax.system.transmission import Channel, check_precoder, check_system
+
+_UNROLLED = "unrolled(solver, steps)"
 
 
 class Plan(NamedTuple):
@@ -62,52 +65,126 @@ class EveryStep:
             raise InputError(f"steps must be a whole number of at least 1, not {self.steps!r}.")
 
 
-def solve(
-    plan: Callable[..., Plan],
+@dataclass(frozen=True)
+class Solver:
+    """An iterative method in two stages, so that a sweep compiles only the second.
+
+    Attributes:
+        precompute: `f(stats, link, **options)` gives the tables: all that no channel, power or
+            noise changes. It stays in NumPy if the statistics are NumPy's.
+        plan: `f(inputs, tables)` gives the `Plan`.
+        working_entries: `f(stats, link)`, as in `run_plan`.
+        in_row_space: whether a device with many antennas is solved for as `row_space.py` has it.
+        unrolled: as in `run_plan`.
+    """
+
+    precompute: Callable[..., PyTree]
+    plan: Callable[[SolverInputs, PyTree], Plan]
+    working_entries: Callable[[Stats, Link], int]
+    in_row_space: bool = True
+    unrolled: str = _UNROLLED
+
+    def tables(self, stats: Stats, link: Link, **options: Any) -> PyTree:
+        """The first stage."""
+        return self.precompute(stats, self._link(link), **options)
+
+    def iterate(
+        self,
+        key: PRNGKeyArray,
+        stats: Stats,
+        link: Link,
+        channel: Channel,
+        *,
+        tables: PyTree,
+        max_steps: ArrayLike | EveryStep,
+        rtol: ArrayLike,
+        init: Array | None = None,
+    ) -> Solution:
+        """The second stage. Its result is not checked until it has been through `conclude`."""
+        narrow, spaces = self._link(link), None
+        if narrow is not link:
+            spaces = RowSpaces(link, channel)
+            if init is not None:
+                check_precoder(init, stats, link, name="init")
+                init = spaces.project(init)
+        inputs = SolverInputs(key, stats, narrow, spaces.channel if spaces else channel, init)
+        entries = self.working_entries(stats, narrow)
+        found = run_plan(self.plan, inputs, max_steps, rtol, entries, tables, self.unrolled)
+        if spaces is None:
+            return found
+        expand = at_each_step(lambda precoder: spaces.expand(precoder, stats), max_steps)
+        return found._replace(precoder=expand(found.precoder))
+
+    def solve(
+        self,
+        inputs: SolverInputs,
+        max_steps: ArrayLike | EveryStep,
+        rtol: ArrayLike,
+        objective: Callable[[Array], Array] | None = None,
+        **options: Any,
+    ) -> Solution:
+        """Both stages, and the checks. `objective(precoder)` replaces the plan's own value."""
+        check_system(*inputs.system)
+        key, stats, link, channel, init = inputs
+        tables = self.tables(stats, link, **options)
+        limits: dict[str, Any] = {"max_steps": max_steps, "rtol": rtol, "init": init}
+        found = self.iterate(key, stats, link, channel, tables=tables, **limits)
+        if objective is not None:
+            found = found._replace(objective=at_each_step(objective, max_steps)(found.precoder))
+        return concluded(found, inputs, max_steps)
+
+    def _link(self, link: Link) -> Link:
+        return narrowed(link) if self.in_row_space else link
+
+
+def run_plan(
+    plan: Callable[[SolverInputs, PyTree], Plan],
     inputs: SolverInputs,
     max_steps: ArrayLike | EveryStep,
     rtol: ArrayLike,
     working_entries: int,
-    *extras: PyTree,
-    unrolled: str = "unrolled(solver, steps)",
+    extra: PyTree,
+    unrolled: str = _UNROLLED,
 ) -> Solution:
     """Run a method to the end, or step by step if `max_steps` is an `EveryStep`.
 
-    The caller runs `check_system` first, since it needs the sizes to work out `working_entries`.
-
     Args:
-        plan: `plan(inputs, *extras)` gives the `Plan`. It must not close over traced values,
+        plan: `plan(inputs, extra)` gives the `Plan`. It must not close over traced values,
             because the batch rule has to see each of them as an argument.
         inputs: the solver's arguments.
         max_steps: the most steps to take.
         rtol: the driver's relative tolerance.
         working_entries: the size of one draw's largest array, other than its precoder and its gain.
             It decides how many draws are solved side by side.
-        *extras: further arguments of `plan`, which may be traced.
+        extra: the second argument of `plan`, which may be traced.
         unrolled: the name in `tc.precoders` that the error recommends, if `jax.grad` is refused.
     """
     if isinstance(max_steps, EveryStep):
-        step, problem, start, read = plan(inputs, *extras)
+        step, problem, start, read = plan(inputs, extra)
         history = unroll(step, problem, start, max_steps.steps)
-        return jax.vmap(lambda run: _solution(read, inputs, run))(history)
+        return Solution(*jax.vmap(read)(history.state), history.steps, history.status)
     max_steps, rtol = checked("max_steps", max_steps, {}), checked("rtol", rtol, {})
     stats, link, _ = inputs.system
     across_slots = link.slots * max(link.rx, sum(link.tx)) * sum(stats.dims)
     size = max(working_entries, across_slots) * stats.priors.dtype.itemsize
 
-    def one(inputs: SolverInputs, max_steps: Array, rtol: Array, *extras: PyTree) -> Solution:
-        step, problem, start, read = plan(inputs, *extras)
+    def one(inputs: SolverInputs, max_steps: Array, rtol: Array, extra: PyTree) -> Solution:
+        step, problem, start, read = plan(inputs, extra)
         advice = f"tc.precoders.{unrolled}"
         run = iterate(step, problem, start, max_steps, rtol, lane_count(size), advice)
-        return _solution(read, inputs, run)
+        return Solution(*read(run.state), run.steps, run.status)
 
-    return in_blocks(one, pool_size(size))(inputs, max_steps, rtol, *extras)
+    return in_blocks(one, pool_size(size))(inputs, max_steps, rtol, extra)
 
 
-def _solution(
-    read: Callable[[State], tuple[Array, Array]], inputs: SolverInputs, run: SolverRun
-) -> Solution:
-    return conclude(*read(run.state), run.steps, run.status, inputs[1:])
+def concluded(found: Solution, inputs: SolverInputs, max_steps: Any) -> Solution:
+    """What `run_plan` found, with a failed status if it cannot be trusted."""
+    return at_each_step(lambda one: conclude(*one, inputs[1:]), max_steps)(found)
+
+
+def at_each_step(function: Callable[..., Any], max_steps: Any) -> Callable[..., Any]:
+    """A function of one solution, mapped over the steps if the solver is unrolled."""
+    return jax.vmap(function) if isinstance(max_steps, EveryStep) else function
 
 
 def unrolled(solver: Callable[..., Solution], steps: int) -> Callable[..., Solution]:

@@ -5,18 +5,18 @@ the unit ball ‖X_k‖ ≤ 1. With the channel in units of the noise, no physic
 problem. Throughout the solvers, a "point" is X and a "precoder" is V.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
+from taskcomm_jax.data.features import spans
 from taskcomm_jax.numerics.gaussian import gaussian_in_any_precision
+from taskcomm_jax.numerics.host import namespace
 from taskcomm_jax.numerics.linalg import (
     adjoint,
+    block_congruences,
     compressed,
-    congruences,
     inverse_cholesky,
     lifted,
     safe_rsqrt,
@@ -24,9 +24,10 @@ from taskcomm_jax.numerics.linalg import (
 )
 from taskcomm_jax.numerics.shapes import check_key
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.realform import symbol_covariances
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import check_precoder, check_system, device_rows
+
+Whitener = Inexact[Array, "width width"]
 
 
 def owners(sizes: tuple[int, ...], repeats: int = 1) -> np.ndarray:
@@ -44,7 +45,9 @@ def pivot_floors(covariance: Inexact[Array, "n n"]) -> Float[Array, " n"]:
 
     A pivot is the variance that an entry has left, given the earlier entries.
     """
-    variances = jax.lax.stop_gradient(jnp.diagonal(covariance).real)
+    xp = namespace(covariance)
+    variances = xp.diagonal(covariance).real
+    variances = jax.lax.stop_gradient(variances) if xp is jnp else variances
     return 1e3 * jnp.finfo(variances.dtype).eps * variances
 
 
@@ -56,27 +59,21 @@ def whitener(
     An entry that is constant, or that depends on the earlier ones, gets a row of zeros. `rounding`
     is the error in each variance, where that is more than its own last digit.
     """
-    same_device = owner[:, None] == owner[None]
-    floor = jnp.maximum(pivot_floors(covariance), rounding)
-    return inverse_cholesky(lifted(jnp.where(same_device, covariance, 0)), floor)
+    xp, same_device = namespace(covariance), owner[:, None] == owner[None]
+    floor = xp.maximum(pivot_floors(covariance), rounding)
+    return inverse_cholesky(lifted(xp.where(same_device, covariance, 0)), floor)
 
 
-class Whitened(NamedTuple):
-    """The features' part of the problem, which no channel draw changes.
+def symbol_whitener(stats: Stats) -> Whitener:
+    """W for the symbols that a linear precoder multiplies."""
+    return whitener(stats.covariance, owners(stats.widths))
 
-    Attributes:
-        whitener: W.
-        covariances: WΣWᴴ, and then each WΣ_jWᴴ.
-        amplitudes: √(T·P_k) for each row of a precoder.
-    """
 
-    whitener: Inexact[Array, "width width"]
-    covariances: Inexact[Array, "1+classes width width"]
-    amplitudes: Float[Array, " slots*tx"]
-
-    def precoder(self, point: Array) -> Array:
-        """V for the point X."""
-        return self.amplitudes[:, None] * (point @ self.whitener)
+def whitened(
+    white: Inexact[Array, "n n"], covariances: Inexact[Array, "count n n"], sizes: tuple[int, ...]
+) -> Inexact[Array, "count n n"]:
+    """W·C·Wᴴ for each covariance C, where W has a diagonal block of each of these sizes."""
+    return block_congruences([white[own, own] for own in spans(sizes)], lifted(covariances))
 
 
 def amplitudes(link: Link) -> Float[Array, " slots*tx"]:
@@ -84,11 +81,9 @@ def amplitudes(link: Link) -> Float[Array, " slots*tx"]:
     return jnp.sqrt(link.slots * link.budgets)[owners(link.tx, link.slots)]
 
 
-def whiten(stats: Stats, link: Link) -> Whitened:
-    """Whiten each device's features."""
-    matrix = whitener(stats.covariance, owners(stats.widths))
-    covariances = lifted(symbol_covariances(stats, len(matrix)))
-    return Whitened(matrix, congruences(matrix, covariances), amplitudes(link))
+def precoder_of(point: Array, white: Array, link: Link) -> Array:
+    """V for the point X."""
+    return amplitudes(link)[:, None] * (point @ white)
 
 
 def unit_channel(
@@ -122,23 +117,23 @@ def _squared_norms(point: Array, link: Link) -> Float[Array, " slots*tx"]:
 
 
 def starting_point(
-    key: PRNGKeyArray, init: Array | None, white: Whitened, stats: Stats, link: Link
+    key: PRNGKeyArray, init: Array | None, white: Whitener, stats: Stats, link: Link
 ) -> Array:
     """X for `init`, or else an isotropic random point at full power."""
     if init is not None:
         return point_of(init, white, stats, link)
     check_key(key)
-    live = block_mask(stats, link) & (jnp.diagonal(white.whitener) != 0)[None]
-    point = jnp.where(live, gaussian_in_any_precision(key, live.shape, white.whitener.dtype), 0)
+    live = block_mask(stats, link) & (jnp.diagonal(white) != 0)[None]
+    point = jnp.where(live, gaussian_in_any_precision(key, live.shape, white.dtype), 0)
     return point * safe_rsqrt(_squared_norms(point, link))[:, None]
 
 
-def point_of(precoder: Array, white: Whitened, stats: Stats, link: Link) -> Array:
+def point_of(precoder: Array, white: Whitener, stats: Stats, link: Link) -> Array:
     """X for a user's V, less what lies outside the diagonal blocks or beyond the budgets."""
     check_precoder(precoder, stats, link, linear=True, name="init")
     own = block_mask(stats, link)
-    precoder = precoder.astype(white.whitener.dtype)
+    precoder = precoder.astype(white.dtype)
     # WΣWᴴ = I on each device's block, so ΣWᴴ undoes W there.
-    point = jnp.where(own, precoder, 0) @ lifted(stats.covariance) @ adjoint(white.whitener)
-    point = jnp.where(own, point, 0) / white.amplitudes[:, None]
+    point = jnp.where(own, precoder, 0) @ lifted(stats.covariance) @ adjoint(white)
+    point = jnp.where(own, point, 0) / amplitudes(link)[:, None]
     return point * jax.lax.rsqrt(jnp.maximum(_squared_norms(point, link), 1))[:, None]

@@ -13,6 +13,9 @@ from taskcomm_jax.receivers.machinery.observation import detector, sufficient
 from taskcomm_jax.system.realform import real_mixture
 from taskcomm_jax.system.stats import Stats
 
+# With fewer real rows than this, skipping some of their products is not worth a branch.
+_FEWEST_SPLIT = 24
+
 
 class Mixture(NamedTuple):
     """Each class's mean, inverse covariance and log-determinant of the covariance."""
@@ -47,23 +50,37 @@ def log_densities(
 def expanded_log_densities(
     points: Float[Array, "size samples"], mixture: Mixture
 ) -> Float[Array, "classes samples"]:
-    """`log_densities`, expanded as quadratic polynomials in y.
+    """`log_densities`, less terms that are the same in every class, as polynomials in y.
 
-    All classes then share the products y_a·y_b, for a ≤ b, and one matrix product scores them all.
+    All classes share the products y_a·y_b, for a ≤ b, so one matrix product scores them all.
     """
     means, precisions, logdets = mixture
-    a, b = np.triu_indices(len(points))
-    weights = jnp.asarray(np.where(a == b, -0.25, -0.5), precisions.dtype)
-    quadratic = weights[None] * (precisions + precisions.mT)[:, a, b]
-    linear = jnp.einsum("jab,jb->ja", precisions + precisions.mT, means) / 2
+    doubled = precisions + precisions.mT
+    linear = (doubled @ means[:, :, None])[:, :, 0] / 2
     constant = -((linear * means).sum(1) + logdets) / 2
+    a, b = np.triu_indices(size := len(points))
+    # On a CPU the products with the last third of the antennas are apart, to be skipped if those
+    # are the padding of a channel in a sweep's common shape. Real parts come before imaginary.
+    on_cpu, half = jax.default_backend() == "cpu", max(size // 2, 1)
+    last = (np.maximum(a % half, b % half) >= 2 * half / 3) & (on_cpu and size >= _FEWEST_SPLIT)
 
-    def second_order(quadratic: Array, points: Array) -> Array:
-        return quadratic @ (points[a] * points[b])
+    def coefficients(terms: np.ndarray) -> Array:
+        weights = np.where(a[terms] == b[terms], -0.25, -0.5).astype(precisions.dtype)
+        return weights[None] * doubled[:, a[terms], b[terms]]
 
-    if jax.default_backend() == "cpu":  # One draw's products stay in the cache.
-        second_order = in_blocks(second_order, 1)  # type: ignore[assignment]
-    return second_order(quadratic, points) + linear @ points + constant[:, None]
+    def polynomial(first: Array, rest: Array, linear: Array, points: Array) -> Array:
+        def with_terms(so_far: Array, weights: Array, terms: np.ndarray) -> Array:
+            return so_far + weights @ (points[a[terms]] * points[b[terms]])
+
+        found = with_terms(linear @ points, first, ~last)
+        if not last.any():
+            return found
+        differ = (rest != rest[:1]).any()
+        return jax.lax.cond(differ, lambda x: with_terms(x, rest, last), lambda x: x, found)
+
+    if on_cpu:  # One draw's products stay in the cache.
+        polynomial = in_blocks(polynomial, 1)  # type: ignore[assignment]
+    return polynomial(coefficients(~last), coefficients(last), linear, points) + constant[:, None]
 
 
 def tall_log_densities(

@@ -1,0 +1,41 @@
+"""The MAP classifier with no channel, in NumPy, for the one time that a sweep needs it.
+
+It takes a class at a time, by LAPACK and in float64, so it serves thousands of features or classes.
+`receivers.error_free_accuracy` is the same classifier in JAX.
+"""
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from taskcomm_jax.data.features import part_columns
+from taskcomm_jax.system.realform import column_variances, real_mixture, real_vectors
+from taskcomm_jax.system.stats import Stats
+
+
+def error_free_decisions(
+    features: Float[np.ndarray, "samples dim"], stats: Stats, loading: float
+) -> Int[np.ndarray, " samples"]:
+    """Each sample's class, or −1 throughout if a class covariance is singular.
+
+    `stats` holds NumPy's arrays. Columns that were constant in training are ignored.
+    """
+    stats = jax.tree.map(lambda x: x.astype(np.promote_types(x.dtype, np.float64)), stats)
+    varies = np.flatnonzero(column_variances(stats))
+    ordered = features if stats.real else features[:, np.concatenate(part_columns(stats.dims))]
+    points = (ordered - real_vectors(stats.mean, stats))[:, varies]
+    means, covariances = real_mixture(stats, float(loading))
+    best, decisions = np.full(len(points), -np.inf), np.zeros(len(points), int)
+    for label in np.flatnonzero(stats.priors):
+        try:
+            root = np.linalg.cholesky(covariances[label][np.ix_(varies, varies)])
+        except np.linalg.LinAlgError:
+            return np.full(len(points), -1)
+        offsets = (points - means[label, varies]).T
+        # NumPy has no triangular solve. An inverse is the quicker way if there are many samples.
+        many = len(points) > len(root)
+        white = np.linalg.inv(root) @ offsets if many else np.linalg.solve(root, offsets)
+        scores = np.log(stats.priors[label]) - np.log(root.diagonal()).sum() - (white**2).sum(0) / 2
+        decisions[scores > best] = label
+        best = np.maximum(best, scores)
+    return np.where(np.isnan(best), -1, decisions)

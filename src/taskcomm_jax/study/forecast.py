@@ -1,0 +1,2 @@
+def forecast(*a: object) -> None:
+    return None
