@@ -5,14 +5,18 @@ SITE ?= build/html
 BIN := $(VENV)/bin
 # pip then prints errors alone.
 INSTALL := $(BIN)/pip install --quiet --quiet --editable
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: run test lint docs notebooks refresh-notebooks benchmark
+.PHONY: run test test-slow lint docs notebooks refresh-notebooks benchmark
 
 run: $(VENV)/product
 	$(BIN)/taskcomm run
 
 test: $(VENV)/extra-test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) --dist loadfile -m 'not slow'
+
+test-slow: $(VENV)/extra-test
+	$(PYTEST) --dist loadfile -m slow
 
 lint: $(VENV)/extra-dev
 	$(BIN)/ruff check .
@@ -24,7 +28,7 @@ docs: $(VENV)/extra-docs
 	@echo "Open $(SITE)/index.html"
 
 notebooks: $(VENV)/extra-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 tests/run_notebooks.py
+	$(PYTEST) tests/run_notebooks.py
 
 refresh-notebooks: $(VENV)/extra-dev
 	STORE_OUTPUTS=1 $(BIN)/pytest tests/run_notebooks.py

@@ -7,12 +7,13 @@ from pathlib import Path
 import pytest
 
 _BENCHMARKS = Path(__file__).parent / "benchmarks"
+_HEADLINES = ("test_cold_start", "test_headline")
 _ROWS = pytest.StashKey[list]()
 
 
 def pytest_addoption(parser):
     parser.addoption("--benchmark", action="store_true", help="run benchmarks/, not tests/")
-    parser.addoption("--long", action="store_true", help="also the benchmarks that train networks")
+    parser.addoption("--long", action="store_true", help="also the benchmarks of many minutes")
     parser.addoption("--benchmark-save", type=Path, metavar="FILE", help="save their table there")
 
 
@@ -21,6 +22,7 @@ def pytest_configure(config):
     config.addinivalue_line(
         "markers", "launches: a benchmark that runs JAX in other processes only"
     )
+    config.addinivalue_line("markers", "slow: a long test of processes or of lowering")
     config.stash[_ROWS] = []
     if path := config.getoption("benchmark_save"):
         if not config.getoption("benchmark"):
@@ -37,7 +39,7 @@ def pytest_collection_modifyitems(config, items):
     # Once this process holds an accelerator, another may be unable to open it.
     items.sort(
         key=lambda item: (
-            item.path.stem != "test_headline",
+            item.path.stem not in _HEADLINES,
             not item.get_closest_marker("launches"),
         )
     )

@@ -15,7 +15,10 @@ from taskcomm_jax import load_results
 from taskcomm_jax.io.features import save_features
 from taskcomm_jax.simulation.metrics import draw_dtype
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux signals and limits")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux", reason="uses Linux signals and limits"),
+]
 
 # The command itself, saving after every block, after a line that arranges a mishap.
 PROGRAM = """

@@ -14,6 +14,8 @@ from training_cases import IMAGES, compiling_once, write_images
 from taskcomm_jax.io.features import load_features
 from taskcomm_jax.learning import Recipe, train_encoders
 
+pytestmark = pytest.mark.slow
+
 RECIPE = Recipe(dims=4, epochs=4, batch_size=16, shift_pixels=1, learning_rate=1e-3, seed=3)
 FLAGS = "--dims 4 --epochs 4 --batch-size 16 --shift-pixels 1 --learning-rate 1e-3 --seed 3"
 

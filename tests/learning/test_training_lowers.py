@@ -15,6 +15,8 @@ from taskcomm_jax.learning.losses import LOSSES
 from taskcomm_jax.learning.phases import Learner, batch_loss, view_forward
 from taskcomm_jax.learning.recipe import Recipe
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (32, 16, 3)
 
 
