@@ -125,7 +125,13 @@ def sent(features, precoder, stats):
 
 
 def budget_shares(features, precoder, stats, link):
-    """The share of its budget that each device spends on these features."""
-    energies = (abs(sent(features, precoder, stats)) ** 2).mean(0)
-    spent = np.array([energies[rows].sum() for rows, _ in blocks(stats, link)])
+    """The share of its budget that each device spends on these features: (..., devices).
+
+    `precoder` may be a stack. The symbols' triangular factor stands in for the samples: it gives
+    every antenna the same energy, from a few rows in place of hundreds.
+    """
+    symbols = sent(features, np.eye(precoder.shape[-1]), stats)
+    factor = np.linalg.qr(symbols / np.sqrt(len(symbols)), mode="r")
+    energies = (abs(wide(precoder) @ factor.T) ** 2).sum(-1)
+    spent = np.stack([energies[..., rows].sum(-1) for rows, _ in blocks(stats, link)], axis=-1)
     return spent / link.slots / watts(link.power_dbm)
