@@ -32,13 +32,13 @@ def features(seed=0, test_samples=64):
 DATA = features()
 
 
-def mirrored():
+def mirrored(data=DATA):
     """Each sample, or minus it. All class means are then zero, which no precoder can mend."""
-    signs = np.random.default_rng(1).choice([-1, 1], (len(DATA.train_labels), 1))
+    signs = np.random.default_rng(1).choice([-1, 1], (len(data.train_labels), 1))
     return dataclasses.replace(
-        DATA,
-        train_features=signs * DATA.train_features,
-        test_features=signs[: len(DATA.test_labels)] * DATA.test_features,
+        data,
+        train_features=signs * data.train_features,
+        test_features=signs[: len(data.test_labels)] * data.test_features,
     )
 
 

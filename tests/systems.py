@@ -22,10 +22,10 @@ def mixture(dims, classes, samples=600, seed=0):
     return features / np.sqrt((features**2).sum(1).mean()), labels
 
 
-def mixture_data(dims, classes):
-    """As many training and test samples as the paper's ModelNet10 features have."""
-    features, labels = mixture(dims, classes, 3991 + 908)
-    return tc.Features(features[908:], labels[908:], features[:908], labels[:908], dims)
+def mixture_data(dims, classes, train=3991, test=908):
+    """By default, as many training and test samples as the paper's ModelNet10 features have."""
+    features, labels = mixture(dims, classes, train + test)
+    return tc.Features(features[test:], labels[test:], features[:test], labels[:test], dims)
 
 
 def draws(link, count, seed=0):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import typer
 from matplotlib import pyplot
-from sweep_cases import BLOCK, DATA, LINK, MIRRORED
+from sweep_cases import DATA, LINK, mirrored
 from systems import mixture_data
 from typer.testing import CliRunner
 
@@ -32,11 +32,9 @@ def commands(page):
     return [shlex.split(re.sub(r"\$[A-Za-z]\w*", "0", line), comments=True) for line in lines]
 
 
-def run(page, names=None, replacing=()):
+def run(page, names=None):
     names = {} if names is None else names
     for example in blocks(page, "python"):
-        for old, new in dict(replacing).items():
-            example = example.replace(old, new)
         exec(example, names)
     return names
 
@@ -48,12 +46,10 @@ def run_commands(page):
 
 
 @pytest.fixture(autouse=True)
-def quickly(tmp_path, monkeypatch):
-    """In an empty folder, where every method's name means one that compiles at once."""
+def folder(tmp_path, monkeypatch):
+    """An empty one. Other tests have started JAX, so it is too late to ask for every core."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(tc, "use_all_cores", lambda: None)
-    for name in tc.precoders.METHODS:
-        monkeypatch.setitem(tc.precoders.METHODS, name, tc.precoders.none)
     yield
     pyplot.close("all")
 
@@ -66,9 +62,12 @@ def table():
 
 def test_the_first_examples():
     Path("runs/digits").mkdir(parents=True)
-    tc.save_features("runs/digits/features.npz", mixture_data((4, 4), 3))
-    assert len(run("README.md")["results"].table()) == 6
-    start = run("docs/start.md", replacing={"slots=[1, 2]": "slots=[1]", ".mcr2(": ".none("})
+    # The paper's figures are tested on these features and this link too, and share the programs.
+    tc.save_features("runs/digits/features.npz", DATA)
+    rows = run("README.md")["results"].table()
+    assert len(rows) == 6 and not rows.failed.any()
+    start = run("docs/start.md")
+    assert start["results"].table().failed.tolist() == [0] * 16
     assert (start["decided"] == start["data"].test_labels).mean() > 0.8
     assert Path("slots.png").exists()
     slope = run("docs/api.md")["slope"]
@@ -89,16 +88,15 @@ def test_the_recipe_for_a_precoder_and_the_page_that_goes_on(table):
     stats, link, key = names["stats"], names["link"].replace(tx=(1, 3), slots=2), names["key"]
     wide = jax.jit(names["eigenbeams"])(key, stats, link, np.ones((2, 4, 4), np.complex64))
     np.testing.assert_allclose(tc.transmit_power(wide, stats, link), link.budgets, rtol=1e-4)
-    run("docs/own-methods.md", names, {"tc.precoders.mcr2": "tc.precoders.none"})
+    run("docs/own-methods.md", names)
     assert {"nearest_mean", "blocked"} <= set(names)
     assert 0 < names["measured"].table().brier.item() < 2
 
 
-def test_the_recipe_for_a_transmitter_is_short_and_gives_its_table(table, monkeypatch):
+def test_the_recipe_for_a_transmitter_is_short_and_gives_its_table(table):
     page = "docs/how-to/transmitter.md"
     (example,) = blocks(page, "python")
     assert len(example.splitlines()) < 30
-    monkeypatch.setitem(tc.precoders.METHODS, "mcr2", tc.precoders.mcr2)  # Undoes `quickly`.
     results = run(page)["results"]
 
     rows = results.table().sort_values(["method", "clip_db"])
@@ -133,15 +131,13 @@ def test_the_recipe_for_a_figure(table):
 
 
 def test_the_examples_of_adapting_run():
-    quick = {
-        "tc.adapt(data, link)": "tc.adapt(data, link, method='none', steps=60, progress=False)",
-        "min_error": "none",
-        ".mcr2(": ".none(",
-        "draws=256": f"draws=16, block={BLOCK}, progress=False",
-    }
-    names = run("docs/adapting.md", {"tc": tc, "data": MIRRORED, "link": LINK}, quick)
-    samples = DATA.train_features, DATA.train_labels, jax.random.key(0)
-    assert jax.eval_shape(names["slope"], *samples).shape == DATA.train_features.shape
+    # These have the sizes of the recipes' table, so the sweep finds its programs compiled.
+    data = mirrored(mixture_data((4, 4), 4, train=400, test=400))
+    names = run("docs/adapting.md", {"tc": tc, "data": data, "link": LINK})
+    assert names["adapted"].kept == "adapters"
+    assert names["results"].difference("ours", "paper").low.item() > 0
+    samples = data.train_features, data.train_labels, jax.random.key(0)
+    assert jax.eval_shape(names["slope"], *samples).shape == data.train_features.shape
 
 
 def test_every_command_in_the_manual_has_its_flags():

@@ -171,7 +171,7 @@ def test_run_trains_once_and_never_replaces_the_features_of_a_sweep(folder, monk
     def small(data, link, methods, **options):
         assert {"min-error", "mcr2", "lmmse"} <= set(methods)
         assert methods["adapted"].features.name == "adapted"
-        return real(data, LINK, "none", **options | {"block": BLOCK})
+        return real(data, LINK, methods, **options | {"block": BLOCK})
 
     def adapt(data, link, *, seed, out):
         trained.append("adapters")
@@ -184,7 +184,10 @@ def test_run_trains_once_and_never_replaces_the_features_of_a_sweep(folder, monk
     monkeypatch.setattr(style, "save_figure", lambda *_: None)
     assert "Power for 90% accuracy" in taskcomm("run --draws 16")
     taskcomm("run --draws 32")
-    assert load_results("runs/digits").table().draws.tolist() == [32] * 6
+    table = load_results("runs/digits").table()
+    assert set(table.draws) == {32} and not table.failed.any()
+    assert set(table.method) == {"adapted", "min-error", "mcr2", "lmmse"}
+    assert set(table.power_dbm) >= set(range(-10, 16, 5))
     with pytest.raises(InputError, match="another --out"):
         taskcomm("run cifar10 --out runs/digits")
     assert trained == ["digits", "adapters"]

@@ -1,4 +1,4 @@
-"""`taskcomm paper` from end to end, on small features and on grids cut to one shape."""
+"""`taskcomm paper` from end to end, on small features, grids of one shape and a short VDDIB."""
 
 import dataclasses
 import json
@@ -9,6 +9,7 @@ import pandas
 import pytest
 from PIL import Image
 from sweep_cases import DATA
+from training_cases import unoptimised_steps
 from typer.testing import CliRunner
 
 import taskcomm_jax as tc
@@ -16,19 +17,10 @@ from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.app import app
 from taskcomm_jax.paper import comparisons, convergence, synthetic
 from taskcomm_jax.paper.figure_result import Options
-from taskcomm_jax.schemes import named
 
 NAME = "=blobs $^$"
 DRAWS = 64
 SAMPLE = Path(__file__).parents[1] / "samples" / "paper-v1.csv"
-VDDIB = tc.learning.VddibScores(
-    accuracy={2: 0.7, 8: 0.9},
-    validation_accuracy={},
-    source="features",
-    devices=2,
-    test_counts=(16, 32, 16),
-    recipe={},
-)
 
 
 @pytest.fixture(scope="module")
@@ -43,14 +35,16 @@ def run(tmp_path_factory):
         shown = figure.findobj(lambda artist: hasattr(artist, "get_text"))
         texts[int(path.stem[-2:])] = "\n".join(text.get_text() for text in shown)
 
-    with pytest.MonkeyPatch.context() as patch:
+    def with_two_counts_of_bits(*arguments, train=tc.learning.train_vddib, **options):
+        return train(*arguments, **options | {"bits": (2, 8)})
+
+    with pytest.MonkeyPatch.context() as patch, unoptimised_steps():
         patch.setattr(comparisons, "POWERS_DBM", (0, 5))
         patch.setattr(comparisons, "SLOTS", (1,))
         patch.setattr(comparisons, "RX", (8,))
         patch.setattr(convergence, "STEPS", (1, 2, 5, 50))
-        patch.setattr(tc.learning, "train_vddib", lambda *_, **__: VDDIB)
-        # Both learned baselines have tests of their own.
-        patch.setitem(named._FITTED, "lmmse-nac", lambda: tc.Method(tc.precoders.lmmse))
+        patch.setattr(tc.learning, "train_vddib", with_two_counts_of_bits)
+        patch.setattr("taskcomm_jax.learning.vddib.inputs._VECTOR_STEPS", 80)
         patch.setattr(tc.plots, "save_figure", save_and_read)
         flags = ["--features", folder / "features.npz", "--out", folder / "out", "--draws", DRAWS]
         with pytest.warns(RuntimeWarning, match="unequal power") as caught:
@@ -144,6 +138,12 @@ def test_the_comparisons_are_sweeps_of_table_i(tables):
     assert set(tables[11]["method"]) == {"mcr2", "lmmse-nac"}
     assert set(tables[12]["scheme"]) == {"mcr2", "vddib-fdma", "vddib-tdma"}
     assert tables[11]["error_free_accuracy"][0] == pytest.approx(swept.error_free_accuracy)
+
+
+def test_both_learned_baselines_are_trained(tables):
+    bound = tables[11]["error_free_accuracy"][0]
+    assert tables[11].query("method == 'lmmse-nac'")["accuracy"].min() > bound - 0.05
+    assert tables[12].query("scheme == 'vddib-tdma'")["error_rate"].min() < 1 - bound + 0.05
 
 
 def test_leads_are_differences_from_mcr2(tables):
