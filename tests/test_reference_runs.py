@@ -8,7 +8,6 @@ import plain
 import pytest
 
 import taskcomm_jax as tc
-from taskcomm_jax.numerics.compile import jit
 
 
 @pytest.fixture(params=["t1_rx4_m5dbm", "t2_rx8_5dbm"])
@@ -26,7 +25,7 @@ def case(request, outside_data, x64):
 )
 def test_the_solvers_land_on_the_authors_precoders(case, solver, precoder, objective):
     run, stats, link = case
-    solve = jit(functools.partial(solver, max_steps=len(run[objective]), rtol=0))
+    solve = jax.jit(functools.partial(solver, max_steps=len(run[objective]), rtol=0))
     found = solve(jax.random.key(0), stats, link, run["H"], init=run["V_init"])
     assert np.linalg.norm(found.precoder - run[precoder]) < 1e-6 * np.linalg.norm(run[precoder])
     assert found.objective == pytest.approx(run[objective][-1], rel=1e-6)
@@ -37,7 +36,7 @@ def test_the_receivers_give_the_authors_likelihoods_and_estimates(case):
     # The authors' devices send the mean too.
     mean = plain.stacked(run["H"], link) @ run["V_mcr2"] @ np.asarray(stats.mean)
     arguments = run["received"] - mean, run["V_mcr2"], stats, link, run["H"]
-    likelihoods = jit(functools.partial(tc.receivers.log_likelihoods, loading=0.0))(*arguments)
+    likelihoods = jax.jit(functools.partial(tc.receivers.log_likelihoods, loading=0.0))(*arguments)
     np.testing.assert_allclose(likelihoods, run["log_likelihood"], rtol=1e-6, atol=1e-6)
-    symbols = tc.pack(jit(tc.receivers.lmmse_detector)(*arguments), stats.dims)
+    symbols = tc.pack(jax.jit(tc.receivers.lmmse_detector)(*arguments), stats.dims)
     np.testing.assert_allclose(np.hstack([symbols.real, symbols.imag]), run["detected"], atol=1e-8)

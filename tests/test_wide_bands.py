@@ -13,7 +13,6 @@ from systems import gaussian, mixture, one_draw, small
 
 import taskcomm_jax as tc
 from taskcomm_jax import objectives, precoders, receivers
-from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.runtime.identity import equations
 from taskcomm_jax.simulation.blocks import block_size, draws_at_once
 from taskcomm_jax.system.realform import real_mixture
@@ -96,7 +95,7 @@ def alternate(start, stats, link, channel, steps):
 def test_lmmse_takes_the_steps_of_the_dense_alternation(x64):
     """The power is low, so that budgets bind. A step is otherwise not unique."""
     stats, link = small(slots=6, noise_dbm=10.0)
-    solve = jit(functools.partial(precoders.lmmse, max_steps=10, rtol=0))
+    solve = jax.jit(functools.partial(precoders.lmmse, max_steps=10, rtol=0))
     for seed in range(3):
         start, channel = one_draw(stats, link, seed)
         start /= np.sqrt(plain.budget_shares(FEATURES, start, stats, link)).repeat([12, 18])[
@@ -112,7 +111,7 @@ def test_water_filling_across_slots_meets_its_optimality_conditions():
     """No mode of any slot would earn more than those in use."""
     features, labels = mixture((12, 12), 3)
     stats, link = tc.fit_stats(features, labels, (12, 12)), tc.Link((2, 3), 3, 4, (-14.0, -12.0))
-    channels, solve = gaussian(np.random.default_rng(0), 4, 4, 3, 5) / 3, jit(precoders.iwf)
+    channels, solve = gaussian(np.random.default_rng(0), 4, 4, 3, 5) / 3, jax.jit(precoders.iwf)
     channels[0] = channels[0, :1]  # Every slot ties with every other.
     for channel in channels:
         precoder, rate, *_ = solve(KEY, stats, link, channel)
@@ -148,7 +147,7 @@ def test_likelihoods_and_their_gradient_are_those_of_the_whole_signal():
     def ours(step):
         return receivers.log_likelihoods(received, precoder + step * change, stats, link, channel).T
 
-    value, slope = jit(lambda: jax.jvp(ours, (0.0,), (1.0,)))()
+    value, slope = jax.jit(lambda: jax.jvp(ours, (0.0,), (1.0,)))()
     up, down = dense(precoder + 1e-5 * change), dense(precoder - 1e-5 * change)
     np.testing.assert_allclose(value, dense(precoder), atol=2e-3)
     np.testing.assert_allclose(slope, (up - down) / 2e-5, atol=2e-3)

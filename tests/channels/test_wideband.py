@@ -33,6 +33,7 @@ MODELS = {
 @functools.cache
 def drawn(name):
     """(draws, slots, rx, tx), in place and after moving."""
+    # Unlike the tests' own `jax.jit`, this one optimises, which pays with so many rays to sum.
     program = jit(jax.vmap(lambda k, x: MODELS[name](k, LINK, moved_wavelengths=x), (0, None)))
     return [np.asarray(program(jax.random.split(KEY, 2048), x), complex) for x in (0.0, MOVED)]
 
@@ -138,7 +139,7 @@ def test_gradients_in_the_spread_and_the_way_moved_match_differences(model, x64)
         channel = model(KEY, Link((1,), 2, 3), "D", 1e-7 * x[0], 1e6, moved_wavelengths=x[1])
         return channel.imag.sum()
 
-    both, x, step = jit(jax.value_and_grad(probe)), np.array([3.0, 0.0]), 1e-6
+    both, x, step = jax.jit(jax.value_and_grad(probe)), np.array([3.0, 0.0]), 1e-6
     slopes = [(both(x + d)[0] - both(x - d)[0]) / (2 * step) for d in step * np.eye(2)]
     np.testing.assert_allclose(both(x)[1], slopes, rtol=1e-5)
     assert np.isnan(both(np.array([-1.0, 0.0]))[0])

@@ -7,6 +7,7 @@ import pandas
 import pytest
 from latency_cases import CHANNELS, FEATURES, SCORES, TEST_LABELS, TRAIN_LABELS, views
 from PIL import Image
+from training_cases import unoptimised_steps
 from typer.testing import CliRunner
 
 from taskcomm_jax import load_tradeoff
@@ -49,6 +50,7 @@ def latency(flags):
     return CliRunner().invoke(app, f"{fixed} {flags}", catch_exceptions=False).stdout
 
 
+@unoptimised_steps()
 def test_vddib_on_images_does_as_well_as_its_bits_allow(tmp_path, monkeypatch):
     monkeypatch.setattr("taskcomm_jax.learning.vddib.inputs._VECTOR_STEPS", 150)
     printed = latency("--images views.npz --bits 1 --epochs 15 --batch-size 64 --power-dbm 5")

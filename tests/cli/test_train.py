@@ -11,7 +11,7 @@ from image_files import write_picture
 from pytorch_cases import seeded_weights
 from safetensors.numpy import save_file
 from sklearn.datasets import load_digits
-from training_cases import pictures, write_images
+from training_cases import pictures, unoptimised_steps, write_images
 from typer.testing import CliRunner
 
 from taskcomm_jax.cli.app import app
@@ -91,6 +91,7 @@ def test_saved_encoders_encode_picture_files(files):
     assert arrays["files"].ravel().tolist() == files.removesuffix(" --grouped").split()
 
 
+@unoptimised_steps()
 def test_freeze_keeps_the_weights_of_a_local_file():
     weights = seeded_weights("resnet18")
     save_file(weights, "w.safetensors")

@@ -7,7 +7,6 @@ import pytest
 from systems import draws, mixture
 
 import taskcomm_jax as tc
-from taskcomm_jax.numerics.compile import jit
 
 SOLVERS = ["mcr2", "min-error", "mcr2-bca", "lmmse", "iwf"]
 
@@ -22,7 +21,7 @@ def test_any_size_gives_finite_precoders_within_the_budgets(seed):
     link = tc.Link(tuple(tx), rx, slots, power_dbm=rng.uniform(-40, 40, devices))
     keys, channels = draws(link, 3)
     solver = tc.precoders.METHODS[SOLVERS[seed % len(SOLVERS)]]
-    found = jit(jax.vmap(solver, (0, None, None, 0)))(keys, stats, link, channels)
+    found = jax.jit(jax.vmap(solver, (0, None, None, 0)))(keys, stats, link, channels)
     assert not found.failed.any()
     for precoder in np.asarray(found.precoder):
         assert plain.budget_shares(features, precoder, stats, link).max() <= 1.001

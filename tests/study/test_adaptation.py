@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from sweep_cases import DATA, LINK, MIRRORED, small_sweep
-from training_cases import IMAGES, TEST, halves, write_images
+from training_cases import IMAGES, TEST, halves, unoptimised_steps, write_images
 from typer.testing import CliRunner
 
 import taskcomm_jax as tc
@@ -137,6 +137,7 @@ def test_every_output_varies_from_the_start_even_with_a_constant_input(outputs):
     assert np.linalg.matrix_rank(found - found.mean(0), tol=0.1) == sum(outputs)
 
 
+@unoptimised_steps()
 def test_encoders_are_tuned_through_the_channel_and_restored_whole():
     write_images("images.npz")
     flags = "--dims 4 --epochs 2 --link-steps 20 --output-dims 2 --power-dbm=-10 --validation 0.3"

@@ -12,7 +12,6 @@ from systems import draws, mixture, small
 
 import taskcomm_jax as tc
 from taskcomm_jax.data.precision import fits_float32
-from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.precoders import METHODS, Status
 
 DIMS = (4, 2)
@@ -38,10 +37,10 @@ FINEST |= dict.fromkeys(["iwf", "none", "random"], "device") | {
 def solver(name):
     # On its way to an optimum an ascent magnifies rounding, so these go all the way.
     options = {"rtol": 1e-6} if name in ("mcr2", "min-error", "min-error-linear") else {}
-    return jit(lambda *system: METHODS[name](*system, **options))
+    return jax.jit(lambda *system: METHODS[name](*system, **options))
 
 
-@jit
+@jax.jit
 def outcome(features, labels, precoder, stats, link, channel):
     system = precoder, stats, link, channel
     received = tc.transmit(jax.random.key(0), features, *system)
