@@ -1,5 +1,6 @@
 """`pytest --benchmark` runs benchmarks/ in place of tests/, and prints what they measured."""
 
+import gc
 import os
 import platform
 from pathlib import Path
@@ -9,6 +10,8 @@ import pytest
 _BENCHMARKS = Path(__file__).parent / "benchmarks"
 _HEADLINES = ("test_cold_start", "test_headline")
 _ROWS = pytest.StashKey[list]()
+# This file is read before tests/conftest.py, so these are still the user's own.
+_ENVIRONMENT, _GC_THRESHOLD = dict(os.environ), gc.get_threshold()
 
 
 def pytest_addoption(parser):
@@ -33,6 +36,24 @@ def pytest_configure(config):
             )
     if config.getoption("benchmark") and config.args_source != config.ArgsSource.ARGS:
         config.args = [str(_BENCHMARKS)]
+
+
+def pytest_sessionstart(session):
+    """Take back the tests' settings, under which a benchmark would time unoptimised programs.
+
+    Given no path, pytest reads tests/conftest.py before it learns that benchmarks/ is wanted.
+    """
+    if not session.config.getoption("benchmark"):
+        return
+    import jax
+
+    for name in [name for name in os.environ if name.startswith(("JAX_", "XLA_", "XDG_"))]:
+        if name in _ENVIRONMENT:
+            os.environ[name] = _ENVIRONMENT[name]
+        else:
+            del os.environ[name]
+    jax.config.update("jax_disable_most_optimizations", False)
+    gc.set_threshold(*_GC_THRESHOLD)
 
 
 def pytest_collection_modifyitems(config, items):
