@@ -8,12 +8,21 @@ import jax
 import numpy as np
 import plain
 import pytest
+from launching import raced
 from systems import draws, mixture_data
 
 import taskcomm_jax as tc
 
 tc.use_all_cores()
-jax.config.update("jax_enable_compilation_cache", False)  # Compiling is timed too.
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_disk_cache():
+    """Compiling is timed too, so no program comes from disk unless a benchmark gives a cache."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -28,6 +37,23 @@ def features_file(data, tmp_path_factory):
     path = tmp_path_factory.mktemp("features") / "features.npz"
     tc.save_features(path, data)
     return path
+
+
+@pytest.fixture(scope="session")
+def synthetic(tmp_path_factory):
+    """Saves the features that `mixture_data` makes of its arguments, and returns their file."""
+
+    def save(dims, classes, **samples):
+        path = tmp_path_factory.mktemp("synthetic") / "features.npz"
+        tc.save_features(path, mixture_data(dims, classes, **samples))
+        return path
+
+    return save
+
+
+@pytest.fixture(scope="session")
+def table_1(features_file):
+    return raced("table_1", features_file)
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,6 @@
 """The races of the headline table. `test_headline.py` runs each in a process that has one core.
 
-Every race takes a feature file and returns plain numbers. Times are seconds a draw, with nothing
+Every race takes feature files and returns plain numbers. Times are seconds a draw, with nothing
 left to compile. Runners take turns, since a shared host drifts in speed, and each keeps its best.
 """
 
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import plain
-from peer import scipy_solver
+from peer import optax_solver, scipy_solver
 from systems import draws
 from threadpoolctl import threadpool_limits
 
@@ -19,7 +19,10 @@ from taskcomm_jax.precoders.machinery.error_kernel import factor_count
 
 TURNS = 4
 DRAWS, SCIPY_DRAWS, BCA_DRAWS, NUMPY_DRAWS, LARGE_DRAWS = 2048, 128, 512, 32, 16
+MANY_TX_DRAWS, MANY_CLASSES_DRAWS = 512, 64
 BCA_STEPS, PRODUCT_SIZE = 100, 2048
+# Under `vmap` a batch waits for its slowest draw, so a small one is the fastest on a CPU.
+OPTAX_BATCH = 8
 
 
 def flops_a_step(method, stats, link):
@@ -37,9 +40,9 @@ def flops_a_step(method, stats, link):
 class Track:
     """One set of features on one link, and the runners that have entered."""
 
-    def __init__(self, path, **settings):
+    def __init__(self, path, tx=4, **settings):
         self.data = data = tc.load_features(path)
-        self.link = tc.Link(tx=(4,) * len(data.dims), **settings)
+        self.link = tc.Link(tx=(tx,) * len(data.dims), **settings)
         self.stats = jax.device_get(tc.fit_stats(data.train_features, data.train_labels, data.dims))
 
     def channels(self, count):
@@ -57,6 +60,12 @@ class Track:
             return [solve(rng, channel) for channel in channels]
 
         return run, count
+
+    def optax(self, count=SCIPY_DRAWS):
+        solve, keys = optax_solver(self.stats, self.link), draws(self.link, count)[0]
+        channels, starts = self.channels(count), range(0, count, OPTAX_BATCH)
+        batches = [(keys[i : i + OPTAX_BATCH], channels[i : i + OPTAX_BATCH]) for i in starts]
+        return lambda: np.concatenate([solve(*batch) for batch in batches]), count
 
     def algorithm_1(self, *limits):
         keys, channels = draws(self.link, NUMPY_DRAWS)
@@ -93,7 +102,7 @@ def race(runners, turns=TURNS):
 
 
 def table_1(path):
-    """Both of our solvers against SciPy and Algorithm 1, with 8 and with 64 antennas."""
+    """Both of our solvers against SciPy and Algorithm 1, with 8 and 64 receive antennas."""
     usual, tall = Track(path), Track(path, rx=64)
     square, product = (
         jnp.ones((PRODUCT_SIZE,) * 2),
@@ -132,6 +141,28 @@ def mcr2_alone(path):
     return {"seconds": seconds, "quality": {"scipy": track.quality(found["mcr2"], found["scipy"])}}
 
 
+def against_optax(path):
+    track = Track(path)
+    seconds, found = race({"optax": track.optax(), "mcr2": track.ours("mcr2", DRAWS)})
+    return {"seconds": seconds, "quality": track.quality(found["mcr2"], found["optax"])}
+
+
+def many_tx(path):
+    """`mcr2` with 4 and with 64 transmit antennas a device, while the server keeps its 8."""
+    few, many = Track(path), Track(path, tx=64)
+    runners = {"4": few.ours("mcr2", MANY_TX_DRAWS), "64": many.ours("mcr2", MANY_TX_DRAWS)}
+    seconds, found = race(runners)
+    _, theirs = race({"scipy": many.scipy(NUMPY_DRAWS)}, turns=1)
+    return {"seconds": seconds, "quality": many.quality(found["64"], theirs["scipy"])}
+
+
+def many_classes(few, many):
+    """`min-error` on two feature files that differ in their number of classes."""
+    tracks = {"few": Track(few), "many": Track(many)}
+    runners = {name: one.ours("min-error", MANY_CLASSES_DRAWS) for name, one in tracks.items()}
+    return {"seconds": race(runners, turns=3)[0]}
+
+
 def bca_steps(path):
     """The same number of steps of Algorithm 1, in JAX and in NumPy."""
     track = Track(path)
@@ -141,7 +172,7 @@ def bca_steps(path):
 
 
 def large(path):
-    """What each of our methods costs and scores with 32 antennas, at −10 dBm."""
+    """What each of our methods costs and scores with 32 receive antennas, at −10 dBm."""
     track, methods = Track(path, rx=32, power_dbm=-10), ["min-error", "mcr2"]
     seconds, _ = race({method: track.ours(method, LARGE_DRAWS) for method in methods})
     options = {"channel": track.channels(LARGE_DRAWS), "block": 8, "equal_power": True}

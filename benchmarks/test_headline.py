@@ -1,29 +1,16 @@
-"""The headline table: our solvers against SciPy's L-BFGS-B, and the wait for a first figure.
+"""The headline table of compiled solvers: ours against their peers, and at larger sizes.
 
-Both sides have one core and one BLAS thread. Ours also has any accelerator that JAX finds.
+Both sides have one core and one BLAS thread. JAX also has any accelerator that it finds. Unless a
+row says otherwise, there are three devices of 4 transmit antennas, and 8 receive antennas.
+`test_cold_start.py` has the rows that include compiling.
 """
 
 import json
 
 import pytest
-from launching import COMMAND, launch, needs_linux
-from systems import mixture_data
-
-import taskcomm_jax as tc
+from launching import RACE, launch, needs_linux, raced
 
 pytestmark = pytest.mark.launches
-
-METHODS, POWERS_DBM, DRAWS = "min-error,mcr2,lmmse,iwf", (-10, -5, 0, 5, 10, 15), 1000
-RACE = "import json, races; print(json.dumps(getattr(races, sys.argv[1])(*sys.argv[2:])))"
-
-
-def raced(name, *words):
-    return json.loads(launch(RACE, [name, *words], cores=1).printed)
-
-
-def synthetic(folder, dims, classes):
-    tc.save_features(folder / "features.npz", mixture_data(dims, classes))
-    return folder / "features.npz"
 
 
 def ratio(seconds, first, second):
@@ -36,37 +23,28 @@ def ratio(seconds, first, second):
     )
 
 
-@pytest.fixture(scope="module")
-def table_1(features_file):
-    return raced("table_1", features_file)
-
-
 def test_min_error_against_scipy(table_1, report):
     times, text = ratio(table_1["seconds"], "scipy", "min-error")
-    report("SciPy's time for (P1) over min-error's", text, "at least 4×, aim 20×")
-    assert times >= 4
+    report("SciPy's time for (P1) over min-error's", text, "at least 9×, aim 20×")
+    assert times >= 9
 
 
-def test_min_error_on_a_large_problem(tmp_path, report):
-    found = raced("large", synthetic(tmp_path, (8,) * 12, 40))
+def test_min_error_on_a_large_problem(synthetic, report):
+    found = raced("large", synthetic((8,) * 12, 40))
     times, text = ratio(found["seconds"], "min-error", "mcr2")
     ours, theirs = (100 * found["accuracy"][method] for method in ("min-error", "mcr2"))
-    name = "min-error's time over mcr2's: 12 devices, 40 classes, 32 antennas"
+    name = "min-error's time over mcr2's: 12 devices, 40 classes, 32 receive antennas"
     report(name, text, "at most 2×, aim 0.5×")
     lead = f"{ours - theirs:+.1f} points  ({ours:.1f} and {theirs:.1f}%)"
     report("  its lead in accuracy, at −10 dBm", lead, "at least 3")
     assert times <= 2 and ours - theirs >= 3
 
 
-def test_the_first_figure(table_1, features_file, tmp_path, report):
-    words = ["sweep", features_file, f"--methods={METHODS}", f"--draws={DRAWS}", "--out=out"]
-    words.append(f"--power-dbm={','.join(map(str, POWERS_DBM))}")
-    cold, warm = (launch(COMMAND, words, tmp_path, cores=1).seconds for _ in range(2))
-    theirs = len(POWERS_DBM) * DRAWS * table_1["seconds"]["scipy"]
-    name = "SciPy on (P1) alone over a first figure of four methods, nothing cached"
-    report(name, f"{theirs / cold:.2f}×  ({theirs:.0f} and {cold:.0f} s)", "at least 1.2×, aim 3×")
-    report("  with its programs cached", f"{theirs / warm:.2f}×  ({warm:.0f} s)")
-    assert theirs / cold >= 1.2
+def test_min_error_with_ten_times_the_classes(synthetic, report):
+    files = (synthetic((8, 8, 8), classes, train=20 * classes) for classes in (100, 1000))
+    times, text = ratio(raced("many_classes", *files)["seconds"], "many", "few")
+    report("min-error's time with 1,000 classes over that with 100", text, "at most 20×")
+    assert times <= 20
 
 
 def check_mcr2(found, name, least, report):
@@ -77,12 +55,21 @@ def check_mcr2(found, name, least, report):
 
 
 def test_mcr2_against_scipy(table_1, report):
-    check_mcr2(table_1, "SciPy's time over mcr2's", 27, report)
+    check_mcr2(table_1, "SciPy's time over mcr2's", 30, report)
 
 
-def test_mcr2_on_unequal_devices(tmp_path, report):
-    found = raced("mcr2_alone", synthetic(tmp_path, (4, 6, 8, 8), 10))
+def test_mcr2_on_unequal_devices(synthetic, report):
+    found = raced("mcr2_alone", synthetic((4, 6, 8, 8), 10))
     check_mcr2(found, "The same on four unequal devices", 25, report)
+
+
+def test_mcr2_against_optax(features_file, report):
+    found = raced("against_optax", features_file)
+    _, text = ratio(found["seconds"], "optax", "mcr2")
+    report("The time of optax.lbfgs under vmap over mcr2's", text)
+    report("  its ΔR over Optax's", f"{found['quality']:.4f}", "0.997 to 1.01")
+    # The upper limit is on the peer, whose time says nothing if it stops far from an optimum.
+    assert 0.997 <= found["quality"] <= 1.01
 
 
 def test_a_step_of_algorithm_1(features_file, report):
@@ -93,17 +80,26 @@ def test_a_step_of_algorithm_1(features_file, report):
     assert times >= 15 and found["quality"] >= 0.99
 
 
-def test_growth_to_64_antennas(table_1, report):
+def test_growth_to_64_receive_antennas(table_1, report):
     times, text = ratio(table_1["seconds"], "mcr2 at 64", "mcr2")
     quality = table_1["quality"]["scipy at 64"]
-    report("mcr2's time with 64 antennas over that with 8", text, "at most 1.5×")
+    report("mcr2's time with 64 receive antennas over that with 8", text, "at most 1.5×")
     report("  its ΔR over SciPy's", f"{quality:.4f}", "at least 0.99")
     assert times <= 1.5 and quality >= 0.99
 
 
+def test_growth_to_64_transmit_antennas(features_file, report):
+    found = raced("many_tx", features_file)
+    times, text = ratio(found["seconds"], "64", "4")
+    name = "mcr2's time with 64 transmit antennas a device over that with 4"
+    report(name, text, "at most 5×, aim 2×")
+    report("  its ΔR over SciPy's", f"{found['quality']:.4f}", "at least 0.99")
+    assert times <= 5 and found["quality"] >= 0.99
+
+
 @needs_linux
-def test_memory_with_100_classes(tmp_path, report):
-    features = synthetic(tmp_path, (8, 8, 8), 100)
+def test_memory_with_100_classes(synthetic, report):
+    features = synthetic((8, 8, 8), 100)
     runs = (launch(RACE, ["memory", features, name], cores=1) for name in ("min-error", "mcr2"))
     ours, theirs = (json.loads(run.printed) or run.peak_bytes for run in runs)
     text = f"{ours / theirs:.2f}×  ({ours / 1e6:.0f} and {theirs / 1e6:.0f} MB)"

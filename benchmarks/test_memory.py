@@ -1,4 +1,4 @@
-"""A sweep's memory is flat in the draws and the test samples, and its time is linear in them."""
+"""A sweep's memory is flat in its draws, test samples and shapes, and its time is linear."""
 
 import dataclasses
 
@@ -10,7 +10,16 @@ from timing import timed
 
 import taskcomm_jax as tc
 
-DRAWS = 4096
+DRAWS, SHAPES = 4096, 200
+# Prints the number of points in which every draw was solved.
+MANY_SHAPES = """
+import itertools
+import taskcomm_jax as tc
+shapes = list(itertools.product(range(1, 7), repeat=3))[: int(sys.argv[2])]
+data = tc.load_features(sys.argv[1])
+table = tc.sweep(data, tc.Link(), "mcr2", vary={"tx": shapes}, draws=8, progress=False).table()
+print(((table.draws == 8) & (table.failed == 0)).sum())
+"""
 
 
 def with_more_tests(data, times):
@@ -18,9 +27,10 @@ def with_more_tests(data, times):
     return dataclasses.replace(data, test_features=features, test_labels=labels)
 
 
-@pytest.fixture(scope="module")
-def peak(tmp_path_factory):
-    cache = tmp_path_factory.mktemp("programs")
+@pytest.fixture
+def peak(tmp_path):
+    """The peak of a sweep. A benchmark's first compiles, and its later ones read the cache."""
+    cache = tmp_path / "programs"
     return lambda features, draws: launch(COMMAND, sweep_words(features, draws), cache).peak_bytes
 
 
@@ -50,6 +60,17 @@ def test_ten_times_the_draws_with_large_confusion_matrices(tmp_path, report):
     growth = f"{many / few:.2f}×  ({few / 1e6:.0f} to {many / 1e6:.0f} MB)"
     report("  with the confusion matrix of 100 classes", growth, "at most 1.2×")
     assert many <= 1.2 * few
+
+
+@needs_linux
+@pytest.mark.long
+@pytest.mark.launches
+def test_a_sweep_of_many_shapes(features_file, tmp_path, report):
+    run = launch(MANY_SHAPES, [features_file, str(SHAPES)], cache=tmp_path, cores=1)
+    name = f"Peak memory of mcr2 on {SHAPES} combinations of the devices' transmit antennas"
+    report(name, f"{run.peak_bytes / 1e9:.2f} GB  ({run.seconds:.0f} s)", "under 2 GB")
+    assert int(run.printed) == SHAPES
+    assert run.peak_bytes < 2e9
 
 
 @needs_linux

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
-from launching import needs_linux
+from launching import environment, needs_linux
 
 pytestmark = [needs_linux, pytest.mark.launches]
 
@@ -33,7 +33,7 @@ def train(tmp_path, report):
         words = [sys.executable, "-c", "from taskcomm_jax.cli.app import main; main()", "train"]
         words += [*flags.split(), "--out", tmp_path / "out", *(["--data", data] if data else [])]
         start = time.perf_counter()
-        _, status, usage = os.wait4(os.posix_spawn(sys.executable, words, os.environ), 0)
+        _, status, usage = os.wait4(os.posix_spawn(sys.executable, words, environment()), 0)
         wall_s, peak_gb = time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
         assert status == 0
         cost = f"{wall_s:.0f} s, {usage.ru_utime + usage.ru_stime:.0f} CPU-s, {peak_gb:.1f} GB"

@@ -8,6 +8,7 @@ import numpy as np
 from systems import draws
 
 import taskcomm_jax as tc
+from taskcomm_jax.runtime.programs import release_programs
 
 
 class Timed(NamedTuple):
@@ -25,7 +26,9 @@ class Timed(NamedTuple):
 
 def timed(call, count=1, repeats=3):
     """The best of `repeats` calls, per item. What the first call took longer is compilation."""
-    jax.clear_caches()  # An earlier benchmark may have compiled the same program.
+    # An earlier benchmark may have compiled the same program. Sweeps keep theirs apart from JAX's.
+    jax.clear_caches()
+    release_programs()
     times = []
     for _ in range(1 + repeats):
         began = time.perf_counter()
