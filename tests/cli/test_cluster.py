@@ -95,6 +95,7 @@ def test_a_failure_to_join_is_one_sentence(join, environment, failure, cause):
 
 
 @pytest.mark.parametrize(("taken", "cause"), [(True, "a free port"), (False, "did not all meet")])
+@pytest.mark.slow
 def test_a_real_failure_ends_in_that_sentence(taken, cause):
     timeout = inspect.signature(jax.distributed.initialize).parameters["initialization_timeout"]
     assert timeout.default > runtime._JOIN_S

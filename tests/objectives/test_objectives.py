@@ -11,7 +11,6 @@ from systems import mixture, one_draw, small
 
 import taskcomm_jax as tc
 from taskcomm_jax import objectives
-from taskcomm_jax.numerics.compile import jit
 
 FEATURES, LABELS = mixture((4, 2), 3)
 
@@ -47,9 +46,9 @@ def test_delta_r_is_the_rate_reduction_of_the_samples_and_its_gradient_is_autodi
 
     members = [label == LABELS for label in range(3)]
     expected = rate(signals) - sum(rows.mean() * rate(signals[rows]) for rows in members)
-    value, slope = jit(jax.value_and_grad(tc.delta_r))(precoder, stats, link, channel)
+    value, slope = jax.jit(jax.value_and_grad(tc.delta_r))(precoder, stats, link, channel)
     assert value == pytest.approx(expected, rel=1e-10)
-    closed_form = jit(objectives.delta_r_gradient)(precoder, stats, link, channel)
+    closed_form = jax.jit(objectives.delta_r_gradient)(precoder, stats, link, channel)
     np.testing.assert_allclose(closed_form, slope.conj(), atol=1e-9)
 
 
@@ -65,7 +64,7 @@ def test_the_operators_and_the_mse_are_their_formulas():
         (objectives.compressing_operators, inverses[1:]),
         (objectives.mse, np.trace(error).real),
     ]:
-        found = jit(function)(precoder, stats, link, channel)
+        found = jax.jit(function)(precoder, stats, link, channel)
         np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
@@ -77,10 +76,10 @@ def test_the_separation_objectives_follow_from_the_received_samples():
     priors, means, covariances = received_mixture(*arguments)
     pooled = np.linalg.inv(np.tensordot(priors, covariances, 1))
     gain = sum((a - b) @ pooled @ (a - b) for a, b in itertools.combinations(means, 2))
-    assert jit(objectives.discriminant_gain)(*arguments) == pytest.approx(gain, rel=1e-4)
+    assert jax.jit(objectives.discriminant_gain)(*arguments) == pytest.approx(gain, rel=1e-4)
 
     distances = plain.bhattacharyya(*received_mixture(*arguments, loading=0.05)[1:])
-    found = jit(objectives.bhattacharyya_distances)(*arguments)
+    found = jax.jit(objectives.bhattacharyya_distances)(*arguments)
     np.testing.assert_allclose(found, distances, rtol=1e-4, atol=1e-5)
 
     def error(distances):
@@ -90,7 +89,7 @@ def test_the_separation_objectives_follow_from_the_received_samples():
         return priors @ (odds / (1 + odds))
 
     exponent = np.log(error(0 * distances) / error(distances))
-    assert jit(objectives.error_exponent)(*arguments) == pytest.approx(exponent, abs=1e-3)
+    assert jax.jit(objectives.error_exponent)(*arguments) == pytest.approx(exponent, abs=1e-3)
 
 
 @pytest.mark.parametrize("amplitude", [0.5, 2.0, 30.0])
@@ -106,7 +105,7 @@ def test_the_error_exponents_gradient_matches_finite_differences(x64):
     stats, link = small()
     precoder, channel = one_draw(stats, link, conjugate=True)
     change = one_draw(stats, link, seed=1, conjugate=True)[0]
-    both = jit(jax.value_and_grad(objectives.error_exponent))
+    both = jax.jit(jax.value_and_grad(objectives.error_exponent))
     up, down, (_, slope) = (
         both(precoder + h * change, stats, link, channel) for h in (1e-6, -1e-6, 0)
     )
