@@ -1,5 +1,6 @@
 """`pytest --benchmark` runs benchmarks/ in place of tests/, and prints what they measured."""
 
+import gc
 import os
 import platform
 from pathlib import Path
@@ -7,12 +8,15 @@ from pathlib import Path
 import pytest
 
 _BENCHMARKS = Path(__file__).parent / "benchmarks"
+_HEADLINES = ("test_cold_start", "test_headline")
 _ROWS = pytest.StashKey[list]()
+# This file is read before tests/conftest.py, so these are still the user's own.
+_ENVIRONMENT, _GC_THRESHOLD = dict(os.environ), gc.get_threshold()
 
 
 def pytest_addoption(parser):
     parser.addoption("--benchmark", action="store_true", help="run benchmarks/, not tests/")
-    parser.addoption("--long", action="store_true", help="also the benchmarks that train networks")
+    parser.addoption("--long", action="store_true", help="also the benchmarks of many minutes")
     parser.addoption("--benchmark-save", type=Path, metavar="FILE", help="save their table there")
 
 
@@ -21,6 +25,7 @@ def pytest_configure(config):
     config.addinivalue_line(
         "markers", "launches: a benchmark that runs JAX in other processes only"
     )
+    config.addinivalue_line("markers", "slow: a long test of processes or of lowering")
     config.stash[_ROWS] = []
     if path := config.getoption("benchmark_save"):
         if not config.getoption("benchmark"):
@@ -33,11 +38,29 @@ def pytest_configure(config):
         config.args = [str(_BENCHMARKS)]
 
 
+def pytest_sessionstart(session):
+    """Take back the tests' settings, under which a benchmark would time unoptimised programs.
+
+    Given no path, pytest reads tests/conftest.py before it learns that benchmarks/ is wanted.
+    """
+    if not session.config.getoption("benchmark"):
+        return
+    import jax
+
+    for name in [name for name in os.environ if name.startswith(("JAX_", "XLA_", "XDG_"))]:
+        if name in _ENVIRONMENT:
+            os.environ[name] = _ENVIRONMENT[name]
+        else:
+            del os.environ[name]
+    jax.config.update("jax_disable_most_optimizations", False)
+    gc.set_threshold(*_GC_THRESHOLD)
+
+
 def pytest_collection_modifyitems(config, items):
     # Once this process holds an accelerator, another may be unable to open it.
     items.sort(
         key=lambda item: (
-            item.path.stem != "test_headline",
+            item.path.stem not in _HEADLINES,
             not item.get_closest_marker("launches"),
         )
     )
