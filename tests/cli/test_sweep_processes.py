@@ -101,7 +101,7 @@ def test_a_sweep_survives_a_kill_ctrl_c_and_a_full_disk(start, tmp_path):
     assert (status, saved) == (-signal.SIGKILL, 2)
 
     # A kill can also cut a compiled program short.
-    (entry,) = tmp_path.glob("cache/taskcomm-jax/programs/jit_draw_channels-*")
+    (entry,) = tmp_path.glob("cache/taskcomm-jax/programs/draw_channels-*")
     entry.write_bytes(entry.read_bytes()[:100])
     status, complaints, saved = attempt("during_third_save(signal.SIGINT)")
     assert (status, saved) == (130, 5)

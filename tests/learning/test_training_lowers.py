@@ -31,7 +31,7 @@ def traced_step(backbone, pretrained, loss):
 
     def first_step(learner, batch, key, count):
         step, state = make_step(learner, batch_loss(view_forward(recipe)), optimiser)
-        return step.__wrapped__(state, batch, key, count)
+        return step.function(state, batch, key, count)
 
     def learner():
         # No other test has seven classes, so none meets a trace made for another platform.

@@ -8,9 +8,10 @@ from systems import draws, gaussian, mixture
 
 import taskcomm_jax as tc
 from taskcomm_jax.numerics import factor_distances
-from taskcomm_jax.numerics.factor_distances import fit_factor_model
+from taskcomm_jax.numerics.factor_model import fit_factor_model
+from taskcomm_jax.numerics.pairing import all_pairs, sampled_pairs
 from taskcomm_jax.precoders.machinery import error_kernel
-from taskcomm_jax.precoders.machinery.coordinates import linear, widely_linear
+from taskcomm_jax.precoders.machinery.coordinates import column_whitener, coordinates_for
 from taskcomm_jax.precoders.machinery.iterative import SolverInputs
 from taskcomm_jax.precoders.machinery.whitening import unit_channel
 from taskcomm_jax.system.transmission import noise_deviation
@@ -18,31 +19,39 @@ from taskcomm_jax.system.transmission import noise_deviation
 KEY = jax.random.key(0)
 
 
-def test_factor_analysis_recovers_covariances_of_its_own_form():
+@pytest.mark.parametrize("fit", [fit_factor_model, jax.jit(fit_factor_model, static_argnums=2)])
+def test_factor_analysis_recovers_covariances_of_its_own_form(fit):
     rng = np.random.default_rng(0)
     root, own = rng.normal(size=(12, 30)) / 8, rng.normal(size=(6, 2, 12))
     covariances, weights = root @ root.T + own.mT @ own, rng.dirichlet(np.full(6, 9))
-    root, inverse, factors = map(
-        np.asarray, jax.jit(fit_factor_model, static_argnums=2)(covariances, weights, 2)
-    )
+    root, inverse, factors = map(np.asarray, fit(covariances, weights, 2))
     model = root @ (np.eye(12) + factors.mT @ factors) @ root.T
     np.testing.assert_allclose(inverse @ root, np.eye(12), atol=1e-4)
     np.testing.assert_allclose(np.tensordot(weights, model - covariances, 1), 0, atol=1e-4)
     np.testing.assert_allclose(model, covariances, atol=2e-3)
 
 
-@pytest.mark.parametrize(("count", "received"), [(4, 9), (35, 3)])
-def test_distances_and_their_gradient_are_those_of_the_plain_formula(count, received, x64):
+@pytest.mark.parametrize(
+    ("count", "received", "lanes_of_pairs"), [(4, 9, 0), (35, 3, 0), (35, 5, 1), (35, 5, 2)]
+)
+def test_distances_and_their_gradient_are_those_of_the_plain_formula(
+    count, received, lanes_of_pairs, x64
+):
+    """On all the pairs, or on a sample of them that the lanes share or do not."""
     rng = np.random.default_rng(0)
     means, factors = rng.normal(size=(count, 5)), rng.normal(size=(count, 2, 5))
     gains, change = rng.normal(size=(2, 5, received, 2))
-    met = factor_distances.partners(count)
-    weights = rng.normal(size=(*met.shape, 2))
+    pairing, shares = in_lanes, _ = all_pairs(count)
+    if lanes_of_pairs:
+        pairing, shares = sampled_pairs(((means[:, None] - means) ** 2).sum(2), 6)
+        in_lanes = jax.tree.map(lambda x: np.stack([x] * lanes_of_pairs, axis=-1), pairing)
+    met = pairing.partners
+    weights = rng.normal(size=(*met.shape, 2)) * (shares > 0)[..., None]
 
     @jax.jit
     def kernel(gains):
-        rows = factor_distances.pair_rows(means, factors)[..., None]
-        found, backward = factor_distances.distances(rows, gains)
+        rows = factor_distances.pair_rows(means, factors, pairing)[..., None]
+        found, backward = factor_distances.distances(rows, in_lanes, gains)
         return found, backward(jax.numpy.asarray(weights))
 
     def expected(gain):
@@ -73,9 +82,11 @@ def test_it_gives_the_exponent_of_classes_that_fit_its_model(form, x64):
     @jax.jit
     def both(channel):
         inputs = SolverInputs(KEY, stats, link, channel, None)
-        coordinates = widely_linear(inputs) if form == "widely linear" else linear(inputs)
+        widely = form == "widely linear"
+        coordinates = coordinates_for(inputs, white := column_whitener(stats, widely), widely)
         unit = unit_channel(stats, link, channel, noise_deviation(link) ** 2)
-        problem = error_kernel.error_problem(coordinates, unit, stats, 0.05)
+        classes = error_kernel.factor_classes(white, stats, widely, 0.05)
+        problem = error_kernel.error_problem(coordinates.layout, unit, classes)
         lane = jax.tree.map(lambda x: x[..., None], (problem, coordinates.start))
         value, gradient = error_kernel.evaluate(coordinates.layout, *lane)
 

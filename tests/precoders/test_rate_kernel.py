@@ -10,7 +10,13 @@ from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.objectives.coding_rate import signed_weights
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 from taskcomm_jax.precoders.machinery.rate_kernel import evaluate, rate_problem
-from taskcomm_jax.precoders.machinery.whitening import unit_channel, whiten
+from taskcomm_jax.precoders.machinery.whitening import (
+    precoder_of,
+    symbol_whitener,
+    unit_channel,
+    whitened,
+)
+from taskcomm_jax.system.realform import symbol_covariances
 
 
 def test_it_gives_delta_r_and_its_gradient_for_unequal_devices(x64):
@@ -20,13 +26,14 @@ def test_it_gives_delta_r_and_its_gradient_for_unequal_devices(x64):
 
     @jit
     def kernel(matrix, change):
-        white = whiten(stats, link)
+        white = symbol_whitener(stats)
+        covariances = whitened(white, symbol_covariances(stats, len(white)), stats.widths)
         unit = unit_channel(stats, link, channel, link.noise, compress=False)
-        problem = rate_problem(layout, unit, white.covariances, signed_weights(stats.priors))
+        problem = rate_problem(layout, unit, covariances, signed_weights(stats.priors))
         lane = jax.tree.map(lambda x: x[..., None], (problem, layout.flatten(matrix)))
         value, gradient = evaluate(layout, *lane)
         slope = (gradient[..., 0] * layout.flatten(change)).sum()
-        return value[0], slope, white.precoder(matrix), white.precoder(change)
+        return value[0], slope, precoder_of(matrix, white, link), precoder_of(change, white, link)
 
     value, slope, precoder, step = map(np.asarray, kernel(20 * matrix, 20 * change))
     down, at, up = (

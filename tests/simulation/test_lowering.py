@@ -13,7 +13,7 @@ from taskcomm_jax.channels import cdl, rician
 from taskcomm_jax.channels.estimation import fit_prior
 from taskcomm_jax.receivers.map import map_scores
 from taskcomm_jax.runtime.callables import Trace, by_name
-from taskcomm_jax.simulation import designer, pipeline
+from taskcomm_jax.simulation import common_shape, designer, pipeline
 from taskcomm_jax.simulation.channel_source import Channels, draw_channels, estimate_channels
 from taskcomm_jax.simulation.keys import System
 from taskcomm_jax.simulation.metrics import METRICS
@@ -32,12 +32,16 @@ def traced_steps():
     prior, errors = fit_prior(link, channels, [channels]), np.zeros((512, 2), np.float32)
     estimating = indices, indices, channels, None
     known = Channels(channels, channels, channels, errors, errors[:, 0])
+    status, basis = indices.astype(np.int32), np.zeros((512, 1, 5, 128), np.complex64)
+    found = precoders.Solution(matrices, errors[:, 0], status, status)
 
     metrics = {}
     for metric in filter(lambda metric: metric.function, METRICS.values()):
         metrics.setdefault(metric.reads, []).append(by_name(metric.function))
     receiver = {"receiver": by_name(map_scores)}
-    linear = pipeline.Scoring(system, features.test_set, receiver, metrics, True, True, 500)
+    linear = pipeline.Scoring(
+        system, features.test_set, receiver, metrics, True, True, np.uint32(9), 500
+    )
     sizes = {"dims": DATA.dims, "classes": 3, "channel": (5, 4), "samples": 64}
     stages = {}
     for role in ("design", "encode", "decode"):
@@ -50,12 +54,15 @@ def traced_steps():
         estimate_channels.trace((system.seed, link, error, None), estimating),
         estimate_channels.trace((system.seed, link, error, prior), estimating),
         designer.solve.trace((system, by_name(precoders.mcr2)), (indices, channels, {})),
-        designer.rate.trace(system, (matrices, channels, errors)),
-        pipeline.score.trace(linear, (indices, known, matrices, indices.astype(np.int32))),
-        pipeline.score.trace(linear._replace(functions=stages), (indices, known)),
+        designer.judge.trace((system, designer._Checks(True, True)), (found, channels, errors)),
+        common_shape.project_rows.trace(link.replace(rx=4), (channels, channels)),
+        pipeline.score.trace(linear, pipeline.Draw(indices, known, matrices, status)),
+        pipeline.score.trace(linear, pipeline.Draw(indices, known, matrices, status, basis)),
+        pipeline.score.trace(linear._replace(functions=stages), pipeline.Draw(indices, known)),
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_every_step_lowers_in_32_bits_at_full_precision_with_no_callback(platform, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu" if platform == "cuda" else platform)

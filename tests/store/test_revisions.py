@@ -26,14 +26,14 @@ from taskcomm_jax.study import fingerprinting
 # Each method's revision, and its accuracy, NMSE and ΔR over 16 draws. If a change moves these
 # numbers, raise the method's revision with them, so that users' folders compute anew.
 PINNED = {
-    "mcr2": (1, 0.9355, 0.2374, 1.4419),
+    "mcr2": (2, 0.9355, 0.2374, 1.4419),
     "mcr2-bca": (1, 0.9375, 0.2361, 1.4417),
-    "lmmse": (1, 0.9365, 0.2383, 1.4235),
-    "iwf": (1, 0.8066, 0.3322, 0.6938),
+    "lmmse": (2, 0.9365, 0.2383, 1.4235),
+    "iwf": (2, 0.8066, 0.3322, 0.6938),
     "random": (1, 0.8174, 0.3403, 0.7591),
     "none": (1, 0.8350, 0.3297, 0.7653),
-    "min-error": (1, 0.9648, 0.2136, 1.3525),
-    "min-error-linear": (1, 0.9395, 0.2406, 1.4014),
+    "min-error": (2, 0.9648, 0.2136, 1.3525),
+    "min-error-linear": (2, 0.9395, 0.2406, 1.4014),
     "discriminant-gain": (1, 0.9268, 0.2390, 1.4362),
     "pairwise-map": (1, 0.9346, 0.2509, 1.3403),
     "label-reference": (1, 0.9971, 0.0740, 2.1847),
@@ -73,7 +73,8 @@ def test_a_seeds_channels_never_change(model, entry):
 
 
 def revise(monkeypatch, function):
-    revised = dataclasses.replace(declarations.declaration_of(function), revision=2)
+    declared = declarations.declaration_of(function)
+    revised = dataclasses.replace(declared, revision=declared.revision + 1)
     monkeypatch.setitem(declarations._DECLARED, id(function), (function, revised))
 
 

@@ -10,7 +10,7 @@ from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link
 
 
-@declare(revision=1, axis_names={"scale": "channel_scale"})
+@declare(revision=1, any_rx=True, axis_names={"scale": "channel_scale"})
 def rayleigh(
     key: PRNGKeyArray,
     link: Link,

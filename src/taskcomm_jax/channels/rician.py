@@ -16,14 +16,16 @@ from taskcomm_jax.channels.shared import (
     correlation_root,
     is_traced,
     owners,
+    scattering,
 )
-from taskcomm_jax.numerics.gaussian import angles, gaussian
+from taskcomm_jax.numerics.gaussian import angles
 from taskcomm_jax.numerics.shapes import check_key
+from taskcomm_jax.numerics.sums import compute_once
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
 
 
-@declare(revision=1, axis_names={"factor": "rician_factor", "scale": "channel_scale"})
+@declare(revision=1, any_rx=True, axis_names={"factor": "rician_factor", "scale": "channel_scale"})
 def rician(
     key: PRNGKeyArray,
     link: Link,
@@ -75,15 +77,14 @@ def rician(
     slots = link.slots if per_slot else 1
     scatter_key, angle_key = jax.random.split(key)
 
-    shape, kind = (slots, link.rx, sum(link.tx)), float if link.real else complex
-    scattered, doppler = gaussian(scatter_key, shape, kind), None
+    scattered, doppler = scattering(scatter_key, link, slots), None
     if has_moved(moved_wavelengths):
         # These keys are derived apart, so that the draw at x = 0 is the one that ages.
         fresh_key, heading_key = jax.random.split(jax.random.fold_in(key, 2))
         correlation, innovation = (
             share.astype(scattered.dtype) for share in jakes(moved_wavelengths)
         )
-        scattered = correlation * scattered + innovation * gaussian(fresh_key, shape, kind)
+        scattered = correlation * scattered + innovation * scattering(fresh_key, link, slots)
         headings = angles(heading_key, (1, 1, len(link.tx)))[..., owners(link.tx)]
         doppler = 2 * np.pi * moved_wavelengths * jnp.cos(headings)
     # Uncorrelated antennas need no product, whose matrix would be square in all of them.
@@ -110,7 +111,8 @@ def _line_of_sight(
     arrival, departure, offset = jnp.unstack(drawn[..., owners(link.tx)], axis=1)
     rx_indices = jnp.arange(link.rx, dtype=float)[None, :, None]
     tx_indices = jnp.asarray(antenna_indices(link.tx), float)[None, None]
-    phase = np.pi * (tx_indices * jnp.sin(departure) - rx_indices * jnp.sin(arrival))
+    tx_sines, rx_sines = compute_once(jnp.sin(jnp.stack([departure, arrival])))
+    phase = np.pi * (tx_indices * tx_sines - rx_indices * rx_sines)
     phase = phase if doppler is None else phase + doppler
     if link.real:
         return 2**0.5 * jnp.cos(phase + offset)

@@ -1,14 +1,16 @@
 """What channel models share: antenna arrays, their correlation, and the gain over a distance."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.numerics.gaussian import gaussian, gaussian_at
 from taskcomm_jax.numerics.shapes import check_axes
 from taskcomm_jax.system.link import PATH_LOSS_DB_PER_DECADE, REFERENCE_DISTANCE_M, Link
 from taskcomm_jax.system.transmission import Channel
@@ -16,6 +18,38 @@ from taskcomm_jax.system.transmission import Channel
 ChannelModel = Callable[[PRNGKeyArray, Link], Channel]
 
 SCALES = ("unit-norm", "unit-entries")
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class PaddedLink(Link):
+    """A link of which only the first `antennas` of the `rx` exist, a number that may be traced.
+
+    A model that declares `any_rx` fills those rows with the very channel that it has for so many
+    antennas, so that one compiled program draws for all of them. The other rows mean nothing.
+    """
+
+    antennas: Any = None
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        traced, static = super().tree_flatten()
+        return [*traced, self.antennas], static
+
+    @classmethod
+    def tree_unflatten(cls, static: Sequence[Any], traced: Sequence[Any]) -> "Link":
+        link = super().tree_unflatten(static, traced[:-1])
+        link.__dict__["antennas"] = traced[-1]
+        return link
+
+
+def scattering(key: PRNGKeyArray, link: Link, slots: int) -> Inexact[Array, "slots rx tx"]:
+    """Independent Gaussian entries of unit variance."""
+    shape, kind = (slots, link.rx, sum(link.tx)), float if link.real else complex
+    if not isinstance(link, PaddedLink):
+        return gaussian(key, shape, kind)
+    slot, antenna, column = np.indices(shape, np.int32)
+    places = (slot * link.antennas + antenna) * shape[2] + column
+    return gaussian_at(key, places, slots * link.antennas * shape[2], kind)
 
 
 def owners(sizes: Sequence[int]) -> np.ndarray:
@@ -50,7 +84,8 @@ def amplitudes(link: Link, scale: str, distance_m: Any) -> Float[Array, " tx"]:
         raise InputError(f"distance_m must be positive and finite, not {distance_m}.")
     distances = for_each_device("distance_m", distance_m, link)
     gains = (REFERENCE_DISTANCE_M / distances) ** (PATH_LOSS_DB_PER_DECADE / 10)
-    entries = [link.rx * antennas if scale == "unit-norm" else 1 for antennas in link.tx]
+    rx = link.antennas if isinstance(link, PaddedLink) else link.rx
+    entries = [rx * antennas if scale == "unit-norm" else 1 for antennas in link.tx]
     return jnp.sqrt(gains / jnp.asarray(entries, float))[owners(link.tx)]
 
 

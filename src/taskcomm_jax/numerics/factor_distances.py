@@ -25,7 +25,7 @@ from taskcomm_jax.numerics.host import namespace
 from taskcomm_jax.numerics.inversion import invert, invert_in_blocks
 from taskcomm_jax.numerics.linalg import lift_factors
 from taskcomm_jax.numerics.pairing import Pairing, sum_as_first
-from taskcomm_jax.numerics.sums import compute_once, materialise, matmul, transposed
+from taskcomm_jax.numerics.sums import compute_once, lanes_first, materialise, matmul, transposed
 
 Pairs = Float[Array, "count steps lanes"]
 Rows = Float[Array, "count 1+steps rank+1 n #lanes"]
@@ -70,9 +70,18 @@ def _information(gain: Array) -> tuple[Array, Callable[[Array], Array]]:
     """
     size, rows, _ = gain.shape
     if rows >= size:
-        inverse = _inverse_plus_identity(matmul(gain, transposed(gain)))
+        # The products stay batch first from one to the next. A transpose on the right is made
+        # beforehand, since a CPU takes ten times as long for a batched product that has one.
+        batched = lanes_first(gain)
+        gram = jnp.moveaxis(batched @ lanes_first(transposed(gain)), 0, -1)
+        inverse = _inverse_plus_identity(gram)
         information = jnp.eye(size, dtype=gain.dtype)[..., None] - inverse
-        return information, lambda grad: matmul(matmul(matmul(inverse, grad), inverse), gain)
+        inverse = lanes_first(inverse)
+
+        def through_inverse(grad: Array) -> Array:
+            return jnp.moveaxis(inverse @ (lanes_first(grad) @ (inverse @ batched)), 0, -1)
+
+        return information, through_inverse
     filters = matmul(gain, _inverse_plus_identity(matmul(transposed(gain), gain)))
 
     def backward(grad: Array) -> Array:

@@ -23,6 +23,19 @@ def gaussian(key: PRNGKeyArray, shape: Sequence[int], dtype: DTypeLike = float) 
     return jax.lax.complex(parts[:size], parts[size : 2 * size]).reshape(shape)
 
 
+def gaussian_at(key: PRNGKeyArray, places: Array, size: Array, dtype: DTypeLike) -> Array:
+    """The entries at these places of `gaussian(key, (size,), dtype)`, for a traced size.
+
+    There must be at least `size` places. It relies on `jax_threefry_partitionable`, JAX's default,
+    under which a longer sample begins with the shorter one.
+    """
+    if not jnp.issubdtype(dtype, jnp.complexfloating):
+        return gaussian(key, (places.size,), dtype)[places]
+    part = jnp.finfo(jax.dtypes.canonicalize_dtype(dtype)).dtype
+    parts = gaussian(key, (2 * places.size,), part) * 0.5**0.5
+    return jax.lax.complex(parts[places], parts[places + size])
+
+
 def gaussian_in_any_precision(key: PRNGKeyArray, shape: Sequence[int], dtype: DTypeLike) -> Array:
     """The float32 entries of `gaussian`, so that a key gives the same ones in float64."""
     single = jnp.complex64 if jnp.issubdtype(dtype, jnp.complexfloating) else jnp.float32

@@ -5,7 +5,7 @@ belongs to one of its two ends: i has those with the count/2 Gaussians that foll
 If count is even, opposite Gaussians both have their pair, and it counts half for each.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,8 +27,8 @@ class Pairing(NamedTuple):
             pairs in a row. A place past their end is none.
     """
 
-    partners: Int[Array, "count steps"]
-    as_second: Int[Array, "count room"]
+    partners: Int[Array | np.ndarray, "count steps"]
+    as_second: Int[Array | np.ndarray, "count room"]
 
     def of_partner(self, values: Float[Array, "count *rest"]) -> Float[Array, "count steps *rest"]:
         """Each pair's copy of the value of its second Gaussian."""
@@ -47,7 +47,7 @@ def sum_as_first(values: Float[Array, "count steps *rest"]) -> Float[Array, "cou
     return compute_once(fused_sum(lambda step: values[:, step], values.shape[1]))
 
 
-def _take(values: Array, places: Array) -> Array:
+def _take(values: Array, places: Array | np.ndarray) -> Array:
     """`values[places]`, lane by lane if the places have lanes."""
     if places.ndim == 2:
         return values[places]
@@ -57,7 +57,7 @@ def _take(values: Array, places: Array) -> Array:
     return jnp.moveaxis(values[places, ..., np.arange(places.shape[-1])[None, None]], 2, -1)
 
 
-def all_pairs(count: int) -> tuple[Pairing, np.ndarray]:
+def all_pairs(count: int) -> tuple[Pairing, Any]:
     """Every pair, and its weight: 1, or ½ if it appears twice, or 0 for a Gaussian with itself."""
     gaps = np.arange(1, max(count // 2, 1) + 1)[None]
     partners = (np.arange(count)[:, None] + gaps) % count

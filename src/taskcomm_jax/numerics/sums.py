@@ -13,6 +13,7 @@ beyond rounding, so only a benchmark will show that it was needed.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +26,7 @@ _MOST_UNROLLED_TERMS = 16
 # Up to this inner dimension a sum of outer products beats a batched `@`, which needs the lanes
 # moved to the front and back.
 _MOST_OUTER_PRODUCTS = 8
+_MOST_SMALL_PRODUCTS = 16
 
 
 def total(values: Float[Array, "terms *rest"]) -> Float[Array, "*rest"]:
@@ -70,15 +72,22 @@ def matmul(
 ) -> Float[Array, "*batch m n lanes"]:
     """Each lane's matrix product. It is cheapest with a shared matrix on the left."""
     *batch, terms, columns, lanes = right.shape
-    if left.shape[-1] == 1:  # The lanes become more columns of one ordinary product.
+    # A single lane shares nothing, and XLA takes a microsecond for each matrix of a batched `@`.
+    many_small = lanes == 1 and math.prod(batch) > _MOST_SMALL_PRODUCTS
+    if left.shape[-1] == 1 and not (many_small and terms <= _MOST_OUTER_PRODUCTS):
+        # The lanes become more columns of one ordinary product.
         flat = left[..., 0] @ materialise(right).reshape(*batch, terms, columns * lanes)
         return flat.reshape(*flat.shape[:-1], columns, lanes)
     if terms > _MOST_OUTER_PRODUCTS:
-        left, right = (materialise(jnp.moveaxis(x, -1, 0)) for x in (left, right))
-        return jnp.moveaxis(left @ right, 0, -1)
+        return jnp.moveaxis(lanes_first(left) @ lanes_first(right), 0, -1)
     return compute_once(
         fused_sum(lambda k: left[..., :, k, None, :] * right[..., None, k, :, :], terms)
     )
+
+
+def lanes_first(matrices: Float[Array, "*batch m n lanes"]) -> Float[Array, "lanes *batch m n"]:
+    """The layout that a batched `@` takes."""
+    return materialise(jnp.moveaxis(matrices, -1, 0))
 
 
 def transposed(matrices: Float[Array, "*batch m n lanes"]) -> Float[Array, "*batch n m lanes"]:

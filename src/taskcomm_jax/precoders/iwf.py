@@ -127,10 +127,16 @@ def _working_entries(stats: Stats, link: Link) -> int:
     return 2 * link.slots * max(sum(link.tx), sum(stats.widths)) ** 2
 
 
+def _work(classes: int, dim: int, link: Link) -> int:
+    """About 5 steps, in which each device inverts the interference in each slot."""
+    rows = min(link.rx, sum(link.tx))
+    return 5 * len(link.tx) * link.slots * 8 * rows**2 * (rows + dim // 2)
+
+
 _SOLVER = Solver(_inverse_root, _plan, _working_entries)
 
 
-@declare(revision=2, stages=_SOLVER)
+@declare(revision=2, work=_work, stages=_SOLVER)
 @pure
 def iwf(
     key: PRNGKeyArray,

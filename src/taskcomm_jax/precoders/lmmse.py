@@ -141,10 +141,16 @@ def _working_entries(stats: Stats, link: Link) -> int:
     return 2 * max(rows, sum(stats.widths)) ** 2
 
 
+def _work(classes: int, dim: int, link: Link) -> int:
+    """About 80 steps, each of several complex products with the gain."""
+    rows, width = link.slots * min(link.rx, sum(link.tx)), dim // 2
+    return 80 * 10 * rows * width * (width + min(rows, width))
+
+
 _SOLVER = Solver(_tables, _plan, _working_entries)
 
 
-@declare(revision=2, stages=_SOLVER)
+@declare(revision=2, work=_work, stages=_SOLVER)
 @pure
 def lmmse(
     key: PRNGKeyArray,

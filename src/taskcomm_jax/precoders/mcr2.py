@@ -15,6 +15,7 @@ from taskcomm_jax.precoders.machinery.ascent import autodiff_plan, on_each_lane
 from taskcomm_jax.precoders.machinery.coordinates import coordinates_for
 from taskcomm_jax.precoders.machinery.iterative import Plan, Solver, SolverInputs, unrolled
 from taskcomm_jax.precoders.machinery.preconditioner import Metric, metric_of, preconditioned_plan
+from taskcomm_jax.precoders.machinery.row_space import narrowed
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import symbol_whitener, unit_channel, whitened
 from taskcomm_jax.precoders.machinery.wide_kernel import WideClasses
@@ -31,7 +32,7 @@ class _Tables(NamedTuple):
     covariances: Array | WideClasses
 
 
-def is_wide(width: int, link: Link) -> bool:
+def _is_wide(width: int, link: Link) -> bool:
     """Whether matrices of the received signal's size are far smaller than the features' own."""
     return width > max(3 * link.slots * min(link.rx, sum(link.tx)), 32)
 
@@ -40,7 +41,7 @@ def _tables(stats: Stats, link: Link) -> _Tables:
     white = symbol_whitener(stats)
     metric = metric_of(white, stats, widely=False)
     covariances = whitened(white, symbol_covariances(stats, len(white)), stats.widths)
-    if is_wide(len(white), link):
+    if _is_wide(len(white), link):
         no_means = namespace(white).zeros(covariances.shape[:2], covariances.dtype)
         return _Tables(white, metric, wide_kernel.wide_classes(no_means, covariances, stats.widths))
     return _Tables(white, metric, covariances)
@@ -71,14 +72,21 @@ def _plan(inputs: SolverInputs, tables: _Tables) -> Plan:
 
 def _working_entries(stats: Stats, link: Link) -> int:
     width = sum(stats.widths)
-    columns = 2 * link.slots * sum(link.tx) if is_wide(width, link) else width
+    columns = 2 * link.slots * sum(link.tx) if _is_wide(width, link) else width
     return (len(stats.priors) + 1) * width * columns
+
+
+def _work(classes: int, dim: int, link: Link) -> int:
+    """About 40 steps, each of which inverts a matrix for each class, or multiplies it by X."""
+    width, link = dim // 2, narrowed(link)
+    a_class = 2 * link.slots * max(link.tx) if _is_wide(width, link) else 2 * width
+    return 40 * width * ((classes + 1) * width * a_class + 4 * link.slots * sum(link.tx) * width)
 
 
 _SOLVER = Solver(_tables, _plan, _working_entries, unrolled="mcr2_unrolled")
 
 
-@declare(revision=2, objective="delta_r", stages=_SOLVER)
+@declare(revision=2, objective="delta_r", work=_work, stages=_SOLVER)
 @pure
 def mcr2(
     key: PRNGKeyArray,
@@ -88,7 +96,7 @@ def mcr2(
     *,
     init: Precoder | None = None,
     max_steps: int = 300,
-    rtol: float = 1e-4,
+    rtol: float = 5e-5,
 ) -> Solution:
     """The paper's precoder: maximise ΔR within each device's power budget.
 

@@ -91,11 +91,20 @@ def _plan(inputs: SolverInputs, tables: tuple[Array, Array]) -> Plan:
     return Plan(_step, problem, blockwise.initial_state(start), read)
 
 
+def _work(classes: int, dim: int, link: Link) -> int:
+    """About 200 steps, each with products for every class and a dense solve for every device."""
+    rows, width = link.slots * min(link.rx, sum(link.tx)), dim // 2
+    unknowns = link.slots * max(link.tx) * width // len(link.tx)
+    return 200 * (
+        10 * (classes + 1) * rows * width * (rows + width) + 4 * len(link.tx) * unknowns**3
+    )
+
+
 # It keeps to the paper's own unknowns, and so takes the very steps of the authors' program.
 _SOLVER = Solver(_tables, _plan, working_entries, in_row_space=False, unrolled="mcr2_bca_unrolled")
 
 
-@declare(revision=1, objective="delta_r", check_size=working_entries, stages=_SOLVER)
+@declare(revision=1, objective="delta_r", check_size=working_entries, work=_work, stages=_SOLVER)
 @pure
 def mcr2_bca(
     key: PRNGKeyArray,

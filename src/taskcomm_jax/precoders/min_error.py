@@ -16,6 +16,7 @@ from taskcomm_jax.precoders.machinery.coordinates import column_whitener, coordi
 from taskcomm_jax.precoders.machinery.error_kernel import FactorClasses, factor_count, pairs_a_class
 from taskcomm_jax.precoders.machinery.iterative import Plan, Solver, SolverInputs, at_each_step
 from taskcomm_jax.precoders.machinery.preconditioner import Metric, metric_of, preconditioned_plan
+from taskcomm_jax.precoders.machinery.row_space import narrowed
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import unit_channel
 from taskcomm_jax.precoders.machinery.wide_kernel import WideClasses
@@ -27,6 +28,9 @@ from taskcomm_jax.system.transmission import Channel, Precoder, noise_deviation
 
 # Autodiff takes about this many times as long for an operation as the factor kernel does.
 _AUTODIFF_COST = 8
+# Up to this many features, both kernels are quick, and the factor kernel compiles sooner.
+_MOST_NARROW_FEATURES = 64
+_USUAL_STEPS = 40
 
 
 class _Tables(NamedTuple):
@@ -35,7 +39,7 @@ class _Tables(NamedTuple):
     classes: FactorClasses | WideClasses
 
 
-def step_costs(classes: int, dim: int, link: Link) -> tuple[int, int]:
+def _step_costs(classes: int, dim: int, link: Link) -> tuple[int, int]:
     """The multiplications of one step: on the factor model, and by the kernel for wide features."""
     rows = 2 * link.slots * min(link.rx, sum(link.tx))
     width, pairs = factor_count(classes, dim) + 1, classes * pairs_a_class(classes)
@@ -47,8 +51,12 @@ def step_costs(classes: int, dim: int, link: Link) -> tuple[int, int]:
 
 
 def _is_wide(stats: Stats, link: Link) -> bool:
-    on_factors, wide = step_costs(len(stats.priors), sum(stats.dims), link)
-    return sum(stats.dims) > 64 and wide < on_factors
+    on_factors, wide = _step_costs(len(stats.priors), sum(stats.dims), link)
+    return sum(stats.dims) > _MOST_NARROW_FEATURES and wide < on_factors
+
+
+def _work(classes: int, dim: int, link: Link) -> int:
+    return _USUAL_STEPS * min(_step_costs(classes, dim, narrowed(link)))
 
 
 def _tables(conjugate: bool, stats: Stats, link: Link, *, loading: float) -> _Tables:
@@ -122,7 +130,7 @@ def _solve(
     return solution._replace(objective=jnp.where(solution.failed, jnp.nan, exponents))
 
 
-@declare(revision=2, stages=_WIDELY_LINEAR)
+@declare(revision=2, work=_work, stages=_WIDELY_LINEAR)
 @pure
 def min_error(
     key: PRNGKeyArray,
@@ -161,7 +169,7 @@ def min_error(
     return _solve(_WIDELY_LINEAR, inputs, max_steps, rtol, loading)
 
 
-@declare(revision=2, stages=_LINEAR)
+@declare(revision=2, work=_work, stages=_LINEAR)
 @pure
 def min_error_linear(
     key: PRNGKeyArray,

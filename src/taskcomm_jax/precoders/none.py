@@ -14,7 +14,7 @@ from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, check_system, device_rows
 
 
-@declare(revision=1, objective="delta_r")
+@declare(revision=1, objective="delta_r", work=lambda *_: 0)
 @pure
 def none(key: PRNGKeyArray, stats: Stats, link: Link, channel: Channel) -> Solution:
     """No precoding: V_k is the identity, scaled to the budget of equation 5.

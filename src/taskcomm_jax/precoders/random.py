@@ -14,7 +14,7 @@ from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, check_system
 
 
-@declare(revision=1, objective="delta_r")
+@declare(revision=1, objective="delta_r", work=lambda *_: 0)
 @pure
 def random(key: PRNGKeyArray, stats: Stats, link: Link, channel: Channel) -> Solution:
     """Independent Gaussian entries, scaled to each device's budget of equation 5.

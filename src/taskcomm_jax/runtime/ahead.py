@@ -26,7 +26,8 @@ def done_ahead(jobs: Mapping[Hashable, Callable[[], object]]) -> Iterator[Callab
     """
     threads = min(core_count() - 1, _MOST_THREADS) if jax.process_count() == 1 else 0
     pool = concurrent.futures.ThreadPoolExecutor(max(threads, 1), "compile")
-    waiting, futures = dict(jobs) if threads else {}, {}
+    waiting = dict(jobs) if threads else {}
+    futures: dict[Hashable, concurrent.futures.Future[object]] = {}
 
     def submit_more() -> None:
         while waiting and len(futures) < _MOST_AHEAD:

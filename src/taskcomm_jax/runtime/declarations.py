@@ -28,7 +28,9 @@ class Declaration:
             or of a default. Draws of different revisions are never mixed or paired.
         objective: the metric that a solver's objective equals, so that it is not computed twice.
         check_size: `f(stats, link)`, which refuses a problem that is too large for it.
+        work: `f(classes, dim, link)`, the rough count of multiplications in one draw's design.
         stages: for a solver, its `iterative.Solver`, whose first stage a sweep runs in NumPy.
+        any_rx: for a channel model, whether it takes a `PaddedLink`.
         scores: for a receiver that returns labels, its twin that returns the scores behind them.
         axis_names: the sweep's names for those of its keywords that it calls otherwise.
         uses: for a fit, the built-in functions in what it returns, whose revisions count too.
@@ -38,7 +40,9 @@ class Declaration:
     revision: int
     objective: str | None = None
     check_size: Callable[..., object] | None = None
+    work: Callable[..., float] | None = None
     stages: Any = None
+    any_rx: bool = False
     scores: Callable[..., Any] | None = None
     axis_names: Mapping[str, str] = dataclasses.field(default_factory=dict)
     uses: tuple[Callable[..., Any], ...] = ()

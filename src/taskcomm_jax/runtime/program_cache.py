@@ -75,13 +75,13 @@ def load(path: Path) -> jax.stages.Compiled | None:
         digest, packed = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
         if _digest(path, packed) != digest:
             return None
-        serialised, devices, calls_lapack = pickle.loads(zlib.decompress(packed))
+        (payload, in_tree, out_tree), devices, calls_lapack = pickle.loads(zlib.decompress(packed))
         if calls_lapack:
             # JAX binds LAPACK when it first lowers a call to it. Until then, a call would crash.
             jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
         by_id = {device.id: device for device in jax.devices()}
         program = serialize_executable.deserialize_and_load(
-            *serialised, execution_devices=[by_id[number] for number in devices]
+            payload, in_tree, out_tree, execution_devices=[by_id[number] for number in devices]
         )
     except Exception:  # Reading, unpickling and XLA each fail in ways of their own.
         return None

@@ -56,11 +56,11 @@ class Program:
     """
 
     def __init__(self, function: Callable[..., Any], *, self_contained: bool = True) -> None:
-        self._function, self._self_contained = function, self_contained
+        self.function, self._self_contained = function, self_contained
 
     def __call__(self, *arguments: Any) -> Any:
         if jax.config.values["jax_disable_jit"]:
-            return self._function(*arguments)
+            return self.function(*arguments)
         leaves, tree = jax.tree.flatten(arguments)
         return self._executable(tree, leaves)(*leaves)
 
@@ -111,15 +111,15 @@ class Program:
 
         # An address stands for something that has no name beyond this process.
         named = self._self_contained and not any(x in str(tree) for x in (OWN_CODE, " at 0x"))
-        what = (self._function.__module__, tree) if named else (lowered()[1], lowered()[0].out_tree)
+        what = (self.function.__module__, tree) if named else (lowered()[1], lowered()[0].out_tree)
         digest = hashlib.sha256(repr((what, signature, _SETTINGS, _build())).encode()).hexdigest()
-        path = folder / f"{self._function.__name__}-{digest}-program"
+        path = folder / f"{self.function.__name__}-{digest}-program"
         if (executable := program_cache.load(path)) is not None:
             return executable
         program, text = lowered()
         executable = program.compile()
         if tag:
-            _drop_copies(folder, f"jit_{self._function.__name__}{tag}-*")
+            _drop_copies(folder, f"jit_{self.function.__name__}{tag}-*")
         if writable and "callback" not in text:  # A callback points into this process's memory.
             program_cache.save(path, executable, calls_lapack="@lapack_" in text)
         return executable
@@ -128,9 +128,9 @@ class Program:
         """A new function each time, so that JAX's caches let go of the program when we do."""
 
         def flat(*leaves: Any) -> Any:
-            return self._function(*tree.unflatten(leaves))
+            return self.function(*tree.unflatten(leaves))
 
-        flat.__name__ = flat.__qualname__ = self._function.__name__ + tag
+        flat.__name__ = flat.__qualname__ = self.function.__name__ + tag
         return jit(flat)
 
 

@@ -22,16 +22,18 @@ from taskcomm_jax.channels.estimation import (
     estimate_from_pilots,
     fit_prior,
 )
-from taskcomm_jax.channels.shared import owners
+from taskcomm_jax.channels.shared import PaddedLink, owners
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.numerics.linalg import squared
 from taskcomm_jax.runtime.callables import keywords_of, name_of
+from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import replicate, scatter, sharded
 from taskcomm_jax.runtime.mapping import over_draws
 from taskcomm_jax.runtime.programs import Program
 from taskcomm_jax.schemes.linear import POSITIONAL
 from taskcomm_jax.simulation.blocks import check_antennas
+from taskcomm_jax.simulation.common_shape import padded_rx, resize_rows
 from taskcomm_jax.simulation.keys import Stream, draw_key, seed_word
 from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of
 from taskcomm_jax.system.link import Link
@@ -161,13 +163,21 @@ class ChannelSource:
         self._x64 = jax.config.values["jax_enable_x64"]
         self.probes: list[Probe] = []
         self.stack: Any = None
+        self._drawn_on = link
         if callable(channel):
             keywords = dict(keywords or {})
             self.probes.append(probe_of("channel", keywords, link))
             if csi.age_s:
                 earlier = keywords | {MOVED: -csi.wavelengths_moved}
                 self.probes.append(probe_of("channel", earlier, link))
-            self.example = tracer.trace(channel, self.probes[0]).output
+            declared = declaration_of(channel)
+            if declared and declared.any_rx and jax.config.values["jax_threefry_partitionable"]:
+                padded = link.replace(rx=padded_rx(link))
+                self._drawn_on = PaddedLink(**vars(padded), antennas=np.int32(link.rx))
+            self.example = tracer.trace(channel, self._probe(aged=False)).output
+            if self._drawn_on is not link:
+                *slots, _, antennas = self.example.shape
+                self.example = self.example.update(shape=(*slots, link.rx, antennas))
         else:
             self.stack = channel
             self.example = recorded.cropped(channel[:1], link)[0]
@@ -205,6 +215,8 @@ class ChannelSource:
     def _draw(self, indices: np.ndarray, dtype: Any, gains: Any = None, aged: bool = False) -> Any:
         if self.stack is None:
             drawn = draw_channels(self._placed_models[aged], scatter(indices))
+            if self._drawn_on.rx != self.link.rx:
+                drawn = resize_rows(self._placed_link, drawn)
         else:
             rows = self._pick(indices) if self._pick else indices % len(self.stack)
             taken = recorded.cropped(self.stack[rows], self.link)
@@ -220,7 +232,12 @@ class ChannelSource:
         return estimate_channels(self._estimator, (*scatter((streams, indices)), channels, gains))
 
     def _model(self, aged: bool = False) -> tuple[Any, Link, Partial]:
-        return self.seed, self.link, self._tracer.argument(self._channel, self.probes[aged])
+        return self.seed, self._drawn_on, self._tracer.argument(self._channel, self._probe(aged))
+
+    def _probe(self, aged: bool) -> Probe:
+        """That of the model as it is drawn, which may be for more antennas than the link has."""
+        padded = {} if self._drawn_on is self.link else {"rx": self._drawn_on.rx, "padded": True}
+        return self.probes[aged] | padded
 
     @functools.cached_property
     def _placed_models(self) -> list[Any]:
@@ -252,7 +269,8 @@ class ChannelSource:
     def _prior_of_model(self, draws: int) -> Prior:
         """Fitted on a stream of its own, so the server has never seen the channels it will meet."""
         indices = np.arange((1 + _PRIOR_STACKS) * draws, dtype=np.uint32).reshape(-1, draws)
-        stacks = (np.asarray(sample_channels(self._model(), some)) for some in indices)
+        drawn = (np.asarray(sample_channels(self._model(), some)) for some in indices)
+        stacks = (stack[..., : self.link.rx, :] for stack in drawn)
         return fit_prior(self.link, next(stacks), stacks)
 
     def _prior_of_stack(self, draws: int) -> Prior:

@@ -31,13 +31,20 @@ _ANTENNAS_AT_ONCE = 8
 Basis = Inexact[Array, "1_or_slots rows room"]
 
 
+def padded_rx(link: Link) -> int:
+    """The most antennas that share a shape with the link's, whatever its transmit antennas."""
+    if link.slots > _MOST_SLOTS:
+        return link.rx
+    power_of_two = 1 << (link.rx - 1).bit_length()
+    step = min(size for size in (3 * power_of_two // 4, power_of_two) if size >= link.rx)
+    return max(step, _FEWEST_ROWS)
+
+
 def common_link(link: Link) -> Link:
     """The link whose `rx` is the number of rows in the common shape."""
     if link.slots > _MOST_SLOTS:
         return link
-    power_of_two = 1 << (link.rx - 1).bit_length()
-    step = min(size for size in (3 * power_of_two // 4, power_of_two) if size >= link.rx)
-    rows = min(max(step, _FEWEST_ROWS), sum(link.tx))
+    rows = min(padded_rx(link), sum(link.tx))
     # ΔR adds ε²/(T·rx) to the noise, which must stay as it is.
     return link.replace(rx=rows, epsilon=link.epsilon * (rows / link.rx) ** 0.5)
 
@@ -65,7 +72,7 @@ class CommonShape:
         if self.link.rx == self._own.rx:
             return channels
         if self.link.rx > self._own.rx:
-            return pad_rows(self._placed_link, channels)
+            return resize_rows(self._placed_link, channels)
         return self.projected(channels, channels).known
 
     def projected(self, known: Any, true: Any) -> Projected:
@@ -96,9 +103,9 @@ def _identity(draws: int, slots: int, rows: int, dtype: np.dtype) -> Any:
 
 
 @sharded
-def pad_rows(link: Link, channels: Array) -> Array:
-    """Rows of zeros, up to the link's `rx`."""
-    return _padded(channels, link.rx, axis=-2)
+def resize_rows(link: Link, channels: Array) -> Array:
+    """The channels cut to the link's `rx`, or padded to it with rows of zeros."""
+    return _padded(channels[..., : link.rx, :], link.rx, axis=-2)
 
 
 @sharded

@@ -15,7 +15,7 @@ from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import dealt, gather, index_blocks, replicate, scatter
 from taskcomm_jax.schemes.linear import Functions, fitted_functions
 from taskcomm_jax.simulation import pipeline
-from taskcomm_jax.simulation.blocks import block_size, check_link
+from taskcomm_jax.simulation.blocks import block_size, check_link, check_sizes
 from taskcomm_jax.simulation.channel_source import ChannelSource
 from taskcomm_jax.simulation.common_shape import CommonShape, common_link
 from taskcomm_jax.simulation.designer import Designer, host_tables, widen
@@ -116,7 +116,7 @@ class Experiment:
     def _launcher(self, stop: int) -> Callable[[np.ndarray], _Launched]:
         """A function that starts one block on the JAX devices, and returns before it ends."""
         setup, stats, functions = self.setup, self.features.stats, self.all_functions()
-        # A user's receiver gets plain statistics, the link's own channel, and its method's precoder.
+        # A user's receiver gets plain `Stats`, the link's own channel and its method's precoder.
         built_in = declaration_of(functions.get("receiver")) is not None
         shape = CommonShape(self.link)
         scored = (self.features.real_form_stats, shape.link) if built_in else (stats, self.link)
@@ -293,5 +293,6 @@ def _prepared(
         cache[stored] = PreparedFeatures(reduced(setup.data.value, *sizes), setup.link.real)
     if sent not in cache:
         features = features_sent(method, setup.data.value, *sizes, name)
+        check_sizes(features.dims, features.classes, setup.active_link)
         cache[sent] = PreparedFeatures(features, setup.link.real)
     return cache[stored], cache[sent]

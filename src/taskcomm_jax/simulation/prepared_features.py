@@ -88,7 +88,7 @@ class PreparedFeatures:
         data, size = self.data, self.piece_size
         columns: Any = slice(None) if self.stats.real else np.concatenate(part_columns(data.dims))
         centred = (self._centred_tests * self._varies)[:, columns]
-        root = np.linalg.qr(centred, mode="r").T / np.sqrt(len(centred))
+        root = np.transpose(np.linalg.qr(centred, mode="r")) / np.sqrt(len(centred))
         padded = np.pad(np.asarray(data.test_features, float), ((0, -len(centred) % size), (0, 0)))
         pieces = padded.reshape(-1, size, padded.shape[1]).mT
         arrays: Any = pieces, np.asarray(data.test_labels, np.int32), root @ root.T, root

@@ -18,6 +18,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
+from taskcomm_jax.channels.shared import PaddedLink
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import anew
 from taskcomm_jax.precoders.machinery.checked import as_solution
@@ -49,7 +50,7 @@ def probe_of(role: str, keywords: Mapping[str, Any], link: Link | None, **sizes:
 
     | Role | `sizes` |
     |---|---|
-    | channel | none |
+    | channel | none; or padded, if it gets a `PaddedLink` |
     | precoder, design | dims, classes, channel; and init, if the precoder gets a start |
     | receiver | dims, classes, channel, precoder, samples |
     | encode, decode | dims, classes, channel, samples, design_keywords |
@@ -169,7 +170,8 @@ class _Examples:
     @property
     def link(self) -> Link:
         tx, rx, slots, real = (self.probe[name] for name in ("tx", "rx", "slots", "real"))
-        return Link(tuple(tx), rx, slots, power_dbm=np.zeros(len(tx)), real=real)
+        link = Link(tuple(tx), rx, slots, power_dbm=np.zeros(len(tx)), real=real)
+        return PaddedLink(**vars(link), antennas=np.int32(rx)) if "padded" in self.probe else link
 
     @property
     def system(self) -> tuple[Stats, Link, Any]:

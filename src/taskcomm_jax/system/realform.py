@@ -22,7 +22,7 @@ DEFAULT_LOADING = 0.05
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class RealFormStats(Stats):
-    """`Stats` with what the functions below make of them, so that a program need not work it out."""
+    """`Stats` with what the functions below make of them, which a program then need not compute."""
 
     real_variances: Float[Array, " dim"]
     real_class_covariances: Float[Array, "classes dim dim"]

@@ -179,7 +179,11 @@ def run_plan(
 
 def concluded(found: Solution, inputs: SolverInputs, max_steps: Any) -> Solution:
     """What `run_plan` found, with a failed status if it cannot be trusted."""
-    return at_each_step(lambda one: conclude(*one, inputs[1:]), max_steps)(found)
+
+    def checked_one(one: Solution) -> Solution:
+        return conclude(one.precoder, one.objective, one.steps, one.status, inputs[1:])
+
+    return at_each_step(checked_one, max_steps)(found)
 
 
 def at_each_step(function: Callable[..., Any], max_steps: Any) -> Callable[..., Any]:
