@@ -1,7 +1,9 @@
 """One small system for the tests of sweeps, so that they share their compiled programs."""
 
+import contextlib
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -137,3 +139,19 @@ def plain_delta_r(gain, link=LINK):
 
     members = [DATA.train_labels == label for label in range(3)]
     return rate(received) - sum(member.mean() * rate(received[member]) for member in members)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list, which gains the name of each program that XLA compiles."""
+    names = []
+
+    def note(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)

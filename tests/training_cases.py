@@ -55,7 +55,7 @@ def plain_rates(features, labels, epsilon_squared):
 def unoptimised_steps():
     """A few small steps take less time than optimising their program would."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loop, "jit", jax.jit)
+        patch.setattr(loop, "Program", lambda step, **_: jax.jit(step))
         yield
 
 

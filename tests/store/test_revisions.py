@@ -187,5 +187,7 @@ def test_a_version_2_folder_of_users_functions_resumes(tmp_path):
         resumed = small_sweep(methods, out=folder, **options)
     np.testing.assert_allclose(resumed.table().accuracy, tc.load_results(sample).table().accuracy)
     # Another JAX may trace users' functions differently, and their points are then computed anew.
-    kept = [run.correct is None for run in load_records(folder).runs.values()]
+    # So are those of "fitted", whose trace holds a kernel of the classifier that has since changed.
+    runs = load_records(folder).runs
+    kept = [run.correct is None for point, run in runs.items() if point["method"] != "fitted"]
     assert all(kept) if saved.versions["jax"] == jax.__version__ else any(kept)

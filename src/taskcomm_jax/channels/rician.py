@@ -24,6 +24,8 @@ from taskcomm_jax.numerics.sums import compute_once
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
 
+_FEW_ANTENNAS = 64
+
 
 @declare(revision=1, any_rx=True, axis_names={"factor": "rician_factor", "scale": "channel_scale"})
 def rician(
@@ -87,11 +89,10 @@ def rician(
         scattered = correlation * scattered + innovation * scattering(fresh_key, link, slots)
         headings = angles(heading_key, (1, 1, len(link.tx)))[..., owners(link.tx)]
         doppler = 2 * np.pi * moved_wavelengths * jnp.cos(headings)
-    # Uncorrelated antennas need no product, whose matrix would be square in all of them.
-    if is_traced(rx_correlation) or rx_correlation:
+    if _needs_product(rx_correlation, link.rx):
         root = correlation_root(rx_correlation, (link.rx,)).astype(scattered.dtype)
         scattered = jnp.einsum("ab,sbc->sac", root, scattered, precision="highest")
-    if is_traced(tx_correlation) or tx_correlation:
+    if _needs_product(tx_correlation, sum(link.tx)):
         root = correlation_root(tx_correlation, link.tx).astype(scattered.dtype)
         scattered = jnp.einsum("sac,dc->sad", scattered, root, precision="highest")
 
@@ -101,6 +102,14 @@ def rician(
     channel = (1 - scattered_share) ** 0.5 * direct + scattered_share**0.5 * scattered
     channel = channel * levels[None, None]
     return channel if per_slot else channel[0]
+
+
+def _needs_product(correlation: float, antennas: int) -> bool:
+    """Whether to multiply by the correlation's root, which is square in the antennas.
+
+    A few antennas always do, so that a correlation of zero is the same program as any other.
+    """
+    return antennas <= _FEW_ANTENNAS or is_traced(correlation) or bool(correlation)
 
 
 def _line_of_sight(

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 from taskcomm_jax.data.features import unpack
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.shapes import checked
+from taskcomm_jax.numerics.sums import compute_once
 from taskcomm_jax.receivers.machinery.observation import detector, observe, sufficient
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import real_vectors
@@ -38,30 +39,8 @@ def lmmse_detector(
     affine = jnp.concatenate([detector(gain, stats), real_vectors(stats.mean, stats)[None]])
     if not stats.real:
         affine = unpack(jax.lax.complex(*jnp.split(affine, 2, axis=1)), stats.dims)
-    return (affine[:-1].T @ signals + affine[-1][:, None]).T
-
-
-def mean_squared_error(
-    root: Float[Array, "dim _"],
-    true_gain: Float[Array, "size dim"],
-    known_gain: Float[Array, "size dim"],
-    noise_share: Float[Array, ""],
-    stats: Stats,
-) -> Float[Array, ""]:
-    """The mean of ‖ẑ − z‖² for `lmmse_detector`, over the noise and a set of samples.
-
-    With the detector Wᵀ and the true gain A it is ‖(WᵀA − I)R‖² + ‖W‖², in closed form.
-
-    Args:
-        root: R, for which RRᵀ is the samples' mean of (z − μ)(z − μ)ᵀ, in real coordinates.
-        true_gain: the `real_gain` of the true link and channel.
-        known_gain: that of the link and the channel which the detector is given.
-        noise_share: the true noise's deviation, over that which the detector assumes.
-    """
-    true_gain, known_gain = sufficient(true_gain, known_gain)
-    weights = detector(known_gain, stats) * noise_share
-    residual = weights.T @ (true_gain @ root) - root
-    return jnp.vdot(residual, residual) + jnp.vdot(weights, weights)
+    # The transpose is stored, since a CPU's batched product is far quicker without one.
+    return (compute_once(affine[:-1].T) @ signals + affine[-1][:, None]).T
 
 
 @pure

@@ -164,9 +164,8 @@ class Experiment:
         draws["csi_nmse"] = fetched.csi_nmse
         if fetched.delta_r is not None:
             failed = outcome.status >= FIRST_FAILURE
-            sent_error = len(features.data.test_labels) * outcome.squared_error.astype(float)
-            error = np.where(failed, features.error_of_mean, sent_error + features.unsent_error)
-            draws["nmse"] = error / features.test_energy
+            squared_error = np.where(failed, features.error_of_mean, outcome.squared_error)
+            draws["nmse"] = squared_error / features.test_energy
             draws["delta_r"] = np.where(failed, 0, fetched.delta_r)
         for reads, named in self._metrics.items():
             for name, values in zip(named, outcome.metrics[reads], strict=True):

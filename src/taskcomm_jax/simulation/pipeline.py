@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from taskcomm_jax.channels.shared import owners
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, NOT_FINITE
-from taskcomm_jax.receivers.lmmse import mean_squared_error
+from taskcomm_jax.receivers import lmmse_detector
 from taskcomm_jax.receivers.machinery.decisions import best_class
 from taskcomm_jax.runtime.hardware import sharded
 from taskcomm_jax.runtime.mapping import largest_array, over_draws
@@ -94,8 +94,7 @@ class Outcome(NamedTuple):
         decisions: a label for each sample. The number of classes stands for one out of range.
         shares: the power that each device radiated, over its budget.
         scales: the factor that `equal_power` put on each device's amplitude.
-        squared_error: the LMMSE detector's, as a mean over the test set and the noise. It is
-            NaN for a `Scheme`.
+        squared_error: the LMMSE detector's, over the test set. NaN for a `Scheme`.
         metrics: a value for each of `Scoring.metrics`.
         probabilities: whether a metric read scores that look like probabilities, not logarithms.
     """
@@ -115,7 +114,7 @@ class _Chain(NamedTuple):
     Attributes:
         send: from a key and a piece's number to the received signal.
         decode: from the received signal to labels or scores.
-        squared_error: as in `Outcome`.
+        recover: from the received signal to the features, if the scheme is linear.
         signals: gives the antennas' signals. A `Method` forms them only if this is called.
     """
 
@@ -124,7 +123,7 @@ class _Chain(NamedTuple):
     finite: Bool[Array, ""]
     send: Callable[[PRNGKeyArray, Array], Received]
     decode: Callable[[Received], Array]
-    squared_error: Float[Array, ""]
+    recover: Callable[[Received], Array] | None
     signals: Callable[[], Signals]
 
 
@@ -145,12 +144,16 @@ def _one_draw(point: Scoring, draw: Draw) -> Outcome:
     chain = (_general_chain if draw.precoder is None else _linear_chain)(point, draw)
     noise_key = point.system.key(Stream.NOISE, draw.number)
 
-    def run_piece(piece: Array) -> tuple[Array, Array | None]:
+    def run_piece(piece: Array) -> tuple[Array, Array | None, Array]:
         received = chain.send(jax.random.fold_in(noise_key, piece), piece)
         decisions, scores = _decide(chain.decode(received), classes)
-        return decisions, scores if "scores" in point.metrics else None
+        squared_error = jnp.asarray(jnp.nan, test.features.dtype)
+        if chain.recover:
+            errors = chain.recover(received).T - test.features[piece]
+            squared_error = jnp.where(test.is_sample(piece)[None], errors**2, 0).sum()
+        return decisions, scores if "scores" in point.metrics else None, squared_error
 
-    decisions, scores = jax.lax.map(run_piece, jnp.arange(len(test.features)))
+    decisions, scores, squared_errors = jax.lax.map(run_piece, jnp.arange(len(test.features)))
     decisions, scores = jax.tree.map(test.joined, (decisions, scores))
 
     finite = chain.finite & (decisions >= 0).all() & jnp.isfinite(chain.powers).all()
@@ -180,7 +183,7 @@ def _one_draw(point: Scoring, draw: Draw) -> Outcome:
     probabilities = jnp.asarray(False)
     if scores is not None:
         probabilities = (scores >= 0).all() & (jnp.abs(scores.sum(1) - 1) < 1e-3).all()
-    squared_error = chain.squared_error
+    squared_error = squared_errors.sum()
     return Outcome(decisions, status, shares, chain.scales, squared_error, metrics, probabilities)
 
 
@@ -193,12 +196,12 @@ def _linear_chain(point: Scoring, draw: Draw) -> _Chain:
     precoder = amplified(draw.precoder, scales, link)
     rise_db = _rise_db(point, channels, transmit_power(precoder, stats, link))
     known = precoder, stats, link.replace(noise_dbm=link.noise_dbm + rise_db), channels.estimate
-    gain, noise_share = real_gain(precoder, stats, link, channels.true), 10 ** (-rise_db / 20)
 
     def send(key: PRNGKeyArray, piece: Array) -> Received:
         features = test.features[piece].T
         if draw.basis is None:
             return transmit(key, features, precoder, stats, link, channels.true)
+        gain = real_gain(precoder, stats, link, channels.true)
         signal = gain @ centred_features(features, stats).T
         return as_received(
             with_projected_noise(key, signal, draw.basis, point.antennas, link), link
@@ -210,7 +213,7 @@ def _linear_chain(point: Scoring, draw: Draw) -> _Chain:
         finite=jnp.asarray(True),  # The precoder was checked when it was designed.
         send=send,
         decode=lambda received: point.functions["receiver"](received, *known),
-        squared_error=mean_squared_error(test.root, gain, real_gain(*known), noise_share, stats),
+        recover=lambda received: lmmse_detector(received, *known),
         signals=lambda: antenna_signals(test.joined(test.features.mT), precoder, stats, link),
     )
 
@@ -238,7 +241,7 @@ def _general_chain(point: Scoring, draw: Draw) -> _Chain:
         finite=jnp.array([*map(_is_usable, jax.tree.leaves(plan))], bool).all(),
         send=lambda key, piece: propagate(key, pieces[piece], link, channels.true),
         decode=lambda received: functions["decode"](plan, rise_db, received, estimate),
-        squared_error=jnp.asarray(jnp.nan, powers.dtype),
+        recover=None,
         signals=lambda: signals,
     )
 

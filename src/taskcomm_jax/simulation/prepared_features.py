@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from taskcomm_jax.data.features import Features, part_columns, spans
 from taskcomm_jax.data.precision import fits_float32
@@ -31,18 +31,20 @@ class TestSet(NamedTuple):
     Attributes:
         features: samples lie last, where XLA vectorises.
         second_moment: the mean of (z − μ)(z − μ)ᵀ, in real coordinates, with training's μ.
-        root: R, for which that is RRᵀ, with no more columns than there are samples.
     """
 
     features: Float[Array, "pieces dim piece_size"]
     labels: Int[Array, " samples"]
     second_moment: Float[Array, "dim dim"]
-    root: Float[Array, "dim _"]
 
     @property
     def piece_size(self) -> int:
         """The samples in a piece."""
         return self.features.shape[2]
+
+    def is_sample(self, piece: Array) -> Bool[Array, " piece_size"]:
+        """Which places of a piece are not padding."""
+        return piece * self.piece_size + jnp.arange(self.piece_size) < len(self.labels)
 
     def joined(self, pieces: Shaped[Array, "pieces piece_size ..."]) -> Array:
         """A row for each sample, from rows in pieces."""
@@ -87,22 +89,22 @@ class PreparedFeatures:
         """The test set, on every JAX device."""
         data, size = self.data, self.piece_size
         columns: Any = slice(None) if self.stats.real else np.concatenate(part_columns(data.dims))
-        centred = (self._centred_tests * self._varies)[:, columns]
-        root = np.transpose(np.linalg.qr(centred, mode="r")) / np.sqrt(len(centred))
+        # `transmit` leaves out a column that was constant in training.
+        varies = (data.train_features != data.train_features[0]).any(0)
+        centred = (self._centred_tests * varies)[:, columns]
         padded = np.pad(np.asarray(data.test_features, float), ((0, -len(centred) % size), (0, 0)))
         pieces = padded.reshape(-1, size, padded.shape[1]).mT
-        arrays: Any = pieces, np.asarray(data.test_labels, np.int32), root @ root.T, root
+        arrays: Any = (
+            pieces,
+            np.asarray(data.test_labels, np.int32),
+            centred.T @ centred / len(centred),
+        )
         return replicate(TestSet(*arrays))
 
     @functools.cached_property
     def real_form_stats(self) -> Stats:
         """The statistics for built-in receivers, on every JAX device."""
         return replicate(with_real_form(jax.device_get(self.stats)))
-
-    @property
-    def _varies(self) -> np.ndarray:
-        """The columns that are sent. `transmit` leaves out one that was constant in training."""
-        return (self.data.train_features != self.data.train_features[0]).any(0)
 
     @property
     def _centred_tests(self) -> np.ndarray:
@@ -117,11 +119,6 @@ class PreparedFeatures:
     def error_of_mean(self) -> float:
         """Σ‖z − μ‖² over the test set: the squared error of a server that receives nothing."""
         return float(np.square(self._centred_tests).sum())
-
-    @functools.cached_property
-    def unsent_error(self) -> float:
-        """The part of `error_of_mean` that lies in columns which are never sent."""
-        return float(np.square(self._centred_tests[:, ~self._varies]).sum())
 
     def error_free_accuracy(self, loading: float) -> float:
         """The MAP classifier's accuracy on the test features themselves."""
