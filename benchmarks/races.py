@@ -32,7 +32,7 @@ def flops_a_step(method, stats, link):
         # It inverts 1 + J Hermitian matrices, at 4n³ each. The products around that add a fifth.
         return 1.2 * (1 + classes) * 4 * symbols**3
     # Forth and back: the gain, K = Gᵀ(I + GGᵀ)⁻¹G, each class's rows under K, and each pair's.
-    size, rows = min(2 * link.slots * link.rx, dim), factor_count(stats) + 1
+    size, rows = min(2 * link.slots * link.rx, dim), factor_count(classes, dim) + 1
     shared = 8 * dim * size * (dim + size) + 2 * size**3 + 4 * classes * rows * dim**2
     return shared + classes * (1 + classes // 2) * rows**2 * (4 * dim + 10 * rows)
 

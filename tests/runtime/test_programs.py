@@ -22,6 +22,8 @@ from taskcomm_jax.runtime import program_cache, programs
 from taskcomm_jax.runtime.callables import Trace, by_name
 from taskcomm_jax.runtime.program_cache import caching
 from taskcomm_jax.runtime.programs import Program, release_programs
+from taskcomm_jax.simulation.experiment import Experiment
+from taskcomm_jax.study import runner
 
 
 @pytest.fixture
@@ -225,7 +227,7 @@ def test_sweep_and_design_keep_their_programs_if_they_may(cache, folder):
 
 
 def test_programs_that_are_long_unused_are_released(monkeypatch):
-    monkeypatch.setattr(programs, "_MOST_PROGRAMS", 3)
+    monkeypatch.setattr(programs, "MOST_PROGRAMS", 3)
     monkeypatch.setattr(programs, "_held", type(programs._held)())
     program, client = Program(jnp.cumsum), jax.devices()[0].client
     gc.collect()
@@ -240,6 +242,24 @@ def test_programs_that_are_long_unused_are_released(monkeypatch):
     with compilations() as compiled:
         program(np.ones(2))
     assert not compiled
+
+
+def test_a_sweep_of_more_shapes_than_fit_runs_shape_by_shape(tmp_path, monkeypatch):
+    options, order = {"power_dbm": [0, 5], "vary": {"devices": [1, 2]}, "draws": 16}, []
+    small_sweep("none", out=tmp_path / "usual", **options)
+
+    def blocks(experiment, *draws, blocks=Experiment.blocks):
+        order.append(len(experiment.link.tx))
+        return blocks(experiment, *draws)
+
+    monkeypatch.setattr(Experiment, "blocks", blocks)
+    monkeypatch.setattr(runner, "MOST_PROGRAMS", 1)
+    small_sweep("none", out=tmp_path / "by shape", **options)
+    assert order == [1, 1, 2, 2]
+    usual, by_shape = (
+        (tmp_path / name / "results.csv").read_bytes() for name in ("usual", "by shape")
+    )
+    assert by_shape == usual
 
 
 def test_no_two_methods_could_share_an_entry():

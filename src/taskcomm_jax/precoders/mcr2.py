@@ -96,7 +96,7 @@ def mcr2(
     *,
     init: Precoder | None = None,
     max_steps: int = 300,
-    rtol: float = 5e-5,
+    rtol: float = 6e-5,
 ) -> Solution:
     """The paper's precoder: maximise ΔR within each device's power budget.
 

@@ -1,7 +1,7 @@
 """Compiled programs: found in memory or on disk, or else compiled, and released when long unused.
 
-`jax.jit` keeps every program for good. Each holds hundreds of memory mappings, of which Linux
-allows a process 65,530, so a sweep over a hundred shapes would crash. A `Program` holds its
+`jax.jit` keeps every program for good. Each holds memory, and mappings of it, of which Linux allows
+a process 65,530, so a sweep over many shapes would end in a crash. A `Program` holds its
 executables itself instead, in one table of bounded size.
 """
 
@@ -26,9 +26,8 @@ from taskcomm_jax.runtime import program_cache
 from taskcomm_jax.runtime.callables import OWN_CODE
 from taskcomm_jax.runtime.identity import source_digest
 
-# A sweep's point needs about six, of which one is its method's own. The largest take about 25 MB
-# and 400 mappings.
-_MOST_PROGRAMS = 48
+# Each takes about 4 MB and 60 memory mappings.
+MOST_PROGRAMS = 96
 # JAX's settings, less those that change no program. Later imports add more, for their own use.
 _SETTINGS = [
     name
@@ -89,7 +88,7 @@ class Program:
         executable = self._load_or_compile(tree, leaves, signature)
         with _lock:
             _held[key] = executable
-            while len(_held) > _MOST_PROGRAMS:
+            while len(_held) > MOST_PROGRAMS:
                 _held.popitem(last=False)
         return executable
 

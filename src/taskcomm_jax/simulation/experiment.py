@@ -261,12 +261,16 @@ class Experiment:
             return self._stored.error_free_accuracy(loading)
 
     @property
+    def shape_key(self) -> Hashable:
+        """Equal for points whose built-in functions meet arrays of the same shapes."""
+        link = jax.tree.structure(common_link(self.link))
+        return id(self.features), link, len(self.source.example.shape)
+
+    @property
     def solver_key(self) -> Hashable:
         """Equal for points that share a compiled built-in solver. None for any other method."""
-        if not declaration_of(self.setup.functions.get("precoder")):
-            return None
-        sizes = jax.tree.structure(common_link(self.link)), len(self.source.example.shape)
-        return self.setup.method.name, id(self.features), sizes
+        built_in = declaration_of(self.setup.functions.get("precoder"))
+        return (self.setup.method.name, self.shape_key) if built_in else None
 
     def compile_solver(self) -> None:
         """Make the solver's program ready. Any thread may call it."""

@@ -1,6 +1,6 @@
 """The loop over points and blocks, which carries on from earlier draws and may stop early."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from taskcomm_jax.results.intervals import stopping_count
 from taskcomm_jax.results.records import Records, Run
 from taskcomm_jax.runtime.ahead import done_ahead
+from taskcomm_jax.runtime.programs import MOST_PROGRAMS
 from taskcomm_jax.runtime.progress import COMPILING, progress_bar
 from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.simulation.experiment import Experiment
@@ -15,6 +16,8 @@ from taskcomm_jax.simulation.metrics import empty_draws
 from taskcomm_jax.study.fingerprinting import fit_digest
 
 DEFAULT_DRAWS = 1000
+# Those besides each method's own, which draw, estimate, reshape, check and score.
+_PROGRAMS_A_SHAPE = 12
 
 
 class Effort(NamedTuple):
@@ -53,7 +56,8 @@ def run_points(
     """Simulate what each point lacks in `records`, and give `keep` its run after each block."""
     stacks = {point: experiment.source.stack for point, experiment in experiments.items()}
     lacking = {p: effort.lacking(records.runs.get(p), stack) for p, stack in stacks.items()}
-    total, points = sum(map(effort.draws_on, stacks.values())), list(filter(lacking.get, stacks))
+    total, listed = sum(map(effort.draws_on, stacks.values())), list(filter(lacking.get, stacks))
+    points = _in_running_order({point: experiments[point] for point in listed})
     # The first solver is compiled as it is called, and the others meanwhile on idle cores.
     solvers = {experiments[p].solver_key: experiments[p].compile_solver for p in points}
     later = {key: job for key, job in list(solvers.items())[1:] if key is not None}
@@ -71,6 +75,22 @@ def run_points(
                 for longer, settled in _extend(run, experiment, effort, records.extra_metrics):
                     keep(point, longer)
                     advance(settled, "")
+    if points != listed:  # Tables have their rows in the order of the records.
+        records.runs.update({point: records.runs.pop(point) for point in experiments})
+
+
+def _in_running_order(experiments: Mapping[Point, Experiment]) -> list[Point]:
+    """The sweep's own order, unless that would release programs that are needed again.
+
+    Then all the points of one shape run together.
+    """
+    by_shape: dict[Hashable, list[Point]] = {}
+    for point, experiment in experiments.items():
+        by_shape.setdefault(experiment.shape_key, []).append(point)
+    methods = len({point["method"] for point in experiments})
+    if len(by_shape) * (methods + _PROGRAMS_A_SHAPE) <= MOST_PROGRAMS:
+        return list(experiments)
+    return [point for points in by_shape.values() for point in points]
 
 
 def _empty_run(experiment: Experiment, metrics: list[str]) -> Run:
