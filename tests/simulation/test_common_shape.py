@@ -28,6 +28,7 @@ def test_the_common_shape_is_never_much_larger_than_the_links_own():
     assert rows == [12, 12, 16, 24, 32, 48, 48]
     assert {common_link(tc.Link(rx=rx)).rx for rx in range(1, 200)} == {12}
     assert common_link(tc.Link(rx=2, slots=64)).rx == 2
+    assert common_link(large := tc.Link(tx=(64,) * 3, rx=49)) is large
 
 
 def test_solvers_and_scoring_compile_once_and_each_row_is_its_point_alone():

@@ -21,7 +21,7 @@ def info() -> None:
         facts = versions() | {
             "platform": jax.default_backend(),
             "JAX devices": ", ".join(f"{count} × {kind}" for kind, count in kinds.items()),
-            "program cache": str(cache_location() or "off"),
+            "program cache": cache_location() or "off",
             "methods": ", ".join(method_names()),
             "axes": ", ".join(settings_to_vary()).replace("_", "-"),
         }

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.numerics.linalg import inverse_and_logdet, safe_rsqrt
+from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.receivers.machinery.decisions import best_class
 from taskcomm_jax.receivers.machinery.mixture import (
-    Mixture,
     expanded_log_densities,
     log_densities,
+    log_densities_by_cholesky,
     received_mixture,
     tall_log_densities,
 )
@@ -163,7 +163,7 @@ def error_free_accuracy(
     # A constant column becomes the same standard normal in every class.
     standard = covariances * scales[None, None] * scales[None, :, None]
     standard += jnp.diag(scales == 0).astype(scales.dtype)[None]
-    mixture = Mixture(means * scales[None], *inverse_and_logdet(standard))
-    decisions = best_class(_with_priors(log_densities(points * scales[:, None], mixture), stats))
+    logs = log_densities_by_cholesky(points * scales[:, None], means * scales[None], standard)
+    decisions = best_class(_with_priors(logs, stats))
     invalid = (decisions < 0) | (labels < 0) | (labels >= len(stats.priors))
     return jnp.where(invalid.any(), jnp.nan, (decisions == labels).mean())

@@ -9,6 +9,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import platform
 import secrets
 import threading
 from collections import OrderedDict
@@ -17,8 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jaxlib import version as jaxlib_version
-from jaxlib import xla_client
+import jaxlib
 
 from taskcomm_jax.numerics.batching import accelerator_memory
 from taskcomm_jax.numerics.compile import jit
@@ -151,17 +151,18 @@ def _placement(sharding: Any) -> str:
 
 @functools.cache
 def _build() -> str:
-    """All else that decides an executable: our sources, the compiler, and the very processor.
-
-    Nodes of a cluster often share a home folder, and not an instruction set.
-    """
+    """All else that decides an executable: our sources, the compiler and the hardware."""
     devices = jax.devices()
-    return repr(
-        (
-            source_digest(),
-            (jax.__version__, jaxlib_version.__version__, devices[0].client.platform_version),
-            [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")],
-            [device.device_kind for device in devices],
-            xla_client.get_topology_for_devices(devices).fingerprint(),
-        )
-    )
+    compiler = jax.__version__, jaxlib.__version__, devices[0].client.platform_version
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    return repr((source_digest(), compiler, flags, len(devices), _processor(devices)))
+
+
+def _processor(devices: Sequence[Any]) -> Any:
+    """The very processor, since nodes often share a home folder and not an instruction set."""
+    try:
+        from jaxlib import xla_client
+
+        return devices[0].device_kind, xla_client.get_topology_for_devices(devices).fingerprint()
+    except Exception:  # That is no public function. Without it, each host keeps its own programs.
+        return devices[0].device_kind, platform.node()

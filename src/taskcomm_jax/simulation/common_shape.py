@@ -22,8 +22,8 @@ from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.noise import white_noise_at
 
 # Padding costs arithmetic, so it has limits. Up to 12 antennas share one shape, as do those up to
-# 16, 24, 32, 48 and so on. With more slots than this, the arithmetic outweighs the compiling.
-_FEWEST_ROWS, _MOST_SLOTS = 12, 4
+# 16, 24, 32 and 48. Beyond that, or with more slots, the arithmetic outweighs the compiling.
+_STEPS, _MOST_SLOTS = (12, 16, 24, 32, 48), 4
 # A basis has room for this many antennas, or for the next power of two.
 _FEWEST_BASIS_COLUMNS = 128
 _ANTENNAS_AT_ONCE = 8
@@ -33,18 +33,15 @@ Basis = Inexact[Array, "1_or_slots rows room"]
 
 def padded_rx(link: Link) -> int:
     """The most antennas that share a shape with the link's, whatever its transmit antennas."""
-    if link.slots > _MOST_SLOTS:
-        return link.rx
-    power_of_two = 1 << (link.rx - 1).bit_length()
-    step = min(size for size in (3 * power_of_two // 4, power_of_two) if size >= link.rx)
-    return max(step, _FEWEST_ROWS)
+    steps = _STEPS if link.slots <= _MOST_SLOTS else ()
+    return min((step for step in steps if step >= link.rx), default=link.rx)
 
 
 def common_link(link: Link) -> Link:
-    """The link whose `rx` is the number of rows in the common shape."""
-    if link.slots > _MOST_SLOTS:
-        return link
+    """The link whose `rx` is the number of rows in the common shape. A large link is its own."""
     rows = min(padded_rx(link), sum(link.tx))
+    if link.slots > _MOST_SLOTS or rows > _STEPS[-1]:
+        return link
     # ΔR adds ε²/(T·rx) to the noise, which must stay as it is.
     return link.replace(rx=rows, epsilon=link.epsilon * (rows / link.rx) ** 0.5)
 

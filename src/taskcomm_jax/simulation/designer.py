@@ -134,12 +134,8 @@ class Designer:
 
     def compile(self, size: int) -> None:
         """Make the solver's program ready, for blocks of this size. The method is a built-in."""
-        shape = (
-            size,
-            *self._source.example.shape[:-2],
-            self._shape.link.rx,
-            sum(self._shape.link.tx),
-        )
+        *slots, _, antennas = self._source.example.shape
+        shape = size, *slots, self._shape.link.rx, antennas
         solve.compile(self._solving, scatter((dealt(size), np.zeros(shape, self._dtype), {})))
 
     def _ones(self, draws: int) -> Any:
@@ -161,9 +157,8 @@ def _second_stage(
         for name in keywords_of(solver.precompute, 2)
     )
     precomputed = tables(solver, stats, jax.tree.structure(link), options)
-    return Partial(
-        Code(f"iteration of {declared.name}", solver.iterate), tables=precomputed, **keywords
-    )
+    iteration = Code(f"iteration of {declared.name}", solver.iterate)
+    return Partial(iteration, tables=precomputed, **keywords)
 
 
 @sharded
@@ -180,7 +175,8 @@ def solve(shared: tuple[System, Partial], draws: tuple[Array, Array, dict[str, A
     def one(index: Array, channel: Array, keywords: dict[str, Array]) -> Solution:
         key, (_, stats, link) = system.key(Stream.DESIGN, index), system
         found = checked_form(precoder(key, stats, link, channel, **keywords), stats, link)
-        # Only `conclude` reads the objective, and XLA drops the work behind a user's.
+        # A solver that is not staged has checked its own objective, which may be costly. Left out
+        # here, it is not computed, unless the status depends on it.
         objective = found.objective if "tables" in precoder.keywords else 0
         return found._replace(objective=jnp.asarray(objective, stats.priors.dtype))
 

@@ -203,9 +203,8 @@ def _linear_chain(point: Scoring, draw: Draw) -> _Chain:
             return transmit(key, features, precoder, stats, link, channels.true)
         gain = real_gain(precoder, stats, link, channels.true)
         signal = gain @ centred_features(features, stats).T
-        return as_received(
-            with_projected_noise(key, signal, draw.basis, point.antennas, link), link
-        )
+        noisy = with_projected_noise(key, signal, draw.basis, point.antennas, link)
+        return as_received(noisy, link)
 
     return _Chain(
         powers=powers * scales**2,

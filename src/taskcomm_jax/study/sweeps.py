@@ -114,7 +114,7 @@ def sweep(
         block: the draws that each JAX device takes at a time.
         out: a folder to save in every few seconds. Only what it lacks is computed.
         cache: whether to keep compiled programs on disk, for the next process.
-        progress: whether to show a progress bar.
+        progress: whether to show a progress bar, and to say first if the sweep will take long.
 
     Returns:
         The points that were asked for; `load_results(out)` has all that the folder holds. In a
@@ -154,14 +154,17 @@ def sweep(
     title = "Sweeping" if progress and is_writer() else None
     if title:
         announce(forecast(setups, effort, out))
-    with caching(cache), least_memory():
-        experiments = {point: Experiment(setup, shared) for point, setup in setups.items()}
-    new = fingerprinting.empty_records(experiments, shared, list(asked))
-    if not all_agree(repr((list(setups), new.fingerprints, effort, block, out is None)).encode()):
-        raise InputError("The processes of a sweep must all have the same features and settings.")
-
     with caching(cache):
+        with least_memory():
+            experiments = {point: Experiment(setup, shared) for point, setup in setups.items()}
+        new = fingerprinting.empty_records(experiments, shared, list(asked))
+        facts = list(setups), new.fingerprints, effort, block, out is None
+        if not all_agree(repr(facts).encode()):
+            raise InputError(
+                "The processes of a sweep must all have the same features and settings."
+            )
         sweep_warnings.of_channels(experiments, effort)
+
     with caching(cache), Folder(None if out is None else Path(out)) as folder:
         records, places = _resumed(folder, new, experiments, shared)
         placed = {places[point]: experiment for point, experiment in experiments.items()}

@@ -78,9 +78,8 @@ def real_whitener(white: Array, stats: Stats, widely: bool) -> list[Float[Array,
     column has one copy.
     """
     if widely:
-        return [
-            white[own][:, np.concatenate(part_columns(stats.dims))] for own in spans(stats.dims)
-        ]
+        on_parts = white[:, np.concatenate(part_columns(stats.dims))]
+        return [on_parts[own] for own in spans(stats.dims)]
     return [real_map(white[own], stats) for own in spans(stats.widths)]
 
 

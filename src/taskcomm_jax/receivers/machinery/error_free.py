@@ -1,7 +1,7 @@
 """The MAP classifier with no channel, in NumPy, for the one time that a sweep needs it.
 
-It takes a class at a time, by LAPACK and in float64, so it serves thousands of features or classes.
-`receivers.error_free_accuracy` is the same classifier in JAX.
+`receivers.error_free_accuracy` is the same classifier in JAX, which takes longer to compile than
+this takes to run.
 """
 
 import jax

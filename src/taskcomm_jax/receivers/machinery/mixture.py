@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.batching import in_blocks
 from taskcomm_jax.numerics.linalg import congruences, inverse_and_logdet, lifted, swamped
+from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.receivers.machinery.observation import detector, sufficient
 from taskcomm_jax.system.realform import real_mixture
 from taskcomm_jax.system.stats import Stats
@@ -45,6 +46,26 @@ def log_densities(
     weighted = precisions @ points - jnp.einsum("jab,jb->ja", precisions, means)[:, :, None]
     distances = (weighted * (points[None] - means[:, :, None])).sum(1)
     return -(distances + logdets[:, None]) / 2
+
+
+def log_densities_by_cholesky(
+    points: Float[Array, "size samples"],
+    means: Float[Array, "classes size"],
+    covariances: Float[Array, "classes size size"],
+) -> Float[Array, "classes samples"]:
+    """`log_densities` for covariances that no draw changes, which may be thousands wide.
+
+    LAPACK takes one class at a time, under `vmap` too. It has no derivative.
+    """
+
+    @jax.custom_batching.sequential_vmap
+    def of_class(points: Array, mean: Array, covariance: Array) -> Array:
+        root = jnp.linalg.cholesky(covariance)
+        white = jax.scipy.linalg.solve_triangular(root, points - mean[:, None], lower=True)
+        return -total(white**2) / 2 - jnp.log(jnp.diagonal(root)).sum()
+
+    points, *classes = jax.lax.stop_gradient((points, means, covariances))
+    return jax.lax.map(lambda one: of_class(points, *one), classes)
 
 
 def expanded_log_densities(
