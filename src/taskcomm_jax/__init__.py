@@ -5,4 +5,6 @@
 
 import lazy_loader
 
+from taskcomm_jax import runtime as _runtime  # noqa: F401 (it notes the time of import)
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -19,7 +19,7 @@ from taskcomm_jax.runtime.declarations import declaration_of
 KEY = jax.random.key(0)
 
 
-@pytest.mark.parametrize("name", ["mcr2", "min-error", "lmmse", "iwf"])
+@pytest.mark.parametrize("name", ["mcr2", "min-error", "lmmse"])
 def test_a_device_with_many_antennas_does_as_well_as_on_its_channels_own_modes(name):
     """The reference is the same solver on U·S of each slot's SVD, which has nothing to reduce."""
     features, labels = mixture((4, 2), 3)
@@ -40,6 +40,17 @@ def test_a_device_with_many_antennas_does_as_well_as_on_its_channels_own_modes(n
     assert plain.budget_shares(features, found.precoder, stats, link).max() <= 1.001
     own = found.precoder[2:, :40].reshape(6, 2, 20, -1)
     np.testing.assert_allclose(plain.adjoint(right[2:]) @ right[2:] @ own, own, atol=1e-5)
+
+
+def test_water_filling_sends_the_same_in_a_sweeps_shape_as_in_the_links_own():
+    """Its sum rate is the same in any basis, but its ΔR is not."""
+    data, link = mixture_data((4, 4), 3), tc.Link((10, 10), 2, power_dbm=-20)
+    stats = tc.fit_stats(data.train_features, data.train_labels, data.dims)
+    channels = gaussian(np.random.default_rng(0), 3, 2, 20)
+    direct = [jax.jit(tc.precoders.iwf)(KEY, stats, link, h).precoder for h in channels]
+    rates = [plain.delta_r(v, stats, link, h) for v, h in zip(direct, channels, strict=True)]
+    designed = tc.design(data, link, channels, "iwf", progress=False)
+    np.testing.assert_allclose(designed.delta_r, rates, rtol=0.01)
 
 
 def test_a_start_is_carried_into_the_row_space_and_back():

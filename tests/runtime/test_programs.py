@@ -18,7 +18,7 @@ from sweep_cases import DATA, LINK, compilations, draws_of, fading, small_sweep
 import taskcomm_jax as tc
 from taskcomm_jax import precoders
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.runtime import program_cache, programs
+from taskcomm_jax.runtime import identity, program_cache, programs
 from taskcomm_jax.runtime.callables import Trace, by_name
 from taskcomm_jax.runtime.program_cache import caching
 from taskcomm_jax.runtime.programs import Program, release_programs
@@ -184,6 +184,12 @@ def test_a_users_own_cache_takes_the_entries(folder, users_cache):
     # Had JAX's cache served the program this time, the new entry would be one that cannot run.
     entry.unlink()
     assert [run(), run()] == [(9, True, True), (9, False, False)]
+
+
+def test_code_that_was_imported_before_its_files_changed_keeps_nothing(folder, monkeypatch):
+    monkeypatch.setattr(identity, "IMPORTED_AT", Path(identity.__file__).stat().st_mtime - 1)
+    assert run() == (9, True, True)
+    assert not folder.exists()
 
 
 def test_a_cache_in_the_cloud_is_left_to_jax(monkeypatch):

@@ -24,7 +24,8 @@ from taskcomm_jax.numerics.sums import compute_once
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
 
-_FEW_ANTENNAS = 64
+# Up to this many antennas, a product with their correlation costs next to nothing.
+_MOST_ALWAYS_CORRELATED = 64
 
 
 @declare(revision=1, any_rx=True, axis_names={"factor": "rician_factor", "scale": "channel_scale"})
@@ -109,7 +110,7 @@ def _needs_product(correlation: float, antennas: int) -> bool:
 
     A few antennas always do, so that a correlation of zero is the same program as any other.
     """
-    return antennas <= _FEW_ANTENNAS or is_traced(correlation) or bool(correlation)
+    return antennas <= _MOST_ALWAYS_CORRELATED or is_traced(correlation) or bool(correlation)
 
 
 def _line_of_sight(

@@ -128,15 +128,16 @@ def _working_entries(stats: Stats, link: Link) -> int:
 
 
 def _work(classes: int, dim: int, link: Link) -> int:
-    """About 5 steps, in which each device inverts the interference in each slot."""
+    """About 5 steps, in which each device inverts its interference and finds its eigenmodes."""
     rows = min(link.rx, sum(link.tx))
-    return 5 * len(link.tx) * link.slots * 8 * rows**2 * (rows + dim // 2)
+    return 5 * len(link.tx) * link.slots * 8 * (rows**2 * (rows + dim // 2) + 4 * max(link.tx) ** 3)
 
 
-_SOLVER = Solver(_inverse_root, _plan, _working_entries)
+# A change of basis would turn the phases of the eigenmodes, which ΔR and accuracy depend on.
+_SOLVER = Solver(_inverse_root, _plan, _working_entries, in_row_space=False)
 
 
-@declare(revision=2, work=_work, stages=_SOLVER)
+@declare(revision=1, work=_work, stages=_SOLVER)
 @pure
 def iwf(
     key: PRNGKeyArray,

@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from taskcomm_jax.runtime import IMPORTED_AT
+
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _known: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 
@@ -19,8 +21,21 @@ _known: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 @functools.cache
 def source_digest() -> str:
     """A digest of this package's source files."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
+    return hashlib.sha256(b"".join(source.read_bytes() for source in _sources())).hexdigest()
+
+
+def sources_changed() -> bool:
+    """Whether the files may no longer be the code that runs, as after an upgrade in a notebook."""
+    try:
+        statuses = [source.stat() for source in _sources()]
+    except OSError:
+        return True
+    # An installer may set a file's modification time, but not the time of its last change.
+    return any(max(status.st_mtime, status.st_ctime) > IMPORTED_AT for status in statuses)
+
+
+def _sources() -> list[Path]:
+    return sorted(Path(__file__).parents[1].rglob("*.py"))
 
 
 def digest(value: Any) -> str:

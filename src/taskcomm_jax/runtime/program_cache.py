@@ -22,6 +22,7 @@ import platformdirs
 from jax.experimental import serialize_executable
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.runtime.identity import sources_changed
 
 _MOST_BYTES = 2**30
 _DIGEST_BYTES = 32
@@ -60,9 +61,10 @@ def active_folder() -> Path | None:
     """The folder to use now, if any.
 
     A cache in the cloud is left to JAX. Several processes keep nothing, because those that found a
-    program and those that compiled it afresh can deadlock.
+    program and those that compiled it afresh can deadlock. Nor does a process whose sources have
+    changed, which would store its old code under the name of the new.
     """
-    if not _wanted.get() or jax.process_count() > 1:
+    if not _wanted.get() or jax.process_count() > 1 or sources_changed():
         return None
     location = cache_location()
     return None if location is None or "://" in location else Path(location)

@@ -175,8 +175,8 @@ def solve(shared: tuple[System, Partial], draws: tuple[Array, Array, dict[str, A
     def one(index: Array, channel: Array, keywords: dict[str, Array]) -> Solution:
         key, (_, stats, link) = system.key(Stream.DESIGN, index), system
         found = checked_form(precoder(key, stats, link, channel, **keywords), stats, link)
-        # A solver that is not staged has checked its own objective, which may be costly. Left out
-        # here, it is not computed, unless the status depends on it.
+        # `judge` checks the objective of a second stage, which is known by its tables. Any other
+        # is replaced by 0, so that XLA can drop the work behind it.
         objective = found.objective if "tables" in precoder.keywords else 0
         return found._replace(objective=jnp.asarray(objective, stats.priors.dtype))
 
