@@ -76,6 +76,15 @@ def test_an_entry_serves_new_values_only(folder, monkeypatch):
     assert run() == (9, True, True)
 
 
+def test_a_loaded_programs_results_have_ordinary_types(folder):
+    def halve(x):
+        return x / 2
+
+    with caching(True):
+        compiled, loaded = (jax.typeof(Program(halve)(np.ones(71))) for _ in range(2))
+    assert loaded == compiled and len(list(folder.iterdir())) == 1
+
+
 def test_programs_of_one_module_have_entries_of_their_own(folder):
     def double(x):
         return 2 * x

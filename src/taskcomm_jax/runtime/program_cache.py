@@ -6,6 +6,7 @@ as they are read, and any fault of the folder only means that a program is compi
 """
 
 import contextlib
+import copyreg
 import hashlib
 import os
 import pickle
@@ -105,6 +106,7 @@ def save(path: Path, program: jax.stages.Compiled, *, calls_lapack: bool) -> Non
     """Add an entry, if the program can be serialised and the disk has room."""
     partial = path.with_name(f"{secrets.token_hex(6)}-partial-program")
     with contextlib.suppress(Exception):  # JAX has several refusals for what it cannot serialise.
+        _pickle_types_faithfully()
         executable: Any = program.runtime_executable()
         devices = [device.id for device in executable.local_devices()]
         entry = serialize_executable.serialize(program), devices, calls_lapack
@@ -114,6 +116,19 @@ def save(path: Path, program: jax.stages.Compiled, *, calls_lapack: bool) -> Non
     with contextlib.suppress(OSError):
         partial.unlink(missing_ok=True)
     trim(path.parent)
+
+
+def _pickle_types_faithfully() -> None:
+    """Make sure that an array's type equals itself after pickling, or else raise.
+
+    In JAX 0.12 it does not, since it holds a singleton that pickling copies. A loaded program's
+    results would then have types that no other array has. So the singleton is pickled by its name.
+    """
+    example = jax.typeof(np.zeros(1, np.float32))
+    if repr(layout := getattr(example, "layout", None)) == "AutoLayout":
+        copyreg.pickle(type(layout), repr)
+    if pickle.loads(pickle.dumps(example)) != example:
+        raise pickle.PicklingError("This version of JAX cannot pickle the type of an array.")
 
 
 def _digest(path: Path, packed: bytes) -> bytes:

@@ -7,7 +7,6 @@ executables itself instead, in one table of bounded size.
 
 import contextlib
 import functools
-import hashlib
 import os
 import platform
 import secrets
@@ -24,7 +23,7 @@ from taskcomm_jax.numerics.batching import accelerator_memory
 from taskcomm_jax.numerics.compile import jit
 from taskcomm_jax.runtime import program_cache
 from taskcomm_jax.runtime.callables import OWN_CODE
-from taskcomm_jax.runtime.identity import source_digest
+from taskcomm_jax.runtime.identity import digest, source_digest
 
 # Each takes about 4 MB and 60 memory mappings.
 MOST_PROGRAMS = 96
@@ -104,15 +103,21 @@ class Program:
             tag = f"_{secrets.token_hex(8)}"
 
         @functools.cache
+        def traced() -> jax.stages.Traced:
+            return self._jitted(tree, tag).trace(*leaves)
+
+        @functools.cache
         def lowered() -> tuple[jax.stages.Lowered, str]:
-            program = self._jitted(tree, tag).lower(*leaves)
+            program = traced().lower()
             return program, program.as_text().replace(tag, "")
 
         # An address stands for something that has no name beyond this process.
-        named = self._self_contained and not any(x in str(tree) for x in (OWN_CODE, " at 0x"))
-        what = (self.function.__module__, tree) if named else (lowered()[1], lowered()[0].out_tree)
-        digest = hashlib.sha256(repr((what, signature, _SETTINGS, _build())).encode()).hexdigest()
-        path = folder / f"{self.function.__name__}-{digest}-program"
+        what: Any = self.function.__module__, tree
+        if not self._self_contained or any(x in str(tree) for x in (OWN_CODE, " at 0x")):
+            # From JAX 0.12 on, the text leaves out the values of constants, which the trace has.
+            what = lowered()[1], lowered()[0].out_tree, digest(traced().jaxpr)
+        key = digest(repr((what, signature, _SETTINGS, _build())))
+        path = folder / f"{self.function.__name__}-{key}-program"
         if (executable := program_cache.load(path)) is not None:
             return executable
         program, text = lowered()
