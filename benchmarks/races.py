@@ -19,7 +19,7 @@ from taskcomm_jax.precoders.machinery.error_kernel import factor_count
 
 TURNS = 4
 DRAWS, SCIPY_DRAWS, BCA_DRAWS, NUMPY_DRAWS, LARGE_DRAWS = 2048, 128, 512, 32, 16
-MANY_TX_DRAWS, MANY_CLASSES_DRAWS = 512, 64
+MANY_TX_DRAWS, MANY_CLASSES_DRAWS = 512, 16
 BCA_STEPS, PRODUCT_SIZE = 100, 2048
 # Under `vmap` a batch waits for its slowest draw, so a small one is the fastest on a CPU.
 OPTAX_BATCH = 8
