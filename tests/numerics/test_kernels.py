@@ -50,9 +50,21 @@ def test_a_tiny_log_determinant_keeps_its_digits_and_an_indefinite_one_is_not_fi
     assert not np.isfinite(logdet(-matrix))
 
 
-@pytest.mark.parametrize("backend", ["cpu", "gpu"])
-@pytest.mark.parametrize(("size", "real"), [(8, True), (10, False)])
-def test_the_blocked_kernel_inverts(size, real, backend, monkeypatch):
+# Each remainder of the loop's four pivots, and an odd and an even number of passes.
+@pytest.mark.parametrize(
+    ("size", "real", "plus_identity", "unroll", "backend"),
+    [
+        (8, True, True, False, "cpu"),
+        (9, False, True, False, "cpu"),
+        (10, False, False, False, "cpu"),
+        (11, True, False, False, "cpu"),
+        (13, False, False, True, "cpu"),
+        (8, True, True, True, "cpu"),
+        (8, True, True, False, "gpu"),
+        (10, False, False, False, "gpu"),
+    ],
+)
+def test_the_blocked_kernel_inverts(size, real, plus_identity, unroll, backend, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     matrices = semidefinite(np.random.default_rng(0), 8 * 32, size, 30, real).reshape(
         8, 32, size, size
@@ -61,8 +73,9 @@ def test_the_blocked_kernel_inverts(size, real, backend, monkeypatch):
     def packed(matrices):
         return np.moveaxis(matrices.real + matrices.imag, 1, -1)
 
-    kernel = jax.jit(functools.partial(invert_in_blocks, hermitian=not real, plus_identity=real))
-    inverses, logdets = kernel(packed(matrices - real * np.eye(size)))
+    options = {"hermitian": not real, "plus_identity": plus_identity, "unroll": unroll}
+    kernel = jax.jit(functools.partial(invert_in_blocks, **options))
+    inverses, logdets = kernel(packed(matrices - plus_identity * np.eye(size)))
     np.testing.assert_allclose(inverses, packed(np.linalg.inv(matrices)), atol=1e-6)
     np.testing.assert_allclose(logdets, np.linalg.slogdet(matrices)[1], rtol=1e-6)
 

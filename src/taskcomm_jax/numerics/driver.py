@@ -23,6 +23,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from taskcomm_jax.numerics.batching import batch_size, with_batch_rule
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.numerics.forward_mode import forward_only
+from taskcomm_jax.numerics.sums import materialise
 
 _RUNNING = -1
 # A refill gathers every lane's problem again, so it waits for this many steps, and then until
@@ -93,6 +94,7 @@ def iterate(
     rtol: ArrayLike,
     lanes: int,
     unrolled: str = "unroll",
+    always_mapped: bool = False,
 ) -> SolverRun:
     """Step until the change is within `rtol` of the value; `rtol=0` takes all `max_steps`.
 
@@ -100,10 +102,16 @@ def iterate(
     every array that it sees has a last axis of lanes, of length 1 if all lanes share the array.
     The returned state has an empty `memory`. Reverse mode raises an error, whose message
     recommends the function that `unrolled` names.
+
+    JAX traces the loop of a single instance even where `vmap` then replaces it. `always_mapped`
+    promises that it will, and saves that trace. If the promise is broken, the solve fails.
     """
     step = full_precision(step)
 
     def single(problem: PyTree, limits: _Limits, run: SolverRun) -> SolverRun:
+        if always_mapped:
+            return _without_memory(run._replace(status=jnp.int32(Status.BREAKDOWN)))
+
         def advance(run: SolverRun) -> SolverRun:
             return _with_status(run, *_one_lane(step)(problem, run.state), *limits)
 
@@ -199,7 +207,7 @@ def _run_queue(step: Step, mapped: PyTree, inputs: tuple, lanes: int) -> SolverR
         idle = queue.run.status != _RUNNING
         # The idle lanes take the next instances of the batch, in order.
         following = queue.started + jnp.cumsum(idle, dtype=jnp.int32) - 1
-        fresh = idle & (following < total)
+        fresh = materialise((idle & (following < total)).astype(np.float32)) > 0
         owners, started = jnp.where(fresh, following, queue.owners), following[-1] + 1
         problem, limits, start = load_lanes(owners)
         # Leave when some of the lanes are idle, or if nothing is waiting, when all are.

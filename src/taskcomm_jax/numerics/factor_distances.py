@@ -22,7 +22,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.host import namespace
-from taskcomm_jax.numerics.inversion import invert, invert_in_blocks
+from taskcomm_jax.numerics.inversion import invert_in_blocks
 from taskcomm_jax.numerics.linalg import lift_factors
 from taskcomm_jax.numerics.pairing import Pairing, sum_as_first
 from taskcomm_jax.numerics.sums import compute_once, lanes_first, materialise, matmul, transposed
@@ -73,13 +73,14 @@ def _information(gain: Array) -> tuple[Array, Callable[[Array], Array]]:
         # The products stay batch first from one to the next. A transpose on the right is made
         # beforehand, since a CPU takes ten times as long for a batched product that has one.
         batched = lanes_first(gain)
-        gram = jnp.moveaxis(batched @ lanes_first(transposed(gain)), 0, -1)
+        gram = jnp.moveaxis(batched @ compute_once(batched.mT), 0, -1)
         inverse = _inverse_plus_identity(gram)
         information = jnp.eye(size, dtype=gain.dtype)[..., None] - inverse
         inverse = lanes_first(inverse)
 
         def through_inverse(grad: Array) -> Array:
-            return jnp.moveaxis(inverse @ (lanes_first(grad) @ (inverse @ batched)), 0, -1)
+            grad = inverse @ (lanes_first(grad) @ (inverse @ batched))
+            return compute_once(jnp.moveaxis(grad, 0, -1))
 
         return information, through_inverse
     filters = matmul(gain, _inverse_plus_identity(matmul(transposed(gain), gain)))
@@ -126,13 +127,14 @@ def _from_grams(grams: Array, pairing: Pairing) -> tuple[Pairs, Callable[[Pairs]
     def backward(d_distances: Pairs) -> Array:
         d_schur = _bordered(inverses) / 2 + gaps * transposed(gaps) / 8
         d_schur = compute_once(d_distances[:, :, None, None] * d_schur)
-        d_solved = matmul(d_schur, solved)
+        # A last column picks the mean's from `d_schur`, which is quicker than joining it on after.
+        widened = jnp.pad(solved, [(0, 0)] * 3 + [(0, 1), (0, 0)]) + row * column
+        d_pairs = matmul(d_schur, compute_once(-2 * widened))
         first, second = (side(d_distances)[:, None, None] for side in (sum_as_first, sum_as_second))
-        d_spreads = sum_as_first(matmul(transposed(solved), d_solved))
+        d_spreads = sum_as_first(matmul(transposed(solved), d_pairs[:, :, :, :rank])) / -2
         d_spreads += (first * halves - (first + second) * wholes) / 2
         d_own = sum_as_second(d_schur) + _bordered(d_spreads) - first / 8 * (row * column)[0]
-        d_pairs = -2 * jnp.concatenate([d_solved, d_schur[:, :, :, rank:]], axis=3)
-        return jnp.concatenate([d_own[:, None], d_pairs], axis=1)
+        return jnp.concatenate([materialise(d_own[:, None]), materialise(d_pairs)], axis=1)
 
     return result, backward
 
@@ -140,7 +142,7 @@ def _from_grams(grams: Array, pairing: Pairing) -> tuple[Pairs, Callable[[Pairs]
 def _small_inverses(matrices: Array) -> tuple[Array, Array]:
     """(I + M)⁻¹ and log det(I + M), along any leading axes."""
     flat = matrices.reshape(-1, *matrices.shape[-3:])
-    inverses, logdets = invert(flat, hermitian=False, plus_identity=True)
+    inverses, logdets = invert_in_blocks(flat, hermitian=False, plus_identity=True, unroll=True)
     return inverses.reshape(matrices.shape), logdets.reshape(*matrices.shape[:-3], -1)
 
 

@@ -14,6 +14,7 @@ exchanges, and the log-determinant is the sum of the logarithms of the pivots.
 
 import functools
 import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,14 +23,9 @@ from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.sums import compute_once, materialise, total
 
-_LARGEST_UNROLLED = 32
-_PIVOTS = 3
-# A loop copies its matrices on every pass, but compiles only one pass. Short ones are unrolled.
-_MOST_UNROLLED_PASSES = 4
-_LEAST_BLOCKED_ENTRIES = 2**12
-
-# A column v, as its real part and, if it has one, its imaginary part: each (count, n, lanes).
-_Column = list[Array]
+_LARGEST_UNROLLED, _LARGEST_IN_LINE = 32, 16
+# Below these, eliminating two pivots at a time saves less than it takes to compile.
+_LEAST_LOOPED_SIZE, _LEAST_BLOCKED_ENTRIES = 8, 2**14
 
 
 def invert(
@@ -80,79 +76,96 @@ def _is_unrolled(packed: Array) -> bool:
 
 
 def invert_in_blocks(
-    packed: Float[Array, "count n n lanes"], *, hermitian: bool, plus_identity: bool = False
+    packed: Float[Array, "count n n lanes"],
+    *,
+    hermitian: bool,
+    plus_identity: bool = False,
+    unroll: bool = False,
 ) -> tuple[Float[Array, "count n n lanes"], Float[Array, "count lanes"]]:
-    """`invert` with three pivots to each pass over memory: faster to run, slower to compile.
+    """`invert` with two pivots to each pass over memory: twice as fast, but slower to compile.
 
-    It falls back on `invert` for an input that fits the first-level cache, where that is faster.
+    More pivots gain nothing, since their vectors no longer fit a CPU's registers. `unroll` saves
+    small matrices another tenth of the time, and doubles the compiling.
     """
     count, size, _, lanes = packed.shape
-    if packed.size < _LEAST_BLOCKED_ENTRIES or size <= _PIVOTS or _is_unrolled(packed):
+    small = packed.size < _LEAST_BLOCKED_ENTRIES or (size < _LEAST_LOOPED_SIZE and not unroll)
+    if small or _is_unrolled(packed):
         return invert(packed, hermitian=hermitian, plus_identity=plus_identity)
 
-    def one_pass(negated: Array, width: int) -> tuple[Array, Array]:
-        # The pivots are always first, and move to the end: the last pass restores the order.
-        columns, corners = _leading_columns(negated, width, hermitian, plus_identity)
-        negated = jnp.pad(negated[:, width:, width:], [(0, 0), (0, width), (0, width), (0, 0)])
-        for k, column in enumerate(columns):
-            cleared = jnp.zeros((count, width - k - 1, lanes), packed.dtype)
-            parts = [jnp.concatenate([x[:, width:], x[:, : k + 1], cleared], 1) for x in column]
-            if hermitian:
-                real, imaginary = parts
-                negated += (real + imaginary)[:, :, None] * real[:, None]
-                negated -= (real - imaginary)[:, :, None] * imaginary[:, None]
-            else:
-                negated += parts[0][:, :, None] * parts[0][:, None]
-        # One logarithm serves the whole pass: a product of so few pivots overflows only far beyond
-        # what the type resolves. With the identity it is (1 + a)(1 + b) − 1, ready for `log1p`.
-        times = (lambda a, b: a + b + a * b) if plus_identity else operator.mul
-        return materialise(negated), functools.reduce(times, corners)
+    def passes(negated: Array, start: Any, pivots: int = 4) -> tuple[Array, list[Array]]:
+        products = []
+        for done in range(0, pivots, 2):
+            width = min(pivots - done, 2)
+            negated, product = _one_pass(negated, start + done, width, hermitian, plus_identity)
+            products.append(product)
+        return negated, products
 
-    # The last pass is outside the loop, and takes two to four pivots, so none is left alone.
-    passes = (size - 2) // _PIVOTS
-    negated, products = jax.lax.scan(
-        lambda x, _: one_pass(x, _PIVOTS),
-        -packed,
-        length=passes,
-        unroll=passes <= _MOST_UNROLLED_PASSES,
-    )
-    inverse, last = one_pass(negated, size - passes * _PIVOTS)
-    products = materialise(jnp.concatenate([products, last[None]])).reshape(passes + 1, -1)
-    logs = jnp.log1p(products) if plus_identity else jnp.log(products)
-    return inverse, total(logs).reshape(count, lanes)
+    # With two passes in its body, the loop writes back to its own buffer, and needs no copy.
+    looped = 0 if unroll and size <= _LARGEST_IN_LINE else size - size % 4
+    negated, products = -packed, []
+    if looped:
+        negated, products = jax.lax.scan(passes, negated, np.arange(0, looped, 4))
+    inverse, last = passes(negated, looped, size - looped)
+    stacked = materialise(jnp.concatenate([x.reshape(-1, count * lanes) for x in products + last]))
+    logdet = total(jnp.log1p(stacked)) if plus_identity else -2 * total(jnp.log(stacked))
+    return inverse.swapaxes(1, 2) if len(stacked) % 2 else inverse, logdet.reshape(count, lanes)
 
 
-def _leading_columns(
-    negated: Array, width: int, hermitian: bool, plus_identity: bool
-) -> tuple[list[_Column], list[Array]]:
-    """The vector v of each of the first `width` pivots, and its diagonal entry.
+def _one_pass(
+    negated: Array, first: Any, width: int, hermitian: bool, plus_identity: bool
+) -> tuple[Array, Array]:
+    """Eliminate one or two pivots, from `first` on.
 
-    Each is as it would be after eliminating the pivots before it. Only these columns are updated
-    here, so that the caller can update the whole matrix once for all of them.
+    Returns the matrix and the product of the pivots' inverse roots. With `plus_identity` the second
+    is the pivots' own product less 1, for `log1p`. The matrix is transposed, so that XLA cannot
+    write it over its input: LLVM does not vectorise a loop that works in place.
+
+    A complex vector v is held as Re + Im and Re − Im, which is how a packed matrix has it in a
+    column and in the matching row. As a complex number, that pair is (1 + i)·conj(v).
     """
-    index = np.arange(negated.shape[1])[None, :, None]
+    offsets = jnp.arange(negated.shape[1]) - first
+    kept = ((offsets < 0) | (offsets >= width)).astype(negated.dtype)
 
-    def without(part: Array, first: int, last: int) -> Array:
-        return part * ((index < first) | (index > last)).astype(part.dtype)
+    def take(values: Array, k: int, axis: int) -> Array:
+        return jax.lax.dynamic_index_in_dim(values, first + k, axis, keepdims=False)
 
-    columns: list[_Column] = []
-    corners = []
-    for k in range(width):
-        down, across, corner = -negated[:, :, k], -negated[:, k], -negated[:, k, k, None]
-        parts = [(down + across) / 2, (down - across) / 2] if hermitian else [down]
-        parts = [without(part, 0, k) for part in parts]
-        for m, earlier in enumerate(columns):
-            in_row = [part[:, k, None] for part in earlier]
-            update = [earlier[0] * in_row[0]]
-            if hermitian:
-                update = [
-                    update[0] + earlier[1] * in_row[1],
-                    earlier[1] * in_row[0] - earlier[0] * in_row[1],
-                ]
-            parts = [part - without(x, m + 1, k) for part, x in zip(parts, update, strict=True)]
-            corner -= sum(entry * entry for entry in in_row)
-        parts[0] -= (index == k).astype(corner.dtype)
-        scale = jax.lax.rsqrt(1 + corner if plus_identity else corner)
-        columns.append([compute_once(part * scale) for part in parts])
-        corners.append(corner)
-    return columns, corners
+    def entry(row: int, column: int) -> Array:
+        return -take(take(negated, row, 1), column, 1)[:, None]
+
+    def vector(k: int) -> list[Array]:
+        is_pivot = (offsets == k).astype(negated.dtype)[None, :, None]
+        axes = (2, 1) if hermitian else (2,)
+        return [take(negated, k, axis) * kept[None, :, None] + is_pivot for axis in axes]
+
+    vectors, corners, roots = [], [], []
+
+    def add_pivot(parts: list[Array], corner: Array) -> None:
+        # The product must not read the matrix again, or XLA would copy that to keep it alive.
+        corners.append(compute_once(corner) if plus_identity else corner)
+        roots.append(jax.lax.rsqrt(1 + corners[-1] if plus_identity else corner))
+        vectors.append([compute_once(part * roots[-1]) for part in parts])
+
+    add_pivot(vector(0), entry(0, 0))
+    if width == 2:
+        # The second pivot's column and corner, as eliminating the first would have left them.
+        earlier, half = vectors[0], roots[0] / 2
+        real = (entry(1, 0) + entry(0, 1)) * half
+        parts = [part - x * real for part, x in zip(vector(1), earlier, strict=True)]
+        corner = entry(1, 1) - real**2
+        if hermitian:
+            imaginary = (entry(1, 0) - entry(0, 1)) * half
+            parts = [parts[0] + earlier[1] * imaginary, parts[1] - earlier[0] * imaginary]
+            corner -= imaginary**2
+        add_pivot(parts, corner)
+
+    result = negated.swapaxes(1, 2) * (kept[:, None] * kept[None])[None, :, :, None]
+    for parts in vectors:
+        if hermitian:
+            down, across = parts
+            result += ((across - down) / 2)[:, :, None] * across[:, None]
+            result += ((across + down) / 2)[:, :, None] * down[:, None]
+        else:
+            result += parts[0][:, :, None] * parts[0][:, None]
+    if plus_identity:
+        return materialise(result), functools.reduce(lambda a, b: a + b + a * b, corners)
+    return materialise(result), functools.reduce(operator.mul, roots)

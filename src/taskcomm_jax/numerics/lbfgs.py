@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, PyTree
 
 from taskcomm_jax.numerics.driver import State, Step, select_lanes
 from taskcomm_jax.numerics.linalg import safe_rsqrt
-from taskcomm_jax.numerics.sums import total
+from taskcomm_jax.numerics.sums import compute_once, total
 
 # Lengths of a move within one ball, whose radius is 1.
 _FIRST_STEP = 0.7
@@ -102,10 +102,10 @@ def ascent(evaluate: Evaluate, precondition: Precondition | None = None) -> Step
     def step(problem: PyTree, state: State) -> tuple[State, Array]:
         point, value, memory = state
         first = memory.step_size == 0
-        direction = _direction(memory)
+        direction = compute_once(_direction(memory))
         length = _LONGEST_STEP * safe_rsqrt(total(direction**2).max(0) + 1e-12)
-        trial = point + direction * (memory.step_size * jnp.minimum(length, 1))[None, None]
-        trial *= safe_rsqrt(total(trial**2))[None]
+        trial = point + direction * compute_once(memory.step_size * jnp.minimum(length, 1))[None, None]
+        trial *= compute_once(safe_rsqrt(total(trial**2)))[None]
         trial_value, gradient = evaluate(problem, without_slack(trial))
         # The function does not depend on the slack, but the projection gives that a gradient.
         gradient = jnp.pad(gradient, [(0, 1), (0, 0), (0, 0)])

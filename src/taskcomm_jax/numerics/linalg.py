@@ -17,7 +17,7 @@ from taskcomm_jax.numerics import host
 from taskcomm_jax.numerics.batching import on_lanes
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.numerics.host import namespace
-from taskcomm_jax.numerics.inversion import invert
+from taskcomm_jax.numerics.inversion import invert_in_blocks
 
 # With rounding error at this share of the noise, a classifier has lost about a quarter of a
 # percentage point of accuracy.
@@ -113,7 +113,7 @@ def _inverse_and_logdet(matrices: Array, plus_identity: bool) -> tuple[Array, Ar
     hermitian = jnp.iscomplexobj(matrices)
     # `invert` takes a Hermitian matrix as one real one, Re + Im.
     packed = matrices.real + matrices.imag if hermitian else matrices
-    kernel = on_lanes(functools.partial(invert, hermitian=hermitian, plus_identity=plus_identity))
+    kernel = on_lanes(functools.partial(invert_in_blocks, hermitian=hermitian, plus_identity=plus_identity))
     inverse, logdet = kernel(packed.reshape(-1, *packed.shape[-2:]))
     inverse, logdet = inverse.reshape(packed.shape), logdet.reshape(packed.shape[:-2])
     if hermitian:

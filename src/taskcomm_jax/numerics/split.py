@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from taskcomm_jax.numerics.inversion import invert
+from taskcomm_jax.numerics.inversion import invert_in_blocks
 from taskcomm_jax.numerics.linalg import lift_factors
 from taskcomm_jax.numerics.sums import compute_once, fused_sum
 
@@ -86,6 +86,6 @@ def shifted_inverse(
     packed = (matrices.real + matrices.imag) * lift_factors(eye)
     if shift is not None:
         packed += eye * shift[None, None, None]
-    inverse, logdet = invert(packed, hermitian=True, plus_identity=shift is None)
+    inverse, logdet = invert_in_blocks(packed, hermitian=True, plus_identity=shift is None)
     mirrored = inverse.swapaxes(1, 2)
     return SplitComplex((inverse + mirrored) / 2, (inverse - mirrored) / 2), logdet

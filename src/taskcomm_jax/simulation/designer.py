@@ -5,6 +5,7 @@ That program holds the iteration alone. What depends only on the statistics is w
 NumPy. The checks and ΔR come after it, in a program that all methods share.
 """
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -157,7 +158,8 @@ def _second_stage(
         for name in keywords_of(solver.precompute, 2)
     )
     precomputed = tables(solver, stats, jax.tree.structure(link), options)
-    iteration = Code(f"iteration of {declared.name}", solver.iterate)
+    iterate = functools.partial(solver.iterate, always_mapped=True)
+    iteration = Code(f"iteration of {declared.name}", iterate)
     return Partial(iteration, tables=precomputed, **keywords)
 
 

@@ -99,6 +99,7 @@ class Solver:
         max_steps: ArrayLike | EveryStep,
         rtol: ArrayLike,
         init: Array | None = None,
+        always_mapped: bool = False,
     ) -> Solution:
         """The second stage. Its result is not checked until it has been through `conclude`."""
         narrow, spaces = self._link(link), None
@@ -109,7 +110,9 @@ class Solver:
                 init = spaces.project(init)
         inputs = SolverInputs(key, stats, narrow, spaces.channel if spaces else channel, init)
         entries = self.working_entries(stats, narrow)
-        found = run_plan(self.plan, inputs, max_steps, rtol, entries, tables, self.unrolled)
+        found = run_plan(
+            self.plan, inputs, max_steps, rtol, entries, tables, self.unrolled, always_mapped
+        )
         if spaces is None:
             return found
         expand = at_each_step(lambda precoder: spaces.expand(precoder, stats), max_steps)
@@ -145,6 +148,7 @@ def run_plan(
     working_entries: int,
     extra: PyTree,
     unrolled: str = _UNROLLED,
+    always_mapped: bool = False,
 ) -> Solution:
     """Run a method to the end, or step by step if `max_steps` is an `EveryStep`.
 
@@ -158,6 +162,7 @@ def run_plan(
             It decides how many draws are solved side by side.
         extra: the second argument of `plan`, which may be traced.
         unrolled: the name in `tc.precoders` that the error recommends, if `jax.grad` is refused.
+        always_mapped: a promise that the channel is under `vmap`, which halves the tracing.
     """
     if isinstance(max_steps, EveryStep):
         step, problem, start, read = plan(inputs, extra)
@@ -167,14 +172,16 @@ def run_plan(
     stats, link, _ = inputs.system
     across_slots = link.slots * max(link.rx, sum(link.tx)) * sum(stats.dims)
     size = max(working_entries, across_slots) * stats.priors.dtype.itemsize
+    pool = pool_size(size)  # `in_blocks` takes a pool of one without `vmap`.
+    mapped = always_mapped and pool > 1
 
     def one(inputs: SolverInputs, max_steps: Array, rtol: Array, extra: PyTree) -> Solution:
         step, problem, start, read = plan(inputs, extra)
         advice = f"tc.precoders.{unrolled}"
-        run = iterate(step, problem, start, max_steps, rtol, lane_count(size), advice)
+        run = iterate(step, problem, start, max_steps, rtol, lane_count(size), advice, mapped)
         return Solution(*read(run.state), run.steps, run.status)
 
-    return in_blocks(one, pool_size(size))(inputs, max_steps, rtol, extra)
+    return in_blocks(one, pool)(inputs, max_steps, rtol, extra)
 
 
 def concluded(found: Solution, inputs: SolverInputs, max_steps: Any) -> Solution:

@@ -21,9 +21,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from taskcomm_jax.numerics.batching import on_lanes
-from taskcomm_jax.numerics.inversion import invert, invert_in_blocks
+from taskcomm_jax.numerics.inversion import invert_in_blocks
 from taskcomm_jax.numerics.linalg import safe_rsqrt
-from taskcomm_jax.numerics.sums import fused_sum, materialise, total
+from taskcomm_jax.numerics.sums import compute_once, fused_sum, materialise, total
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
 
 # By the bytes of a float: the least SNR of the best device and the most of any, each summed over
@@ -83,7 +83,7 @@ def _prepare(
     per_symbol = snr * gains**2 / (2 * np.array(layout.widths, snr.dtype))[:, None]
     floors = floor / (1 + per_symbol)
     diagonal = np.eye(len(owner), dtype=snr.dtype)[:, :, None] * floors[owner][None]
-    precisions, logdets = invert(covariances + diagonal[None], hermitian=True)
+    precisions, logdets = invert_in_blocks(covariances + diagonal[None], hermitian=True)
     return gram, precisions, -logdets
 
 
@@ -109,17 +109,22 @@ def evaluate(layout: PrecoderLayout, problem: RateProblem, points: Array) -> tup
     packed = materialise(packed) if slots == 1 else total(materialise(packed))
     packed = _without_padding(layout, packed.reshape(size, size, lanes))
 
-    inverses, logdets = invert_in_blocks(problem.precisions + packed[None], hermitian=True)
+    matrices = problem.precisions + packed[None]
+    inverses, logdets = invert_in_blocks(matrices, hermitian=True, unroll=True)
     value = total(problem.weights * (logdets - problem.offsets))
     weights = problem.weights[:, None, None]
     weighted = materialise(fused_sum(lambda j: weights[j] * inverses[j], len(weights)))
-    weighted = _with_padding(layout, weighted)
 
-    # The gradient is the diagonal blocks of 2·B·Σ_j w_j(Σ_j⁻¹ + A)⁻¹.
-    er = (weighted + weighted.swapaxes(0, 1)).reshape(size, 1, symbols, devices, lanes)
-    ei = (weighted - weighted.swapaxes(0, 1)).reshape(size, 1, symbols, devices, lanes)
-    real = fused_sum(lambda d: br[*at, d] * er[d] - bi[*at, d] * ei[d], size)
-    imaginary = fused_sum(lambda d: br[*at, d] * ei[d] + bi[*at, d] * er[d], size)
+    # The gradient is the diagonal blocks of 2·B·W, for W = Σ_j w_j(Σ_j⁻¹ + A)⁻¹. Its columns are
+    # read as rows of Wᴴ, since terms that lie a power of two apart would share a cache set.
+    er, ei = (
+        _with_padded_rows(layout, part).reshape(1, symbols, devices, -1, lanes)
+        for part in (weighted.swapaxes(0, 1) + weighted, weighted.swapaxes(0, 1) - weighted)
+    )
+    if len(weighted) < size:
+        br, bi = (part[*at, np.sort(layout.symbols)] for part in (br, bi))
+    real = fused_sum(lambda d: br[*at, d] * er[*at, d] - bi[*at, d] * ei[*at, d], len(weighted))
+    imaginary = fused_sum(lambda d: br[*at, d] * ei[*at, d] + bi[*at, d] * er[*at, d], len(weighted))
     return value, jnp.stack([materialise(real), materialise(imaginary)]).reshape(points.shape)
 
 
@@ -129,13 +134,12 @@ def _without_padding(layout: PrecoderLayout, matrix: Array) -> Array:
     return matrix if len(used) == len(matrix) else _submatrix(matrix, used)
 
 
-def _with_padding(layout: PrecoderLayout, matrix: Array) -> Array:
-    """The inverse of `_without_padding`, with zeros for those symbols."""
+def _with_padded_rows(layout: PrecoderLayout, matrix: Array) -> Array:
+    """Add a row of zeros for each of those symbols."""
     used = np.isin(np.arange(layout.shape[3] * layout.shape[4]), layout.symbols)
     if used.all():
         return matrix
-    source = np.where(used, used.cumsum() - 1, len(matrix))
-    return _submatrix(jnp.pad(matrix, [(0, 1), (0, 1), (0, 0)]), source)
+    return compute_once(matrix[used.cumsum() - 1] * used.astype(matrix.dtype)[:, None, None])
 
 
 def _submatrix(matrix: Array, indices: np.ndarray) -> Array:
