@@ -19,7 +19,7 @@ from taskcomm_jax.channels.profiles import profile_named
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.precoders import maximise
 from taskcomm_jax.schemes import blind
-from taskcomm_jax.simulation.channel_source import ChannelSource
+from taskcomm_jax.simulation.channel_source import ChannelCache, ChannelSource, Csi
 from taskcomm_jax.simulation.setups import Named, Setup
 from taskcomm_jax.simulation.tracing import Tracer
 from taskcomm_jax.tables.entries import entries_of
@@ -180,3 +180,38 @@ def test_the_blind_precoder_is_fitted_once_ignores_the_draw_and_beats_a_fixed_on
     results = small_sweep({"blind": "blind", "fixed": diagonal}, age_s=5e-3, speed_mps=[0, 9])
     assert (results.difference("blind", "fixed").low > 0).all()
     assert results.select(method="blind").table().accuracy.nunique() == len(fits) == 1
+
+
+def fading_with_power(key, link):
+    return rayleigh(key, link) * jnp.sqrt(link.budgets[0])
+
+
+@pytest.mark.parametrize(
+    ("model", "link", "seed", "shared"),
+    [
+        (rayleigh, LINK.replace(power_dbm=(0.0, 0.0)), 0, True),
+        (rayleigh, UNEQUAL, 1, False),
+        (rayleigh, UNEQUAL.replace(rx=LINK.rx + 1), 0, False),
+        (fading_with_power, UNEQUAL.replace(noise_dbm=0.0), 0, True),
+        (fading_with_power, UNEQUAL.replace(power_dbm=(3.0, -6.0)), 0, False),
+    ],
+)
+def test_points_share_their_draws_only_where_the_model_gives_the_same(model, link, seed, shared):
+    tracer, cache, indices = Tracer(), ChannelCache(), np.arange(16, dtype="u4")
+    first = ChannelSource(model, UNEQUAL, 0, tracer, cache=cache).true_channels(indices)
+    source = ChannelSource(model, link, seed, tracer, cache=cache)
+    assert (source.true_channels(indices) is first) == shared
+    for some in (indices, indices + 16):
+        alone = ChannelSource(model, link, seed, Tracer()).true_channels(some)
+        np.testing.assert_array_equal(source.true_channels(some), alone)
+
+
+def test_each_seed_fits_its_own_prior_for_the_pilots():
+    tracer, cache, indices = Tracer(), ChannelCache(), np.arange(16, dtype="u4")
+
+    def estimates(seed, cache):
+        source = ChannelSource(rayleigh, UNEQUAL, seed, tracer, Csi(pilots=4), cache=cache)
+        return source.block(indices, jnp.complex64).estimate
+
+    estimates(0, cache)
+    np.testing.assert_array_equal(estimates(1, cache), estimates(1, None))

@@ -207,6 +207,7 @@ def _run_queue(step: Step, mapped: PyTree, inputs: tuple, lanes: int) -> SolverR
         idle = queue.run.status != _RUNNING
         # The idle lanes take the next instances of the batch, in order.
         following = queue.started + jnp.cumsum(idle, dtype=jnp.int32) - 1
+        # The mask is stored, or every selection below would work it out again for each entry.
         fresh = materialise((idle & (following < total)).astype(np.float32)) > 0
         owners, started = jnp.where(fresh, following, queue.owners), following[-1] + 1
         problem, limits, start = load_lanes(owners)

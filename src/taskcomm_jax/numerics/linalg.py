@@ -113,7 +113,9 @@ def _inverse_and_logdet(matrices: Array, plus_identity: bool) -> tuple[Array, Ar
     hermitian = jnp.iscomplexobj(matrices)
     # `invert` takes a Hermitian matrix as one real one, Re + Im.
     packed = matrices.real + matrices.imag if hermitian else matrices
-    kernel = on_lanes(functools.partial(invert_in_blocks, hermitian=hermitian, plus_identity=plus_identity))
+    kernel = on_lanes(
+        functools.partial(invert_in_blocks, hermitian=hermitian, plus_identity=plus_identity)
+    )
     inverse, logdet = kernel(packed.reshape(-1, *packed.shape[-2:]))
     inverse, logdet = inverse.reshape(packed.shape), logdet.reshape(packed.shape[:-2])
     if hermitian:

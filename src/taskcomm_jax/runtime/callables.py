@@ -108,7 +108,11 @@ class Trace:
 
     def reads(self, leaf: int) -> bool:
         """Whether the result depends on this leaf of the arguments."""
-        return inputs_read(self._closed.jaxpr)[leaf]
+        return self._inputs_read[leaf]
+
+    @functools.cached_property
+    def _inputs_read(self) -> Any:
+        return inputs_read(self._closed.jaxpr)
 
 
 def _opened(closed: Any) -> tuple[ClosedJaxpr, list[Any]]:

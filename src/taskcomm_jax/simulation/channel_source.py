@@ -3,6 +3,7 @@
 Drawing and estimating are programs of their own, so that every method shares their compilation.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -45,6 +46,7 @@ _OLDEST_S, _LOWEST_CARRIER_HZ = 1.0, 1e6
 # more for their power.
 _PRIOR_DRAWS, _PRIOR_ENTRIES, _PRIOR_STACKS = 256, 2**21, 8
 _CPU_CHANNELS_AT_ONCE = 8
+_MOST_KEPT_BYTES = 2**25
 
 
 class Csi(NamedTuple):
@@ -126,6 +128,21 @@ class Channels(NamedTuple):
     nmse: Any
 
 
+@dataclasses.dataclass
+class ChannelCache:
+    """What the points of a sweep work out once, where they have the same channels.
+
+    Attributes:
+        priors: those of the pilots.
+        model: the one that drew last, with its settings and seed.
+        blocks: its draws, by their indices, for as long as they fit `_MOST_KEPT_BYTES`.
+    """
+
+    priors: dict[str, Prior] = dataclasses.field(default_factory=dict)
+    model: str = ""
+    blocks: dict[tuple[bool, bytes], Any] = dataclasses.field(default_factory=dict)
+
+
 class ChannelSource:
     """The channel of every draw, and its estimates. What could not run is refused as it is made.
 
@@ -135,7 +152,7 @@ class ChannelSource:
     Args:
         channel: a model `f(key, link)`, or a stack of channels.
         keywords: for the model.
-        priors: where sources keep the priors of their pilots, to share them.
+        cache: shared with the other sources of a sweep. Without one, no draws are kept.
         pick: from the draws' indices to their places in a stack. By default they take it in turn.
 
     Attributes:
@@ -152,14 +169,14 @@ class ChannelSource:
         tracer: Tracer,
         csi: Csi = Csi(),  # noqa: B008
         keywords: Mapping[str, Any] | None = None,
-        priors: dict[Any, Prior] | None = None,
+        cache: ChannelCache | None = None,
         pick: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         check_antennas(link)
         csi.check(link, channel)
         self.link, self.seed, self.csi = link, seed_word(seed), csi
         self._channel, self._tracer, self._pick = channel, tracer, pick
-        self._priors = {} if priors is None else priors
+        self._cache = cache
         self._x64 = jax.config.values["jax_enable_x64"]
         self.probes: list[Probe] = []
         self.stack: Any = None
@@ -214,14 +231,26 @@ class ChannelSource:
 
     def _draw(self, indices: np.ndarray, dtype: Any, gains: Any = None, aged: bool = False) -> Any:
         if self.stack is None:
-            drawn = draw_channels(self._placed_models[aged], scatter(indices))
-            if self._drawn_on.rx != self.link.rx:
-                drawn = resize_rows(self._placed_link, drawn)
+            drawn = self._from_model(indices, aged)
         else:
             rows = self._pick(indices) if self._pick else indices % len(self.stack)
             taken = recorded.cropped(self.stack[rows], self.link)
             drawn = scatter(taken.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False))
         return drawn if gains is None else amplify_channels(None, (drawn, gains))
+
+    def _from_model(self, indices: np.ndarray, aged: bool) -> Any:
+        """Methods and powers meet the same channels, so the next point may find them drawn."""
+        cache, key = self._cache or ChannelCache(), (aged, indices.tobytes())
+        if cache.model != (model := repr((self._identity, self.probes))):
+            cache.model, cache.blocks = model, {}
+        if key in cache.blocks:
+            return cache.blocks[key]
+        drawn = draw_channels(self._placed_models[aged], scatter(indices))
+        if self._drawn_on.rx != self.link.rx:
+            drawn = resize_rows(self._placed_link, drawn)
+        if (len(cache.blocks) + 1) * drawn.nbytes <= _MOST_KEPT_BYTES:
+            cache.blocks[key] = drawn
+        return drawn
 
     def _estimate(self, stream: Stream, indices: np.ndarray, channels: Any, gains: Any) -> Any:
         """The estimates, the variances of their errors, and their NMSE."""
@@ -252,19 +281,24 @@ class ChannelSource:
         size = np.asarray(self.csi.pilots or self.csi.error, float)
         return replicate((self.seed, self.link, size, self._prior() if self.csi.pilots else None))
 
-    def _prior(self) -> Prior:
-        """Points with the same channels share one. A user's model may depend on the power."""
+    @functools.cached_property
+    def _identity(self) -> str:
+        """Equal for sources with the same channels. A user's model may depend on the power."""
         link = self.link
-        key = repr((id(self._channel), link.tx, link.rx, link.slots, self.probes[:1]))
-        if self.stack is None:
-            reads = self._tracer.trace(self._channel, self.probes[0]).reads
+        key = repr((id(self._channel), self.seed, link.tx, link.rx, link.slots, self.probes[:1]))
+        for aged in range(len(self.probes)):
+            reads = self._tracer.trace(self._channel, self._probe(bool(aged))).reads
             # Leaf 0 of a model's arguments is its key, and the link's follow.
             key += repr([x.tolist() for n, x in enumerate(jax.tree.leaves(link), 1) if reads(n)])
-        if key not in self._priors:
+        return key
+
+    def _prior(self) -> Prior:
+        priors = self._cache.priors if self._cache else {}
+        if (key := self._identity) not in priors:
             draws = int(np.clip(_PRIOR_ENTRIES // self.example.size, 1, _PRIOR_DRAWS))
             fit = self._prior_of_model if self.stack is None else self._prior_of_stack
-            self._priors[key] = fit(draws)
-        return self._priors[key]
+            priors[key] = fit(draws)
+        return priors[key]
 
     def _prior_of_model(self, draws: int) -> Prior:
         """Fitted on a stream of its own, so the server has never seen the channels it will meet."""
@@ -284,7 +318,7 @@ class ChannelSource:
         return fit_prior(link, stack[: len(stack) - half], [stack[half:]])._replace(gains=None)
 
 
-def _from_model(stream: Stream, shared: tuple[Array, Link, Partial], indices: Array) -> Array:
+def _draws_of_model(stream: Stream, shared: tuple[Array, Link, Partial], indices: Array) -> Array:
     seed, link, model = shared
 
     def one(index: Array) -> Array:
@@ -297,14 +331,14 @@ def _from_model(stream: Stream, shared: tuple[Array, Link, Partial], indices: Ar
 @sharded
 def draw_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
     """Each draw's true channel."""
-    return _from_model(Stream.CHANNEL, shared, indices)
+    return _draws_of_model(Stream.CHANNEL, shared, indices)
 
 
 @Program
 @full_precision
 def sample_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
     """Other channels of the same model, on one JAX device, for the server to learn it from."""
-    return _from_model(Stream.PRIOR, shared, indices)
+    return _draws_of_model(Stream.PRIOR, shared, indices)
 
 
 @sharded

@@ -16,7 +16,7 @@ from taskcomm_jax.runtime.hardware import dealt, gather, index_blocks, replicate
 from taskcomm_jax.schemes.linear import Functions, fitted_functions
 from taskcomm_jax.simulation import pipeline
 from taskcomm_jax.simulation.blocks import block_size, check_link, check_sizes
-from taskcomm_jax.simulation.channel_source import ChannelSource
+from taskcomm_jax.simulation.channel_source import ChannelCache, ChannelSource
 from taskcomm_jax.simulation.common_shape import CommonShape, common_link
 from taskcomm_jax.simulation.designer import Designer, host_tables, widen
 from taskcomm_jax.simulation.keys import Stream, System, draw_key
@@ -59,7 +59,7 @@ class Shared:
     block: int | None = None
     tracer: Tracer = dataclasses.field(default_factory=Tracer)
     features: dict[Hashable, PreparedFeatures] = dataclasses.field(default_factory=dict)
-    priors: dict[Any, Any] = dataclasses.field(default_factory=dict)
+    channels: ChannelCache = dataclasses.field(default_factory=ChannelCache)
     fits: dict[str, Any] = dataclasses.field(default_factory=dict)
     tables: Callable[..., Any] = dataclasses.field(
         default_factory=lambda: functools.lru_cache(_TABLES_KEPT)(host_tables)
@@ -84,7 +84,7 @@ class Experiment:
         check_link(stats, self.link, setup.functions.get("precoder"))
         self.source = ChannelSource(
             setup.channel.value, self.link, setup.seed, shared.tracer, setup.csi,
-            setup.keywords_for("channel"), shared.priors,
+            setup.keywords_for("channel"), shared.channels,
         )  # fmt: skip
         self.probes: dict[str, Probe] = {}
         self.gives_scores: bool | None = None

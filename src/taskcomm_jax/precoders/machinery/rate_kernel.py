@@ -124,7 +124,9 @@ def evaluate(layout: PrecoderLayout, problem: RateProblem, points: Array) -> tup
     if len(weighted) < size:
         br, bi = (part[*at, np.sort(layout.symbols)] for part in (br, bi))
     real = fused_sum(lambda d: br[*at, d] * er[*at, d] - bi[*at, d] * ei[*at, d], len(weighted))
-    imaginary = fused_sum(lambda d: br[*at, d] * ei[*at, d] + bi[*at, d] * er[*at, d], len(weighted))
+    imaginary = fused_sum(
+        lambda d: br[*at, d] * ei[*at, d] + bi[*at, d] * er[*at, d], len(weighted)
+    )
     return value, jnp.stack([materialise(real), materialise(imaginary)]).reshape(points.shape)
 
 
