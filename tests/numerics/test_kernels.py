@@ -52,28 +52,28 @@ def test_a_tiny_log_determinant_keeps_its_digits_and_an_indefinite_one_is_not_fi
 
 # Each remainder of the loop's four pivots, and an odd and an even number of passes.
 @pytest.mark.parametrize(
-    ("size", "real", "plus_identity", "unroll", "backend"),
+    ("size", "real", "plus_identity", "hot", "backend"),
     [
-        (8, True, True, False, "cpu"),
-        (9, False, True, False, "cpu"),
-        (10, False, False, False, "cpu"),
-        (11, True, False, False, "cpu"),
+        (16, True, True, False, "cpu"),
+        (17, False, True, False, "cpu"),
+        (18, False, False, False, "cpu"),
+        (19, True, False, False, "cpu"),
         (13, False, False, True, "cpu"),
-        (8, True, True, True, "cpu"),
+        (4, True, True, True, "cpu"),
         (8, True, True, False, "gpu"),
         (10, False, False, False, "gpu"),
     ],
 )
-def test_the_blocked_kernel_inverts(size, real, plus_identity, unroll, backend, monkeypatch):
+def test_the_blocked_kernel_inverts(size, real, plus_identity, hot, backend, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    matrices = semidefinite(np.random.default_rng(0), 8 * 32, size, 30, real).reshape(
+    matrices = semidefinite(np.random.default_rng(0), 8 * 32, size, 60, real).reshape(
         8, 32, size, size
     )
 
     def packed(matrices):
         return np.moveaxis(matrices.real + matrices.imag, 1, -1)
 
-    options = {"hermitian": not real, "plus_identity": plus_identity, "unroll": unroll}
+    options = {"hermitian": not real, "plus_identity": plus_identity, "hot": hot}
     kernel = jax.jit(functools.partial(invert_in_blocks, **options))
     inverses, logdets = kernel(packed(matrices - plus_identity * np.eye(size)))
     np.testing.assert_allclose(inverses, packed(np.linalg.inv(matrices)), atol=1e-6)

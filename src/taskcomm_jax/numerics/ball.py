@@ -221,7 +221,7 @@ def _tridiagonal(matrix: SplitComplex, target: SplitComplex) -> tuple[_Tridiagon
         vector = column + sign[None] * jnp.where(index == k + 1, length[None], 0)
         vector *= safe_rsqrt(length * (length + jnp.sqrt(lead.squared)))[None]
         vector = vector.map(compute_once)
-        image = fused_sum(lambda j: matrix[j].conj() * vector[j][None], size).map(compute_once)
+        image = fused_sum(lambda j: matrix[:, j] * vector[j][None], size).map(compute_once)
         image = (image - vector * (_inner(vector, image) / 2)[None]).map(compute_once)
         matrix -= vector[:, None] * image.conj()[None] + image[:, None] * vector.conj()[None]
         carry = matrix, _reflect(vector, target), phase * sign

@@ -86,7 +86,7 @@ def _mahalanobis_and_logdet_jvp(primals: tuple[Array, ...], tangents: tuple[Arra
 
 def _solve_pairs(matrices: Array, gaps: Array) -> tuple[tuple[Array, Array], Array, Array]:
     """The two values of `_mahalanobis_and_logdet`, then (I + M)⁻¹ and (I + M)⁻¹d."""
-    inverted = invert_in_blocks(matrices[None], hermitian=False, plus_identity=True)
+    inverted = invert_in_blocks(matrices[None], hermitian=False, plus_identity=True, hot=True)
     inverses, logdets = (x[0] for x in inverted)
     solutions = compute_once(fused_sum(lambda i: inverses[i] * gaps[i][None], len(gaps)))
     return (total(solutions * gaps), logdets), inverses, solutions

@@ -95,7 +95,7 @@ def _information(gain: Array) -> tuple[Array, Callable[[Array], Array]]:
 def _inverse_plus_identity(gram: Array) -> Array:
     """(I + M)⁻¹, with M lifted as by `linalg.lifted`."""
     gram = gram * lift_factors(jnp.eye(len(gram), dtype=gram.dtype)[..., None])
-    return invert_in_blocks(gram[None], hermitian=False, plus_identity=True)[0][0]
+    return invert_in_blocks(gram[None], hermitian=False, plus_identity=True, hot=True)[0][0]
 
 
 def _from_grams(grams: Array, pairing: Pairing) -> tuple[Pairs, Callable[[Pairs], Array]]:
@@ -142,7 +142,7 @@ def _from_grams(grams: Array, pairing: Pairing) -> tuple[Pairs, Callable[[Pairs]
 def _small_inverses(matrices: Array) -> tuple[Array, Array]:
     """(I + M)⁻¹ and log det(I + M), along any leading axes."""
     flat = matrices.reshape(-1, *matrices.shape[-3:])
-    inverses, logdets = invert_in_blocks(flat, hermitian=False, plus_identity=True, unroll=True)
+    inverses, logdets = invert_in_blocks(flat, hermitian=False, plus_identity=True, hot=True)
     return inverses.reshape(matrices.shape), logdets.reshape(*matrices.shape[:-3], -1)
 
 

@@ -23,9 +23,12 @@ from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.sums import compute_once, materialise, total
 
-_LARGEST_UNROLLED, _LARGEST_IN_LINE = 32, 16
-# Below these, eliminating two pivots at a time saves less than it takes to compile.
-_LEAST_LOOPED_SIZE, _LEAST_BLOCKED_ENTRIES = 8, 2**14
+_LARGEST_UNROLLED = 32
+# Two pivots a pass repay their compiling from this size on, or in a solver's loop. There, matrices
+# up to this size are worth straight-line code.
+_MIDDLE_SIZE = 16
+# Fewer entries fit the first-level cache, where `invert` is as fast.
+_LEAST_BLOCKED_ENTRIES = 2**12
 
 
 def invert(
@@ -80,15 +83,15 @@ def invert_in_blocks(
     *,
     hermitian: bool,
     plus_identity: bool = False,
-    unroll: bool = False,
+    hot: bool = False,
 ) -> tuple[Float[Array, "count n n lanes"], Float[Array, "count lanes"]]:
     """`invert` with two pivots to each pass over memory: twice as fast, but slower to compile.
 
-    More pivots gain nothing, since their vectors no longer fit a CPU's registers. `unroll` saves
-    small matrices another tenth of the time, and doubles the compiling.
+    More pivots gain nothing, since their vectors no longer fit a CPU's registers. `hot` says that
+    a solver calls it at every step, which is worth more compiling.
     """
     count, size, _, lanes = packed.shape
-    small = packed.size < _LEAST_BLOCKED_ENTRIES or (size < _LEAST_LOOPED_SIZE and not unroll)
+    small = packed.size < _LEAST_BLOCKED_ENTRIES or (size < _MIDDLE_SIZE and not hot)
     if small or _is_unrolled(packed):
         return invert(packed, hermitian=hermitian, plus_identity=plus_identity)
 
@@ -101,7 +104,7 @@ def invert_in_blocks(
         return negated, products
 
     # With two passes in its body, the loop writes back to its own buffer, and needs no copy.
-    looped = 0 if unroll and size <= _LARGEST_IN_LINE else size - size % 4
+    looped = 0 if hot and size <= _MIDDLE_SIZE else size - size % 4
     negated, products = -packed, []
     if looped:
         negated, products = jax.lax.scan(passes, negated, np.arange(0, looped, 4))

@@ -86,6 +86,8 @@ def shifted_inverse(
     packed = (matrices.real + matrices.imag) * lift_factors(eye)
     if shift is not None:
         packed += eye * shift[None, None, None]
-    inverse, logdet = invert_in_blocks(packed, hermitian=True, plus_identity=shift is None)
+    # A lone matrix is a small part of its solver's step, unlike one for every class.
+    hot = len(packed) > 1
+    inverse, logdet = invert_in_blocks(packed, hermitian=True, plus_identity=shift is None, hot=hot)
     mirrored = inverse.swapaxes(1, 2)
     return SplitComplex((inverse + mirrored) / 2, (inverse - mirrored) / 2), logdet

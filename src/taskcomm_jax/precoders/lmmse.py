@@ -30,6 +30,8 @@ from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder
 
+_CACHED_ENTRIES = 2**11
+
 
 def _solve_device(
     quadratics: SplitComplex, _whitened: SplitComplex, target: SplitComplex, last: SplitComplex
@@ -138,7 +140,9 @@ def _plan(inputs: SolverInputs, tables: tuple[Array, Array, Array, Array]) -> Pl
 
 def _working_entries(stats: Stats, link: Link) -> int:
     rows = 0 if _is_wide(stats, link) else link.slots * sum(link.tx)
-    return 2 * max(rows, sum(stats.widths)) ** 2
+    entries = 2 * max(rows, sum(stats.widths)) ** 2
+    # A step keeps about four such arrays at once, which matters while they can all fit the cache.
+    return max(entries, min(4 * entries, _CACHED_ENTRIES))
 
 
 def _work(classes: int, dim: int, link: Link) -> int:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from taskcomm_jax.data.features import spans
 from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.split import SplitComplex
 from taskcomm_jax.numerics.sums import fused_sum
@@ -67,11 +68,12 @@ def with_device(
     gain: SplitComplex, k: Array, devices: int, block: SplitComplex | None = None
 ) -> SplitComplex:
     """G with device k's columns replaced by `block`, or by zeros."""
-    # A mask picks the columns, because k is traced.
-    is_own = (jnp.arange(gain.shape[1]) * devices // gain.shape[1] == k)[None, :, None]
+    symbols = gain.shape[1] // devices
     if block is None:
-        return gain.map(lambda old: jnp.where(is_own, 0, old))
-    return gain.map(lambda old, new: jnp.where(is_own, jnp.tile(new, (1, devices, 1)), old), block)
+        block = gain[:, :symbols].map(jnp.zeros_like)
+    return gain.map(
+        lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, k * symbols, axis=1), block
+    )
 
 
 def update_devices(
@@ -99,15 +101,19 @@ def update_devices(
         return split.map(lambda part: jnp.moveaxis(part, -3, 0))
 
     def update(gain: SplitComplex, device: tuple) -> tuple[SplitComplex, SplitComplex]:
-        k, own, own_linear, columns, *own_hints = device
+        k, own, own_linear, columns, block, *own_hints = device
         # T_k is the linear term, less the cross terms with the other devices' signals.
-        others = with_device(gain, k, devices)
         weighted = own.adjoint()[None] @ weights
-        crossed = weighted @ (others[None] @ columns)
+        crossed = weighted @ (gain[None] @ columns)
         target = own.adjoint() @ own_linear - fused_sum(lambda j: crossed[j], count)
-        block = columns.reshape(count, devices, symbols, symbols, -1)[:, k]
         point = minimise(weighted @ own[None], block, target, *own_hints)
         return with_device(gain, k, devices, own @ point), point
 
-    each = jnp.arange(devices), channel, by_device(linear), by_device(covariances), *hints
+    # Without a device's own block of C_j, its own columns of G drop out of the cross terms.
+    owner = np.arange(size) // symbols
+    between = covariances * (owner[:, None] != owner).astype(gain.real.dtype)[None, :, :, None]
+    within = covariances.map(
+        lambda part: jnp.stack([part[:, own, own] for own in spans((symbols,) * devices)])
+    )
+    each = jnp.arange(devices), channel, by_device(linear), by_device(between), within, *hints
     return jax.lax.scan(update, gain, each)[1]

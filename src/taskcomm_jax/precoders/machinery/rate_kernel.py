@@ -110,7 +110,7 @@ def evaluate(layout: PrecoderLayout, problem: RateProblem, points: Array) -> tup
     packed = _without_padding(layout, packed.reshape(size, size, lanes))
 
     matrices = problem.precisions + packed[None]
-    inverses, logdets = invert_in_blocks(matrices, hermitian=True, unroll=True)
+    inverses, logdets = invert_in_blocks(matrices, hermitian=True, hot=True)
     value = total(problem.weights * (logdets - problem.offsets))
     weights = problem.weights[:, None, None]
     weighted = materialise(fused_sum(lambda j: weights[j] * inverses[j], len(weights)))
