@@ -105,7 +105,8 @@ def invert_in_blocks(
 
     # With two passes in its body, the loop writes back to its own buffer, and needs no copy.
     looped = 0 if hot and size <= _MIDDLE_SIZE else size - size % 4
-    negated, products = -packed, []
+    negated = -packed
+    products: list[Array] = []
     if looped:
         negated, products = jax.lax.scan(passes, negated, np.arange(0, looped, 4))
     inverse, last = passes(negated, looped, size - looped)
