@@ -66,7 +66,8 @@ def test_a_tiny_log_determinant_keeps_its_digits_and_an_indefinite_one_is_not_fi
 )
 def test_the_blocked_kernel_inverts(size, real, plus_identity, hot, backend, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    matrices = semidefinite(np.random.default_rng(0), 8 * 32, size, 60, real).reshape(
+    rank = max(30, 3 * size)
+    matrices = semidefinite(np.random.default_rng(0), 8 * 32, size, rank, real).reshape(
         8, 32, size, size
     )
 

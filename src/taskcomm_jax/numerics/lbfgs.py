@@ -104,9 +104,8 @@ def ascent(evaluate: Evaluate, precondition: Precondition | None = None) -> Step
         first = memory.step_size == 0
         direction = compute_once(_direction(memory))
         length = _LONGEST_STEP * safe_rsqrt(total(direction**2).max(0) + 1e-12)
-        trial = (
-            point + direction * compute_once(memory.step_size * jnp.minimum(length, 1))[None, None]
-        )
+        stride = compute_once(memory.step_size * jnp.minimum(length, 1))
+        trial = point + direction * stride[None, None]
         trial *= compute_once(safe_rsqrt(total(trial**2)))[None]
         trial_value, gradient = evaluate(problem, without_slack(trial))
         # The function does not depend on the slack, but the projection gives that a gradient.

@@ -20,6 +20,7 @@ from taskcomm_jax.numerics.driver import State
 from taskcomm_jax.numerics.split import SplitComplex
 from taskcomm_jax.numerics.sums import fused_sum
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
+from taskcomm_jax.precoders.machinery.whitening import owners
 
 
 def channel_blocks(
@@ -110,10 +111,9 @@ def update_devices(
         return with_device(gain, k, devices, own @ point), point
 
     # Without a device's own block of C_j, its own columns of G drop out of the cross terms.
-    owner = np.arange(size) // symbols
+    widths = (symbols,) * devices
+    owner = owners(widths)
     between = covariances * (owner[:, None] != owner).astype(gain.real.dtype)[None, :, :, None]
-    within = covariances.map(
-        lambda part: jnp.stack([part[:, own, own] for own in spans((symbols,) * devices)])
-    )
+    within = covariances.map(lambda part: jnp.stack([part[:, own, own] for own in spans(widths)]))
     each = jnp.arange(devices), channel, by_device(linear), by_device(between), within, *hints
     return jax.lax.scan(update, gain, each)[1]

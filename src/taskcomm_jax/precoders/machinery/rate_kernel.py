@@ -116,7 +116,7 @@ def evaluate(layout: PrecoderLayout, problem: RateProblem, points: Array) -> tup
     weighted = materialise(fused_sum(lambda j: weights[j] * inverses[j], len(weights)))
 
     # The gradient is the diagonal blocks of 2·B·W, for W = Σ_j w_j(Σ_j⁻¹ + A)⁻¹. Its columns are
-    # read as rows of Wᴴ, since terms that lie a power of two apart would share a cache set.
+    # read as rows of Wᵀ, since terms that lie a power of two apart would share a cache set.
     er, ei = (
         _with_padded_rows(layout, part).reshape(1, symbols, devices, -1, lanes)
         for part in (weighted.swapaxes(0, 1) + weighted, weighted.swapaxes(0, 1) - weighted)
@@ -133,7 +133,10 @@ def evaluate(layout: PrecoderLayout, problem: RateProblem, points: Array) -> tup
 def _without_padding(layout: PrecoderLayout, matrix: Array) -> Array:
     """Drop the rows and columns of the symbols that a device does not have."""
     used = np.sort(layout.symbols)
-    return matrix if len(used) == len(matrix) else _submatrix(matrix, used)
+    if len(used) == len(matrix):
+        return matrix
+    places = used[:, None] * len(matrix) + used[None]  # Rows and columns, in one gather.
+    return materialise(matrix).reshape(-1, matrix.shape[-1])[places]
 
 
 def _with_padded_rows(layout: PrecoderLayout, matrix: Array) -> Array:
@@ -142,9 +145,3 @@ def _with_padded_rows(layout: PrecoderLayout, matrix: Array) -> Array:
     if used.all():
         return matrix
     return compute_once(matrix[used.cumsum() - 1] * used.astype(matrix.dtype)[:, None, None])
-
-
-def _submatrix(matrix: Array, indices: np.ndarray) -> Array:
-    """The same `indices` of both rows and columns, in one gather."""
-    places = indices[:, None] * len(matrix) + indices[None]
-    return materialise(matrix).reshape(-1, matrix.shape[-1])[places]
