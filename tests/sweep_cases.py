@@ -101,9 +101,8 @@ def records_of(accuracies, names=("method", "power_dbm"), bound=1.0, **fields):
         )
         draws["accuracy"], draws["radiated_power"], draws["group"] = scores, 1, -1
         right = np.sum(scores) * np.eye(2)
-        records.runs[point] = Run(
-            draws, right + (len(scores) - right[::-1]) * (1 - np.eye(2)), bound
-        )
+        confusion = right + (len(scores) - right[::-1]) * (1 - np.eye(2))
+        records.runs[point] = Run(draws, confusion, bound, right.diagonal())
         about = {
             "title": point["data"],
             "dims": [4, 4],

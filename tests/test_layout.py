@@ -21,16 +21,17 @@ PUBLIC = {
     "": """Adaptation Design Features InputError Link Method Results Scheme Stats Tradeoff
         adapt channels delta_r design effective_channel fit_stats latency_tradeoff learning
         load_channels load_encoders load_features load_images load_precoders load_results
-        load_tradeoff load_views load_weights merge_results objectives pack plots precoders
-        receivers save_encoders save_features save_precoders sweep transmit transmit_power
-        unpack use_all_cores""",
+        load_tradeoff load_views load_weights merge_results objectives pack plots pool_results
+        precoders receivers save_encoders save_features save_precoders sweep transmit
+        transmit_power unpack use_all_cores""",
     "channels": "cdl estimate rayleigh rician tdl",
     "objectives": """bhattacharyya_distances compressing_operators delta_r delta_r_gradient
         discriminant_gain error_exponent expanding_operator mse pairwise_exponent""",
     "precoders": """METHODS Solution Status discriminant_gain iwf lmmse maximise mcr2 mcr2_bca
         mcr2_bca_unrolled mcr2_unrolled min_error min_error_linear none random update_u update_v
         update_w pairwise_map unrolled""",
-    "receivers": "error_free_accuracy lmmse_detector log_likelihoods map_classifier nmse",
+    "receivers": """error_free_accuracy heavy_tailed_classifier lmmse_detector log_likelihoods
+        map_classifier nmse""",
     "learning": """Encoders Recipe Split Training VddibScores ViewSet coding_rates feature_quality
         link_loss train_encoders train_vddib""",
     "plots": """finish_axes method_style plot_coding_rates plot_ellipsoid plot_similarity

@@ -30,6 +30,7 @@ from .study.latency import latency_tradeoff as latency_tradeoff
 from .study.results import Results as Results
 from .study.results import load_results as load_results
 from .study.results import merge_results as merge_results
+from .study.results import pool_results as pool_results
 from .study.sweeps import sweep as sweep
 from .study.tradeoff import Tradeoff as Tradeoff
 from .study.tradeoff import load_tradeoff as load_tradeoff

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.channels.tagged import Recorded
@@ -16,8 +15,12 @@ from taskcomm_jax.system.link import Link
 
 MOST_ANTENNAS = 8192
 PLAUSIBLE_SNR_DB = (-60.0, 70.0)
+PICK_ADVICE = " To take some transmitters at random in each draw, use `pick_transmitters=True`."
 
 _DRAWS_SAMPLED = 1024
+_MOST_CHOICES, _ENTRIES_LEARNED_FROM = 16, 2**21
+# Beyond every seed of a sweep.
+_LEARNING_SEED = 2**32
 
 
 def as_stack(channels: Any, link: Link, groups: Any = None) -> Recorded:
@@ -28,7 +31,9 @@ def as_stack(channels: Any, link: Link, groups: Any = None) -> Recorded:
         groups: a label for each draw, in place of the stack's own. If there are none, each draw
             is a group, but for consecutive exact copies.
     """
-    stack = checked(channels, link.tx)
+    picks = isinstance(channels, Recorded) and channels.pick_transmitters
+    tx = all_transmitters(channels, link.tx) if picks else link.tx
+    stack = checked(channels, tx)
     if link.real and np.iscomplexobj(stack):
         if stack.imag.any():
             raise InputError("A real-valued link (`real=True`) needs real channels.")
@@ -44,7 +49,51 @@ def as_stack(channels: Any, link: Link, groups: Any = None) -> Recorded:
     if groups is None:
         # A new group starts at each draw that differs from the one before it.
         groups = np.cumsum([0, *(stack[1:] != stack[:-1]).any(tuple(range(1, stack.ndim)))])
-    return Recorded(stack, groups, link.tx)
+    tagged = Recorded(stack, groups, tx)
+    tagged.pick_transmitters = picks
+    return tagged
+
+
+def all_transmitters(
+    channels: Recorded, tx: Sequence[int] | None, source: str = "The stack"
+) -> tuple[int, ...]:
+    """The antennas of each transmitter in a stack from which devices with `tx` are picked."""
+    if not (known := channels.tx or tx):
+        raise InputError(f"{source} does not say which antennas are one transmitter's: give `tx`.")
+    count, left_over = divmod(channels.shape[-1], each := known[0])
+    if left_over or {*known, *(tx or ())} != {each}:
+        has = commas(channels.tx) if channels.tx else channels.shape[-1]
+        raise InputError(
+            f"To pick transmitters, each must have as many antennas as every device. {source} has "
+            f"{has} antennas" + (f", and `tx` is {commas(tx)}." if tx else ".")
+        )
+    if tx and count < len(tx):
+        raise InputError(f"{source} has {count} transmitters, too few for {len(tx)} devices.")
+    return (each,) * count
+
+
+def shuffled(stack: Recorded, seed: int, indices: np.ndarray) -> Recorded:
+    """Each channel with its transmitters in a random order, if the stack asks for that.
+
+    The devices then take the first. An order depends on the seed and the channel's index alone.
+    """
+    if not stack.pick_transmitters:
+        return stack
+    assert stack.tx
+    # Unlike a generator's methods, a SeedSequence gives the same words in every release of NumPy.
+    words = [np.random.SeedSequence([seed, i]).generate_state(len(stack.tx)) for i in indices]
+    firsts = np.argsort(words, kind="stable") * stack.tx[0]
+    columns = (firsts[:, :, None] + np.arange(stack.tx[0])).reshape(len(stack), -1)
+    columns = np.expand_dims(columns, tuple(range(1, stack.ndim - 1)))
+    return Recorded(np.take_along_axis(np.asarray(stack), columns, -1), stack.groups, stack.tx)
+
+
+def to_learn_from(stack: Recorded, link: Link) -> np.ndarray:
+    """The link's channels in a stack. If it picks transmitters, each comes with several choices."""
+    if stack.pick_transmitters:
+        copies = int(np.clip(_ENTRIES_LEARNED_FROM // stack.size, 1, _MOST_CHOICES))
+        stack = shuffled(stack.repeat(copies, 0), _LEARNING_SEED, np.arange(copies * len(stack)))
+    return cropped(stack, link)
 
 
 def checked(channels: Any, tx: Sequence[int] | None, source: str = "The stack") -> np.ndarray:
@@ -60,11 +109,12 @@ def checked(channels: Any, tx: Sequence[int] | None, source: str = "The stack") 
         )
         raise InputError(
             f"{source} has {senders}, but `tx` is {commas(tx)}, for {len(tx)} devices: "
-            f"each transmitter is one device."
+            f"each transmitter is one device.{PICK_ADVICE if len(recorded_tx) > len(tx) else ''}"
         )
     if tx is not None and antennas != sum(tx):
         raise InputError(
             f"{source} has {antennas} transmit antennas, but `tx` adds up to {sum(tx)}."
+            f"{PICK_ADVICE if holds_enough(antennas, tx) else ''}"
         )
     if max(rx, antennas) > MOST_ANTENNAS:
         raise InputError(
@@ -75,6 +125,11 @@ def checked(channels: Any, tx: Sequence[int] | None, source: str = "The stack") 
     if not stack.any():
         raise InputError(f"{source} is zero throughout, so nothing reaches the server.")
     return stack
+
+
+def holds_enough(antennas: int, tx: Sequence[int]) -> bool:
+    """Whether so many antennas make up whole transmitters, enough to pick these devices from."""
+    return len(set(tx)) == 1 and antennas >= sum(tx) > 0 and not antennas % tx[0]
 
 
 def cropped(stack: np.ndarray, link: Link) -> np.ndarray:
@@ -124,18 +179,14 @@ def warn_if_unsuited(stack: Recorded, links: Iterable[Link]) -> None:
         )
 
 
-def as_model(stack: np.ndarray) -> Partial:
-    """A channel model that picks one of these channels at random."""
-    return Partial(_pick, jax.device_put(np.asarray(stack)))
+def pick(stack: Array, key: PRNGKeyArray, _link: Link) -> Array:
+    """With its stack bound, a channel model that picks one of those channels at random."""
+    return stack[jax.random.randint(key, (), 0, len(stack))]
 
 
 def commas(tx: Iterable[int]) -> str:
     """Antenna counts for a message, such as 2,2,4."""
     return ",".join(map(str, tx))
-
-
-def _pick(stack: Array, key: PRNGKeyArray, _link: Link) -> Array:
-    return stack[jax.random.randint(key, (), 0, len(stack))]
 
 
 def _numbers(channels: Any) -> np.ndarray:

@@ -107,6 +107,17 @@ class Recorded(np.ndarray):
             devices = np.repeat(np.arange(len(tx), dtype=np.int32), tx)
             self._tags["tx"] = devices.reshape(*(1,) * (self.ndim - 1), -1)
 
+    @property
+    def pick_transmitters(self) -> bool:
+        """Whether each draw takes a random choice of the transmitters as its devices."""
+        return bool((self._tags.get("pick", np.zeros(1)) == 1).all())
+
+    @pick_transmitters.setter
+    def pick_transmitters(self, pick: bool) -> None:
+        self._tags = {name: tag for name, tag in self._tags.items() if name != "pick"}
+        if pick:
+            self._tags["pick"] = np.ones((1,) * self.ndim, np.int32)
+
     __getitem__ = _moves_tags(np.ndarray.__getitem__)
     compress = _moves_tags(np.ndarray.compress)
     repeat = _moves_tags(np.ndarray.repeat)

@@ -1,5 +1,6 @@
 """`taskcomm adapt`: features trained through the link."""
 
+import functools
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -8,16 +9,19 @@ from typer import Option
 
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import FeatureForm, FeaturesPath
-from taskcomm_jax.cli.flags import Seed, numbers
+from taskcomm_jax.cli.flags import numbers
 from taskcomm_jax.cli.link_options import (
     ChannelFlags,
     LinkFlags,
     Loading,
     Real,
+    one_loading,
 )
+from taskcomm_jax.cli.seeds import SEEDS_HELP, in_turn, output_folders, parsed_seeds, trainings_in
 from taskcomm_jax.cli.sweep import resumable
 from taskcomm_jax.errors import InputError
 
+_SEEDS = f"{SEEDS_HELP}  [default: 0, or those of the trainings in FEATURES]"
 _RANGE = "The range of power budgets to train for, or one power.  [default: -10,15]"
 _PILOTS = "The server estimates the channel from this many pilots.  [default: it is given it]"
 _CSI_ERROR = "In place of --pilots: the relative error variance of the estimate.  [default: 0]"
@@ -67,7 +71,8 @@ class ThroughFlags(NamedTuple):
             if self.output_dims is None
             else numbers("--output-dims", self.output_dims, int),
         }
-        as_given = "loading", "pilots", "csi_error", "age_s", "speed_mps", "carrier_hz"
+        arguments["loading"] = one_loading(self.loading)
+        as_given = "pilots", "csi_error", "age_s", "speed_mps", "carrier_hz"
         arguments |= {name: getattr(self, name) for name in as_given}
         return {name: value for name, value in arguments.items() if value is not None}
 
@@ -86,24 +91,35 @@ def adapt(
         Option(help="Standard deviation of noise on standardised inputs.  [default: 0.2]"),
     ] = None,
     validation: Annotated[float, Option(help="Share of training samples held out.")] = 0.1,
-    seed: Seed = 0,
+    seed: Annotated[str | None, Option(metavar="A,B", help=_SEEDS)] = None,
     x64: runtime.X64 = False,
     feature_form: FeatureForm,
 ) -> None:
     """Train a small network on each device through the precoder, channel and receiver.
 
     These networks are the adapters. The features that they give sweep like any others. After a
-    kill, the same command resumes.
+    kill, the same command resumes. If FEATURES holds several trainings, each is adapted with its
+    own seed.
     """
     from taskcomm_jax.study import adaptation
-    from taskcomm_jax.study.adapted import RECORD
+    from taskcomm_jax.study.adapted import RECORD, check_folder
 
-    if features.resolve() in (out.resolve(), out.resolve() / "features.npz"):
-        raise InputError(f"--out {out} would overwrite the features: choose another folder.")
-    data = feature_form.read(features)
+    trainings = trainings_in(features)
+    seeds = ([*trainings] or [0]) if seed is None else parsed_seeds(seed)
+    if trainings and (missing := set(seeds) - trainings.keys()):
+        raise InputError(f"{features} has the seeds {[*trainings]}, and not {min(missing)}.")
+    folders = output_folders(out, seeds, bool(trainings) or len(seeds) > 1, "features.npz")
+    for folder in (out, *folders.values()):
+        if features.resolve() in (folder.resolve(), folder.resolve() / "features.npz"):
+            raise InputError(f"--out {out} would overwrite the features: choose another folder.")
+    read = functools.lru_cache(1)(feature_form.read)
     tuned: dict[str, Any] = {"steps": steps, "learning_rate": learning_rate, "jitter": jitter}
-    arguments = through.arguments(len(data.dims))
-    arguments |= {k: v for k, v in tuned.items() if v is not None}
+    arguments = through.arguments(len(read(trainings.get(seeds[0], features)).dims))
+    arguments |= {k: v for k, v in tuned.items() if v is not None} | {"validation": validation}
+    for folder in folders.values():
+        check_folder(folder)
     with runtime.started(x64=x64), resumable():
-        adapted = adaptation.adapt(data, **arguments, validation=validation, seed=seed, out=out)
-    typer.echo(f"{adapted.table()}\nWrote features.npz, {RECORD} and checkpoint/ in {out}")
+        for one, folder in in_turn(folders, out):
+            data = read(trainings.get(one, features))
+            table = adaptation.adapt(data, **arguments, seed=one, out=folder).table()
+            typer.echo(f"{table}\nWrote features.npz, {RECORD} and checkpoint/ in {folder}")

@@ -11,6 +11,10 @@ from taskcomm_jax.errors import InputError
 
 DEFAULT_POWERS_DBM = "-10,-5,0,5,10,15"
 _TRUTHS = {"0": False, "false": False, "no": False, "1": True, "true": True, "yes": True}
+_RECEIVER = (
+    "The classifier of every method that has no other: map, or heavy-tailed, which is better on "
+    "test data that differ from the training data.  [default: map]"
+)
 _VARY = (
     "A further axis, as in rician-factor=0,1,8 or distance-m=100:400:50. Any numeric setting will "
     "do, and devices and feature-size: taskcomm info lists them. May be repeated."
@@ -44,6 +48,7 @@ class AxisFlags(NamedTuple):
     speed_mps: Annotated[str | None, _axis("The devices' speed in m/s, for --age-s.")] = None
     carrier_hz: Annotated[str | None, _axis("The carrier, for --age-s.  [default: 3.5e9]")] = None
     loading: Annotated[str | None, _axis(LOADING_HELP)] = None
+    receiver: Annotated[str | None, _axis(_RECEIVER)] = None
     vary: Annotated[list[str] | None, Option(metavar="NAME=A,B", help=_VARY)] = None
 
     def values(self) -> dict[str, list[Any]]:
@@ -69,7 +74,7 @@ class AxisFlags(NamedTuple):
             raise InputError(f"--vary knows no {name.replace('_', '-')!r}: choose from {known}.")
         flag = _flag(name) if getattr(self, name, None) else f"--vary {_flag(name)[2:]}"
         if (kind := AXES[name].kind) in (int, float):
-            return numbers(flag, text, kind)
+            return numbers(flag, text, kind, AXES[name].words)
         words = [word.strip() for word in text.split(",")]
         return [_TRUTHS.get(word.lower(), word) for word in words] if kind is bool else words
 

@@ -8,7 +8,7 @@ import typer
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import ChannelForm, FeatureForm, FeaturesPath
 from taskcomm_jax.cli.flags import Seed
-from taskcomm_jax.cli.link_options import LinkFlags, Loading, Real, per_device
+from taskcomm_jax.cli.link_options import LinkFlags, Loading, Real, one_loading, per_device
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -59,6 +59,7 @@ def design(
     from taskcomm_jax.study import designs
 
     check_output(out)
+    chosen_loading = one_loading(loading)
     if out.exists() and any(path.exists() and out.samefile(path) for path in (features, channels)):
         raise InputError(f"--out would overwrite the input {out}: choose another name.")
     data = feature_form.read(features)
@@ -76,7 +77,7 @@ def design(
             init=start,
             max_steps=max_steps,
             rtol=rtol,
-            loading=loading,
+            loading=chosen_loading,
             seed=seed,
         )
     if found.failed.all():
@@ -85,7 +86,7 @@ def design(
         )
     settings = vars(link) | {
         "features": data.name, "dims": data.dims, "channels": channels.name, "method": method,
-        "init": init and init.name, "max_steps": max_steps, "rtol": rtol, "loading": loading,
+        "init": init and init.name, "max_steps": max_steps, "rtol": rtol, "loading": chosen_loading,
         "seed": seed, "x64": x64,
     }  # fmt: skip
     save_precoders(out, found, width=len(found.mean), mean=found.mean, settings=settings)

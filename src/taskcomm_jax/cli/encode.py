@@ -143,7 +143,10 @@ def _encode_data_set(
 
     layout, train, test = encoders.layout, images.train, images.test
     encoded = (encode_split(encoders, train), train.labels, encode_split(encoders, test))
-    features = Features(*encoded, test.labels, layout.dims, images.class_names, images.name)
+    features = Features(
+        *encoded, test.labels, layout.dims, images.class_names, images.name,
+        train_groups=train.groups, test_groups=test.groups,
+    )  # fmt: skip
     save_features(out, features, settings={"dataset": images.name, "encoders": trained_with})
     typer.echo(f"Wrote {len(train)} training and {len(test)} test features to {out}")
 

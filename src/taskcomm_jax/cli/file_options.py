@@ -20,7 +20,7 @@ _FORMATS = (
     "A file or folder of features: .npz, .npy, .mat, HDF5, safetensors, CSV or TSV. "
     "Or modelnet10, which fetches the paper's."
 )
-_ROLES = "The feature file's own names, as in train_features=Z,train_labels=y."
+_ROLES = "The feature file's own names, as in train_features=Z,train_labels=y or groups=subject."
 _LAYOUTS = "The channel file's axes: draws-first, draws-last, sionna, deepmimo or quadriga."
 
 FeaturesPath = Annotated[Path, Argument(metavar="FEATURES", help=_FORMATS)]
@@ -74,13 +74,14 @@ class ChannelForm(NamedTuple):
     ] = None
     text: TextForm = TextForm()
 
-    def read(self, path: Path, tx: list[int] | None) -> "np.ndarray":
+    def read(self, path: Path, tx: list[int] | None, pick: bool = False) -> "np.ndarray":
         """The checked stack of channels, for devices with these antennas."""
         from taskcomm_jax.io.channels import load_channels
 
         return load_channels(
-            path, tx=tx, layout=self.layout, variable=self.channel_variable, **self.text._asdict()
-        )
+            path, tx=tx, layout=self.layout, variable=self.channel_variable,
+            pick_transmitters=pick, **self.text._asdict(),
+        )  # fmt: skip
 
 
 def _role(pair: str) -> tuple[str, str]:

@@ -6,7 +6,7 @@ themselves. A command names a group as one parameter, and `expanded` shows Typer
 
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any
@@ -67,15 +67,19 @@ def refuse(names: Iterable[str], message: str) -> None:
         raise InputError(message.format(f"--{name.replace('_', '-')}"))
 
 
-def numbers(flag: str, text: str, kind: type = float) -> list[Any]:
-    """A flag's comma-separated values. FIRST:LAST:STEP stands for a range, with both its ends."""
+def numbers(flag: str, text: str, kind: type = float, words: Sequence[str] = ()) -> list[Any]:
+    """A flag's comma-separated values, among which these `words` may stand.
+
+    FIRST:LAST:STEP stands for a range, with both its ends.
+    """
     try:
-        parts = text.replace("−", "-").split(",")
-        return [kind(x) for part in parts for x in (_range(flag, part) if ":" in part else [part])]
+        parts = [part.strip() for part in text.replace("−", "-").split(",")]
+        values = [x for part in parts for x in (_range(flag, part) if ":" in part else [part])]
+        return [x.lower() if x.lower() in words else kind(x) for x in values]
     except InputError:
         raise
     except (ValueError, ArithmeticError):
-        wanted = "whole numbers" if kind is int else "numbers"
+        wanted = " or ".join(["whole numbers" if kind is int else "numbers", *words])
         raise InputError(
             f"{flag} takes {wanted} with commas between, or FIRST:LAST:STEP, not {text!r}."
         ) from None

@@ -11,7 +11,14 @@ from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import FeatureForm, FeaturesPath
 from taskcomm_jax.cli.flags import Seed, check_out_folder, numbers
 from taskcomm_jax.cli.latency_baseline import Baseline
-from taskcomm_jax.cli.link_options import ChannelFlags, Draws, EqualPower, LinkFlags, Loading
+from taskcomm_jax.cli.link_options import (
+    ChannelFlags,
+    Draws,
+    EqualPower,
+    LinkFlags,
+    Loading,
+    one_loading,
+)
 
 if TYPE_CHECKING:
     from taskcomm_jax.study.tradeoff import Tradeoff
@@ -78,7 +85,8 @@ def latency(
             loaded, link, [name.strip() for name in methods.split(",")],
             vddib=baseline.source(features, loaded, out, seed),
             power_dbm=powers, slots=slot_counts, bandwidth_hz=bandwidth_hz, channel=source,
-            pilots=pilots, equal_power=equal_power, loading=loading, draws=draws, seed=seed,
+            pilots=pilots, equal_power=equal_power, loading=one_loading(loading), draws=draws,
+            seed=seed,
         )  # fmt: skip
     _report(tradeoff, out)
 

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 MODELS = ("rician", "rayleigh", *(f"{kind}-{p}" for kind in ("tdl", "cdl") for p in "abcde"))
 LOADING_HELP = (
     "The share of each feature's variance that the server's MAP classifier adds to every class's, "
-    "since test features spread wider than training ones.  [default: 0.05]"
+    "since test features spread wider than training ones. auto is 0.05, but min-error designs for "
+    "more on a strong link.  [default: auto]"
 )
 _DRAWS = (
     "How many random channels each result is averaged over.  "
@@ -30,6 +31,7 @@ _SCALE = (
     "unit-entries gives that to each entry.  [default: unit-norm]"
 )
 _CHOICES = "rician, rayleigh, tdl-a to tdl-e, cdl-a to cdl-e, or a file"
+_PICK = "Each draw takes a random choice of the channel file's transmitters as its devices."
 _TABLE_I_ANTENNAS = 4
 _TX = (
     "Transmit antennas: one count, or one a device.  "
@@ -48,7 +50,7 @@ EqualPower = Annotated[
         help="For a fair comparison, scale each device to radiate just its budget on the test set.",
     ),
 ]
-Loading = Annotated[float | None, Option(help=LOADING_HELP)]
+Loading = Annotated[str | None, Option(metavar="X|auto", help=LOADING_HELP)]
 Draws = Annotated[int | None, Option(help=_DRAWS)]
 
 
@@ -78,7 +80,9 @@ class LinkFlags(NamedTuple):
         each, sizes = _TABLE_I_ANTENNAS, {}
         if channel is not None and not callable(channel):
             each, left_over = divmod(channel.shape[-1], devices)
-            if left_over and antennas is None:
+            if channel.pick_transmitters:
+                each = channel.tx[0]
+            elif left_over and antennas is None:
                 raise InputError(
                     f"{devices} devices cannot share the channels' {channel.shape[-1]} transmit "
                     f"antennas equally: give --tx."
@@ -166,6 +170,7 @@ class ChannelFlags(NamedTuple):
     ] = "rician"
     fading: Fading = Fading()
     form: ChannelForm = ChannelForm()
+    pick_transmitters: Annotated[bool, Option("--pick-transmitters", help=_PICK)] = False
 
     def sources(self, tx: list[int] | None) -> dict[str, Any]:
         """Each model, or the stack in each file for devices with these antennas, by name."""
@@ -178,6 +183,8 @@ class ChannelFlags(NamedTuple):
                 raise InputError(f"--channel takes {_CHOICES}, and {name!r} is none.")
         if not paths and (self.form.layout or self.form.channel_variable):
             raise InputError("--layout and --channel-variable need a file in --channel.")
+        if not paths and self.pick_transmitters:
+            raise InputError("--pick-transmitters needs a file in --channel.")
         if len(paths) == len(listed):
             refuse(given(self.fading), "{} sets a model, but --channel names a file.")
         for flag in given(self.fading):
@@ -188,7 +195,9 @@ class ChannelFlags(NamedTuple):
         stems = dict(zip(paths, short_names(paths, taken=MODELS), strict=True))
         return {
             stems.get(Path(name), name): (
-                self.fading.model(name) if name in MODELS else self.form.read(Path(name), tx)
+                self.fading.model(name)
+                if name in MODELS
+                else self.form.read(Path(name), tx, self.pick_transmitters)
             )
             for name in listed
         }
@@ -199,6 +208,16 @@ class ChannelFlags(NamedTuple):
         if others:
             raise InputError("This command takes one --channel.")
         return first
+
+
+def one_loading(text: str | None) -> float | str | None:
+    """The value of --loading, for a command in which it is no axis."""
+    if text is None:
+        return None
+    first, *others = numbers("--loading", text, words=["auto"])
+    if others:
+        raise InputError("This command takes one --loading.")
+    return first
 
 
 def per_device(flag: str, text: str, devices: int, kind: type = float) -> list[Any]:

@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 
 _MAT_NAME = "results.mat"
 _OUT = "Folder for the report.  [default: the one FOLDER itself]"
+_POOL = (
+    "Take each sweep, or each feature set of a lone sweep, as one training of the same study. "
+    "Total intervals then count the trainings too."
+)
 
 Sources = Annotated[
     list[Path], Argument(metavar="FOLDER...", help="Folders of sweeps, or .npz files of results.")
@@ -26,20 +30,30 @@ Sources = Annotated[
 
 
 def report(
-    sources: Sources, out: Annotated[Path | None, Option(help=_OUT)] = None, *, flags: ReportFlags
+    sources: Sources,
+    out: Annotated[Path | None, Option(help=_OUT)] = None,
+    *,
+    pool: Annotated[bool, Option("--pool", help=_POOL)] = False,
+    flags: ReportFlags,
 ) -> None:
     """Redraw the tables and plots of sweeps, without computing. Several are reported as one."""
     from taskcomm_jax.cli.report_files import NOTE_NAME, file_names
     from taskcomm_jax.store import files
     from taskcomm_jax.store.folder import claim
 
-    records = _joined(sources)
+    records = _joined(sources, pool)
     if len(sources) == 1 and sources[0].is_dir() and _same(out or sources[0], sources[0]):
-        with contextlib.ExitStack() as lock:
-            _report(sources[0], claim(sources[0], lock) or records, flags, summaries=True)
-        return
+        if not (
+            sources[0] / files.DRAWS_NAME
+        ).exists():  # Its sweeps are in a folder for each seed.
+            out = sources[0]
+        elif not pool:
+            with contextlib.ExitStack() as lock:
+                _report(sources[0], claim(sources[0], lock) or records, flags, summaries=True)
+            return
     if out is None:
-        raise InputError("A report of several sweeps, or of a file, needs a folder: give --out.")
+        what = "pooled trainings" if pool else "several sweeps, or of a file,"
+        raise InputError(f"A report of {what} needs a folder: give --out.")
     check_out_folder(out, [NOTE_NAME])
     theirs = [files.DRAWS_NAME, files.SETTINGS_NAME]
     if not (out / NOTE_NAME).exists():
@@ -69,6 +83,7 @@ def merge(
     from taskcomm_jax.cli.report_files import axes_of
     from taskcomm_jax.store.files import DRAWS_NAME
     from taskcomm_jax.store.folder import claim
+    from taskcomm_jax.store.merging import check_not_pooled
 
     held = (out / DRAWS_NAME).exists()
     records = _joined([out] * held + sources)
@@ -76,6 +91,7 @@ def merge(
         raise InputError(
             "No sweep can carry on results of format version 1: use taskcomm report with --out."
         )
+    check_not_pooled(records, str(sources[0]))
     flags.check(axes_of(records), records.metrics())
     with contextlib.ExitStack() as lock:
         if claim(out, lock):  # It may have grown before it was locked.
@@ -105,7 +121,7 @@ def report_sweep(out: Path, flags: ReportFlags) -> None:
     """Report the sweep that has just ended in `out`, and that has given its own warnings."""
     from taskcomm_jax.results.summaries import mean_rows
     from taskcomm_jax.runtime.hardware import is_writer
-    from taskcomm_jax.store.files import load_records
+    from taskcomm_jax.store.files import DRAWS_NAME, load_records
 
     if not is_writer():
         return
@@ -117,21 +133,25 @@ def report_sweep(out: Path, flags: ReportFlags) -> None:
         shown = [name for name in flags.metrics() if name not in empty]
         flags = flags._replace(metric=",".join(shown) or ReportFlags().metric)
     try:
-        _report(out, records, flags, swept=True)
+        _report(out, records, flags, swept=True, own=(out / DRAWS_NAME).exists())
     except InputError as error:
         raise InputError(f"{error} The draws are saved: go on with taskcomm report.") from None
 
 
-def _joined(sources: Sequence[Path]) -> "Records":
-    """As `merge_results`, with advice for the command line."""
+def _joined(sources: Sequence[Path], pool: bool = False) -> "Records":
+    """As `merge_results` or `pool_results`, with advice for the command line."""
     from taskcomm_jax.store.files import load_records
     from taskcomm_jax.store.merging import all_merged
+    from taskcomm_jax.store.pooling import pooled_trainings
 
     for source in sources:
         if not source.exists():
             raise InputError(f"{source} does not exist.")
+    loaded = [(str(source), load_records(source)) for source in sources]
+    if pool and not (len(loaded) == 1 and loaded[0][1].values("replicate")):
+        return pooled_trainings(loaded)
     advice = "in Python, rename one of the two with Results.rename, and save it as .npz"
-    return all_merged([(str(source), load_records(source)) for source in sources], advice)
+    return all_merged(loaded, advice)
 
 
 def _same(first: Path, second: Path) -> bool:
@@ -168,5 +188,7 @@ def _report(
     if flags.mat or ((out / _MAT_NAME).exists() and not kept):
         files.save_records(out / _MAT_NAME, records)
         names.append(_MAT_NAME)
-    names += [files.DRAWS_NAME] * (swept or draws) + [files.SETTINGS_NAME] * (own and not kept)
+    names += [files.DRAWS_NAME] * (own and (swept or draws)) + [files.SETTINGS_NAME] * (
+        own and not kept
+    )
     typer.echo(f"\nWrote {', '.join([*names, *drawn])} in {out}")

@@ -63,7 +63,8 @@ def writers(records: Records, flags: ReportFlags, names: Iterable[str]) -> Write
             made[name] = functools.partial(_write_rows, records.columns(), rows)
         elif suffix == "tex":
             view = flags.across(), flags.below(stem), flags.labels(), flags.math
-            made[name] = functools.partial(write_text, text=latex_table(records, stem, *view))
+            text = latex_table(records, stem, *view, interval=flags.interval_of(stem))
+            made[name] = functools.partial(write_text, text=text)
         else:
             made[name] = functools.partial(style.save_figure, figure(stem))
     return dict(made)
@@ -121,7 +122,8 @@ def _ever_made(flags: ReportFlags) -> list[str]:
 
 def _figure(records: Records, flags: ReportFlags, stem: str) -> Any:
     x = flags.across() if stem in flags.metrics() else None
-    view = View(stem, x, flags.below(stem), flags.labels(), flags.math, flags.styles())
+    looks = flags.labels(), flags.math, flags.styles(), flags.interval_of(stem)
+    view = View(stem, x, flags.below(stem), *looks)
     lines, panels = (None, None) if stem == "confusion" else flags.places()
     return plot_panels(records, view, lines, panels, flags.width_in)
 

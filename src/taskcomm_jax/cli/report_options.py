@@ -16,6 +16,10 @@ _METRIC = (
     "A sweep measures these others only if they are named here: top5_accuracy, macro_f1, "
     "balanced_accuracy, log_loss, ece (the expected calibration error) and papr_db."
 )
+_INTERVAL = (
+    "What the accuracy's intervals cover: the random channels and noise, or also the test samples "
+    "and the trainings.  [default: draws, or total for several trainings]"
+)
 _ONLY = "Report only the results at these values, as in slots=1,2. May be repeated."
 _LABEL = (
     "Words for plots and LaTeX, as in mcr2=Ours, slots=Delay, 'slots:2=Two slots' or title=. "
@@ -43,6 +47,7 @@ class ReportFlags(NamedTuple):
         Option(help="Print the power at which each method reaches this accuracy, such as 0.9."),
     ] = None
     metric: Annotated[str, Option(metavar="A,B", help=_METRIC)] = "accuracy"
+    interval: Annotated[str | None, Option(metavar="draws|total", help=_INTERVAL)] = None
     outage: Annotated[
         float | None,
         Option(help="Also report the share of random channels with an accuracy below this."),
@@ -100,6 +105,10 @@ class ReportFlags(NamedTuple):
         """The target accuracy that goes with a metric."""
         return self.outage if metric == "outage" else None
 
+    def interval_of(self, metric: str) -> str | None:
+        """The kind of interval that was asked for. Only the accuracy has two."""
+        return self.interval if metric == "accuracy" else None
+
     def across(self) -> str | None:
         """The name of the axis x."""
         return self.x.strip().replace("-", "_") if self.x else None
@@ -149,8 +158,12 @@ class ReportFlags(NamedTuple):
         from taskcomm_jax.results.power_needed import POWER_AXES, check_target
         from taskcomm_jax.results.records import check_metric
         from taskcomm_jax.results.summaries import check_fraction
+        from taskcomm_jax.tables.entries import check_interval
         from taskcomm_jax.tables.layout import check_distinct
 
+        check_interval(self.interval)
+        if self.interval == "total" and "accuracy" not in self.metrics():
+            raise InputError("--interval total is for the accuracy, so list that in --metric.")
         kept = {**known, **self.wanted(known)}
         if self.baseline is not None and self.baseline not in (methods := kept["method"] or ()):
             raise InputError(

@@ -123,7 +123,7 @@ def _features(dataset: str, out: Path, data: Path | None, seed: int) -> "Feature
         if (out / _ADAPTED / "features.npz").exists():
             raise InputError(f"{out} holds adapters for other encoders: choose another --out.")
         if not published:
-            train(dataset, out, training=TrainingFlags(data), steps=StepFlags(), seed=seed)
+            train(dataset, out, training=TrainingFlags(data), steps=StepFlags(), seed=str(seed))
         elif (out / "checkpoint").exists():
             raise InputError(f"{out} holds encoders and their features: choose another --out.")
         else:

@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,16 +23,18 @@ from taskcomm_jax.cli.link_options import (
 )
 from taskcomm_jax.cli.report import check_before_sweep, report_sweep
 from taskcomm_jax.cli.report_options import ReportFlags
+from taskcomm_jax.cli.seeds import common_trainings, output_folders, trainings_in
 from taskcomm_jax.errors import InputError
 
 _FEATURES = (
     "Files or folders of features, or modelnet10, which fetches the paper's. "
-    "Several are compared, as the axis data."
+    "Several are compared, as the axis data. A folder with a training for each seed is pooled."
 )
 _METHODS = (
     "The methods to compare, which taskcomm info lists. "
     "NAME@PATH sends the features in PATH by that method."
 )
+_CAP_POWER = "Or only turn down a device that would radiate more than its budget on the test set."
 _CSI_AWARE = "Receivers count the error of the channel estimate (CSI) as noise."
 _MARGIN = "Stop a point's draws once its accuracy is known to ± this, such as 0.005."
 _BLOCK = "How many draws a core solves at a time. Fewer take less memory."
@@ -44,6 +47,7 @@ def sweep(
     methods: Annotated[str, Option(metavar="A,B", help=_METHODS)] = "mcr2,lmmse,iwf,random",
     axis_flags: AxisFlags,
     equal_power: EqualPower = False,
+    cap_power: Annotated[bool, Option("--cap-power", help=_CAP_POWER)] = False,
     csi_aware: Annotated[bool, Option(help=_CSI_AWARE)] = True,
     robust_precoding: Annotated[
         bool, Option("--robust-precoding", help="Precoders count it as noise too.")
@@ -70,13 +74,28 @@ def sweep(
     methods, values, axes or draws grow the folder.
     """
     from taskcomm_jax.simulation.metrics import METRICS
+    from taskcomm_jax.store.files import DRAWS_NAME
     from taskcomm_jax.study import sweeps
 
     names = [name.strip() for name in methods.split(",")]
     fixed = given(link_flags) | given(channel_flags.fading)
     axes = axis_flags.values()
-    data = dict(zip(short_names(features), map(feature_form.read, features), strict=True))
-    compared = {name: _method(name, feature_form) for name in names} if "@" in methods else names
+    sent = [Path(name.partition("@")[2]) for name in names if "@" in name]
+    trainings = common_trainings(features + sent)
+    folders = output_folders(out, trainings, True, DRAWS_NAME) if trainings else {0: out}
+    read_once = functools.cache(feature_form.read)
+
+    def inputs(training: int) -> tuple[dict[str, Any], Any]:
+        """The features and the methods of one training."""
+
+        def read(path: Path) -> Any:
+            return read_once(trainings_in(path).get(training, path))
+
+        data = dict(zip(short_names(features), map(read, features), strict=True))
+        return data, {name: _method(name, read) for name in names} if sent else names
+
+    sweeps_by_folder = {folder: inputs(training) for training, folder in folders.items()}
+    data = next(iter(sweeps_by_folder.values()))[0]
     devices = max(len(one.dims) for one in data.values())
     say_how_read(fixed, devices)
     channels = channel_flags.sources(link_flags.antennas(devices))
@@ -88,21 +107,22 @@ def sweep(
         raise InputError(f"--{name.replace('_', '-')} is given twice: by itself, and in --vary.")
     link = link_flags.build(devices, stack, real=real)
     with runtime.started(x64=x64, cluster=cluster), resumable():
-        sweeps.sweep(
-            data, link, compared, vary=axes, csi_aware=csi_aware, equal_power=equal_power,
-            robust_precoding=robust_precoding, channel=channels, draws=draws, margin=margin,
-            metrics=[name for name in report_flags.metrics() if name in METRICS], seed=seed,
-            block=block, out=out,
-        )  # fmt: skip
+        for folder, (data, compared) in sweeps_by_folder.items():
+            sweeps.sweep(
+                data, link, compared, vary=axes, csi_aware=csi_aware, equal_power=equal_power,
+                cap_power=cap_power, robust_precoding=robust_precoding, channel=channels,
+                metrics=[name for name in report_flags.metrics() if name in METRICS],
+                draws=draws, margin=margin, seed=seed, block=block, out=folder,
+            )  # fmt: skip
         report_sweep(out, report_flags)
 
 
-def _method(text: str, form: FeatureForm) -> Any:
+def _method(text: str, read: Callable[[Path], Any]) -> Any:
     """A method's name, perhaps followed by @ and the features that its devices send."""
     from taskcomm_jax.schemes.named import as_method
 
     name, at, path = text.partition("@")
-    return dataclasses.replace(as_method(name), features=form.read(Path(path))) if at else name
+    return dataclasses.replace(as_method(name), features=read(Path(path))) if at else name
 
 
 @contextlib.contextmanager

@@ -11,6 +11,8 @@ from taskcomm_jax.data.text import printable
 from taskcomm_jax.results.comparisons import difference_rows
 from taskcomm_jax.results.power_needed import POWER_AXES, coarse_grid_warning, power_rows
 from taskcomm_jax.results.records import Records
+from taskcomm_jax.results.summaries import Row
+from taskcomm_jax.results.total import NO_COUNTS, coverage, lacks_counts
 from taskcomm_jax.simulation.axes import Point, describe_setting
 from taskcomm_jax.simulation.metrics import ACCURACY, STANDARD, Metric
 from taskcomm_jax.tables.entries import (
@@ -21,6 +23,7 @@ from taskcomm_jax.tables.entries import (
     entries_of,
     rounded,
     shown_metric,
+    shows_total,
 )
 from taskcomm_jax.tables.layout import Layout, lay_out, part
 
@@ -35,7 +38,7 @@ def print_tables(records: Records, flags: ReportFlags) -> None:
     estimated = ["csi_nmse"] if any(records.values("pilots")) else []
     for number, metric in enumerate(dict.fromkeys(flags.metrics() + estimated)):
         typer.echo("\n" * (number > 0), nl=False)
-        _print_metric(layout, metric, flags.below(metric))
+        _print_metric(layout, metric, flags.below(metric), flags.interval_of(metric))
     if "radiated_power" not in flags.metrics() and not records.version_1:
         _print_radiated(layout)
     for metric in flags.metrics():
@@ -54,14 +57,17 @@ def print_aligned(lines: Sequence[Sequence[str]]) -> None:
         typer.echo("  ".join([name.ljust(first), *padded]).rstrip())
 
 
-def _print_metric(layout: Layout, metric: str, below: float | None) -> None:
-    entries = entries_of(layout.records, metric, below)
+def _print_metric(layout: Layout, metric: str, below: float | None, interval: str | None) -> None:
+    total = shows_total(layout.records, metric, interval)
+    entries = entries_of(layout.records, metric, below, total)
     shown = shown_metric(layout.records, metric, below)
-    typer.echo(f"{shown.heading}, with {basis(entries)}")
+    typer.echo(f"{shown.heading}, with {basis(layout.records, entries, total)}")
     bounds = {entry.bound for entry in entries} if shown is ACCURACY else set()
     _print_grids(layout, entries, lambda entry: _cell(entry, shown), with_bounds=len(bounds) > 1)
     if len(bounds) == 1:
         typer.echo(f"Error-free accuracy: {bounds.pop():.1f}%")
+    if total and lacks_counts(layout.records):
+        typer.echo(f"{NO_COUNTS}.")
     if failed := sum(entry.failed for entry in entries):
         typer.echo(f"* {failed} draws failed in all, and score as if nothing was sent.")
     if metric in layout.records.extra_metrics and any(math.isnan(e.mean) for e in entries):
@@ -79,10 +85,12 @@ def _print_radiated(layout: Layout) -> None:
 def _print_differences(layout: Layout, baseline: str, metric: str) -> None:
     records, shown = layout.records, shown_metric(layout.records, metric)
     entries, unpaired = [], set()
+    total = shown is ACCURACY and not lacks_counts(records)
+    columns = ("difference", "total_low", "total_high") if total else ("difference", "low", "high")
     for method in records.values("method"):
         for row in difference_rows(records, method, baseline, metric) * (method != baseline):
             point = part(Point(row), records.names())
-            mean, low, high = (shown.scale * row[name] for name in ("difference", "low", "high"))
+            mean, low, high = (shown.scale * row[name] for name in columns)
             entries.append(Entry(point, mean, low, high))
             unpaired |= set() if row["paired"] else {point}
     if not entries:
@@ -91,29 +99,52 @@ def _print_differences(layout: Layout, baseline: str, metric: str) -> None:
     mixed = 0 < len(unpaired) < len(entries)
     kind = "unpaired" if unpaired and not mixed else "paired"
     what = "Points of accuracy over" if shown is ACCURACY else f"{shown.heading}, less that of"
-    typer.echo(f"\n{what} {printable(baseline)}, with {kind} 95% intervals")
+    over = _total_basis(records) if total else "95% intervals over the draws alone"
+    typer.echo(f"\n{what} {printable(baseline)}, with {kind} {over}")
     _print_grids(
         layout, entries, lambda e: "^" * (mixed and e.point in unpaired) + _cell(e, shown, "+")
     )
     if mixed:
         typer.echo("^ Unpaired: the two methods share no seed here.")
+    if shown is ACCURACY and not total:
+        typer.echo(f"{NO_COUNTS}.")
+
+
+def _total_basis(records: Records) -> str:
+    *others, last = "the draws", *coverage(records)
+    return f"total 95% intervals over {', '.join(others)} and {last}"
 
 
 def _print_powers(records: Records, accuracy: float, baseline: str | None) -> None:
     rows = power_rows(records, accuracy, baseline)
     others = [name for name in records.varying() if name not in ("method", *POWER_AXES)]
-    lines = [["", "dBm", f"dB saved on {rows[0]['baseline']}"]]
+    lines, total = [["", "dBm", f"dB saved on {rows[0]['baseline']}"]], not lacks_counts(records)
     for row in rows:
-        figures = [(row["power_dbm"], ".1f"), (row["saved_db"], "+.1f")]
+        is_baseline = row["method"] == row["baseline"]
         cells = (
-            "-" if math.isnan(x) else "~" * row["coarse"] + f"{x:{form}}" for x, form in figures
+            _power_cell(row, "power", "dbm", ".1f", total),
+            _power_cell(row, "saved", "db", "+.1f", total and not is_baseline),
         )
         lines.append([describe_setting(row, ["method", *others]), *cells])
     typer.echo(f"\nPower for {100 * accuracy:g}% accuracy (- if outside the powers swept)")
     print_aligned(lines)
+    if not total:
+        typer.echo(f"{NO_COUNTS}.")
+    elif any("[" in cell for line in lines for cell in line[1:]):
+        unknown = any("?" in cell for line in lines[1:] for cell in line[1:])
+        note = " ? An end that these powers or draws cannot place." if unknown else ""
+        typer.echo(f"In brackets: {_total_basis(records)}.{note}")
     if doubt := coarse_grid_warning(records, rows):
         typer.echo("~ The powers swept are too far apart to tell.")
         warnings.warn(doubt, stacklevel=2)
+
+
+def _power_cell(row: Row, name: str, unit: str, form: str, with_interval: bool) -> str:
+    if math.isnan(value := row[f"{name}_{unit}"]):
+        return "-"
+    ends = (row[f"{name}_total_{end}_{unit}"] for end in ("low", "high"))
+    interval = ", ".join("?" if math.isnan(end) else f"{end:{form}}" for end in ends)
+    return "~" * row["coarse"] + f"{value:{form}}" + f" [{interval}]" * with_interval
 
 
 def _print_grids(

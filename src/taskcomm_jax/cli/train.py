@@ -2,13 +2,14 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.adapt import ThroughFlags
-from taskcomm_jax.cli.flags import Seed, given, numbers, refuse
+from taskcomm_jax.cli.flags import given, numbers, refuse
+from taskcomm_jax.cli.seeds import SEEDS_HELP, in_turn, output_folders, parsed_seeds
 from taskcomm_jax.cli.training_options import (
     Dataset,
     Devices,
@@ -18,6 +19,13 @@ from taskcomm_jax.cli.training_options import (
     TrainingFlags,
     snapshots_in,
 )
+
+if TYPE_CHECKING:
+    from taskcomm_jax.learning.backbones.porting import Weights
+    from taskcomm_jax.learning.recipe import Recipe
+    from taskcomm_jax.learning.training import Training
+    from taskcomm_jax.learning.views import ViewSet
+    from taskcomm_jax.study.adapted import Adaptation
 
 TwoPhase = Annotated[
     bool,
@@ -61,7 +69,7 @@ def train(
     objective: LossFlags = LossFlags(),  # noqa: B008
     steps: StepFlags,
     validation: Annotated[float, Option(help="Share of training samples held out.")] = 0.1,
-    seed: Seed = 0,
+    seed: Annotated[str, Option(metavar="A,B", help=SEEDS_HELP)] = "0",
     through_channel: ThroughChannel = False,
     link_steps: LinkSteps = None,
     through: ThroughFlags = ThroughFlags(),  # noqa: B008
@@ -78,33 +86,48 @@ def train(
     if not through_channel:
         unused = [*given(through), *["link_steps"] * (link_steps is not None)]
         refuse(unused, "{} needs --through-channel.")
+    seeds = parsed_seeds(seed)
+    folders = output_folders(out, seeds, len(seeds) > 1, "features.npz")
     steps.provide_shards()
     from taskcomm_jax.cli.training_report import check_folder, report
 
     recipe = training.recipe(
-        dims=sizes, two_phase=two_phase, joint_norm=joint_norm, validation=validation, seed=seed,
-        **objective.fields(), **steps._asdict(),
+        dims=sizes, two_phase=two_phase, joint_norm=joint_norm, validation=validation,
+        seed=seeds[0], **objective.fields(), **steps._asdict(),
     )  # fmt: skip
     if devices is None and training.views is None and len(sizes) > 1:
         devices = len(sizes)
-    check_folder(out)
-    images, weights, settings = training.load(dataset, devices, seed, samples_in)
+    for folder in folders.values():
+        check_folder(folder)
+    for one, folder in in_turn(folders, out):
+        # The seed also picks the test samples, where the data set has none of its own.
+        images, weights, settings = training.load(dataset, devices, one, samples_in)
+        with snapshots_in(folder) as snapshots:
+            trained, adapted = _trained(
+                images, dataclasses.replace(recipe, seed=one), weights, snapshots,
+                through if through_channel else None, link_steps,
+            )  # fmt: skip
+            settings["recipe"] = dataclasses.asdict(trained.recipe)
+            report(trained, settings, folder, adapted)
+
+
+def _trained(
+    images: "ViewSet", recipe: "Recipe", weights: "Weights | None", snapshots: Path,
+    through: ThroughFlags | None, link_steps: int | None,
+) -> tuple["Training", "Adaptation | None"]:  # fmt: skip
+    """One seed's first training, and then any through the link."""
     from taskcomm_jax.learning.training import train_encoders
 
-    with snapshots_in(out) as folder:
-        adapted = None
-        if through_channel:
-            from taskcomm_jax.study.adapt_config import AdaptConfig
-            from taskcomm_jax.study.stages import adapt_views
+    if through is None:
+        return train_encoders(images, recipe, weights=weights, resume_folder=snapshots), None
+    from taskcomm_jax.study.adapt_config import AdaptConfig
+    from taskcomm_jax.study.stages import adapt_views
 
-            arguments = through.arguments(images.devices)
-            if link_steps is not None:
-                arguments["steps"] = link_steps
-            with runtime.started():
-                config = AdaptConfig(**arguments, seed=seed)
-                adapted = adapt_views(images, recipe, weights, config, folder, progress=True)
-            assert adapted.training
-            trained = adapted.training
-        else:
-            trained = train_encoders(images, recipe, weights=weights, resume_folder=folder)
-        report(trained, settings | {"recipe": dataclasses.asdict(trained.recipe)}, out, adapted)
+    arguments = through.arguments(images.devices)
+    if link_steps is not None:
+        arguments["steps"] = link_steps
+    with runtime.started():
+        config = AdaptConfig(**arguments, seed=recipe.seed)
+        adapted = adapt_views(images, recipe, weights, config, snapshots, progress=True)
+    assert adapted.training
+    return adapted.training, adapted

@@ -98,5 +98,7 @@ def _validation_quality(training: Training) -> dict[str, float]:
             train_labels=features.train_labels[~held],
             test_features=features.train_features[held],
             test_labels=features.train_labels[held],
+            train_groups=None,
+            test_groups=None,
         )
     )

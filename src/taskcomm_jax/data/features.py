@@ -17,6 +17,7 @@ from taskcomm_jax.data.feature_matrices import (
     device_sizes,
     warn_if_reindexed,
 )
+from taskcomm_jax.data.groups import checked_groups
 from taskcomm_jax.data.labels import label_candidates, matching_labels, number_classes
 from taskcomm_jax.data.rows import Rows, as_numbers, as_rows, counted
 from taskcomm_jax.errors import InputError
@@ -40,6 +41,9 @@ class Features:
         dims: each device's real feature size D_k.
         class_names: a name for each label. Empty if none were given and labels counted from 0.
         name: what tables and plots call this data.
+        train_groups: a number or a name for each training sample, such as its subject; or None.
+            Validation then holds out whole groups.
+        test_groups: the same for the test samples. Total intervals then count each group as one.
 
     Example:
         >>> import taskcomm_jax as tc
@@ -55,6 +59,8 @@ class Features:
     dims: tuple[int, ...]
     class_names: tuple[str, ...] = ()
     name: str = ""
+    train_groups: np.ndarray | None = None
+    test_groups: np.ndarray | None = None
 
     def __init__(
         self,
@@ -65,6 +71,9 @@ class Features:
         dims: Any,
         class_names: Any = (),
         name: str = "",
+        *,
+        train_groups: Any = None,
+        test_groups: Any = None,
     ) -> None:
         dims = device_sizes(dims, "dims")
         warn_if_reindexed(train_features, train_labels, "train")
@@ -83,7 +92,11 @@ class Features:
         labels, class_names = number_classes([train_label_rows, test_label_rows], class_names)
         train, test = (_as_real(split, dims) for split in align_columns(train, test))
         _check_usable(train, int(labels[0].max()) + 1)
-        values = train.values, labels[0], test.values, labels[1], dims, class_names, name
+        groups = (
+            checked_groups(train_groups, len(train), "train_groups"),
+            checked_groups(test_groups, len(test), "test_groups"),
+        )
+        values = train.values, labels[0], test.values, labels[1], dims, class_names, name, *groups
         # The dataclass is frozen, so its fields cannot be assigned in the usual way.
         vars(self).update(zip(self.__dataclass_fields__, values, strict=True))
 

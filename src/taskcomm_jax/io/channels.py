@@ -9,7 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from taskcomm_jax.channels.recorded import Recorded, checked
+from taskcomm_jax.channels.recorded import (
+    PICK_ADVICE,
+    Recorded,
+    all_transmitters,
+    checked,
+    holds_enough,
+)
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.channel_layouts import LAYOUTS, Tx, deepmimo_gain, quadriga_tracks
 from taskcomm_jax.io.containers import Stored, open_container
@@ -32,6 +38,7 @@ def load_channels(
     tx: Sequence[int] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    pick_transmitters: bool = False,
 ) -> Recorded:
     """Read and check a file of channels, such as those of a ray tracer.
 
@@ -43,6 +50,8 @@ def load_channels(
         tx: each device's antennas. It is checked against the file, and can settle its layout.
         encoding: the character set of a CSV file that is not Unicode, such as "cp1252".
         decimal: "point" or "comma", where the numbers of a CSV file do not tell.
+        pick_transmitters: allow more transmitters than devices. Each draw of a sweep, or of
+            `adapt`, then takes a random choice of them, by its seed and its index.
 
     Returns:
         A NumPy array of amplitude gains in the file's own units, (draws, rx, Σtx) or (draws, slots,
@@ -65,15 +74,20 @@ def load_channels(
         pair = _joined_parts(contents, layout) if variable is None else None
         stored = pair or _find(contents, variable, Path(path))
         stored.check()
-        array, layout = _read(stored, layout, antennas)
+        array, layout = _read(stored, layout, antennas, pick_transmitters)
         arranged = LAYOUTS[layout].arrange(array, antennas, str(stored))
-        channels = checked(arranged, antennas, f"{stored}, read as `layout={layout!r}`,")
+        source = f"{stored}, read as `layout={layout!r}`,"
+        if pick_transmitters:
+            arranged.tx = antennas = all_transmitters(arranged, antennas, source)
+        channels = checked(arranged, antennas, source)
         if layout == "deepmimo":
             channels = channels * deepmimo_gain(_subcarriers(contents, stored), str(stored))
         groups = _groups(
             arranged, _nearest_variable(contents, stored, "groups"), layout, str(stored)
         )
-    return Recorded(np.ascontiguousarray(channels), groups, arranged.tx)
+    stack = Recorded(np.ascontiguousarray(channels), groups, arranged.tx)
+    stack.pick_transmitters = pick_transmitters
+    return stack
 
 
 def _joined_parts(contents: Sequence[Stored], layout: str | None) -> Stored | None:
@@ -156,9 +170,9 @@ def _groups(
     return layout_groups
 
 
-def _read(stored: Stored, layout: str | None, tx: Tx) -> tuple[np.ndarray, str]:
+def _read(stored: Stored, layout: str | None, tx: Tx, picks: bool) -> tuple[np.ndarray, str]:
     """The finite array, with the axes that the file has, and its layout."""
-    guessed, layout = layout is None, layout or _guess_layout(stored, tx)
+    guessed, layout = layout is None, layout or _guess_layout(stored, tx, picks)
     array = _with_all_axes(stored, layout)
     if guessed and array.ndim == 4 and len(array) == 2 and np.isrealobj(array):
         warnings.warn(
@@ -174,7 +188,7 @@ def _read(stored: Stored, layout: str | None, tx: Tx) -> tuple[np.ndarray, str]:
     return array, layout
 
 
-def _guess_layout(stored: Stored, tx: Tx) -> str:
+def _guess_layout(stored: Stored, tx: Tx, picks: bool) -> str:
     """Whether the draws lie first or last, by the shape. An ambiguous shape is refused."""
     shape = stored.shape
     if len(shape) <= 2:
@@ -188,11 +202,14 @@ def _guess_layout(stored: Stored, tx: Tx) -> str:
         fits_first = not stored.matlab and shape[-1] <= max(*shape[:-1], _MANY_ANTENNAS)
         fits_last = False
     else:
-        fits_first, fits_last = shape[-1] == sum(tx), shape[1] == sum(tx)
+        fits_first, fits_last = (
+            holds_enough(size, tx) if picks else size == sum(tx) for size in (shape[-1], shape[1])
+        )
         if not fits_first and not fits_last:
             raise InputError(
                 f"{stored} has shape {shape}, but `tx` adds up to {sum(tx)} antennas: "
                 f"correct `tx`, or name the file's axes with `layout`."
+                f"{PICK_ADVICE if holds_enough(shape[-1], tx) else ''}"
             )
     if fits_first and not (fits_last and stored.matlab):
         return "draws-first"

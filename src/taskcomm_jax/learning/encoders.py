@@ -174,7 +174,7 @@ def standardised(split: Split, layout: EncoderLayout) -> Split:
     if not layout.means:
         return split
     standardise = standardiser(layout.means, layout.deviations)
-    return Split(split.labels, lambda rows: standardise(split.read(rows)))
+    return Split(split.labels, lambda rows: standardise(split.read(rows)), split.groups)
 
 
 def embed(encoders: Encoders, views: Sequence[Images], *, training: bool = False) -> list[Vectors]:

@@ -40,7 +40,7 @@ class _Classifier(NamedTuple):
     scales: Float[Array, "1 dim"]
 
 
-@declare(revision=2)
+@declare(revision=3)
 def fit_noise_aware(
     key: PRNGKeyArray,
     data: Features,

@@ -156,7 +156,7 @@ class TrainingRun:
             resume_folder=self.folder and self.folder / "embedded",
             title=f"Backbone on {name} images" if self.progress else None,
         )
-        return Split(split.labels, lambda rows: tuple(part[rows] for part in outputs))
+        return Split(split.labels, lambda rows: tuple(part[rows] for part in outputs), split.groups)
 
 
 @jax.jit(static_argnums=0)

@@ -109,6 +109,8 @@ class EncoderInputs(NamedTuple):
             dims=encoders.layout.dims,
             class_names=self.data.class_names,
             name=self.data.name,
+            train_groups=self.data.train.groups,
+            test_groups=self.data.test.groups,
         )
 
 
@@ -127,7 +129,7 @@ def first_training(
     """
     recipe = complete(recipe, data, pretrained=weights is not None)
     shardings(schedule_of(recipe).shards)  # Refuses too many shards before any work is done.
-    train_rows, validation_rows = stratify(data.train.labels, recipe.validation, recipe.seed)
+    train_rows, validation_rows = validation_split(data.train, recipe)
     with fresh_traces(recipe):
         # This refuses an unfit loss.
         loss_identity(recipe, schedule_of(recipe).batch_for(len(train_rows)))
@@ -161,12 +163,17 @@ def _trained(encoders: Encoders, run: TrainingRun) -> tuple[Training, EncoderInp
     return Training(encoders, features, history, run.validation_rows, recipe), inputs
 
 
+def validation_split(train: Split, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the samples that are trained on, and of those that validate."""
+    return stratify(train.labels, recipe.validation, recipe.seed, train.groups)
+
+
 def initial_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> Encoders:
     """The untrained encoders of a completed recipe, with any pretrained weights in place."""
     assert recipe.backbone is not None and isinstance(recipe.dims, tuple)
     # On frozen pretrained outputs, a hidden layer only overfits.
     linear = recipe.freeze and not recipe.two_phase
-    train_rows, _ = stratify(data.train.labels, recipe.validation, recipe.seed)
+    train_rows, _ = validation_split(data.train, recipe)
     vectors = len(data.view_shapes[0]) == 1
     means, deviations = column_moments(data.train.subset(train_rows)) if vectors else ((), ())
     layout = EncoderLayout(
@@ -207,13 +214,15 @@ def _train_on_single_views(encoders: Encoders, run: TrainingRun) -> History:
 
 def run_digest(data: ViewSet, recipe: Recipe, weights: Weights | None) -> str:
     """A fingerprint of the recipe, weights and training data, which names the snapshots' folder."""
-    train_rows, _ = stratify(data.train.labels, recipe.validation, recipe.seed)
+    train_rows, _ = validation_split(data.train, recipe)
     loss = loss_identity(recipe, min(recipe.batch_size or len(train_rows), len(train_rows)))
     backbones = [backbone_identity(recipe, shape) for shape in dict.fromkeys(data.view_shapes)]
     fields = vars(recipe) | {"loss": loss, "backbone": backbones}
     digest = hashlib.sha256(repr((fields, data.view_shapes)).encode())
     pixels = itertools.chain.from_iterable(data.train.batches(_DIGEST_BATCH))
     tensors = [tensor for _, tensor in sorted((weights or {}).items())]
-    for array in itertools.chain([data.train.labels.astype(np.int64)], pixels, tensors):
+    # Without groups, the labels and the recipe settle the split.
+    split = [] if data.train.groups is None else [train_rows]
+    for array in itertools.chain([data.train.labels.astype(np.int64)], pixels, tensors, split):
         digest.update(array.tobytes())
     return digest.hexdigest()[:16]

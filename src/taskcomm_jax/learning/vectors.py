@@ -61,9 +61,9 @@ def checked_view(
     return matrix
 
 
-def array_split(labels: np.ndarray, views: Sequence[Matrix]) -> Split:
+def array_split(labels: np.ndarray, views: Sequence[Matrix], groups: Any = None) -> Split:
     """The split whose views are these arrays, or checked sparse matrices."""
-    return Split(labels, lambda rows: tuple(_dense(view[rows]) for view in views))
+    return Split(labels, lambda rows: tuple(_dense(view[rows]) for view in views), groups)
 
 
 def _dense(batch: Matrix) -> np.ndarray:

@@ -1,11 +1,12 @@
 """The types through which training sees its data: labelled views, read a batch at a time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from taskcomm_jax.data.groups import checked_groups, hold_out_groups
 from taskcomm_jax.data.labels import label_candidates, number_classes
 from taskcomm_jax.data.rows import Rows, as_array
 
@@ -20,13 +21,18 @@ class Split:
         labels: one for each sample. Those of a `ViewSet`'s splits are integers from 0.
         read: maps an integer array of sample numbers to one array for each device: uint8 images
             (batch, height, width, channels), or real vectors (batch, width).
+        groups: a number or a name for each sample, such as its subject; or None. What is held out
+            is then whole groups.
     """
 
     labels: np.ndarray
     read: Callable[[np.ndarray], Views]
+    groups: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(labels=as_array(self.labels, "labels"))
+        if self.groups is not None:
+            vars(self).update(groups=checked_groups(self.groups, len(self), "groups"))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -65,10 +71,11 @@ class Split:
             A `Split` of these alone, renumbered from 0.
         """
         chosen = np.asarray(indices, np.int64)
-        return Split(self.labels[chosen], lambda rows: self.read(chosen[rows]))
+        groups = None if self.groups is None else self.groups[chosen]
+        return Split(self.labels[chosen], lambda rows: self.read(chosen[rows]), groups)
 
     def hold_out(self, fraction: float, seed: int) -> tuple["Split", "Split"]:
-        """Set apart a share of every class. Each class keeps at least one sample.
+        """Set apart a share of every class, in whole groups if there are any. No class is emptied.
 
         Args:
             fraction: the share, from 0 to 1.
@@ -77,7 +84,7 @@ class Split:
         Returns:
             A `Split` of the rest, and a `Split` of those held out.
         """
-        kept, held = stratify(self.labels, fraction, seed)
+        kept, held = stratify(self.labels, fraction, seed, self.groups)
         return self.subset(kept), self.subset(held)
 
 
@@ -108,7 +115,7 @@ class ViewSet:
         ]
         numbered, names = number_classes(given, self.class_names)
         for (key, split), labels in zip(splits.items(), numbered, strict=True):
-            vars(self)[key] = Split(labels.astype(np.int32), split.read)
+            vars(self)[key] = replace(split, labels=labels.astype(np.int32))
         vars(self)["class_names"] = names or tuple(map(str, range(numbered[0].max() + 1)))
 
     @property
@@ -127,11 +134,16 @@ class ViewSet:
         return len(self.class_names)
 
 
-def stratify(labels: np.ndarray, fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def stratify(
+    labels: np.ndarray, fraction: float, seed: int, groups: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The sample numbers kept, and those held out, when each class gives up `fraction`.
 
-    A class of two or more gives up at least one sample, and no class gives up its last.
+    No class gives up its last sample. Without groups, one of two or more gives up at least one.
     """
+    if groups is not None and fraction > 0:
+        held = hold_out_groups(labels, groups, fraction, seed)
+        return np.flatnonzero(~held), np.flatnonzero(held)
     generator = np.random.default_rng(seed)
     held = np.zeros(len(labels), bool)
     for label in np.unique(labels) if fraction > 0 else ():

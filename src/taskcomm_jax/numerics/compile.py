@@ -64,6 +64,11 @@ def is_pure(function: object) -> bool:
     return isinstance(function, _Pure)
 
 
+@jax.tree_util.register_static
+class _Text(str):
+    """A keyword's text, such as "auto", which `jit` then takes as a choice of program."""
+
+
 class _Pure:
     """A jitted function that keeps the methods of `jax.jit` out of its `__dict__`.
 
@@ -79,6 +84,7 @@ class _Pure:
         self._jitted = jax.jit(full_precision(function), static_argnames=static_argnames)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        kwargs = {name: _Text(x) if type(x) is str else x for name, x in kwargs.items()}
         with anew(None):
             return self._jitted(*args, **kwargs)
 

@@ -42,14 +42,23 @@ def pair_rows(
 
 
 def distances(
-    rows: Rows, pairing: Pairing, gain: Float[Array, "n m lanes"]
+    rows: Rows,
+    pairing: Pairing,
+    gain: Float[Array, "n m lanes"],
+    shrinkage: Float[Array, "n n lanes"] | None = None,
 ) -> tuple[Pairs, Callable[[Pairs], Float[Array, "n m lanes"]]]:
-    """B from `pair_rows` and Gᵀ, and the map from a gradient in B to the gradient in Gᵀ."""
+    """B from `pair_rows` and Gᵀ, and the map from a gradient in B to the gradient in Gᵀ.
+
+    Each lane may have a diagonal covariance S of its own in place of I. Then `gain` is √S·Gᵀ, and
+    `shrinkage` holds 1/√(S_aa·S_bb). Scaling K by it costs less than scaling all the rows.
+    """
     count, _, width, size, _ = rows.shape
     lanes = gain.shape[-1]
     own = rows[:, 0].reshape(count * width, size, -1)
     every = rows.reshape(count, -1, size, rows.shape[-1])
     information, to_gain = _information(gain)
+    if shrinkage is not None:
+        information = compute_once(information * shrinkage)
     projected = transposed(matmul(own, information).reshape(count, width, size, lanes))
     grams = matmul(every, projected).reshape(count, -1, width, width, lanes)
     result, to_grams = _from_grams(grams, pairing)
@@ -58,7 +67,8 @@ def distances(
         grad = materialise(to_grams(d_distances)).reshape(count, -1, width, lanes)
         grad = materialise(transposed(matmul(transposed(every), grad)))
         grad = matmul(transposed(own), grad.reshape(-1, size, lanes))
-        return to_gain(compute_once(grad + transposed(grad)))
+        grad += transposed(grad)
+        return to_gain(compute_once(grad if shrinkage is None else grad * shrinkage))
 
     return result, backward
 

@@ -7,11 +7,35 @@ column i of the right half, and all pairs are rotated at once.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from taskcomm_jax.numerics.host import namespace
 from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.numerics.split import SplitComplex
 from taskcomm_jax.numerics.sums import total
+
+# From the identity, this many cycles reach rounding error for sizes in the hundreds.
+_CYCLES = 10
+
+
+def symmetric_eigenvectors(
+    matrix: Float[Array, "n n"],
+) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """The eigenvalues, in any order, and the eigenvectors as columns. NumPy's stay in NumPy."""
+    if namespace(matrix) is np:
+        if not np.isfinite(matrix).all():  # LAPACK would raise, where a solver must give a status.
+            return np.nan * matrix[0], np.nan * matrix
+        return np.linalg.eigh(matrix)  # type: ignore[return-value]
+    # An added row and column of zeros make the size even, and no rotation mixes them in. A whole
+    # cycle leaves every column in its place.
+    size = len(matrix)
+    padded = jnp.pad(matrix, (0, size % 2))[..., None]
+    identity = jnp.eye(len(padded), dtype=matrix.dtype)[..., None]
+    values, vectors = refine_eigenvectors(
+        SplitComplex.of(padded), SplitComplex.of(identity), _CYCLES
+    )
+    return values[:size, 0], vectors.real[:size, :size, 0]
 
 
 def refine_eigenvectors(

@@ -75,4 +75,6 @@ def describe(value: Any) -> str:
     """What a value is, for the message that refuses it."""
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         return f"{value.dtype} of shape {value.shape}"
-    return "None" if value is None else f"a {type(value).__name__}"
+    if value is None or isinstance(value, str):
+        return repr(value)
+    return f"a {type(value).__name__}"

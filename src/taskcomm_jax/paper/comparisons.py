@@ -1,5 +1,6 @@
 """Figures 11 to 14: the MCR² precoder against its baselines."""
 
+import warnings
 from collections.abc import Callable
 
 import pandas
@@ -49,10 +50,12 @@ def against_latency(data: tc.Features, vddib: Vddib, options: Options) -> Figure
 
 def against_antennas(data: tc.Features, options: Options) -> FigureResult:
     """Figures 13 and 14: accuracy by MAP classification, and NMSE by LMMSE detection."""
-    results = tc.sweep(
-        data, table_i(data), options.methods("mcr2", "lmmse", "iwf", "random"),
-        rx=RX, **options.sweep_arguments(),
-    )  # fmt: skip
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* has no array gain")  # That scale is the paper's own.
+        results = tc.sweep(
+            data, table_i(data), options.methods("mcr2", "lmmse", "iwf", "random"),
+            rx=RX, **options.sweep_arguments(),
+        )  # fmt: skip
     figure, axes = panels(2, options)
     for ax, metric in zip(axes, ("accuracy", "nmse"), strict=True):
         results.plot(metric, x="rx", ax=ax)
@@ -62,7 +65,8 @@ def against_antennas(data: tc.Features, options: Options) -> FigureResult:
 def _with_leads(results: tc.Results) -> pandas.DataFrame:
     """The results' table, with `mcr2`'s lead in accuracy over each method, on the same draws."""
     table = results.table()
-    names = {"difference": "mcr2_lead", "low": "mcr2_lead_low", "high": "mcr2_lead_high"}
+    names = {end: f"mcr2_lead_{end}" for end in ("low", "high", "total_low", "total_high")}
+    names["difference"] = "mcr2_lead"
     leads = pandas.concat(
         results.difference("mcr2", method).rename(columns=names).assign(method=method)
         for method in table["method"].unique()

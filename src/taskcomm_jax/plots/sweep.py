@@ -19,9 +19,10 @@ from taskcomm_jax.plots.line_styles import checked_styles
 from taskcomm_jax.plots.style import new_figure, plain_text, with_minus
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.results.summaries import confusions
+from taskcomm_jax.results.total import coverage
 from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.simulation.metrics import ACCURACY
-from taskcomm_jax.tables.entries import caveats, check_shown, entries_of, shown_metric
+from taskcomm_jax.tables.entries import caveats, check_shown, entries_of, shown_metric, shows_total
 from taskcomm_jax.tables.labels import Labels, joined
 from taskcomm_jax.tables.layout import Names, lay_out
 
@@ -48,6 +49,7 @@ class View(NamedTuple):
     labels: Mapping[str, str] | None = None
     math: bool = False
     styles: Mapping[str, Mapping[str, Any]] | None = None
+    interval: str | None = None
 
 
 def plot_panel(records: Records, view: View, ax: Axes | None) -> Axes:
@@ -142,10 +144,14 @@ class _Chart:
         else:
             layout = lay_out(records, "" if metric in _WITHOUT_X else x, lines, panels)
         self.shown = ACCURACY if metric in _WITHOUT_X else shown_metric(records, metric, view.below)
-        entries = entries_of(records, self.shown.name, view.below)
+        total = shows_total(records, metric, view.interval)
+        entries = entries_of(records, self.shown.name, view.below, total)
         self.view, self.layout, self.panels = view, layout, layout.arranged(entries)
         self.words, styles = plot_words(view.labels, view.math), checked_styles(view.styles)
         self.heading = self.words.heading(layout)
+        if total and "title" not in (view.labels or {}):
+            trainings = coverage(records)[1:]
+            self.heading = joined([self.heading, *trainings, "total intervals"])
         self.matrices = confusions(records) if metric == "confusion" else {}
         self.curves = None
         if not self.matrices:

@@ -9,9 +9,11 @@ from jaxtyping import Array, PRNGKeyArray
 from taskcomm_jax.numerics import bhattacharyya
 from taskcomm_jax.numerics.batching import in_blocks, pool_size
 from taskcomm_jax.numerics.compile import pure
+from taskcomm_jax.numerics.host import namespace
 from taskcomm_jax.objectives.separation import error_exponent, exponent_of, label_exponent
 from taskcomm_jax.precoders.machinery import error_kernel, wide_kernel
 from taskcomm_jax.precoders.machinery.ascent import maximised, on_each_lane
+from taskcomm_jax.precoders.machinery.auto_loading import auto_loading
 from taskcomm_jax.precoders.machinery.coordinates import column_whitener, coordinates_for, copies_of
 from taskcomm_jax.precoders.machinery.error_kernel import FactorClasses, factor_count, pairs_a_class
 from taskcomm_jax.precoders.machinery.iterative import Plan, Solver, SolverInputs, at_each_step
@@ -22,7 +24,7 @@ from taskcomm_jax.precoders.machinery.whitening import unit_channel
 from taskcomm_jax.precoders.machinery.wide_kernel import WideClasses
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.realform import DEFAULT_LOADING
+from taskcomm_jax.system.realform import AUTO, fixed_loading
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, noise_deviation
 
@@ -37,6 +39,8 @@ class _Tables(NamedTuple):
     whitener: Array
     metric: Metric
     classes: FactorClasses | WideClasses
+    # Not None if each draw has a loading of its own. It is what the classes have already.
+    least_loading: Array | None
 
 
 def _step_costs(classes: int, dim: int, link: Link) -> tuple[int, int]:
@@ -59,27 +63,34 @@ def _work(classes: int, dim: int, link: Link) -> int:
     return _USUAL_STEPS * min(_step_costs(classes, dim, narrowed(link)))
 
 
-def _tables(conjugate: bool, stats: Stats, link: Link, *, loading: float) -> _Tables:
-    widely = conjugate and not stats.real
-    white = column_whitener(stats, widely)
-    metric = metric_of(white, stats, widely, loading)
-    if _is_wide(stats, link):
-        mixture = error_kernel.whitened_mixture(white, stats, widely, loading)
-        return _Tables(white, metric, wide_kernel.wide_classes(*mixture, stats.dims))
-    return _Tables(white, metric, error_kernel.factor_classes(white, stats, widely, loading))
+def _tables(conjugate: bool, stats: Stats, link: Link, *, loading: float | str) -> _Tables:
+    widely, is_auto = conjugate and not stats.real, isinstance(loading, str)
+    white, loading = column_whitener(stats, widely), fixed_loading(loading)
+    xp, metric = namespace(white), metric_of(white, stats, widely, loading)
+    least = xp.asarray(loading, stats.priors.dtype) if is_auto else None
+    if not _is_wide(stats, link):
+        classes = error_kernel.factor_classes(white, stats, widely, loading, is_auto)
+        return _Tables(white, metric, classes, least)
+    means, covariances = error_kernel.whitened_mixture(white, stats, widely, loading)
+    if is_auto:  # A loading of 1 passes through the channel as one more class would.
+        added = error_kernel.whitened_loading(white, stats, widely)
+        means = xp.concatenate([means, xp.zeros_like(means[:1])])
+        covariances = xp.concatenate([covariances, added[None]])
+    return _Tables(white, metric, wide_kernel.wide_classes(means, covariances, stats.dims), least)
 
 
 def _plan(conjugate: bool, inputs: SolverInputs, tables: _Tables) -> Plan:
     _, stats, link, channel, _ = inputs
     widely, classes = conjugate and not stats.real, tables.classes
     coordinates = coordinates_for(inputs, tables.whitener, widely)
-    layout, unit = (
-        coordinates.layout,
-        unit_channel(stats, link, channel, noise_deviation(link) ** 2),
-    )
+    layout, more_loading = coordinates.layout, None
+    unit = unit_channel(stats, link, channel, noise_deviation(link) ** 2)
+    unit = error_kernel.resolvable(layout, unit)
+    if tables.least_loading is not None:
+        more_loading = auto_loading(layout, unit, len(stats.priors)) - tables.least_loading
     if isinstance(classes, FactorClasses):
         evaluate = functools.partial(error_kernel.evaluate, layout)
-        problem = error_kernel.error_problem(layout, unit, classes)
+        problem = error_kernel.error_problem(layout, unit, classes, more_loading)
         return preconditioned_plan(evaluate, problem, coordinates, tables.metric)
 
     def real_blocks(point: Array) -> list[Array]:
@@ -89,10 +100,11 @@ def _plan(conjugate: bool, inputs: SolverInputs, tables: _Tables) -> Plan:
         return [jnp.concatenate([x.real, x.imag][: layout.parts]) for x in blocks]
 
     def exponent(centres: Array, spreads: Array) -> Array:
+        if more_loading is not None:
+            centres, spreads = centres[:-1], spreads[:-1] + more_loading * spreads[-1:]
         return exponent_of(bhattacharyya.distances(centres, spreads), stats.priors)
 
-    stacked = wide_kernel.stacked_channel(link, error_kernel.resolvable(layout, unit))
-    real = wide_kernel.real_channel(link, stacked)
+    real = wide_kernel.real_channel(link, wide_kernel.stacked_channel(link, unit))
     at = functools.partial(wide_kernel.value_and_gradient, exponent, real_blocks, classes, real)
     return preconditioned_plan(*on_each_lane(at, coordinates.start), coordinates, tables.metric)
 
@@ -111,7 +123,7 @@ _LINEAR, _WIDELY_LINEAR = (
 
 
 def _solve(
-    solver: Solver, inputs: SolverInputs, max_steps: int, rtol: float, loading: float
+    solver: Solver, inputs: SolverInputs, max_steps: int, rtol: float, loading: float | str
 ) -> Solution:
     """Solve, and then report the exact `error_exponent` of the result.
 
@@ -119,13 +131,14 @@ def _solve(
     program that does not use the objective.
     """
     solution = solver.solve(inputs, max_steps, rtol, loading=loading)
+    believed = fixed_loading(loading)
 
     def exact_exponent(precoder: Array, system: tuple[Stats, Link, Array], loading: float) -> Array:
         return error_exponent(precoder, *system, loading=loading)
 
     entries = (len(inputs.stats.priors) * sum(inputs.stats.dims)) ** 2
     measure = in_blocks(exact_exponent, pool_size(entries * solution.objective.dtype.itemsize))
-    objective = at_each_step(lambda one: measure(one, inputs.system, loading), max_steps)
+    objective = at_each_step(lambda one: measure(one, inputs.system, believed), max_steps)
     exponents = objective(solution.precoder)
     return solution._replace(objective=jnp.where(solution.failed, jnp.nan, exponents))
 
@@ -141,7 +154,7 @@ def min_error(
     init: Precoder | None = None,
     max_steps: int = 200,
     rtol: float = 3e-4,
-    loading: float = DEFAULT_LOADING,
+    loading: float | str = AUTO,
 ) -> Solution:
     """Minimise an estimate of the MAP classifier's error, with a widely linear precoder.
 
@@ -149,7 +162,7 @@ def min_error(
     It ascends `objectives.error_exponent` on a model of the class covariances: one that they share,
     plus a few directions for each class. With more than 101 classes, a weighted sample of their
     pairs stands for them all. For the full and far slower solve, use
-    `maximise(objectives.error_exponent, conjugate=True)`.
+    `maximise(objectives.error_exponent, conjugate=True)`, which has a fixed loading.
 
     Args:
         key: a `jax.random.key`, for the random start.
@@ -160,10 +173,12 @@ def min_error(
         max_steps: the most steps to take.
         rtol: stop once recent steps each gain at most this share of the objective. With 0 it
             takes all `max_steps`.
-        loading: the share of each feature's variance that the classifier adds to each class's.
+        loading: the share of each feature's variance that it adds to each class's, as a margin for
+            unseen samples. "auto" is 0.05 on a weak link, and grows to 0.8 on a strong one.
 
     Returns:
-        A `Solution` with the precoder [V, V_conj], (slots·Σtx, D), and its `error_exponent`.
+        A `Solution` with the precoder [V, V_conj], (slots·Σtx, D), and its `error_exponent`. Under
+        "auto", that is for the classifier's default loading.
     """
     inputs = SolverInputs(key, stats, link, channel, init)
     return _solve(_WIDELY_LINEAR, inputs, max_steps, rtol, loading)
@@ -180,7 +195,7 @@ def min_error_linear(
     init: Precoder | None = None,
     max_steps: int = 200,
     rtol: float = 3e-4,
-    loading: float = DEFAULT_LOADING,
+    loading: float | str = AUTO,
 ) -> Solution:
     """`min_error` with V_conj = 0, which is the paper's structure.
 
@@ -193,7 +208,8 @@ def min_error_linear(
         max_steps: the most steps to take.
         rtol: stop once recent steps each gain at most this share of the objective. With 0 it
             takes all `max_steps`.
-        loading: the share of each feature's variance that the classifier adds to each class's.
+        loading: the share of each feature's variance that it adds to each class's, as a margin for
+            unseen samples. "auto" is 0.05 on a weak link, and grows to 0.8 on a strong one.
 
     Returns:
         A `Solution` with the precoder V, (slots·Σtx, D/2), and its `error_exponent`.

@@ -8,10 +8,10 @@ from taskcomm_jax.numerics.linalg import safe_rsqrt
 from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.receivers.machinery.decisions import best_class
 from taskcomm_jax.receivers.machinery.mixture import (
-    expanded_log_densities,
     log_densities,
     log_densities_by_cholesky,
     received_mixture,
+    relative_log_densities,
     tall_log_densities,
 )
 from taskcomm_jax.receivers.machinery.observation import observe, sufficient
@@ -74,10 +74,8 @@ def _scores(
 ) -> Float[Array, "classes samples"]:
     """log p_j + log p(y | j), without the terms that are the same for every class."""
     signals, gain = sufficient(*observe(received, precoder, stats, link, channel))
-    # The expanded form shares the products y_a·y_b among the classes. With few classes, those
-    # products would outnumber the terms that they save.
-    score = expanded_log_densities if len(gain) < 4 * len(stats.priors) else log_densities
-    return _with_priors(score(signals, received_mixture(gain, stats, loading)), stats)
+    mixture = received_mixture(gain, stats, loading)
+    return _with_priors(relative_log_densities(signals, mixture), stats)
 
 
 @declare(revision=1)

@@ -1,7 +1,7 @@
 """Methods against each other: differences in a metric, and in the power that they radiate."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ import numpy as np
 from taskcomm_jax.errors import UnequalPowerWarning
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE
 from taskcomm_jax.results.intervals import error_and_freedom, mean_and_interval, student
-from taskcomm_jax.results.records import Records, Run, check_metric
+from taskcomm_jax.results.records import Records, Runs, check_metric
 from taskcomm_jax.results.summaries import Row, counts_for, pooled
+from taskcomm_jax.results.total import total_interval, trainings_of, weighted_sum
 from taskcomm_jax.simulation.axes import Point, axis_named, describe_setting
 
 FAIR_POWER_RATIO = 1.1
@@ -50,7 +51,10 @@ def _matched(
 
 
 def difference_rows(records: Records, method: str, baseline: str, metric: str) -> list[Row]:
-    """For each setting that both have, method − baseline with its 95% interval."""
+    """For each setting that both have, method − baseline with its 95% intervals.
+
+    Only the accuracy is known by sample, so any other metric has NaN for its total interval.
+    """
     check_metric(metric, records.metrics())
     samples = records.select({"method": [method, baseline]}).by_seed()
     first, second = (records.fingerprints["method"][name] for name in (method, baseline))
@@ -61,13 +65,18 @@ def difference_rows(records: Records, method: str, baseline: str, metric: str) -
         subtract = _paired_difference if paired else _unpaired_difference
         difference = subtract(samples[ours], samples[theirs], metric)
         columns = zip(("draws", "difference", "low", "high"), difference, strict=True)
-        rows.append(setting | dict(columns) | {"paired": paired})
+        low = high = math.nan
+        if metric == "accuracy":
+            # Even with other draws, or features of their own, both methods met the same samples.
+            signed = (1, ours), (-1, theirs)
+            gaps = weighted_sum([(s, trainings_of(records, p, samples[p])) for s, p in signed])
+            low, high = total_interval(difference[1:], gaps, least=-1)
+        rest = {"paired": paired, "total_low": low, "total_high": high}
+        rows.append(setting | dict(columns) | rest)
     return rows
 
 
-def _paired_difference(
-    ours: Mapping[int, Run], theirs: Mapping[int, Run], metric: str
-) -> tuple[int, float, float, float]:
+def _paired_difference(ours: Runs, theirs: Runs, metric: str) -> tuple[int, float, float, float]:
     """The count of the draws that both have, and the mean of their gaps with its interval."""
     gaps, groups = [], []
     for seed in sorted(ours.keys() & theirs.keys()):
@@ -80,9 +89,7 @@ def _paired_difference(
     return sum(map(len, gaps)), *mean_and_interval(np.concatenate(gaps), np.concatenate(groups))
 
 
-def _unpaired_difference(
-    ours: Mapping[int, Run], theirs: Mapping[int, Run], metric: str
-) -> tuple[int, float, float, float]:
+def _unpaired_difference(ours: Runs, theirs: Runs, metric: str) -> tuple[int, float, float, float]:
     """The smaller count of draws, and the difference of the means with Welch's interval."""
     both = [draws[counts_for(draws, metric)] for draws in (pooled(ours), pooled(theirs))]
     count, (first, second) = min(map(len, both)), (mean_and_interval(d[metric])[0] for d in both)
@@ -103,8 +110,6 @@ def unequal_power_warning(records: Records) -> UnequalPowerWarning | None:
         if (sound := draws["status"] < FIRST_FAILURE).any():
             powers[point] = float(draws["radiated_power"][sound].mean())
     methods = records.values("method")
-    # `equal_power` does all that can be done for a `Method`, but never turns a `Scheme` up.
-    linear = {name for name in methods if records.fingerprints["method"][name].is_linear}
     pairs = [
         (powers[loud] / max(powers[quiet], 1e-30), setting, loud, quiet)
         for first in methods
@@ -112,7 +117,6 @@ def unequal_power_warning(records: Records) -> UnequalPowerWarning | None:
         if first != second
         for setting, loud, quiet in counterparts(records, powers, first, second)
         if powers[loud] > FAIR_POWER_RATIO * powers[quiet]
-        and not (quiet["equal_power"] and second in linear)
     ]
     if not pairs:
         return None
@@ -120,8 +124,12 @@ def unequal_power_warning(records: Records) -> UnequalPowerWarning | None:
     where = describe_setting(setting, [name for name in records.varying() if name != "method"])
     where = f" at {where}" if where else ""
     cure = "use `equal_power=True`"
-    if quiet["method"] not in linear and powers[quiet] * FAIR_POWER_RATIO < 1:
-        cure = f"scale the signals of {quiet['method']!r} up to link.budgets, which no sweep does"
+    if powers[quiet] * FAIR_POWER_RATIO < 1:
+        if quiet["cap_power"] or not records.fingerprints["method"][quiet["method"]].is_linear:
+            cure = f"scale the signals of {quiet['method']!r} up to link.budgets, which "
+            cure += "`cap_power` never does" if quiet["cap_power"] else "no sweep does"
+        elif quiet["equal_power"]:
+            cure = f"let every device of {quiet['method']!r} send: no rule turns a silent one up"
     return UnequalPowerWarning(
         f"The methods radiate unequal power on the test set: {loud['method']!r} {powers[loud]:.2f} "
         f"of its budget and {quiet['method']!r} {powers[quiet]:.2f}{where}. "

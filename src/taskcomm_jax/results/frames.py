@@ -10,7 +10,8 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.results import arrays, summaries
 from taskcomm_jax.results.power_needed import POWER_AXES
 from taskcomm_jax.results.records import Records
-from taskcomm_jax.results.summaries import COLUMNS, Row
+from taskcomm_jax.results.summaries import COLUMNS, TOTAL_COLUMNS, Row
+from taskcomm_jax.results.total import NO_COUNTS, lacks_counts
 
 if TYPE_CHECKING:
     import pandas
@@ -26,7 +27,7 @@ def table(
     if not rows:
         raise InputError("The two methods have no setting in common.")
     settings = {name: arrays.cells(row.get(name) for row in rows) for name in axes}
-    columns = {*COLUMNS, *summaries.metric_columns(metrics)}
+    columns = {*COLUMNS, *TOTAL_COLUMNS, *summaries.metric_columns(metrics)}
     measured = {name: [row[name] for row in rows] for name in rows[0] if name in columns}
     return pandas.DataFrame(settings | measured)
 
@@ -44,17 +45,19 @@ def brief(records: Records) -> tuple["pandas.DataFrame", str]:
     hidden += [name for name in (*records.columns(), "csi_nmse") if not whole[name].any()]
     if whole["groups"].equals(whole["draws"]):
         hidden.append("groups")
-    footer = ""
+    notes = [f"{NO_COUNTS}."] if lacks_counts(records) else []
+    hidden += [name for name in TOTAL_COLUMNS if name in whole and whole[name].isna().all()]
     if len(ceilings) == 1:
         hidden.append("error_free_accuracy")
-        footer = f"Error-free accuracy: {ceilings[0]:.4f}"
+        notes.insert(0, f"Error-free accuracy: {ceilings[0]:.4f}")
+    footer = "\n".join(notes)
     shown = whole.drop(columns=[name for name in hidden if name not in POWER_AXES])
     return shown.map(lambda value: printable(value) if isinstance(value, str) else value), footer
 
 
 def bounds(records: Records) -> list[float]:
     """The different error-free accuracies among the points."""
-    return np.unique([run.error_free_accuracy for run in records.runs.values()]).tolist()
+    return np.unique([*map(summaries.error_free_accuracy, records.by_seed().values())]).tolist()
 
 
 def means(records: Records) -> "xarray.Dataset":

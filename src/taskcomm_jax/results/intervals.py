@@ -8,7 +8,7 @@ _NORMAL = 1.959963984540054
 _FIRST_CHECK = 128
 _CHECK_STEP = 64
 # An event of probability p shows in 3/p draws 95 times in 100, and shifts accuracy by up to p.
-_RULE_OF_THREE = 3
+RULE_OF_THREE = 3
 
 
 def _deviations(values: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
@@ -88,7 +88,7 @@ def stopping_count(
     """
     count = _FIRST_CHECK
     while margin is not None and count <= len(draws):
-        if count > checked and count >= max(least, _RULE_OF_THREE / margin):
+        if count > checked and count >= max(least, RULE_OF_THREE / margin):
             mean, low, high = mean_and_interval(draws["accuracy"][:count], draws["group"][:count])
             if max(mean - low, high - mean) <= margin:
                 return count

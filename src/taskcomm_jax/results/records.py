@@ -9,7 +9,7 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.fingerprints import Digest, Fingerprint
-from taskcomm_jax.simulation.axes import AXES, FORMER_VALUES, Point, as_text, axis_named
+from taskcomm_jax.simulation.axes import AXES, FORMER_VALUES, POOLED, Point, as_text, axis_named
 from taskcomm_jax.simulation.metrics import METRICS, STANDARD, Metric, empty_draws, stored_metric
 
 # The kinds of things that have names, and fingerprints behind them. The first three are axes.
@@ -49,6 +49,16 @@ class Run(NamedTuple):
         return self._replace(draws=draws, confusion=self.confusion + counts, correct=correct)
 
 
+class RunKey(NamedTuple):
+    """What tells apart the runs that are pooled at one point. A lone training is replicate 0."""
+
+    replicate: int
+    seed: int
+
+
+Runs = Mapping[RunKey, Run]
+
+
 @dataclass
 class Records:
     """A sweep's draws, with what made them.
@@ -58,7 +68,8 @@ class Records:
         asked: the axes that were given values, as opposed to being left as they were.
         fingerprints: for each of `NAMED`: what stood behind each name. The metrics there are those
             that every run has a field for, besides the standard ones.
-        datasets: for each name of data: its `title`, `dims`, `class_names` and `test_counts`.
+        datasets: for each name of data: its `title`, `dims`, `class_names`, `test_counts` and
+            perhaps `test_groups`. After pooling, `replicates` has the same for each training.
         versions: those of the libraries that made the first draws.
         version_1: the settings of a sweep of that format, whose classifier had another loading.
     """
@@ -109,12 +120,12 @@ class Records:
         return list(dict.fromkeys(point[name] for point in self.runs if name in point))
 
     def varying(self, *keep: str) -> list[str]:
-        """The axes that tell the points apart. Seeds do not, as their draws are pooled.
+        """The axes that tell the points apart. Seeds and trainings do not: they are pooled.
 
         Of axes that settle each other, as power and SNR do, one stays: first those to `keep`, then
         those that were asked for.
         """
-        names = [name for name in self.names() if name != "seed" and len(self.values(name)) > 1]
+        names = [n for n in self.names() if n not in POOLED and len(self.values(n)) > 1]
         for name in sorted(names, key=lambda name: (name in self.asked, -names.index(name))):
             leaders = [other for other in self.leaders(name) if other in names]
             if leaders and name not in keep and self._settle(leaders, name):
@@ -146,12 +157,23 @@ class Records:
         free = self.varying()
         return [name for name in self.columns() if name in free or len(self.values(name)) == 1]
 
-    def by_seed(self) -> dict[Point, dict[int, Run]]:
-        """For each point less its seed, the run of each seed."""
-        pooled: dict[Point, dict[int, Run]] = {}
+    def by_seed(self) -> dict[Point, dict[RunKey, Run]]:
+        """For each point less its seed and its training, the run of each of those."""
+        pooled: dict[Point, dict[RunKey, Run]] = {}
         for point, run in self.runs.items():
-            pooled.setdefault(point.but(seed=None), {})[point["seed"]] = run
+            key = RunKey(point["replicate"] or 0, point["seed"])
+            pooled.setdefault(point.but(**dict.fromkeys(POOLED)), {})[key] = run
         return pooled
+
+    @property
+    def has_several_trainings(self) -> bool:
+        """Whether it pools more than one."""
+        return len(self.values("replicate")) > 1
+
+    def test_set(self, point: Point, replicate: int | None) -> dict[str, Any]:
+        """The entry of `datasets` for the features of one training."""
+        about = self.datasets[point["data"]]
+        return about["replicates"][str(replicate)] if "replicates" in about else about
 
     def filled(self) -> "Records":
         """A point to which a setting does not apply stands at every value of that setting."""

@@ -3,7 +3,8 @@
 A row holds every setting of its point, so that callers choose the columns.
 """
 
-from collections.abc import Iterable, Mapping
+import statistics
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE
 from taskcomm_jax.results.intervals import mean_and_interval, share_and_interval
-from taskcomm_jax.results.records import Records, Run
+from taskcomm_jax.results.records import Records, Runs
+from taskcomm_jax.results.total import total_interval, trainings_of
 from taskcomm_jax.simulation.axes import AXES, Point
 from taskcomm_jax.simulation.metrics import STANDARD
 
@@ -35,6 +37,14 @@ COLUMNS = (
     *("difference", "low", "high", "paired", "baseline", "saved_db", "coarse"),
     *("power_low_dbm", "power_high_dbm", "scheme", "draw", "status", "group", "format_version"),
 )
+# The columns of total intervals. They come last in their tables, and are not reserved, so that a
+# user's metric which is called "total" keeps its name.
+TOTAL_MEASURES = ("accuracy_total_low", "accuracy_total_high", "trainings")
+TOTAL_COLUMNS = (
+    *TOTAL_MEASURES,
+    *("total_low", "total_high", "power_total_low_dbm", "power_total_high_dbm"),
+    *("saved_total_low_db", "saved_total_high_db"),
+)
 # Nor may a metric have these names, which mean something else to plots, labels or records.
 _NOT_FOR_METRICS = ("distribution", "confusion", "title", "error-free", "loudest")
 
@@ -53,10 +63,16 @@ def check_metric_names(names: Iterable[str], settings: Iterable[str]) -> None:
         taken.update(metric_columns([name]))
 
 
-def pooled(runs: Mapping[int, Run]) -> np.ndarray:
-    """The draws of all seeds."""
-    draws = [runs[seed].draws for seed in sorted(runs)]
+def pooled(runs: Runs) -> np.ndarray:
+    """The draws of all seeds and trainings."""
+    draws = [runs[key].draws for key in sorted(runs)]
     return draws[0] if len(draws) == 1 else np.concatenate(draws)
+
+
+def error_free_accuracy(runs: Runs) -> float:
+    """The mean over the trainings. It is exact, so that equal values give that very value."""
+    by_training = {key.replicate: run.error_free_accuracy for key, run in runs.items()}
+    return statistics.mean(by_training.values())
 
 
 def counts_for(draws: np.ndarray, metric: str) -> np.ndarray:
@@ -74,7 +90,7 @@ def unmeasured(draws: np.ndarray, metric: str) -> int:
 
 def mean_rows(records: Records) -> list[Row]:
     """For each point: its means, the ends of their 95% intervals, and its failures."""
-    rows, metrics = [], records.metrics()
+    rows, metrics, is_pooled = [], records.metrics(), records.has_several_trainings
     for point, runs in records.by_seed().items():
         draws = pooled(runs)
         row = {**point, "draws": len(draws)}
@@ -84,12 +100,19 @@ def mean_rows(records: Records) -> list[Row]:
             mean, low, high = mean_and_interval(
                 draws[name][counted], draws["group"][counted], tails=not records.version_1
             )
+            if name == "accuracy":
+                total = total_interval((mean, low, high), trainings_of(records, point, runs))
             least, most = metric.bounds
             ends = mean, max(low, min(mean, least)), min(high, max(mean, most))
             row |= zip(metric_columns([name]), ends, strict=True)
         row["groups"] = len(np.unique(draws["group"])) if draws["group"][0] >= 0 else len(draws)
         row["failed"] = int(np.count_nonzero(draws["status"] >= FIRST_FAILURE))
-        rows.append(row | {"error_free_accuracy": next(iter(runs.values())).error_free_accuracy})
+        row["error_free_accuracy"] = error_free_accuracy(runs)
+        for name, end in zip(TOTAL_MEASURES, total, strict=False):
+            row.setdefault(name, end)
+        if is_pooled:
+            row.setdefault("trainings", len({key.replicate for key in runs}))
+        rows.append(row)
     return rows
 
 
@@ -97,11 +120,16 @@ def sample_accuracies(records: Records) -> dict[Point, np.ndarray]:
     """For each point: the share of its draws in which each test sample was right, or else NaN."""
     if records.version_1:
         raise InputError("Results of format version 1 hold no counts by sample: sweep again.")
+    if records.has_several_trainings:
+        raise InputError(
+            "Trainings may test on different samples: select(replicate=…) one of them."
+        )
     found = {}
     for point, runs in records.by_seed().items():
-        unknown = np.full(sum(records.datasets[point["data"]]["test_counts"]), np.nan)
-        counts = sum(unknown if run.correct is None else run.correct for run in runs.values())
-        found[point] = np.divide(counts, sum(len(run.draws) for run in runs.values()))
+        replicate = next(iter(runs)).replicate
+        unknown = np.full(sum(records.test_set(point, replicate)["test_counts"]), np.nan)
+        tested = trainings_of(records, point, runs)
+        found[point] = tested[replicate].shares if tested else unknown
     return found
 
 
@@ -126,8 +154,9 @@ def confusions(records: Records) -> dict[Point, np.ndarray]:
         raise InputError("Results of format version 1 hold no confusion matrices: sweep again.")
     found = {}
     for point, runs in records.by_seed().items():
-        samples = np.array(records.datasets[point["data"]]["test_counts"], float)
-        sent = np.where(samples, samples, np.nan) * sum(len(run.draws) for run in runs.values())
+        counts = [records.test_set(point, key.replicate)["test_counts"] for key in runs]
+        sent = np.dot([len(run.draws) for run in runs.values()], np.array(counts, float))
+        sent = np.where(sent, sent, np.nan)
         found[point] = sum(np.asarray(run.confusion) for run in runs.values()) / sent[:, None]
     return found
 

@@ -34,6 +34,7 @@ class Declaration:
         scores: for a receiver that returns labels, its twin that returns the scores behind them.
         axis_names: the sweep's names for those of its keywords that it calls otherwise.
         uses: for a fit, the built-in functions in what it returns, whose revisions count too.
+        reads_channels: for a fit, whether it learns from the channel model.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Declaration:
     scores: Callable[..., Any] | None = None
     axis_names: Mapping[str, str] = dataclasses.field(default_factory=dict)
     uses: tuple[Callable[..., Any], ...] = ()
+    reads_channels: bool = True
 
 
 # Keyed by identity. An attribute would not do: `functools.wraps` copies attributes onto a user's

@@ -1,12 +1,15 @@
 """`Method`, the linear scheme, and the roles by which a sweep treats it and a `Scheme` alike."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NoReturn
 
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.receivers import map_classifier
+from taskcomm_jax.numerics.shapes import describe
+from taskcomm_jax.precoders import METHODS
+from taskcomm_jax.receivers import RECEIVERS, map_classifier
 from taskcomm_jax.schemes.scheme import ARGUMENTS, Scheme, check_features
 
 Functions = dict[str, Callable[..., Any]]
@@ -32,14 +35,15 @@ class Method:
     It is the linear case of a `Scheme`, and runs faster, since H and V are multiplied only once.
 
     Attributes:
-        precoder: `f(key, stats, link, channel)`, returning a `Solution` or a bare matrix V,
-            (slots·Σtx, D/2).
-        receiver: `f(received, precoder, stats, link, channel)`, where `received` is (samples,
-            slots·rx). It returns a label for each sample, or scores, (samples, classes). By default
-            the MAP classifier.
+        precoder: a method's name, such as "mcr2"; or `f(key, stats, link, channel)`, returning a
+            `Solution` or a bare matrix V, (slots·Σtx, D/2).
+        receiver: "map" or "heavy-tailed"; or `f(received, precoder, stats, link, channel)`, where
+            `received` is (samples, slots·rx). That returns a label for each sample, or scores,
+            (samples, classes). By default the MAP classifier.
         fit: `f(key, data, stats, link, channel_model)`, which runs once for each combination of the
             sweep's settings and returns the receiver to use there. If `precoder` is left out, it
-            returns a `Method`, which has both.
+            returns a `Method`, which has both and may have `features`. If it learns from a stack of
+            channels, it runs twice: on each half, to be scored on the other.
         features: what its devices send in place of the sweep's data: other features of the same
             samples, such as those of `adapt`. So encoders are compared as methods are.
 
@@ -47,11 +51,11 @@ class Method:
         >>> import functools
         >>> import taskcomm_jax as tc
         >>> unloaded = functools.partial(tc.receivers.map_classifier, loading=0.0)
-        >>> methods = {"paper": "mcr2", "unloaded": tc.Method(tc.precoders.mcr2, unloaded)}
+        >>> methods = {"paper": "mcr2", "unloaded": tc.Method("mcr2", unloaded)}
     """
 
-    precoder: Callable[..., Any] = _left_to_fit
-    receiver: Callable[..., Any] = map_classifier
+    precoder: Any = _left_to_fit
+    receiver: Any = map_classifier
     _: KW_ONLY
     fit: Callable[..., Any] | None = None
     features: Features | None = None
@@ -60,6 +64,46 @@ class Method:
         if self.precoder is _left_to_fit and self.fit is None:
             raise InputError("A Method needs a precoder, or a fit that gives it one.")
         check_features(self.features)
+        # The name of a method that is more than a precoder is left for `named.as_method`.
+        if isinstance(self.precoder, str):
+            vars(self)["precoder"] = METHODS.get(self.precoder, self.precoder)
+        elif not callable(self.precoder):
+            raise InputError(f"A precoder is a name or a function, not {describe(self.precoder)}.")
+        if not callable(self.receiver):
+            vars(self)["receiver"] = receiver_named(self.receiver)
+        if not (self.fit is None or callable(self.fit)):
+            raise InputError(f"A fit is a function, not {describe(self.fit)}.")
+        if self.fit and self.precoder is _left_to_fit and self.receiver is not map_classifier:
+            vars(self).update(fit=_keeping(self.receiver, self.fit), receiver=map_classifier)
+
+
+def receiver_named(name: Any) -> Callable[..., Any]:
+    """One of the built-in classifiers."""
+    if not isinstance(name, str) or name not in RECEIVERS:
+        raise InputError(f"The receiver must be {' or '.join(RECEIVERS)}, not {describe(name)}.")
+    return RECEIVERS[name]
+
+
+def _keeping(receiver: Callable[..., Any], fit: Callable[..., Any]) -> Callable[..., Any]:
+    """`fit`, with this receiver in the `Method` that it returns."""
+
+    @functools.wraps(fit)
+    def with_receiver(*arguments: Any, **keywords: Any) -> Any:
+        fitted = fit(*arguments, **keywords)
+        return replace(fitted, receiver=receiver) if isinstance(fitted, Method) else fitted
+
+    return with_receiver
+
+
+def with_classifier(functions: Functions, name: str) -> Functions:
+    """The functions with the named classifier in place of the MAP classifier, if they have that."""
+    receiver: Any = functions.get("receiver")
+    is_bound = isinstance(receiver, functools.partial) and not receiver.args
+    if (receiver.func if is_bound else receiver) is not map_classifier or name == "map":
+        return functions
+    chosen = receiver_named(name)
+    chosen = functools.partial(chosen, **receiver.keywords) if is_bound else chosen
+    return functions | {"receiver": chosen}
 
 
 def given_functions(method: Method | Scheme) -> Functions:
@@ -82,11 +126,8 @@ def fitted_functions(method: Method | Scheme, fitted: Any) -> Functions:
             return {last: fitted}
         wanted = f"a {last} function, since its {kind.__name__} has a {first}"
     elif isinstance(fitted, kind) and fitted.fit is None:
-        if fitted.features not in (None, method.features):
-            raise InputError(
-                f"A fit cannot change the features, whose statistics it was given: pass `features` "
-                f"to the {kind.__name__} that has the fit, or transform them in a Scheme's encode."
-            )
+        if isinstance(name := getattr(fitted, "precoder", None), str):
+            raise InputError(f"A fit may name one of {', '.join(METHODS)}, but not {name!r}.")
         return given_functions(fitted)
     else:
         wanted = f"a {kind.__name__} with no fit, since its own {kind.__name__} has no {first}"

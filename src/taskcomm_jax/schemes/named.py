@@ -1,5 +1,6 @@
 """The methods that can be asked for by name, and the names of users' own."""
 
+import dataclasses
 import functools
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -33,7 +34,7 @@ def _noise_aware() -> Method:
     return Method(precoders.lmmse, fit=fit_noise_aware)
 
 
-@declare(revision=1, uses=(map_classifier,))
+@declare(revision=2, uses=(map_classifier,))
 def fit_unfolded(
     key: PRNGKeyArray,
     data: Features,
@@ -51,7 +52,7 @@ def fit_unfolded(
     return Method(network, functools.partial(map_classifier, loading=loading))
 
 
-@declare(revision=1, uses=(map_classifier,))
+@declare(revision=2, uses=(map_classifier,))
 def fit_blind(
     key: PRNGKeyArray,
     data: Features,
@@ -75,7 +76,7 @@ def one_hot_labels(data: Features) -> Features:
     return Features(codes[train], train, codes[test], test, (size,) * devices)
 
 
-@declare(revision=1, uses=(for_labels, map_classifier))
+@declare(revision=1, uses=(for_labels, map_classifier), reads_channels=False)
 def fit_labels(*_: Any) -> Method:
     """Labels spread no wider in testing than in training, so neither end loads its covariances."""
     return Method(for_labels, functools.partial(map_classifier, loading=0.0))
@@ -97,6 +98,8 @@ def method_names() -> list[str]:
 
 def as_method(method: MethodLike) -> Method | Scheme:
     """A method from its name, or from a precoder alone."""
+    if isinstance(method, Method) and isinstance(method.precoder, str):
+        return _completed(method.precoder, method)
     if isinstance(method, Method | Scheme):
         return method
     if callable(method):
@@ -104,6 +107,17 @@ def as_method(method: MethodLike) -> Method | Scheme:
     if not isinstance(method, str) or method not in method_names():
         raise InputError(f"Unknown method {method!r}: choose from {', '.join(method_names())}.")
     return _FITTED[method]() if method in _FITTED else Method(precoders.METHODS[method])
+
+
+def _completed(name: str, given: Method) -> Method | Scheme:
+    """The method of this name, which is more than a precoder, with what else was `given`."""
+    method = as_method(name)
+    assert isinstance(method, Method)
+    keeps_receiver = given.receiver is map_classifier
+    if given.fit or not (keeps_receiver or "precoder" not in given_functions(method)):
+        raise InputError(f"{name!r} has a fit of its own, which this Method would replace.")
+    features = given.features or method.features
+    return dataclasses.replace(method, receiver=given.receiver, features=features)
 
 
 def named_methods(methods: Methods) -> dict[str, Method | Scheme]:
@@ -125,6 +139,8 @@ def named_methods(methods: Methods) -> dict[str, Method | Scheme]:
 def _name(method: MethodLike) -> str:
     if isinstance(method, str):
         return method
+    if isinstance(name := getattr(method, "precoder", None), str):
+        return name
     functions = given_functions(as_method(method))
     function = next(functions[role] for role in ("precoder", "encode", "fit") if role in functions)
     function = getattr(function, "func", function)

@@ -14,6 +14,7 @@ import numpy as np
 from taskcomm_jax.channels.ageing import MOVED
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.simulation.setups import Named, Setup, alike
+from taskcomm_jax.system.realform import AUTO
 
 
 class Point(dict[str, Any]):
@@ -51,6 +52,7 @@ class Axis:
         keyword: whether it is a keyword of the method's functions or the channel model.
         always: whether every table has its column.
         zero: the phrase for 0, if that is no count.
+        words: the names that it takes besides its numbers.
     """
 
     name: str
@@ -66,6 +68,7 @@ class Axis:
     keyword: bool = False
     always: bool = False
     zero: str = ""
+    words: tuple[str, ...] = ()
 
     @property
     def title(self) -> str:
@@ -205,7 +208,7 @@ _LISTED = (
     _keyword("bearing_deg", "Bearing", "degrees", "bearing {}", float, per_device=_for_all),
     Axis(MOVED, "Way moved", "wavelengths", "moved {} wavelength{s}", float,
          lambda setup: setup.keyword_settings.get(MOVED) or None, None, keyword=True),
-    _keyword("loading", "MAP loading", "", "loading {}", float, bounds=_SIZE),
+    _keyword("loading", "MAP loading", "", "loading {}", float, bounds=_SIZE, words=(AUTO,)),
     _keyword("max_steps", "Most solver steps", "", "at most {} step{s}", int, bounds=(1, 2**31)),
     _keyword("rtol", "Solver tolerance", "", "rtol {}", float, bounds=_SIZE),
     _of_link("epsilon", r"Coding precision $\epsilon$", "", "epsilon {}", float, bounds=_SIZE),
@@ -230,16 +233,23 @@ _LISTED = (
     _of_setup("robust_precoding", "Robust precoding", "robust precoding", bool),
     _of_setup("csi_aware", "CSI error counted as noise", "allowance for CSI error", bool),
     _of_setup("equal_power", "Equal radiated power", "equal power", bool),
+    _of_setup("cap_power", "Radiated power capped", "capped power", bool),
+    _of_setup("receiver", "Receiver", "{} receiver", str),
     _of_link("real", "Real-valued link", "", "real-valued link", bool, write=None),
     _of_setup("x64", "float64", "float64", bool, write=None),
     _of_setup("seed", "Seed", "seed {}", int, write=None),
+    Axis("replicate", "Training", "", "training {}", int, lambda _: None, None),
     _of_setup("method", "Method", "{}", Named, always=True),
 )
 # fmt: on
 AXES: dict[str, Axis] = {axis.name: axis for axis in _LISTED}
 # What a saved point that lacks one of these axes was swept at. It is not None, which means that an
 # axis does not apply, and would set perfect knowledge at every number of pilots.
-FORMER_VALUES = {"pilots": 0, "age_s": 0.0, "robust_precoding": False}
+FORMER_VALUES = {
+    "pilots": 0, "age_s": 0.0, "robust_precoding": False, "cap_power": False, "receiver": "map",
+}  # fmt: skip
+# Points that differ only in these are pooled. `pool_results` alone gives points a replicate.
+POOLED = ("replicate", "seed")
 
 
 def settings_to_vary() -> list[str]:

@@ -234,7 +234,8 @@ class ChannelSource:
             drawn = self._from_model(indices, aged)
         else:
             rows = self._pick(indices) if self._pick else indices % len(self.stack)
-            taken = recorded.cropped(self.stack[rows], self.link)
+            taken: Any = recorded.shuffled(self.stack[rows], int(self.seed), indices)
+            taken = recorded.cropped(taken, self.link)
             drawn = scatter(taken.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False))
         return drawn if gains is None else amplify_channels(None, (drawn, gains))
 
@@ -310,7 +311,8 @@ class ChannelSource:
     def _prior_of_stack(self, draws: int) -> Prior:
         """Recorded gains differ by orders of magnitude, so each draw's are taken as known."""
         link = self.link
-        stack: Any = recorded.cropped(self.stack[:: len(self.stack) // (2 * draws) + 1], link)
+        some = self.stack[:: len(self.stack) // (2 * draws) + 1]
+        stack: Any = recorded.to_learn_from(some, link)
         gains = np.asarray(jax.vmap(functools.partial(device_gains, link))(stack))
         levels = np.sqrt(np.where(gains, gains, 1))[:, owners(link.tx)]
         stack = stack / np.expand_dims(levels, tuple(range(1, stack.ndim - 1)))

@@ -153,9 +153,10 @@ def _second_stage(
     bound = inspect.signature(precoder).bind_partial(**probe["keywords"])
     bound.apply_defaults()
     keywords = dict(bound.arguments)
+    given = {name: keywords.pop(name) for name in keywords_of(solver.precompute, 2)}
     options = tuple(
-        (name, float(checked(name, keywords.pop(name), {}, real=True)))
-        for name in keywords_of(solver.precompute, 2)
+        (name, value if isinstance(value, str) else float(checked(name, value, {}, real=True)))
+        for name, value in given.items()
     )
     precomputed = tables(solver, stats, jax.tree.structure(link), options)
     iterate = functools.partial(solver.iterate, always_mapped=True)

@@ -59,7 +59,9 @@ def grid(
 
 
 def _check_effects(setups: Sequence[Setup], asked: Mapping[str, Any]) -> None:
-    """Refuse settings of channel knowledge that would change no point."""
+    """Refuse settings that contradict each other, or that would change no point."""
+    if any(setup.equal_power and setup.cap_power for setup in setups):
+        raise InputError("`equal_power` turns devices up and `cap_power` never does: choose one.")
     for name in MOTION:
         if name in asked and all(setup.motion(name) is None for setup in setups):
             raise InputError(
@@ -119,9 +121,11 @@ def checked_value(axis: Axis, value: Any) -> Any:
         return tuple(checked_value(axis, entry) for entry in value)
     if hasattr(value, "item") and not np.ndim(value):
         value = value.item()
+    if isinstance(value, str) and value in axis.words:
+        return value
     accepted: Any = {float: Real, int: Integral, object: Real | str}.get(axis.kind, axis.kind)
     if not isinstance(value, accepted):
-        wanted = _WORDS.get(axis.kind, "numbers or names")
+        wanted = " or ".join([_WORDS.get(axis.kind, "numbers or names"), *map(repr, axis.words)])
         raise InputError(f"{axis.name} must be one or more {wanted}, not {value!r}.")
     if isinstance(value, Real):
         least, limit = axis.bounds

@@ -34,7 +34,7 @@ class Metric:
             metric with the unit "%" is stored as a fraction.
         decimals: those that a table shows.
         function: `f(what it reads, labels)`, for a whole test set. It returns one value, or one for
-            each sample. None for the standard metrics, which `Experiment._block` works out.
+            each sample. None for the standard metrics, which `BoundMethod._block` works out.
         reads: "scores" are normalised log-probabilities, which a receiver that returns labels
             lacks. "decisions" are one-hot rows. "signals" are those of all the antennas.
         bounds: the values that it can take. No interval reaches past them.

@@ -3,7 +3,7 @@
 Every experiment has five steps: design, encode, the medium, decode and measure. A `Scheme` takes
 them one by one (`_general_chain`). A `Method` arrives with its precoder designed, and fuses
 encoding with the medium into one matrix product (`_linear_chain`). From there on they share
-`_one_draw`, which also measures the extra metrics. `Experiment._block` works out the standard ones
+`_one_draw`, which also measures the extra metrics. `BoundMethod._block` works out the standard ones
 from its `Outcome`.
 """
 
@@ -58,7 +58,8 @@ class Scoring(NamedTuple):
         functions: by role: a "receiver", or else "design", "encode" and "decode".
         metrics: the functions of the extra metrics, listed under what they read.
         csi_aware: whether the server counts the error of its estimate as noise.
-        equal_power: whether each device is scaled to its budget on the test set.
+        turns_down, turns_up: whether a device that radiates more than its budget on the test set is
+            scaled to it, and whether one that radiates less is. No `Scheme` is turned up.
         antennas: the server's. The system's link may be in the shape of `common_shape.py`.
         stop: draws from this index on only fill up the block, and their results may be anything.
     """
@@ -68,7 +69,8 @@ class Scoring(NamedTuple):
     functions: dict[str, Partial]
     metrics: dict[str, list[Partial]]
     csi_aware: Any
-    equal_power: Any
+    turns_down: Any
+    turns_up: Any
     antennas: Any
     stop: Any
 
@@ -93,7 +95,7 @@ class Outcome(NamedTuple):
     Attributes:
         decisions: a label for each sample. The number of classes stands for one out of range.
         shares: the power that each device radiated, over its budget.
-        scales: the factor that `equal_power` put on each device's amplitude.
+        scales: the factor that was put on each device's amplitude.
         squared_error: the LMMSE detector's, over the test set. NaN for a `Scheme`.
         metrics: a value for each of `Scoring.metrics`.
         probabilities: whether a metric read scores that look like probabilities, not logarithms.
@@ -192,7 +194,8 @@ def _linear_chain(point: Scoring, draw: Draw) -> _Chain:
     (_, stats, link), test, channels = point.system, point.test, draw.channels
     assert draw.precoder is not None
     powers = radiated_power(draw.precoder, stats, link, test.second_moment)
-    scales = jnp.where(point.equal_power, scales_to_budget(powers, link), 1)
+    scales = scales_to_budget(powers, link)
+    scales = jnp.where(jnp.where(scales > 1, point.turns_up, point.turns_down), scales, 1)
     precoder = amplified(draw.precoder, scales, link)
     rise_db = _rise_db(point, channels, transmit_power(precoder, stats, link))
     known = precoder, stats, link.replace(noise_dbm=link.noise_dbm + rise_db), channels.estimate
@@ -228,7 +231,7 @@ def _general_chain(point: Scoring, draw: Draw) -> _Chain:
     signals = functions["encode"](encode_key, plan, test.joined(test.features.mT))
 
     powers = signal_power(signals, link)
-    scales = jnp.where(point.equal_power, jnp.minimum(scales_to_budget(powers, link), 1), 1)
+    scales = jnp.where(point.turns_down, jnp.minimum(scales_to_budget(powers, link), 1), 1)
     powers, by_antenna = powers * scales**2, scales[owners(link.tx)].astype(signals.dtype)
     signals *= by_antenna[None, None]
     estimate = channels.estimate * jnp.broadcast_to(by_antenna, channels.estimate.shape)

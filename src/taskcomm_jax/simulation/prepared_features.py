@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,8 @@ from taskcomm_jax.data.features import Features, part_columns, spans
 from taskcomm_jax.data.precision import fits_float32
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.receivers.machinery.error_free import error_free_decisions
+from taskcomm_jax.receivers.machinery.mixture import COMPONENTS
 from taskcomm_jax.runtime.hardware import replicate
-from taskcomm_jax.schemes.linear import Method
-from taskcomm_jax.schemes.scheme import Scheme
 from taskcomm_jax.system.realform import with_real_form
 from taskcomm_jax.system.stats import Stats, fit_stats
 
@@ -71,7 +71,7 @@ class PreparedFeatures:
         )
         with self.precision():
             self.stats = fit_stats(data.train_features, data.train_labels, data.dims, real=real)
-        self._bounds: dict[float, float] = {}
+        self._bounds: dict[tuple[float, str], float] = {}
 
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         """A context in which JAX computes with as many bits as these features need."""
@@ -120,14 +120,14 @@ class PreparedFeatures:
         """Σ‖z − μ‖² over the test set: the squared error of a server that receives nothing."""
         return float(np.square(self._centred_tests).sum())
 
-    def error_free_accuracy(self, loading: float) -> float:
-        """The MAP classifier's accuracy on the test features themselves."""
-        if loading not in self._bounds:
-            stats = jax.device_get(self.stats)
-            decisions = error_free_decisions(self.data.test_features, stats, loading)
+    def error_free_accuracy(self, loading: float, receiver: str) -> float:
+        """The named classifier's accuracy on the test features themselves."""
+        if (key := (loading, receiver)) not in self._bounds:
+            stats, components = jax.device_get(self.stats), COMPONENTS[receiver]
+            decisions = error_free_decisions(self.data.test_features, stats, loading, components)
             accuracy = np.mean(decisions == self.data.test_labels)
-            self._bounds[loading] = float(accuracy) if decisions.min() >= 0 else np.nan
-        return self._bounds[loading]
+            self._bounds[key] = float(accuracy) if decisions.min() >= 0 else np.nan
+        return self._bounds[key]
 
 
 def count_tests(data: Features) -> np.ndarray:
@@ -136,10 +136,13 @@ def count_tests(data: Features) -> np.ndarray:
 
 
 def features_sent(
-    method: Method | Scheme, data: Features, devices: int, size: int | None, name: str
+    own: Features | Callable[[Features], Features] | None,
+    data: Features,
+    devices: int,
+    size: int | None,
+    name: str,
 ) -> Features:
-    """What a method's first `devices` send, with `size` features each: `data`, or its own."""
-    own = method.features
+    """What a method's first `devices` send, with `size` features each: `data`, or its `own`."""
     if callable(own):
         return own(reduced(data, devices, size))
     if own is not None:

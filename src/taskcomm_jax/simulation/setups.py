@@ -12,9 +12,10 @@ import numpy as np
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.runtime.callables import keywords_of
 from taskcomm_jax.runtime.declarations import declaration_of
-from taskcomm_jax.schemes.linear import POSITIONAL, given_functions
+from taskcomm_jax.schemes.linear import POSITIONAL, given_functions, receiver_named
 from taskcomm_jax.simulation.channel_source import DEFAULT_CARRIER_HZ, Csi
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.realform import AUTO, DEFAULT_LOADING, fixed_loading
 
 # The keywords that ageing reads, as may a user's function, with their defaults.
 MOTION = {"speed_mps": None, "carrier_hz": DEFAULT_CARRIER_HZ}
@@ -36,6 +37,7 @@ class Setup:
         channel: a model, or a stack of channels that the draws take in turn.
         link: for all the devices, though only the first `devices` send.
         feature_size: the principal components that each device keeps; None keeps the features.
+        receiver: the name of the classifier that stands in wherever a method has the MAP one.
         x64: whether float64 was asked for. Features that need it get it anyway, but channels do
             not, since a seed gives other channels in float64.
         keywords: for whichever of the method's functions and the channel model take them.
@@ -53,9 +55,14 @@ class Setup:
     age_s: float = 0.0
     robust_precoding: bool = False
     equal_power: bool = False
+    cap_power: bool = False
+    receiver: str = "map"
     x64: bool = False
     seed: int = 0
     keywords: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        receiver_named(self.receiver)
 
     def but(self, **changes: Any) -> "Setup":
         """A copy with some fields changed."""
@@ -100,8 +107,15 @@ class Setup:
         for role, function in self.functions.items():
             for name, keyword in keywords_by_axis(function, role).items():
                 value = self.keywords.get(name, keyword.default)
+                if name == "loading" and self._is_auto:
+                    value = loading_for(function, AUTO)
                 found.setdefault(name, {})[role] = keyword.name, value
         return found
+
+    @property
+    def _is_auto(self) -> bool:
+        """Whether the loading "auto" was asked for."""
+        return self.keywords.get("loading") == AUTO
 
     def values_for(self, role: str) -> dict[str, Any]:
         """The keywords of one of `functions` that are plain numbers or names, bound or asked."""
@@ -117,6 +131,8 @@ class Setup:
                 role: _setting(self.functions[role], name, v) for role, (_, v) in users.items()
             }
             channel, own = values.pop("channel", None), list(dict.fromkeys(values.values()))
+            if name == "loading" and (self._is_auto or set(own) == {AUTO, DEFAULT_LOADING}):
+                own = [AUTO]  # It means the default for a function that cannot choose.
             method = "/".join(map(str, own)) if len(own) > 1 else next(iter(own), None)
             settings[name] = method if channel is None else channel
             if method not in (None, settings[name]):
@@ -156,6 +172,13 @@ def keywords_by_axis(function: Callable[..., Any], role: str) -> dict[str, inspe
     declared = declaration_of(function)
     renamed = declared.axis_names if declared else {}
     return {renamed.get(n, n): p for n, p in keywords_of(function, POSITIONAL[role]).items()}
+
+
+def loading_for(function: Callable[..., Any], loading: float | str) -> Any:
+    """The loading to pass. Only a function whose own default is "auto" gets that word."""
+    keyword = keywords_of(getattr(function, "func", function), 0).get("loading")
+    chooses = keyword is not None and isinstance(keyword.default, str) and keyword.default == AUTO
+    return loading if chooses else fixed_loading(loading)
 
 
 def alike(values: Iterable[Any]) -> Any:

@@ -22,9 +22,10 @@ from taskcomm_jax.simulation.blocks import check_link
 from taskcomm_jax.simulation.channel_source import ChannelSource, Csi
 from taskcomm_jax.simulation.designer import Designed, Designer
 from taskcomm_jax.simulation.keys import Stream, System
-from taskcomm_jax.simulation.setups import MOTION
+from taskcomm_jax.simulation.setups import MOTION, loading_for
 from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of, probe_text
 from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.realform import fixed_loading
 from taskcomm_jax.system.stats import Stats, fit_stats
 
 _DRAWS_A_ROUND = 16
@@ -55,7 +56,7 @@ class TrainingChannels:
         channel: Any,
         precoder: Callable[..., Any],
         power_dbm: tuple[float, float],
-        loading: float,
+        loading: float | str,
         seed: int,
         csi: Csi,
     ) -> None:
@@ -67,6 +68,7 @@ class TrainingChannels:
         powers = np.broadcast_to(link.power_dbm, len(link.tx))
         self._link = link.replace(power_dbm=powers - powers.max() + self._low)
         self._channel, self._precoder, self._loading = channel, precoder, loading
+        self._receiver_loading = np.asarray(fixed_loading(loading))
         self._seed, self._tracer, keywords = seed, Tracer(), {}
         if not callable(channel):
             recorded.warn_if_unsuited(channel, [self._link])
@@ -85,7 +87,7 @@ class TrainingChannels:
         if self._source.stack is None:
             channel = self._tracer.trace(self._channel, self._source.probes[0]).identity
         else:
-            stack = recorded.cropped(self._channel, self._link)
+            stack = recorded.to_learn_from(self._channel, self._link)
             channel = hashlib.sha256(stack.tobytes()).hexdigest()
         declared, probe = declaration_of(self._precoder), self._probe(dims, classes)
         known = {"precoder": declared.name if declared else "own"}
@@ -110,7 +112,7 @@ class TrainingChannels:
         designed = self._designed(stats, first, self._low + shares * (self._high - self._low))
         drawn = next(gather([self._draws(designed)[1:]]))
         drawn = jax.tree.map(lambda array: array[:_DRAWS_A_ROUND], drawn)
-        return Round(stats, self._link, np.asarray(self._loading), *drawn)
+        return Round(stats, self._link, self._receiver_loading, *drawn)
 
     def accuracies(self, train: Labelled, test: Labelled, dims: tuple[int, ...]) -> np.ndarray:
         """The accuracy on `test` at each power, at equal radiated power."""
@@ -118,7 +120,7 @@ class TrainingChannels:
         system = System(self._source.seed, stats, self._link)
         rows = np.tile(np.arange(len(test[1])), -(-_FEWEST_SIGNALS // len(test[1])))
         samples = np.asarray(test[0][rows], float), np.asarray(test[1][rows], np.int32)
-        shared, found = replicate((system, samples, np.asarray(self._loading))), []
+        shared, found = replicate((system, samples, self._receiver_loading)), []
         for number, power in enumerate(self.powers_dbm):
             draws = self._draws(
                 self._designed(stats, _FIRST_CHECKED + number * _DRAWS_A_ROUND, power)
@@ -137,7 +139,7 @@ class TrainingChannels:
         return stats
 
     def _probe(self, dims: tuple[int, ...], classes: int) -> Probe:
-        keywords: dict[str, Any] = {"loading": self._loading}
+        keywords: dict[str, Any] = {"loading": loading_for(self._precoder, self._loading)}
         if declaration_of(self._precoder):
             keywords["max_steps"] = _SOLVER_STEPS
         bound = getattr(self._precoder, "keywords", {})

@@ -12,15 +12,23 @@ import numpy as np
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.atomic import atomic_write
 from taskcomm_jax.io.containers.opening import LATER_VERSIONS
+from taskcomm_jax.io.seed_folders import seed_folders
 from taskcomm_jax.io.spreadsheet import write_csv
 from taskcomm_jax.io.versioned import DRAWS_NAME, load_arrays, save_arrays
 from taskcomm_jax.results.arrays import cell, cells, dense_draws, on_grid, settings_of
 from taskcomm_jax.results.fingerprints import Digest, Fingerprint
 from taskcomm_jax.results.records import NAMED, Records, Run
-from taskcomm_jax.results.summaries import MEASURES, confusions, mean_rows, metric_columns
-from taskcomm_jax.simulation.axes import FORMER_VALUES, Point
+from taskcomm_jax.results.summaries import (
+    MEASURES,
+    TOTAL_MEASURES,
+    confusions,
+    mean_rows,
+    metric_columns,
+)
+from taskcomm_jax.simulation.axes import FORMER_VALUES, POOLED, Point
 from taskcomm_jax.simulation.metrics import empty_draws
 from taskcomm_jax.store import migrations
+from taskcomm_jax.store.pooling import pooled_trainings
 
 TABLE_NAME, SETTINGS_NAME = "results.csv", "settings.json"
 
@@ -47,9 +55,10 @@ def save_records(path: Path, records: Records) -> None:
     if suffix == ".csv":
         rows = [row | {"format_version": _VERSION} for row in mean_rows(records)]
         # New columns come last, so that a reader who counts columns still finds the old ones.
-        every = [*records.columns(), *MEASURES, *(n for n in records.names() if n != "seed")]
+        every = [*records.columns(), *MEASURES, *(n for n in records.names() if n not in POOLED)]
         every.sort(key=lambda name: name.startswith("csi_nmse"))
         every += metric_columns(records.extra_metrics)
+        every += [name for name in TOTAL_MEASURES if name in rows[0]]
         columns = list(dict.fromkeys([*migrations.COLUMNS, *every]))
         write_csv(path, columns, ([cell(row.get(name, "")) for name in columns] for row in rows))
     elif suffix in (".npz", ".mat"):
@@ -60,7 +69,12 @@ def save_records(path: Path, records: Records) -> None:
 
 
 def load_records(path: Path) -> Records:
-    """Read a sweep's folder, or an .npz that `save_records` wrote in any release."""
+    """Read a sweep's folder, or an .npz that `save_records` wrote in any release.
+
+    A folder with a sweep for each training seed gives their pool.
+    """
+    if folders := seed_folders(path, DRAWS_NAME):
+        return pooled_trainings([(str(p), load_records(p)) for p in folders.values()], [*folders])
     path = path / DRAWS_NAME if path.is_dir() else path
     if path.suffix.lower() != ".npz":
         raise InputError(f"{path} is neither a sweep's folder nor an .npz file of results.")
@@ -136,7 +150,7 @@ def _records(arrays: Mapping[str, np.ndarray]) -> Records:
     )
     for point, draws, bound, fit, is_counted in runs:
         confusion = correct = None
-        data = records.datasets[point["data"]]
+        data = records.test_set(point, point["replicate"])
         if not records.version_1:
             classes = len(data["class_names"])
             confusion, matrices = _take(matrices, (classes, classes))
@@ -178,7 +192,8 @@ def _matlab_arrays(records: Records) -> dict[str, Any]:
     if len(bounds := np.unique([row["error_free_accuracy"] for row in rows])) == 1:
         arrays["error_free_accuracy"] = bounds[0]
     renamed = dict(zip(metric_columns(variables), metric_columns(variables.values()), strict=True))
-    for name in (*records.columns(), *MEASURES, *renamed):
+    totals = [name for name in TOTAL_MEASURES if name in rows[0]]
+    for name in (*records.columns(), *MEASURES, *renamed, *totals):
         column = cells(row.get(name) for row in rows)
         gap = "" if any(isinstance(value, str) for value in column) else np.nan
         values = [gap if value is None else value for value in column]

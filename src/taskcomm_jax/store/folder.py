@@ -12,10 +12,12 @@ import jax
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.atomic import atomic_write
+from taskcomm_jax.io.seed_folders import seed_folders
 from taskcomm_jax.results.records import Records, Run
 from taskcomm_jax.runtime.hardware import from_writer, is_writer
 from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.store import files
+from taskcomm_jax.store.merging import check_not_pooled
 
 _LOCK_NAME = ".sweep.lock"
 _LEFTOVER_AGE_S = 600
@@ -101,8 +103,9 @@ def claim(folder: Path, cleanup: contextlib.ExitStack) -> Records | None:
             f"Another sweep is writing to {folder}: wait for it, or choose another `out`."
         ) from None
     _remove_leftovers(folder)
-    if (folder / files.DRAWS_NAME).exists():
-        return files.load_records(folder)
+    if (folder / files.DRAWS_NAME).exists() or seed_folders(folder, files.DRAWS_NAME):
+        check_not_pooled(records := files.load_records(folder), str(folder))
+        return records
     for name in (files.TABLE_NAME, files.SETTINGS_NAME):
         if (folder / name).exists():
             raise InputError(

@@ -76,9 +76,13 @@ def _fuller(first: Run, second: Run) -> Run:
     return longer._replace(draws=draws)
 
 
-def all_merged(sources: Sequence[tuple[str, Records]], advice: str) -> Records:
+def all_merged(
+    sources: Sequence[tuple[str, Records]], advice: str, *, pooling: bool = False
+) -> Records:
     """The union of several runs, each with what a message calls it."""
     (_, records), *others = sources
+    for where, one in sources if others and not pooling else ():
+        check_not_pooled(one, where)
     for where, more in others:
         if bool(records.version_1) != bool(more.version_1):
             raise InputError(
@@ -98,6 +102,15 @@ def all_merged(sources: Sequence[tuple[str, Records]], advice: str) -> Records:
         for text in caveats:
             warnings.warn(text, stacklevel=3)
     return records
+
+
+def check_not_pooled(records: Records, where: str) -> None:
+    """Refuse to add to a pool, whose fingerprints no longer tell one training from another."""
+    if records.values("replicate"):
+        raise InputError(
+            f"{where} pools several trainings, so nothing can be added to it. Add to each "
+            f"training's own sweep, and pool those again."
+        )
 
 
 def _check_names(first: Records, second: Records, where: str, advice: str) -> list[str]:
@@ -135,6 +148,8 @@ def _draws_agree(first: Records, second: Records, kind: str, name: str) -> bool 
 def _unverified(first: Records, second: Records) -> Iterator[str]:
     """The names of users' functions that two runs never traced on one probe, or fitted alike."""
     fitted = {p["method"] for p in first.runs.keys() & second.runs.keys() if first.runs[p].fit}
+    if second.values("replicate"):  # Each training has a fit of its own, so none can be compared.
+        fitted = {point["method"] for point, run in second.runs.items() if run.fit}
     for kind in NAMED:
         ours, theirs = first.fingerprints[kind], second.fingerprints[kind]
         for name in sorted(ours.keys() & theirs.keys()):

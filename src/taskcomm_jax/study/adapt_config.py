@@ -23,7 +23,7 @@ from taskcomm_jax.simulation.setups import MOTION, keywords_by_axis
 from taskcomm_jax.simulation.training_channels import TrainingChannels
 from taskcomm_jax.study.inputs import checked_channel
 from taskcomm_jax.system.link import Link, check_link
-from taskcomm_jax.system.realform import DEFAULT_LOADING
+from taskcomm_jax.system.realform import AUTO
 
 _CSI_SETTINGS = ("csi_error", "pilots", "age_s", *MOTION)
 _STEPS_A_ROUND, _MOST_STEPS = 10, 10**6
@@ -46,7 +46,7 @@ class AdaptConfig:
     method: MethodLike = "min-error"
     power_dbm: Any = (-10.0, 15.0)
     dims: Any = None
-    loading: float = DEFAULT_LOADING
+    loading: float | str = AUTO
     steps: int = 400
     learning_rate: float = 0.03
     jitter: float = 0.2

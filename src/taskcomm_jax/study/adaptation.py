@@ -18,7 +18,7 @@ from taskcomm_jax.study.adapt_config import AdaptConfig
 from taskcomm_jax.study.adapted import Adaptation, check_folder, save
 from taskcomm_jax.study.stages import adapt_features, adapt_views
 from taskcomm_jax.system.link import Link
-from taskcomm_jax.system.realform import DEFAULT_LOADING
+from taskcomm_jax.system.realform import AUTO
 
 
 def adapt(
@@ -34,7 +34,7 @@ def adapt(
     speed_mps: float | None = None,
     carrier_hz: float | None = None,
     dims: int | Sequence[int] | None = None,
-    loading: float = DEFAULT_LOADING,
+    loading: float | str = AUTO,
     steps: int = AdaptConfig.steps,
     learning_rate: float = AdaptConfig.learning_rate,
     jitter: float = AdaptConfig.jitter,
@@ -69,8 +69,8 @@ def adapt(
         speed_mps: how fast the devices move, in metres a second. `age_s` needs it.
         carrier_hz: the carrier frequency, which sets how fast the channel ages; by default 3.5e9.
         dims: the even output size: one value, or one a device. By default, the input's.
-        loading: the share of each real feature's variance that is added to every class's, as in
-            `receivers.map_classifier`.
+        loading: the share of each real feature's variance that is added to every class's, or
+            "auto", as in `sweep`.
         steps: the steps of AdamW on the adapters.
         learning_rate: the peak of its schedule.
         jitter: the standard deviation of noise on their standardised inputs, in training.

@@ -26,6 +26,7 @@ from taskcomm_jax.simulation.channel_source import ChannelSource
 from taskcomm_jax.simulation.designer import Designer
 from taskcomm_jax.simulation.grid import checked_value
 from taskcomm_jax.simulation.prepared_features import PreparedFeatures, features_sent
+from taskcomm_jax.simulation.setups import loading_for
 from taskcomm_jax.simulation.tracing import Tracer, probe_of
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
@@ -65,7 +66,7 @@ def design(
     init: ArrayLike | None = None,
     max_steps: int | None = None,
     rtol: float | None = None,
-    loading: float | None = None,
+    loading: float | str | None = None,
     seed: int = 0,
     cache: bool = True,
     progress: bool = True,
@@ -81,7 +82,7 @@ def design(
         init: where an iterative method starts: one precoder, or one for each channel.
         max_steps: the most iterations; by default the method's own limit.
         rtol: the relative change at which it stops; by default its own. 0 runs every step.
-        loading: the MAP classifier's, for a method that designs for it, as "min-error" does.
+        loading: for a method that designs for one. That of "min-error" is "auto" by default.
         seed: for methods that start at random. A draw's key depends on it and on the index alone.
         cache: whether to keep compiled programs on disk, for the next process.
         progress: whether to show a progress bar.
@@ -101,11 +102,15 @@ def design(
         (3, 2, 2)
     """
     stack = recorded.as_stack(channels, link)
+    if stack.pick_transmitters:
+        raise InputError(
+            "A design is for given channels, so it cannot pick transmitters at random."
+        )
     method = as_method(method)
     if isinstance(method, Scheme):
         raise InputError("A Scheme has no precoder to design: sweep it, or call its own design.")
     precoder = method.precoder
-    sent = features_sent(method, data, len(data.dims), None, name_of(precoder))
+    sent = features_sent(method.features, data, len(data.dims), None, name_of(precoder))
     check_sizes(sent.dims, sent.classes, link)
     features = PreparedFeatures(sent, link.real)
     stats = features.stats
@@ -173,7 +178,10 @@ def _keywords(precoder: Callable[..., Any], init: Any, **options: Any) -> dict[s
     for name in given if init is None else [*given, "init"]:
         if name not in keywords_of(precoder, POSITIONAL["precoder"]):
             raise InputError(f"This method takes no `{name}`.")
-    return {name: checked_value(AXES[name], value) for name, value in given.items()}
+    keywords = {name: checked_value(AXES[name], value) for name, value in given.items()}
+    if "loading" in keywords:
+        keywords["loading"] = loading_for(precoder, keywords["loading"])
+    return keywords
 
 
 def _starts(init: ArrayLike, draws: int, stats: Stats) -> np.ndarray:

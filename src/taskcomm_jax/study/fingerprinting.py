@@ -15,11 +15,12 @@ from taskcomm_jax.results.records import Records
 from taskcomm_jax.runtime.callables import Trace
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.identity import digest, source_digest
-from taskcomm_jax.schemes.linear import Functions, Method
+from taskcomm_jax.schemes.linear import Functions, Method, receiver_named
 from taskcomm_jax.simulation.axes import Point
-from taskcomm_jax.simulation.experiment import Experiment, Shared
+from taskcomm_jax.simulation.experiment import Experiment
 from taskcomm_jax.simulation.pipeline import NOISE_REVISION
 from taskcomm_jax.simulation.setups import Setup
+from taskcomm_jax.simulation.shared import Shared
 from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_text
 from taskcomm_jax.study.inputs import describe_data
 
@@ -45,7 +46,7 @@ def empty_records(experiments: Experiments, shared: Shared, asked: list[str]) ->
         add("channel", setup.channel.name, _channel(experiment, tracer), experiment.source.stack)
         for metric in shared.metrics:
             assert metric.function is not None
-            functions, probes = {"metric": metric.function}, [experiment.metric_probe]
+            functions, probes = {"metric": metric.function}, [experiment.method.metric_probe]
             add("metric", metric.name, _functions(functions, probes, setup, tracer))
     return records
 
@@ -58,20 +59,24 @@ def _contents(held: Any) -> str:
         return digest([features, labels, held.dims])
     if isinstance(held, np.ndarray):
         stack: Any = held
-        return digest([np.asarray(stack, np.complex128), stack.groups, stack.tx])
+        picks = ["picked"] if stack.pick_transmitters else []
+        return digest([np.asarray(stack, np.complex128), stack.groups, stack.tx, *picks])
     return ""
 
 
 def _method(experiment: Experiment, tracer: Tracer) -> Fingerprint:
     setup = experiment.setup
     functions = {role: function for role, function in setup.functions.items() if role != "channel"}
-    probes = [probe for role, probe in experiment.probes.items() if role in functions]
+    probes = [probe for role, probe in experiment.method.probes.items() if role in functions]
     fingerprint = _functions(functions, probes, setup, tracer)
     names = dict(fingerprint.functions)
     if "fit" in names and isinstance(setup.method.value, Method):
         names = {"precoder": names["fit"], "receiver": FITTED} | names
     fit = declaration_of(functions.get("fit"))
-    indirect = map(declaration_of, (setup.method.value.features, *(fit.uses if fit else ())))
+    used = setup.method.value.features, *(fit.uses if fit else ())
+    # The sweep's choice of classifier is a setting of the point, and no part of the method.
+    chosen = () if setup.receiver == "map" else (receiver_named(setup.receiver),)
+    indirect = map(declaration_of, (*used, *chosen))
     revisions = {one.name: one.revision for one in indirect if one}
     revisions |= {**fingerprint.revisions, "noise": NOISE_REVISION}
     return dataclasses.replace(fingerprint, functions=names, revisions=revisions)
@@ -149,8 +154,11 @@ def fit_digest(experiment: Experiment) -> Digest | None:
     fit = experiment.setup.functions.get("fit")
     if fit is None or declaration_of(fit):
         return None
-    functions = experiment.all_functions()
-    return _digest([experiment.trace(role, functions) for role in experiment.fitted])
+    given, methods = experiment.method, experiment.fitted
+    traces = [one.trace(r) for one in methods for r in one.functions if r not in given.functions]
+    sent = [_contents(one.features.data) for one in methods if one.features is not given.features]
+    found = _digest(traces)
+    return dataclasses.replace(found, value=" ".join([found.value, *sent]))
 
 
 def _digest(traces: list[Trace]) -> Digest:

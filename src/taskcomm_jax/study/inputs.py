@@ -5,6 +5,8 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
@@ -100,7 +102,13 @@ def describe_data(data: Features) -> dict[str, Any]:
         "dims": [int(size) for size in data.dims],
         "class_names": list(data.class_names or map(str, range(data.classes))),
         "test_counts": count_tests(data).tolist(),
-    }
+    } | _test_groups(data)
+
+
+def _test_groups(data: Features) -> dict[str, list[int]]:
+    if data.test_groups is None:
+        return {}
+    return {"test_groups": np.unique(data.test_groups, return_inverse=True)[1].tolist()}
 
 
 def _name(channel: Any) -> str:

@@ -50,7 +50,7 @@ def latency_tradeoff(
     channel: Any = rician,
     groups: ArrayLike | None = None,
     equal_power: bool = False,
-    loading: float | None = None,
+    loading: float | str | None = None,
     draws: int | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -82,7 +82,7 @@ def latency_tradeoff(
             in intervals. By default, the file's own.
         equal_power: scale each analogue device to radiate just its budget on the test set.
         loading: the share of each feature's variance that the MAP classifier adds to every class's;
-            by default 0.05.
+            by default "auto", as in `sweep`.
         draws: the random channels for each row; by default 1,000, or all of a stack.
         seed: decides every channel, noise sample and random start, and VDDIB's default training.
         progress: whether to show a progress bar.

@@ -10,13 +10,16 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.atomic import write_text
+from taskcomm_jax.numerics.shapes import describe
 from taskcomm_jax.results import arrays, frames, summaries
 from taskcomm_jax.results.comparisons import difference_rows, unequal_power_warning
 from taskcomm_jax.results.power_needed import POWER_AXES, coarse_grid_warning, power_rows
 from taskcomm_jax.results.records import NAMED, Records
+from taskcomm_jax.results.total import NO_COUNTS, lacks_counts
 from taskcomm_jax.simulation.axes import as_text
 from taskcomm_jax.store import files
 from taskcomm_jax.store.merging import all_merged, renamed
+from taskcomm_jax.store.pooling import pooled_trainings
 from taskcomm_jax.tables.latex import latex_table
 
 if TYPE_CHECKING:
@@ -27,7 +30,7 @@ if TYPE_CHECKING:
 
 
 class Results:
-    """What `sweep`, `load_results` and `merge_results` return. It shows as a table, in Jupyter too.
+    """What `sweep` returns, as do the functions that load and join sweeps. It shows as a table.
 
     A point is one method at one value of every axis, such as "mcr2" at 0 dBm with two slots. A draw
     is one random channel there, over which the whole test set is sent. A point's metrics are means
@@ -41,8 +44,12 @@ class Results:
 
     The `metrics` of the sweep follow these five. For a `Scheme`, `nmse` and `delta_r` are NaN.
 
+    Those intervals cover channels and noise, and take the test set as fixed. The accuracy also has
+    a total interval, which counts the choice of test samples, and the trainings if any were pooled.
+    Use that for a claim about new data.
+
     Args:
-        records: the draws of each point. The three functions above supply them.
+        records: the draws of each point. `sweep` and `load_results` supply them.
     """
 
     def __init__(self, records: Records) -> None:
@@ -69,8 +76,9 @@ class Results:
 
         Returns:
             A row for each point, with its axes, `draws`, `failed`, and each metric with `_low` and
-            `_high`.
+            `_high`. The total interval is `accuracy_total_low` to `accuracy_total_high`.
         """
+        self._warn_if_no_totals()
         return frames.table_of_means(self._records, self._records.columns())
 
     def outage(self, accuracy: float) -> "pandas.DataFrame":
@@ -211,9 +219,12 @@ class Results:
 
         Returns:
             A row for each setting, with the `difference` in the metric's units, its 95% interval
-            `low` to `high`, and whether the draws were `paired`.
+            `low` to `high` over the draws, and whether those were `paired`. For the accuracy,
+            `total_low` to `total_high` is the total interval, paired by sample too.
         """
         rows = difference_rows(self._records, method, baseline, metric)
+        if metric == "accuracy":
+            self.select(method=[method, baseline])._warn_if_no_totals()
         return frames.table(rows, [name for name in self._records.columns() if name != "method"])
 
     def power_needed(self, accuracy: float, *, baseline: str | None = None) -> "pandas.DataFrame":
@@ -228,10 +239,13 @@ class Results:
                 else the first.
 
         Returns:
-            A row for each curve, with `power_dbm`, its range `power_low_dbm` to `power_high_dbm`,
-            and `saved_db`.
+            A row for each curve, with `power_dbm`, its range over the draws `power_low_dbm` to
+            `power_high_dbm`, and `saved_db`. The total intervals are `power_total_low_dbm` to
+            `power_total_high_dbm`, and `saved_total_low_db` to `saved_total_high_db`. An end is
+            NaN if it lies outside the powers swept.
         """
         rows = power_rows(self._records, accuracy, baseline)
+        self._warn_if_no_totals()
         if doubt := coarse_grid_warning(self._records, rows):
             warnings.warn(doubt, stacklevel=2)
         names = [name for name in self._records.columns() if name not in POWER_AXES]
@@ -247,6 +261,7 @@ class Results:
         labels: Mapping[str, str] | None = None,
         math: bool = False,
         styles: Mapping[str, Mapping[str, Any]] | None = None,
+        interval: str | None = None,
     ) -> "Axes":
         """Draw a metric with its 95% band, in one panel.
 
@@ -263,13 +278,15 @@ class Results:
                 ("slots", "accuracy"), "error-free" or the "title". Others are passed over.
             math: whether labels have mathematics between dollar signs.
             styles: keywords of `Axes.plot` for a method, a value or "error-free".
+            interval: "draws", or for the accuracy "total", which counts the test samples and any
+                trainings too. By default "draws", unless trainings were pooled.
 
         Returns:
             The axes.
         """
         from taskcomm_jax.plots.sweep import View, plot_panel
 
-        return plot_panel(self._records, View(metric, x, below, labels, math, styles), ax)
+        return plot_panel(self._records, View(metric, x, below, labels, math, styles, interval), ax)
 
     def figure(
         self,
@@ -283,6 +300,7 @@ class Results:
         math: bool = False,
         styles: Mapping[str, Mapping[str, Any]] | None = None,
         width_in: float = 3.5,
+        interval: str | None = None,
     ) -> "Figure":
         """As `plot`, in up to twelve panels on one scale, stacked unless the width has room.
 
@@ -300,13 +318,15 @@ class Results:
             math: whether labels have mathematics between dollar signs.
             styles: keywords of `Axes.plot` for a method, a value or "error-free".
             width_in: the figure's width in inches: 3.5 is one IEEE column, and 7.16 two.
+            interval: "draws", or for the accuracy "total", which counts the test samples and any
+                trainings too. By default "draws", unless trainings were pooled.
 
         Returns:
             The Matplotlib figure, which `plots.save_figure` writes.
         """
         from taskcomm_jax.plots.sweep import View, plot_panels
 
-        view = View(metric, x, below, labels, math, styles)
+        view = View(metric, x, below, labels, math, styles, interval)
         return plot_panels(self._records, view, lines, panels, width_in, shown=True)
 
     def latex(
@@ -318,6 +338,7 @@ class Results:
         labels: Mapping[str, str] | None = None,
         math: bool = False,
         decimals: int | None = None,
+        interval: str | None = None,
     ) -> str:
         """A table for a paper, with 95% intervals and the methods in rows.
 
@@ -329,11 +350,13 @@ class Results:
                 ("slots", "accuracy"), "error-free" or the "title". Others are passed over.
             math: whether labels have mathematics between dollar signs.
             decimals: the digits after the decimal point. By default they suit the numbers.
+            interval: "draws", or for the accuracy "total", which counts the test samples and any
+                trainings too. By default "draws", unless trainings were pooled.
 
         Returns:
             A `tabular` that needs the package booktabs, as text.
         """
-        return latex_table(self._records, metric, x, below, labels, math, decimals)
+        return latex_table(self._records, metric, x, below, labels, math, decimals, interval)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results to a file.
@@ -346,6 +369,10 @@ class Results:
             write_text(path, self.latex())
         else:
             files.save_records(Path(path), self._records)
+
+    def _warn_if_no_totals(self) -> None:
+        if lacks_counts(self._records):
+            warnings.warn(f"{NO_COUNTS}.", stacklevel=3)
 
     def __repr__(self) -> str:
         table, bound = frames.brief(self._records)
@@ -362,7 +389,8 @@ def load_results(path: str | os.PathLike[str]) -> Results:
     """Read the results of a sweep, finished or not.
 
     Args:
-        path: a sweep's folder, or an `.npz` from `Results.save`.
+        path: a sweep's folder, or an `.npz` from `Results.save`. A folder with a sweep for each
+            training seed gives their pool.
 
     Returns:
         `Results` with every point that is stored there.
@@ -382,15 +410,40 @@ def merge_results(*results: Results | str | os.PathLike[str]) -> Results:
     Returns:
         `Results` with the points of all.
     """
+    records = all_merged(_sources(results, "merge"), "rename one of the two with Results.rename")
+    if len(results) > 1 and (unequal := unequal_power_warning(records)):
+        warnings.warn(unequal, stacklevel=2)
+    return Results(records)
+
+
+def pool_results(*results: Results | str | os.PathLike[str]) -> Results:
+    """Pool the sweeps of several trainings, so that total intervals count the trainings too.
+
+    The sweeps have the same methods and settings, on features that were trained with other seeds.
+    Means are over all of them, and differences are paired within each. With three trainings the
+    intervals are wide, as three values say little of their spread.
+
+    Args:
+        *results: `Results`, sweeps' folders or `.npz` files, one for each training. Or one alone,
+            whose feature sets are the trainings.
+
+    Returns:
+        `Results` whose table has a column `trainings`. `select(replicate=0)` gives the first again.
+    """
+    return Results(pooled_trainings(_sources(results, "pool")))
+
+
+def _sources(results: Sequence[Any], verb: str) -> list[tuple[str, Records]]:
+    """The records of each, with what a message calls them."""
     if not results:
-        raise InputError("There are no results to merge.")
-    sources = [
+        raise InputError(f"There are no results to {verb}.")
+    if wrong := [one for one in results if not isinstance(one, Results | str | os.PathLike)]:
+        raise InputError(
+            f"To {verb}, give Results or paths as separate arguments, not {describe(wrong[0])}."
+        )
+    return [
         (f"Result {number}", one._records)
         if isinstance(one, Results)
         else (str(one), files.load_records(Path(one)))
         for number, one in enumerate(results, start=1)
     ]
-    records = all_merged(sources, "rename one of the two with Results.rename")
-    if len(results) > 1 and (unequal := unequal_power_warning(records)):
-        warnings.warn(unequal, stacklevel=2)
-    return Results(records)

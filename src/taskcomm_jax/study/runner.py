@@ -59,7 +59,7 @@ def run_points(
     total, listed = sum(map(effort.draws_on, stacks.values())), list(filter(lacking.get, stacks))
     points = _in_running_order({point: experiments[point] for point in listed})
     # The first solver is compiled as it is called, and the others meanwhile on idle cores.
-    solvers = {experiments[p].solver_key: experiments[p].compile_solver for p in points}
+    solvers = {experiments[p].solver_key: experiments[p].method.compile_solver for p in points}
     later = {key: job for key, job in list(solvers.items())[1:] if key is not None}
     compiled = set()
     bar = progress_bar(title, total, total - sum(lacking.values()))
@@ -70,11 +70,10 @@ def run_points(
                 compiled.add(program)
                 advance(0, COMPILING)
                 wait(experiment.solver_key)
-            with experiment.features.precision():
-                run = records.runs.get(point) or _empty_run(experiment, records.extra_metrics)
-                for longer, settled in _extend(run, experiment, effort, records.extra_metrics):
-                    keep(point, longer)
-                    advance(settled, "")
+            run = records.runs.get(point) or _empty_run(experiment, records.extra_metrics)
+            for longer, settled in _extend(run, experiment, effort, records.extra_metrics):
+                keep(point, longer)
+                advance(settled, "")
     if points != listed:  # Tables have their rows in the order of the records.
         records.runs.update({point: records.runs.pop(point) for point in experiments})
 
@@ -94,7 +93,7 @@ def _in_running_order(experiments: Mapping[Point, Experiment]) -> list[Point]:
 
 
 def _empty_run(experiment: Experiment, metrics: list[str]) -> Run:
-    data = experiment.features.data
+    data = experiment.method.features.data
     return Run(
         draws=empty_draws(0, metrics),
         confusion=np.zeros((data.classes, data.classes), np.int64),
@@ -108,7 +107,7 @@ def _extend(
     run: Run, experiment: Experiment, effort: Effort, metrics: list[str]
 ) -> Iterator[tuple[Run, int]]:
     """After each block: the run so far, and the draws that the block has done or made needless."""
-    stack, labels = experiment.source.stack, experiment.features.data.test_labels
+    stack, labels = experiment.source.stack, experiment.method.features.data.test_labels
     # The folder may hold metrics that this sweep does not measure, which stay NaN in new draws.
     draws = empty_draws(effort.draws_on(stack), metrics)
     draws[: len(run.draws)] = run.draws

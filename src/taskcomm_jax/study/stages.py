@@ -22,7 +22,7 @@ from taskcomm_jax.learning.encoders import Encoders, with_adapters
 from taskcomm_jax.learning.loop import Schedule
 from taskcomm_jax.learning.recipe import Recipe, complete
 from taskcomm_jax.learning.through_link import Network, Samples, fit_through_link
-from taskcomm_jax.learning.training import first_training
+from taskcomm_jax.learning.training import first_training, validation_split
 from taskcomm_jax.learning.views import ViewSet, stratify
 from taskcomm_jax.study.adapt_config import AdaptConfig
 from taskcomm_jax.study.adapted import Adaptation
@@ -37,7 +37,7 @@ def adapt_features(
 ) -> Adaptation:
     """Adapters for these features."""
     dims = config.output_dims(data.dims)
-    split = stratify(data.train_labels, config.validation, config.seed)
+    split = stratify(data.train_labels, config.validation, config.seed, data.train_groups)
     stages = _Stages(config, Samples(data.train_labels, *split), dims, progress)
     stages.keep_snapshots(snapshots, data)
     bare = networks.bare_encoders(data, stages.samples.kept)
@@ -60,7 +60,7 @@ def adapt_views(
     config = dataclasses.replace(config, validation=recipe.validation)
     inputs: Any = complete(recipe, data, pretrained=weights is not None).dims
     dims = config.output_dims(inputs)
-    split = stratify(data.train.labels, recipe.validation, recipe.seed)
+    split = validation_split(data.train, recipe)
     stages = _Stages(config, Samples(data.train.labels, *split), dims, progress)
     with first_training(data, recipe, weights, snapshots, progress) as (training, fed):
         plain, used = training.features, training.recipe

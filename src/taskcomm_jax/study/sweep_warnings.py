@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from taskcomm_jax.channels import recorded
+from taskcomm_jax.data.strays import stray_samples
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, failure_warning
 from taskcomm_jax.results.comparisons import FAIR_POWER_RATIO, unequal_power_warning
 from taskcomm_jax.results.records import Records, Run
@@ -19,9 +20,19 @@ from taskcomm_jax.simulation.experiment import Experiment
 from taskcomm_jax.study.fingerprinting import Experiments
 from taskcomm_jax.study.runner import Effort
 
+# What happens in at most this share of the draws hardly moves a mean.
+_RARE = 0.1
+
 
 def of_channels(experiments: Experiments, effort: Effort) -> None:
     """Warn of channels in other units than the noise, and of stacks that are used in part."""
+    if _lacks_array_gain(experiments):
+        warnings.warn(
+            "The channel scale 'unit-norm' has no array gain: as in the paper, each device's "
+            "channel has a mean energy of 1 at any number of antennas, so accuracy may fall as "
+            "they are added. For a gain, choose the scale 'unit-entries' (`channel_scale`).",
+            stacklevel=3,
+        )
     for name in dict.fromkeys(point["channel"] for point in experiments):
         using = {point: one for point, one in experiments.items() if point["channel"] == name}
         loudest = using[max(using, key=lambda point: point["snr_db"])]
@@ -30,10 +41,37 @@ def of_channels(experiments: Experiments, effort: Effort) -> None:
             for text in _stack_warnings(stack, effort):
                 warnings.warn(text, stacklevel=3)
             continue
-        first_block = np.arange(loudest.block_size, dtype=np.uint32)
+        first_block = np.arange(loudest.method.block_size, dtype=np.uint32)
         drawn = next(gather([loudest.source.true_channels(first_block)]))
         if np.isfinite(drawn).all() and drawn.any():
             recorded.warn_if_unsuited(recorded.as_stack(drawn, loudest.link), [loudest.link])
+
+
+def _lacks_array_gain(experiments: Experiments) -> bool:
+    """Whether counts of antennas are compared, on channels that are all of the paper's scale."""
+    scales = {point["channel_scale"] for point in experiments} - {None}
+    links = {(p["data"], p["devices"], p["rx"], p["tx"]) for p in experiments if p["channel_scale"]}
+    return scales == {"unit-norm"} and len(links) > len({link[:2] for link in links})
+
+
+def of_test_samples(experiments: Experiments) -> None:
+    """Warn of stray values, where the power is set by the test set."""
+    scaled = (one for p, one in experiments.items() if p["equal_power"] or p["cap_power"])
+    sent = {one.method.features: one.setup for one in scaled}
+    found = {}
+    for features, setup in sent.items():
+        if stray := stray_samples(features.data, FAIR_POWER_RATIO):
+            name = setup.method.name if setup.method.value.features else setup.data.name
+            found[name] = stray
+    for name, stray in found.items():
+        others = f" With {stray.samples - 1} more such, it" if stray.samples > 1 else " It"
+        warnings.warn(
+            f"Test sample {stray.sample} of {name!r} has the value {stray.value:.4g} in column "
+            f"{stray.column} (both counting from 0), far from any in training.{others} raises the "
+            f"energy of device {stray.device} by a factor of {stray.factor:.3g}, so holding that "
+            f"to its budget turns it down for all samples. Correct or remove the sample.",
+            stacklevel=3,
+        )
 
 
 def _stack_warnings(stack: recorded.Recorded, effort: Effort) -> Iterator[str]:
@@ -112,7 +150,7 @@ def of_outcomes(records: Records, experiments: Experiments, warned: set[tuple[st
 def _failures(draws: np.ndarray, experiment: Experiment) -> str:
     functions = experiment.setup.functions
     built_in = bool(declaration_of(functions.get("precoder", functions.get("fit"))))
-    consequence, x64 = "score as if nothing was sent", experiment.features.x64
+    consequence, x64 = "score as if nothing was sent", experiment.latest.features.x64
     linear = not isinstance(experiment.setup.method.value, Scheme)
     return failure_warning(draws["status"], consequence, x64=x64, built_in=built_in, linear=linear)
 
@@ -135,13 +173,27 @@ def _findings(records: Records, run: Run, experiment: Experiment) -> Iterator[_F
             f"link.budgets, in watts a slot, or use `equal_power=True` to turn it down."
         )
         yield _Finding("loudest", share, text)
-    data = experiment.features.data
+    data = experiment.method.features.data
     if (strays := 1 - np.asarray(run.confusion).sum() / (len(draws) * len(data.test_labels))) > 0:
         text = (
             f"{100 * strays:.3g}% of its labels are above {data.classes - 1}, and count as wrong. "
             f"Classes are numbered from 0."
         )
         yield _Finding("stray labels", strays, text)
+    if len(boosts := experiment.boosts) > _RARE * experiment.drawn:
+        boost_db = 20 * np.log10(np.median(boosts))
+        text = (
+            f"a device is far under its budget in {len(boosts)} of {experiment.drawn} draws, and "
+            f"`equal_power` turns it up, typically by {boost_db:.0f} dB. If it is meant to be "
+            f"quiet, use `cap_power` instead, which only turns devices down."
+        )
+        yield _Finding("turned up", boost_db, text)
+    if experiment.is_scored_on_its_training_channels:
+        text = (
+            "it was fitted on the very channels that score it, which flatters it. With two or more "
+            "groups of channels, it is fitted on each half and scored on the other."
+        )
+        yield _Finding("training channels", 0, text)
     if experiment.gave_probabilities:
         text = (
             "its scores look like probabilities, but metrics read them as log-probabilities. "
@@ -165,4 +217,4 @@ def _findings(records: Records, run: Run, experiment: Experiment) -> Iterator[_F
 
 def _can_measure(experiment: Experiment, records: Records, name: str) -> bool:
     needs_scores = name in records.extra_metrics and records.metrics()[name].reads == "scores"
-    return not needs_scores or experiment.gives_scores is not False
+    return not needs_scores or experiment.latest.gives_scores is not False

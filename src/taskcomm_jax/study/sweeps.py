@@ -21,10 +21,11 @@ from taskcomm_jax.runtime.progress import announce
 from taskcomm_jax.schemes.named import Methods, named_methods
 from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.simulation.blocks import check_count, check_sizes
-from taskcomm_jax.simulation.experiment import Experiment, Shared
+from taskcomm_jax.simulation.experiment import Experiment
 from taskcomm_jax.simulation.grid import MOST_DRAWS, grid
 from taskcomm_jax.simulation.keys import seed_word
 from taskcomm_jax.simulation.setups import Named, Setup
+from taskcomm_jax.simulation.shared import Shared
 from taskcomm_jax.store import resume
 from taskcomm_jax.store.folder import Folder
 from taskcomm_jax.store.merging import renamed
@@ -50,12 +51,14 @@ def sweep(
     age_s: float | Iterable[float] | None = None,
     speed_mps: float | Iterable[float] | None = None,
     carrier_hz: float | Iterable[float] | None = None,
-    loading: float | Iterable[float] | None = None,
+    loading: float | str | Iterable[float | str] | None = None,
+    receiver: str | Iterable[str] | None = None,
     vary: Mapping[str, Any] | None = None,
     metrics: Metrics | None = None,
     csi_aware: bool = True,
     robust_precoding: bool = False,
     equal_power: bool = False,
+    cap_power: bool = False,
     channel: Any = rician,
     groups: Any = None,
     draws: int | None = None,
@@ -79,7 +82,7 @@ def sweep(
             Several come in a list, or in a dictionary that names them.
         power_dbm: each device's budget, by default the link's. If the link's devices differ in
             power, this is the strongest's and the others keep their offsets. It and each argument
-            down to `loading` take one value, or several, which make an axis.
+            down to `receiver` take one value, or several, which make an axis.
         snr_db: in place of `power_dbm`, how far the power is above the link's noise.
         slots: the channel uses T for each sample, by default the link's.
         rx: the server's antennas, by default the link's.
@@ -92,7 +95,10 @@ def sweep(
         speed_mps: how fast the devices move, in metres a second. `age_s` needs it.
         carrier_hz: the carrier frequency, which sets how fast the channel ages; by default 3.5e9.
         loading: the share of each feature's variance that the MAP classifier adds to every
-            class's; by default 0.05.
+            class's, and that precoders design for. By default "auto": 0.05, but for "min-error",
+            which designs for more on a strong link.
+        receiver: "map", the default, or "heavy-tailed", which is better on test data that differ
+            from the training data. It replaces the MAP classifier in every method that has that.
         vary: further axes, as {name: values}: a setting such as "tx", "devices", "feature_size",
             "rician_factor" or "max_steps", or a keyword of your own functions.
         metrics: what to measure besides the five of every `Results`: "top5_accuracy", "macro_f1",
@@ -104,6 +110,8 @@ def sweep(
         equal_power: scale each device to radiate just its budget on the test set. By default
             budgets are met on the training features, as in the paper. A `Scheme` is only ever
             turned down.
+        cap_power: in place of `equal_power`, turn a device down if it would radiate more than its
+            budget on the test set, and turn none up.
         channel: a model `f(key, link)`, or a stack of channels, of which draw i takes number i.
             Several, by name or as a list of models, are the axis `channel`.
         groups: a label for each channel of a stack. Those of one label, such as the subcarriers
@@ -134,6 +142,7 @@ def sweep(
     asked = _axes(
         vary, power_dbm=power_dbm, snr_db=snr_db, slots=slots, rx=rx, csi_error=csi_error,
         pilots=pilots, age_s=age_s, speed_mps=speed_mps, carrier_hz=carrier_hz, loading=loading,
+        receiver=receiver,
     )  # fmt: skip
     named = {
         "data": named_data(data, link),
@@ -144,6 +153,7 @@ def sweep(
         named["data"][0], named["method"][0], named["channel"][0], link,
         csi_aware=bool(csi_aware), equal_power=bool(equal_power), seed=int(seed_word(seed)),
         robust_precoding=bool(robust_precoding), x64=jax.config.values["jax_enable_x64"],
+        cap_power=bool(cap_power),
     )  # fmt: skip
     most = max(effort.draws_on(None if callable(one) else one) for _, one in named["channel"])
     setups = grid(base, asked | named, most, COLUMNS)
@@ -164,6 +174,7 @@ def sweep(
                 "The processes of a sweep must all have the same features and settings."
             )
         sweep_warnings.of_channels(experiments, effort)
+        sweep_warnings.of_test_samples(experiments)
 
     with caching(cache), Folder(None if out is None else Path(out)) as folder:
         records, places = _resumed(folder, new, experiments, shared)

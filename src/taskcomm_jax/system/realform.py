@@ -17,6 +17,8 @@ from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.system.stats import Stats
 
 DEFAULT_LOADING = 0.05
+# In place of a number: `min_error` chooses its own for each draw, and all else uses the default.
+AUTO = "auto"
 
 
 @jax.tree_util.register_dataclass
@@ -44,6 +46,15 @@ def check_loading(loading: float) -> None:
     """Refuse a negative or non-finite diagonal loading. Under `jit`, `real_mixture` gives NaN."""
     if not 0 <= loading < math.inf:
         raise InputError(f"loading must be finite and at least 0, not {loading}.")
+
+
+def fixed_loading(loading: float | str) -> float:
+    """The loading of a function that cannot choose its own, such as a classifier."""
+    if not isinstance(loading, str):
+        return loading
+    if loading != AUTO:
+        raise InputError(f"loading must be a number or {AUTO!r}, not {loading!r}.")
+    return DEFAULT_LOADING
 
 
 def real_vectors(vectors: Inexact[Array, "*batch size"], stats: Stats) -> Float[Array, "..."]:

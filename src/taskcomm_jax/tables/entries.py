@@ -7,6 +7,7 @@ from typing import NamedTuple
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.records import Records, check_metric
 from taskcomm_jax.results.summaries import check_fraction, mean_rows, outage_rows
+from taskcomm_jax.results.total import NO_COUNTS, coverage, lacks_counts, span
 from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.simulation.metrics import Metric
 
@@ -57,12 +58,33 @@ def check_shown(
         check_fraction(below)
 
 
-def entries_of(records: Records, metric: str, below: float | None = None) -> list[Entry]:
+def shows_total(records: Records, metric: str, interval: str | None) -> bool:
+    """Whether to show total intervals. By default they are shown only for pooled trainings."""
+    if interval is None:
+        return metric == "accuracy" and records.has_several_trainings and not lacks_counts(records)
+    check_interval(interval)
+    if interval == "total" and metric != "accuracy":
+        raise InputError(f"Only the accuracy has a total interval, and not {metric}.")
+    if interval == "total" and all(run.correct is None for run in records.runs.values()):
+        raise InputError(f"{NO_COUNTS}.")
+    return interval == "total"
+
+
+def check_interval(interval: str | None) -> None:
+    """Refuse an unknown kind of interval."""
+    if interval not in (None, "draws", "total"):
+        raise InputError(f"`interval` is draws or total, not {interval!r}.")
+
+
+def entries_of(
+    records: Records, metric: str, below: float | None = None, total: bool = False
+) -> list[Entry]:
     """An entry for each point. One draw, or one group of draws, gives no interval."""
     means, scale, entries = mean_rows(records), shown_metric(records, metric, below).scale, []
     rows = means if below is None else outage_rows(records, below)
+    suffixes = ("", "_total_low", "_total_high") if total else ("", "_low", "_high")
     for point, about, row in zip(records.by_seed(), means, rows, strict=True):
-        ends = [scale * row[metric + end] for end in ("", "_low", "_high")]
+        ends = [scale * row[metric + suffix] for suffix in suffixes]
         if about["groups"] < 2 or not all(map(math.isfinite, ends)):
             ends = [ends[0] if math.isfinite(ends[0]) else math.nan, math.nan, math.nan]
         counts, bound = (
@@ -104,18 +126,23 @@ def decimals_for(metric: Metric, mean: float) -> int:
     return min(max(metric.decimals, 1 - math.floor(math.log10(abs(mean)))), 12)
 
 
-def basis(entries: Iterable[Entry]) -> str:
-    """What the intervals rest on: "95% intervals over 8 groups of draws (512 draws)"."""
-    listed = list(entries)
-    draws, groups = (
-        " to ".join(map(str, sorted({min(counts), max(counts)})))
-        for counts in ([one.draws for one in listed], [one.groups for one in listed])
-    )
+def basis(records: Records, entries: Iterable[Entry], total: bool = False) -> str:
+    """What the intervals rest on: "95% intervals over 8 groups (512 draws)"."""
+    listed, trainings = list(entries), len(records.values("replicate")) or 1
+    draws, groups = span(one.draws for one in listed), span(one.groups for one in listed)
     if groups == "1":
         return f"no interval from one {'draw' if draws == '1' else 'group of draws'}"
-    if all(entry.groups == entry.draws for entry in listed):
-        return f"95% intervals over {draws} draws"
-    return f"95% intervals over {groups} groups ({draws} draws)"
+    # Pooled trainings meet the same draws, which are then held as groups.
+    is_grouped = any(
+        entry.draws not in (entry.groups, trainings * entry.groups) for entry in listed
+    )
+    over = f"{groups} groups ({draws} draws)" if is_grouped else f"{groups} draws"
+    if not total:
+        return f"95% intervals over {over}" + (
+            ", for these trainings alone" if trainings > 1 else ""
+        )
+    *others, last = over, *coverage(records)
+    return f"total 95% intervals over {', '.join(others)} and {last}"
 
 
 def caveats(entries: Iterable[Entry]) -> list[str]:

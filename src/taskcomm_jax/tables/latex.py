@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.records import Records
+from taskcomm_jax.results.total import lacks_counts
 from taskcomm_jax.simulation.metrics import ACCURACY, Metric
 from taskcomm_jax.tables.entries import (
     Entry,
@@ -13,6 +14,7 @@ from taskcomm_jax.tables.entries import (
     entries_of,
     rounded,
     shown_metric,
+    shows_total,
 )
 from taskcomm_jax.tables.labels import Labels, joined
 from taskcomm_jax.tables.layout import Layout, Line, lay_out
@@ -30,11 +32,13 @@ def latex_table(
     labels: Mapping[str, str] | None = None,
     with_math: bool = False,
     decimals: int | None = None,
+    interval: str | None = None,
 ) -> str:
     """A `tabular`, with a block of rows for each setting of the other axes, and notes under it."""
     if decimals is not None and (type(decimals) is not int or not 0 <= decimals <= _MOST_DECIMALS):
         raise InputError(f"decimals is a whole number from 0 to {_MOST_DECIMALS}, not {decimals}.")
-    entries, layout = entries_of(records, metric, below), lay_out(records, x)
+    total = shows_total(records, metric, interval)
+    entries, layout = entries_of(records, metric, below, total), lay_out(records, x)
     words = Labels(labels, with_math, tex_text, tex_formula)
     shown = shown_metric(records, metric, below)
     quantity = words.word(metric, shown.title)
@@ -59,7 +63,9 @@ def latex_table(
         body += [row(words.setting(name), line) for name, line in panel.items()]
         body += [row(words.bound(name), line) for name, line in bounds.get(setting, {}).items()]
     notes = [
-        joined([quantity * bool(layout.x), tex_text(basis(entries))]),
+        joined([quantity * bool(layout.x), tex_text(basis(records, entries, total))]),
+        tex_text("Cells with no interval are from before release 0.5")
+        * (total and lacks_counts(records)),
         words.heading(layout),
         f"$^{_FAILED}$Some draws failed, and score as if nothing was sent"
         * any(entry.failed for entry in entries),

@@ -23,6 +23,7 @@ class Columns(NamedTuple):
     features: list[int]
     labels: list[int]
     split: list[int]
+    groups: list[int]
 
 
 def find_columns(
@@ -42,7 +43,7 @@ def find_columns(
     if labelled and not labels:
         labels = _unnamed_labels(stored, rest, kinds)
     numeric = [c for c in rest if c not in labels and kinds.get(c) not in ("text", "names")]
-    return Columns(picked.get("features", numeric), labels, split)
+    return Columns(picked.get("features", numeric), labels, split, picked.get("groups", []))
 
 
 def label_columns(table: Table, stored: Stored) -> list[int]:

@@ -1,9 +1,10 @@
 """Reading feature files, with labels or without, and writing them."""
 
 import contextlib
+import functools
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from taskcomm_jax.data.feature_matrices import device_sizes
 from taskcomm_jax.data.features import Features, real_features
+from taskcomm_jax.data.groups import checked_groups, found_groups
 from taskcomm_jax.data.labels import label_candidates
 from taskcomm_jax.data.rows import as_rows
 from taskcomm_jax.errors import InputError
@@ -25,6 +27,7 @@ from taskcomm_jax.io.features.samples import (
     read_labels,
     seeded_split,
 )
+from taskcomm_jax.io.seed_folders import seed_folders
 from taskcomm_jax.io.versioned import DRAWS_NAME, is_stamped, save_arrays
 
 _ARRAYS = ("train_features", "train_labels", "test_features", "test_labels", "dims")
@@ -55,7 +58,7 @@ def load_features(
             into the user's cache, unless a file or folder here has that name.
         dims: each device's real feature size D_k, in place of the file's `dims`.
         variables: the file's own name for a role, as in `{"train_labels": "y"}`. A name may also be
-            a column of a table, or another file.
+            a column of a table, or another file. `{"groups": "subject"}` names the samples' groups.
         samples_in: "rows" or "columns", where the sizes do not tell.
         encoding: the character set of a CSV file that is not Unicode, such as "cp1252".
         decimal: "point" or "comma", where the numbers of a CSV file do not tell.
@@ -93,10 +96,13 @@ def load_features(
             raise damaged(path)
         roles = assign_roles(contents, variables or {}, path, open_beside)
         sizes = sizes or _stored_sizes(roles)
-        train, test = _read_splits(roles, sizes, "rows" if stamped else samples_in)
+        train, test = _read_splits(roles, sizes, "rows" if stamped else samples_in, variables or {})
         names = _texts(roles.variables.get("class_names"))
         name = "".join(_texts(stamped.get("name"))) or _title(path)
-    return Features(train.features, train.labels, test.features, test.labels, sizes, names, name)
+    return Features(
+        train.features, train.labels, test.features, test.labels, sizes, names, name,
+        train_groups=train.groups, test_groups=test.groups,
+    )  # fmt: skip
 
 
 def save_features(
@@ -106,13 +112,14 @@ def save_features(
 
     Args:
         path: an .npz or a .mat file.
-        features: both splits, which are stored with their labels, `dims` and names.
+        features: both splits, which are stored with their labels, groups, `dims` and names.
         settings: what made them, as JSON values, to be kept beside them.
     """
     arrays: dict[str, Any] = {"name": features.name}
     if features.class_names:
         arrays["class_names"] = features.class_names
-    arrays |= {name: getattr(features, name) for name in _ARRAYS}
+    names = "train_groups", "test_groups", *_ARRAYS
+    arrays |= {name: array for name in names if (array := getattr(features, name)) is not None}
     save_arrays(path, "features", arrays, settings=settings)
 
 
@@ -127,6 +134,10 @@ def located(path: str | os.PathLike[str]) -> Path:
 
 def _file_in_training_folder(path: Path) -> Path:
     """The folder that `taskcomm train` wrote stands for its feature file."""
+    if trainings := seed_folders(path, "features.npz"):
+        raise InputError(
+            f"{path} holds a training for each seed: name one, such as {min(trainings.values())}."
+        )
     if (inside := path / "features.npz").is_file():
         with open_container(inside) as contents:
             return inside if is_stamped(contents, "features") else path
@@ -157,7 +168,7 @@ def _stored_sizes(roles: Roles) -> tuple[int, ...]:
 
 
 def _read_splits(
-    roles: Roles, dims: tuple[int, ...], samples_in: str | None
+    roles: Roles, dims: tuple[int, ...], samples_in: str | None, named: Collection[str]
 ) -> tuple[LabelledRows, LabelledRows]:
     """The training and test samples: from their own variables, a split column or a seeded draw."""
     found = roles.variables
@@ -181,12 +192,24 @@ def _read_splits(
             )
         settled = possible if len(possible) == 1 else unambiguous or ["rows"]
         splits.append(matrix.samples(settled[0], dims, roles.columns))
+    for number, role in enumerate(["train_groups", "test_groups"][: len(splits)]):
+        if stored := found.get(role):
+            is_named = role in named or role.removeprefix("train_") in named
+            groups = _groups(stored, len(splits[number].labels), is_named)
+            splits[number] = splits[number]._replace(groups=groups)
     if len(splits) == 2:
         return splits[0], splits[1]
     marks = splits[0].split
     if "split" in found:
         marks = label_candidates(read_labels(found["split"], [len(splits[0].labels)]))[0]
     return marked_split(splits[0], marks) if marks else seeded_split(splits[0])
+
+
+def _groups(stored: Stored, samples: int, is_named: bool) -> np.ndarray | None:
+    read = functools.partial(read_labels, stored, [samples])
+    if is_named:
+        return checked_groups(read(), samples, str(stored))
+    return found_groups(read, samples, str(stored))
 
 
 def load_unlabelled(

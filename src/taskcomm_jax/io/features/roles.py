@@ -16,12 +16,16 @@ SPLIT_WORDS = {
 ROLES = (
     *("train_features", "train_labels", "test_features", "test_labels"),
     *("features", "labels", "split", "dims", "class_names"),
+    *("train_groups", "test_groups", "groups"),
 )
+# Without a split in its name, each of these is the training split's.
+_BY_SPLIT = ("features", "labels", "groups")
 
 # Names in lower case, without punctuation. An exact name wins over a loose one.
 _EXACT_NAMES = {
     "features": "features|feature|featurecplx",
     "labels": "labels|label",
+    "groups": "groups",
     "split": "split",
     "dims": "dims",
     "class_names": "classnames",
@@ -75,11 +79,11 @@ def assign_roles(
             raise InputError(
                 f"`variables` has no role '{printable(role)}': the roles are {', '.join(ROLES)}."
             )
-        full_role = f"train_{role}" if role in ("features", "labels") else role
+        full_role = f"train_{role}" if role in _BY_SPLIT else role
         stored = find_variable(contents, name, "variables")
         if stored := stored or _variable_of_file(open_beside(name), full_role):
             roles.variables[full_role] = stored
-        elif role in ("features", "labels", "train_labels", "split"):
+        elif role in (*_BY_SPLIT, "train_labels", "train_groups", "split"):
             roles.columns[role.removeprefix("train_")] = name
         else:
             raise no_such_variable(name, contents, path)
@@ -91,7 +95,7 @@ def assign_roles(
     # Naming plain `features` says that the file has no split of its own.
     unsplit = "features" in names and "features" not in roles.columns
     for role in ROLES:
-        guessable = role not in ("features", "labels") and not (unsplit and "test_" in role)
+        guessable = role not in _BY_SPLIT and not (unsplit and "test_" in role)
         part = role.rpartition("_")[2]
         # Naming the columns of the features still leaves their table to be found.
         settled = role in roles.variables or (part in roles.columns and part != "features")

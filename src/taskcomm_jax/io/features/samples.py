@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from taskcomm_jax.data.feature_matrices import check_matrix, check_width
+from taskcomm_jax.data.groups import checked_groups, hold_out_groups
 from taskcomm_jax.data.labels import label_candidates, label_error, matching_labels, number_classes
 from taskcomm_jax.data.rows import Rows
 from taskcomm_jax.data.text import looks_numeric, trimmed
@@ -25,15 +26,17 @@ _SEED = 0
 
 
 class LabelledRows(NamedTuple):
-    """Features as they are stored, with their labels and any word for the split of each."""
+    """Features as they are stored, with their labels, and any split and group of each."""
 
     features: Rows
     labels: Rows
     split: Rows | None = None
+    groups: np.ndarray | None = None
 
     def select(self, chosen: np.ndarray) -> "LabelledRows":
         """The samples where `chosen` is true."""
-        return LabelledRows(self.features.select(chosen), self.labels.select(chosen))
+        groups = None if self.groups is None else self.groups[chosen]
+        return LabelledRows(self.features.select(chosen), self.labels.select(chosen), None, groups)
 
 
 class UnorientedMatrix:
@@ -84,7 +87,9 @@ class UnorientedMatrix:
         features = replace(stored.rows(part.numbers(), noun), names=part.header)
         check_width(features, dims)
         split = _rows(grid, columns.split, stored, noun) if columns.split else None
-        return LabelledRows(features, labels, split and label_candidates(split)[0])
+        named = _rows(grid, columns.groups, stored, noun) if columns.groups else None
+        groups = checked_groups(named, len(features), str(stored))
+        return LabelledRows(features, labels, split and label_candidates(split)[0], groups)
 
 
 def read_labels(stored: Stored, counts: Collection[int] = ()) -> Rows:
@@ -138,6 +143,23 @@ def marked_split(samples: LabelledRows, marks: Rows) -> tuple[LabelledRows, Labe
 def seeded_split(samples: LabelledRows) -> tuple[LabelledRows, LabelledRows]:
     """Hold out a fifth of each class. The choice does not depend on how classes are spelled."""
     (labels,), _ = number_classes([samples.labels])
+    source = samples.labels.source
+    if samples.groups is None:
+        held_out, held = _fifth_of_each_class(labels), "a fifth of each class is"
+    else:
+        held_out = hold_out_groups(labels, samples.groups, 0.2, _SEED)
+        held = "whole groups, about a fifth, are"
+    if not held_out.any():
+        raise InputError(f"{source} has no test split, and too few samples a class to make one.")
+    warnings.warn(
+        f"There is no test split for {source}, so {held} held out "
+        f"({held_out.sum()} of {len(labels)} samples, seed {_SEED}).",
+        stacklevel=2,
+    )
+    return samples.select(~held_out), samples.select(held_out)
+
+
+def _fifth_of_each_class(labels: np.ndarray) -> np.ndarray:
     # RandomState's stream is frozen, so a later NumPy makes the same split.
     order = np.random.RandomState(_SEED).permutation(len(labels))
     order = order[np.argsort(labels[order], kind="stable")]
@@ -146,12 +168,4 @@ def seeded_split(samples: LabelledRows) -> tuple[LabelledRows, LabelledRows]:
     ranks = np.arange(len(labels)) - (counts.cumsum() - counts)[labels[order]]
     held_out = np.zeros(len(labels), bool)
     held_out[order] = ranks < np.rint(counts / 5)[labels[order]]
-    source = samples.labels.source
-    if not held_out.any():
-        raise InputError(f"{source} has no test split, and too few samples a class to make one.")
-    warnings.warn(
-        f"There is no test split for {source}, so a fifth of each class is held out "
-        f"({held_out.sum()} of {len(labels)} samples, seed {_SEED}).",
-        stacklevel=2,
-    )
-    return samples.select(~held_out), samples.select(held_out)
+    return held_out

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taskcomm_jax.data.groups import found_groups
 from taskcomm_jax.data.text import trimmed
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import Stored, open_container
@@ -49,9 +50,10 @@ class _ImageArray(NamedTuple):
 
 
 def read_npz(path: Path, devices: int | None, views: Sequence[int] | None) -> Source:
-    """Read `views`, `view_0`, `view_1`, ... or `images`, with `labels` and maybe `class_names`.
+    """Read `views`, `view_0`, `view_1`, ... or `images`, with `labels` and maybe `groups`.
 
     Names take the prefixes `train_` and `test_` (or else `val_`) where the file has two splits.
+    `class_names` may be there too.
     """
     with open_container(path) as contents:
         # The first array wins a usual name, unless another is called just that.
@@ -92,8 +94,15 @@ def _read(
             raise InputError(f"Training and test images in {path} differ in shape.")
         low, high = _pixel_range(stacks[0])
         spools.append([Spool(_eight_bits(stack, low, high)) for stack in stacks])
-    train, *test = map(spooled, labels, zip(*spools, strict=True))
+    groups = [
+        _groups(arrays.get(f"{p}groups"), len(y)) for p, y in zip(prefixes, labels, strict=True)
+    ]
+    train, *test = map(spooled, labels, zip(*spools, strict=True), groups)
     return Source(train, test[0] if test else None, names, whole)
+
+
+def _groups(stored: Stored | None, samples: int) -> np.ndarray | None:
+    return found_groups(stored.load, samples, str(stored)) if stored else None
 
 
 def _image_arrays(arrays: dict[str, Stored], prefix: str) -> dict[int, _ImageArray]:

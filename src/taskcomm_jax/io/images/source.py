@@ -76,9 +76,12 @@ class Source(NamedTuple):
     whole: bool = True
 
 
-def spooled(labels: Sequence[int] | np.ndarray, spools: Sequence[Spool]) -> Split:
+def spooled(
+    labels: Sequence[int] | np.ndarray, spools: Sequence[Spool], groups: np.ndarray | None = None
+) -> Split:
     """The split whose views these spools hold."""
-    return Split(np.asarray(labels, np.int32), lambda rows: tuple(s.read(rows) for s in spools))
+    labels = np.asarray(labels, np.int32)
+    return Split(labels, lambda rows: tuple(s.read(rows) for s in spools), groups)
 
 
 def cut_into_strips(split: Split, devices: int) -> Split:
@@ -96,7 +99,7 @@ def cut_into_strips(split: Split, devices: int) -> Split:
         (images,) = split.read(rows)
         return tuple(images[:, :, start : start + strip] for start in starts)
 
-    return Split(split.labels, read)
+    return Split(split.labels, read, split.groups)
 
 
 def rescale(split: Split, size: int) -> Split:
@@ -112,7 +115,7 @@ def rescale(split: Split, size: int) -> Split:
             scaled[sample, :, :, channel] = np.asarray(plane)
         return scaled
 
-    return Split(split.labels, lambda rows: tuple(map(scale, split.read(rows))))
+    return Split(split.labels, lambda rows: tuple(map(scale, split.read(rows))), split.groups)
 
 
 def both_splits(source: Source, name: str, seed: int) -> list[Split]:
@@ -129,7 +132,12 @@ def both_splits(source: Source, name: str, seed: int) -> list[Split]:
     if not len(test):
         raise InputError(f"{name} has one sample a class, which leaves none to test on.")
     if name != "digits":
-        warnings.warn(f"{name} has no test split: a fifth of each class is held out.", stacklevel=3)
+        held = (
+            "a fifth of each class is"
+            if test.groups is None
+            else "whole groups, about a fifth, are"
+        )
+        warnings.warn(f"{name} has no test split: {held} held out.", stacklevel=3)
     return [train, test]
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from taskcomm_jax.data.groups import found_groups
 from taskcomm_jax.data.labels import label_candidates, number_classes
 from taskcomm_jax.data.rows import Rows, as_array, as_rows, counted
 from taskcomm_jax.errors import InputError
@@ -34,10 +35,11 @@ _VECTOR_SUFFIXES = (".mat", ".h5", ".hdf5", ".safetensors")
 
 
 class SplitMatrices(NamedTuple):
-    """Checked views, and their labels as they were written, if there are any."""
+    """Checked views, with their labels as they were written and their groups, if there are any."""
 
     views: list[Matrix]
     labels: Rows | None
+    groups: np.ndarray | None
 
 
 def read_splits(
@@ -86,7 +88,9 @@ def read_splits(
                 checked_view(matrix if way == "rows" else matrix.T, view.source, position)
             )
         _check_same_size(views[split], [matrix.shape[0] for matrix in oriented], "samples")
-        found.append(SplitMatrices(oriented, labels[split]))
+        named = parts[split].groups
+        groups = found_groups(named.read, oriented[0].shape[0], named.source) if named else None
+        found.append(SplitMatrices(oriented, labels[split], groups))
     for k in range(len(chosen)):
         sizes = [samples.views[k].shape[1] for samples in found]
         _check_same_size([row[k] for row in views], sizes, "values a sample")
@@ -151,7 +155,8 @@ class VectorSet(NamedTuple):
         given = [part.labels for part in self.parts if part.labels is not None]
         numbered, names = number_classes(given, self.class_names)
         names = names or tuple(map(str, range(numbered[0].max() + 1)))
-        train, *test = map(array_split, numbered, [part.views for part in self.parts])
+        pairs = zip(numbered, self.parts, strict=True)
+        train, *test = (array_split(labels, part.views, part.groups) for labels, part in pairs)
         train, tested = both_splits(
             Source(train, test[0] if test else None, names), self.name, seed
         )
@@ -173,7 +178,8 @@ def load_views(
     Args:
         source: a .mat, .npz or HDF5 file with a cell array `X` or matrices `X1`, `X2`, ..., and
             labels `Y`, `y` or `gt`; a mapping with the same names, where `X` is a list; or images,
-            as `load_images` names them. Names may add `train` and `test`.
+            as `load_images` names them. Names may add `train` and `test`. A variable `groups`
+            gives each sample's group, such as its subject, and whole groups are then held out.
         data: for a named set of images, where its files are.
         devices: how many evenly spaced views to take; by default all. A single image is cut into
             that many vertical strips; by default two.

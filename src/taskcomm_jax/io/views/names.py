@@ -35,10 +35,11 @@ class Variable(NamedTuple):
 
 
 class SplitVariables(NamedTuple):
-    """One split's views by number, and the variables that are named like its labels."""
+    """A split's views by number, and the variables named like its labels or groups."""
 
     views: dict[int, Variable]
     labels: list[Variable]
+    groups: Variable | None
 
 
 def file_variable(stored: Stored) -> Variable:
@@ -85,7 +86,8 @@ def find_splits(variables: Sequence[Variable], place: Path | str) -> dict[str, S
         in_split = [v for v in variables if _parse_name(v.name)[0] == split]
         labels = [v for v in in_split if _LABELS.fullmatch(_parse_name(v.name)[1])]
         if views := _views(in_split, place):
-            parts[split] = SplitVariables(views, labels)
+            groups = (v for v in in_split if _parse_name(v.name)[1] == "groups")
+            parts[split] = SplitVariables(views, labels, next(groups, None))
         elif labels and split == "test" and "train" in parts:
             raise InputError(f"{labels[0].source} has no test views beside it.")
     holds = listing(v.name for v in variables if not v.name.startswith("__")) or "nothing"

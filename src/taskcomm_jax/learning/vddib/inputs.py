@@ -115,10 +115,12 @@ def from_features(data: Features, recipe: Recipe, weights: Weights | None) -> Vd
     varies = (data.train_features != data.train_features[0]).any(0)
     spreads = np.where(varies, data.train_features.std(0), np.inf)
 
-    def split(features: np.ndarray, labels: np.ndarray) -> Split:
+    def split(features: np.ndarray, labels: np.ndarray, groups: np.ndarray | None) -> Split:
         scaled = ((features - mean) / spreads).astype(np.float32)
         columns = spans(data.dims)
-        return Split(np.asarray(labels), lambda rows: tuple(scaled[rows, c] for c in columns))
+        return Split(
+            np.asarray(labels), lambda rows: tuple(scaled[rows, c] for c in columns), groups
+        )
 
     def jitter(key: PRNGKeyArray, parts: Sequence[Array]) -> list[Array]:
         return [
@@ -126,8 +128,8 @@ def from_features(data: Features, recipe: Recipe, weights: Weights | None) -> Vd
             for key, part in zip(jax.random.split(key, len(parts)), parts, strict=True)
         ]
 
-    train = split(data.train_features, data.train_labels)
-    test = split(data.test_features, data.test_labels)
+    train = split(data.train_features, data.train_labels, data.train_groups)
+    test = split(data.test_features, data.test_labels, data.test_groups)
     extractors = _extractors(data.dims, data.classes, 0.0, recipe.seed)
     recipe = for_vectors(recipe, len(train))
     return VddibInputs(

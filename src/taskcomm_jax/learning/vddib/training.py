@@ -21,6 +21,7 @@ from taskcomm_jax.learning.loop import Loss, fit, map_batches
 from taskcomm_jax.learning.own_code import fresh_traces
 from taskcomm_jax.learning.phases import labelled_reader
 from taskcomm_jax.learning.recipe import Recipe, schedule_of
+from taskcomm_jax.learning.training import validation_split
 from taskcomm_jax.learning.vddib.inputs import (
     VECTOR_BATCH,
     VddibInputs,
@@ -36,7 +37,7 @@ from taskcomm_jax.learning.vddib.networks import (
     extractor_loss,
 )
 from taskcomm_jax.learning.vddib.scores import PAPER_BITS, VddibScores, checked_bits
-from taskcomm_jax.learning.views import Split, ViewSet, stratify
+from taskcomm_jax.learning.views import Split, ViewSet
 
 # The last stage's epochs and learning rate, as a share of the first's.
 _FINE_TUNING_SHARE = 0.2
@@ -87,7 +88,7 @@ def train_vddib(
         else:
             folder = Path(resume_folder) if resume_folder else None
             inputs = from_images(data, recipe, weights, folder, progress)
-        train_rows, validation_rows = stratify(inputs.train.labels, recipe.validation, recipe.seed)
+        train_rows, validation_rows = validation_split(inputs.train, recipe)
         size = inputs.inference_batch
         for count, system in trained_systems(inputs, train_rows, counts, progress):
             test[count] = accuracy(system, inputs.test, size)

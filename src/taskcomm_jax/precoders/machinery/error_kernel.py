@@ -18,6 +18,7 @@ from taskcomm_jax.data.features import spans
 from taskcomm_jax.numerics.factor_distances import distances, pair_rows
 from taskcomm_jax.numerics.factor_model import fit_factor_model
 from taskcomm_jax.numerics.host import namespace
+from taskcomm_jax.numerics.jacobi import symmetric_eigenvectors
 from taskcomm_jax.numerics.linalg import (
     block_congruences,
     block_diagonal,
@@ -26,7 +27,7 @@ from taskcomm_jax.numerics.linalg import (
     squared,
 )
 from taskcomm_jax.numerics.pairing import Pairing, all_pairs, sampled_pairs, sum_as_first
-from taskcomm_jax.numerics.sums import materialise, matmul, total, transposed
+from taskcomm_jax.numerics.sums import compute_once, materialise, matmul, total, transposed
 from taskcomm_jax.objectives.separation import pair_log_odds, squared_distances
 from taskcomm_jax.precoders.machinery.coordinates import (
     copies_of,
@@ -35,7 +36,7 @@ from taskcomm_jax.precoders.machinery.coordinates import (
     stored_order,
 )
 from taskcomm_jax.precoders.machinery.layout import PrecoderLayout
-from taskcomm_jax.system.realform import real_mixture
+from taskcomm_jax.system.realform import column_variances, real_mixture
 from taskcomm_jax.system.stats import Stats
 
 # On held-out samples, three factors cost up to 0.35 percentage points of accuracy, and four 0.15.
@@ -59,6 +60,8 @@ class FactorClasses(NamedTuple):
         priors: each class's p_j.
         weights: √(p_i·p_j), times the pair's weight from `pairing.py`.
         log_p0: log P₀, the estimate of the error with no signal.
+        growth: what a further loading of 1 adds to that I. It is diagonal, as the coordinates were
+            turned to make it so. None if all draws have one loading.
     """
 
     colouring: Float[Array, "device*symbol*copy dim"]
@@ -67,6 +70,7 @@ class FactorClasses(NamedTuple):
     priors: Float[Array, " classes"]
     weights: Float[Array, "classes steps"]
     log_p0: Float[Array, ""]
+    growth: Float[Array, " dim"] | None = None
 
 
 class ErrorProblem(NamedTuple):
@@ -75,10 +79,14 @@ class ErrorProblem(NamedTuple):
     Attributes:
         channel: H in real coordinates. A linear precoder sends the imaginary part of a symbol
             through iH, which is the second copy.
+        deviations: those of the shared covariance at this draw's loading, if that is its own.
+        shrinkage: 1 over the products of those, for `distances`.
     """
 
     channel: Float[Array, "device 1_or_slots part*antenna copy*row"]
     classes: FactorClasses
+    deviations: Float[Array, "dim 1"] | None = None
+    shrinkage: Float[Array, "dim dim"] | None = None
 
 
 def factor_count(classes: int, dim: int) -> int:
@@ -96,19 +104,39 @@ def whitened_mixture(
 ) -> tuple[Float[Array, "classes dim"], Float[Array, "classes dim dim"]]:
     """The loaded classes in the coordinates of `real_whitener`, device after device."""
     means, covariances = real_mixture(stats, loading)
-    order = stored_order(stats)
-    rows = zip(real_whitener(white, stats, widely), spans(stats.dims), strict=True)
-    blocks = [matrix[:, order[own]] for matrix, own in rows]
+    order, blocks = stored_order(stats), _whitening_blocks(white, stats, widely)
     covariances = block_congruences(blocks, covariances[:, order][:, :, order])
     return means[:, order] @ block_diagonal(blocks).T, covariances
 
 
-def factor_classes(white: Array, stats: Stats, widely: bool, loading: float) -> FactorClasses:
-    """Fit the factor model, and choose the pairs. `white` is the `column_whitener`."""
+def whitened_loading(white: Array, stats: Stats, widely: bool) -> Float[Array, "dim dim"]:
+    """What a loading of 1 adds to each covariance of `whitened_mixture`."""
+    whitener = block_diagonal(_whitening_blocks(white, stats, widely))
+    return (whitener * column_variances(stats)[stored_order(stats)][None]) @ whitener.T
+
+
+def _whitening_blocks(white: Array, stats: Stats, widely: bool) -> list[Array]:
+    rows = zip(real_whitener(white, stats, widely), spans(stats.dims), strict=True)
+    order = stored_order(stats)
+    return [matrix[:, order[own]] for matrix, own in rows]
+
+
+def factor_classes(
+    white: Array, stats: Stats, widely: bool, loading: float, can_grow: bool = False
+) -> FactorClasses:
+    """Fit the factor model, and choose the pairs. `white` is the `column_whitener`.
+
+    With `can_grow`, each draw may add to the loading, and all still share this model.
+    """
     means, covariances = whitened_mixture(white, stats, widely, loading)
     xp, (count, dim), priors = namespace(covariances), means.shape, stats.priors
     covariances = lifted(covariances) + _FLOOR * xp.eye(dim, dtype=priors.dtype)[None]
     root, inverse, factors = fit_factor_model(covariances, priors, factor_count(count, dim))
+    growth = None
+    if can_grow:
+        added = inverse @ whitened_loading(white, stats, widely) @ inverse.T
+        growth, turn = symmetric_eigenvectors(added)
+        root, inverse, factors = root @ turn, turn.T @ inverse, factors @ turn[None]
     own = padded_rows([root[rows] for rows in spans(stats.dims)], copies_of(stats, widely))
     colouring = own.swapaxes(1, 2).reshape(-1, dim)
 
@@ -122,15 +150,22 @@ def factor_classes(white: Array, stats: Stats, widely: bool, loading: float) -> 
     roots = priors * safe_rsqrt(priors)
     weights = roots[:, None] * pairing.of_partner(roots) * shares.astype(roots.dtype)
     log_p0 = _log((priors * (roots.sum() - roots)).sum() / roots.sum())
-    return FactorClasses(colouring, rows, sample, priors, weights, log_p0)
+    return FactorClasses(colouring, rows, sample, priors, weights, log_p0, growth)
 
 
 def error_problem(
-    layout: PrecoderLayout, channel: Inexact[Array, "1_or_slots rows tx"], classes: FactorClasses
+    layout: PrecoderLayout,
+    channel: Inexact[Array, "1_or_slots rows tx"],
+    classes: FactorClasses,
+    more_loading: Array | None = None,
 ) -> ErrorProblem:
-    """`channel` is in units of the noise of one real coordinate."""
+    """`channel` is `resolvable`, and in units of the noise of one real coordinate."""
     copies = len(classes.colouring) // (len(layout.tx) * max(layout.widths))
-    return ErrorProblem(_real_channel(layout, resolvable(layout, channel), copies), classes)
+    real = _real_channel(layout, channel, copies)
+    if more_loading is None or classes.growth is None:
+        return ErrorProblem(real, classes)
+    deviations = jnp.sqrt(1 + more_loading * classes.growth)[:, None]
+    return ErrorProblem(real, classes, deviations, 1 / (deviations * deviations.T))
 
 
 def resolvable(layout: PrecoderLayout, channel: Inexact[Array, "1_or_slots rows tx"]) -> Array:
@@ -169,11 +204,14 @@ def evaluate(layout: PrecoderLayout, problem: ErrorProblem, points: Array) -> tu
     gain = materialise(gain)
     gain = matmul(transposed(colouring), gain.reshape(len(colouring), -1, lanes))
 
-    separations, to_gain = distances(rows, pairing, gain)
+    def widened(gain: Array) -> Array:
+        return gain if problem.deviations is None else compute_once(gain * problem.deviations)
+
+    separations, to_gain = distances(rows, pairing, widened(gain), problem.shrinkage)
     value, slopes = _exponent(problem.classes, pairing, separations)
 
     # The backward pass: the same products, transposed and in reverse order.
-    grad = matmul(colouring, to_gain(slopes))
+    grad = matmul(colouring, widened(to_gain(slopes)))
     grad = jnp.moveaxis(grad.reshape(devices, symbols * copies, slots, -1, lanes), 2, 1)
     grad = matmul(grad.reshape(devices, slots, symbols, -1, lanes), transposed(problem.channel))
     grad = materialise(grad).reshape(devices, slots, symbols, parts, antennas, lanes)

@@ -1,5 +1,6 @@
 """The Gaussian mixture that the server receives, and its log-densities (Section III-B)."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,9 @@ from taskcomm_jax.system.stats import Stats
 
 # With fewer real rows than this, skipping some of their products is not worth a branch.
 _FEWEST_SPLIT = 24
+# The Gaussians of a class in each classifier: the log of a weight, and what is added to the
+# loading. On a weak link noise hides the difference between two, so a tail costs nothing there.
+COMPONENTS = {"map": ((0.0, 0.0),), "heavy-tailed": ((math.log(0.8), 0.0), (math.log(0.2), 0.6))}
 
 
 class Mixture(NamedTuple):
@@ -26,7 +30,7 @@ class Mixture(NamedTuple):
     logdets: Float[Array, " classes"]
 
 
-def received_mixture(gain: Array, stats: Stats, loading: float) -> Mixture:
+def received_mixture(gain: Array, stats: Stats, loading: float | Array) -> Mixture:
     """The mixture of y = A(z − μ) + n, for the gain A and standard normal noise.
 
     A class's log-determinant is NaN if rounding error makes up much of its covariance.
@@ -66,6 +70,16 @@ def log_densities_by_cholesky(
 
     points, *classes = jax.lax.stop_gradient((points, means, covariances))
     return jax.lax.map(lambda one: of_class(points, *one), classes)
+
+
+def relative_log_densities(
+    points: Float[Array, "size samples"], mixture: Mixture
+) -> Float[Array, "classes samples"]:
+    """`log_densities`, perhaps less terms that are the same in every class, by the quicker way."""
+    # The expanded form shares the products y_a·y_b among the classes. With few classes, those
+    # products would outnumber the terms that they save.
+    score = expanded_log_densities if len(points) < 4 * len(mixture.means) else log_densities
+    return score(points, mixture)
 
 
 def expanded_log_densities(

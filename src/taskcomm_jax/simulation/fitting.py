@@ -1,0 +1,109 @@
+"""Running a method's fit, so that it never learns from the channels that will score it.
+
+A model gives a fit fresh draws. A stack has no fresh ones, so its groups are dealt into two halves.
+The method is fitted on each half, and scored on the other.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from taskcomm_jax.channels import recorded
+from taskcomm_jax.runtime.declarations import declaration_of
+from taskcomm_jax.simulation.bound_method import BoundMethod
+from taskcomm_jax.simulation.channel_source import ChannelSource
+from taskcomm_jax.simulation.keys import Stream, draw_key
+from taskcomm_jax.simulation.prepared_features import PreparedFeatures
+from taskcomm_jax.simulation.setups import Setup
+from taskcomm_jax.simulation.shared import Shared
+from taskcomm_jax.simulation.tracing import probe_of
+
+
+class Fits(NamedTuple):
+    """One fitted method, or two.
+
+    Attributes:
+        halves: with two, for each channel of the stack, the number of the one that it scores.
+        leaked: whether the one has learned from the channels that score it.
+    """
+
+    methods: list[BoundMethod]
+    halves: np.ndarray | None = None
+    leaked: bool = False
+
+
+class _WatchedPick:
+    """`recorded.pick`, which notes whether a user's fit has any use for the channels."""
+
+    was_called = False
+
+    def __call__(self, *arguments: Any) -> Any:
+        self.was_called = True
+        return recorded.pick(*arguments)
+
+
+def run_fit(
+    setup: Setup,
+    features: PreparedFeatures,
+    source: ChannelSource,
+    shared: Shared,
+    bind: Callable[[Any], BoundMethod],
+) -> Fits:
+    """Fit the setup's method at its point. `bind` makes a method of what the fit returns."""
+    fit, options, link = setup.functions["fit"], setup.keywords_for("fit"), setup.active_link
+    declared, keywords = declaration_of(fit), setup.keywords_for("channel")
+    # A built-in fit runs once for points that differ only in what the server knows of H.
+    levels = [leaf.tolist() for leaf in jax.tree.leaves(link)]
+    names = setup.method.name, setup.channel.name, id(features)
+    task = repr((names, jax.tree.structure(link), levels, keywords, options))
+
+    def fitted(make_model: Callable[[], Any], half: int = 0) -> BoundMethod:
+        if (task, half) not in shared.fits or not declared:
+            with features.precision():
+                arguments = (
+                    draw_key(source.seed, Stream.FIT, 0),
+                    features.data,
+                    features.stats,
+                    link,
+                )
+                model = make_model()
+                with shared.tracer.anew(fit):
+                    shared.fits[task, half] = fit(*arguments, model, **options)
+        return bind(shared.fits[task, half])
+
+    def own_model() -> Any:
+        """A user's fit gets the model itself, which it may call on any link. Ours gets a pytree."""
+        if declared:
+            return shared.tracer.argument(setup.channel.value, probe_of("channel", keywords, link))
+        return (
+            functools.partial(setup.channel.value, **keywords) if keywords else setup.channel.value
+        )
+
+    if source.stack is None:
+        return Fits([fitted(own_model)])
+
+    stack, halves = source.stack, _halves(source.stack.groups)
+    # One for the whole sweep, since JAX calls it only when it first traces a user's function.
+    watched = shared.fits.setdefault(("pick", id(fit)), _WatchedPick())
+
+    def for_half(half: int) -> BoundMethod:
+        others = stack[halves != half] if halves.any() else stack
+        pick = recorded.pick if declared else watched
+        return fitted(
+            lambda: Partial(pick, jax.device_put(recorded.to_learn_from(others, link))), half
+        )
+
+    first = for_half(0)
+    if not (declared.reads_channels if declared else watched.was_called):
+        return Fits([first])
+    return Fits([first, for_half(1)], halves) if halves.any() else Fits([first], leaked=True)
+
+
+def _halves(groups: np.ndarray) -> np.ndarray:
+    """0 or 1 for each channel. The groups are dealt at random, as a stack may be sorted."""
+    # RandomState's stream is frozen, so a later NumPy makes the same halves.
+    return np.random.RandomState(0).permutation(groups.max() + 1)[groups] % 2
