@@ -1,4 +1,4 @@
-"""The MAP classifier's two kernels against SciPy's Gaussian densities."""
+"""The classifiers and their kernels against SciPy's Gaussian densities."""
 
 import jax
 import numpy as np
@@ -7,7 +7,14 @@ from scipy.stats import multivariate_normal
 from sweep_cases import DATA, LINK, fading, packed
 
 from taskcomm_jax.objectives import error_exponent
-from taskcomm_jax.receivers import error_free_accuracy, log_likelihoods, map_classifier
+from taskcomm_jax.receivers import (
+    error_free_accuracy,
+    heavy_tailed_classifier,
+    log_likelihoods,
+    map_classifier,
+)
+from taskcomm_jax.receivers.machinery.error_free import error_free_decisions
+from taskcomm_jax.receivers.machinery.mixture import COMPONENTS
 from taskcomm_jax.system.stats import fit_stats
 from taskcomm_jax.system.transmission import transmit
 
@@ -64,3 +71,34 @@ def test_labels_out_of_range_give_no_error_free_accuracy():
     stats = fit_stats(DATA.train_features, DATA.train_labels, DATA.dims)
     assert error_free_accuracy(DATA.test_features, DATA.test_labels, stats) > 0.9
     assert np.isnan(error_free_accuracy(DATA.test_features, DATA.test_labels + 1, stats))
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_heavy_tailed_decisions_are_those_of_two_gaussians_a_class(classes):
+    train, labels = DATA.train_features, DATA.train_labels % classes
+    stats, channel = fit_stats(train, labels, DATA.dims), fading(1)[0].astype(np.complex64)
+    system = np.eye(4, dtype=np.complex64), stats, LINK, channel
+    shifted = train + np.random.default_rng(0).normal(size=train.shape) / 3
+    received = transmit(jax.random.key(0), shifted, *system)
+
+    def scores(a, signals, noise):
+        def weighted(members, weight, loading):
+            spread = np.cov(members.T, bias=True) + loading * np.diag(train.var(0))
+            centre = a @ (members.mean(0) - train.mean(0))
+            law = multivariate_normal(centre, a @ spread @ a.T + noise * np.eye(8))
+            return law.logpdf(signals) + np.log(weight * len(members))
+
+        each = (train[labels == label] for label in range(classes))
+        return np.array([np.logaddexp(weighted(z, 0.8, 0.1), weighted(z, 0.2, 0.7)) for z in each])
+
+    gain, noise = channel @ packed(np.eye(8)).T, 10 ** (LINK.noise_dbm / 10 - 3) / 2
+    expected = scores(
+        np.vstack([gain.real, gain.imag]), np.hstack([received.real, received.imag]), noise
+    )
+    decided = np.asarray(heavy_tailed_classifier(received, *system, loading=0.1))
+    chosen = np.take_along_axis(expected, decided[None], 0)[0]
+    np.testing.assert_allclose(chosen, expected.max(0), atol=1e-3)
+    assert (decided != map_classifier(received, *system, loading=0.1)).any()
+
+    unsent = error_free_decisions(shifted, jax.device_get(stats), 0.1, COMPONENTS["heavy-tailed"])
+    np.testing.assert_array_equal(unsent, scores(np.eye(8), shifted - train.mean(0), 0).argmax(0))

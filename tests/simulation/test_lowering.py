@@ -40,7 +40,7 @@ def traced_steps():
         metrics.setdefault(metric.reads, []).append(by_name(metric.function))
     receiver = {"receiver": by_name(map_scores)}
     linear = pipeline.Scoring(
-        system, features.test_set, receiver, metrics, True, True, np.uint32(9), 500
+        system, features.test_set, receiver, metrics, True, True, True, np.uint32(9), 500
     )
     sizes = {"dims": DATA.dims, "classes": 3, "channel": (5, 4), "samples": 64}
     stages = {}

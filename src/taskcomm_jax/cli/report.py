@@ -38,14 +38,13 @@ def report(
 ) -> None:
     """Redraw the tables and plots of sweeps, without computing. Several are reported as one."""
     from taskcomm_jax.cli.report_files import NOTE_NAME, file_names
+    from taskcomm_jax.io.seed_folders import seed_folders
     from taskcomm_jax.store import files
     from taskcomm_jax.store.folder import claim
 
     records = _joined(sources, pool)
     if len(sources) == 1 and sources[0].is_dir() and _same(out or sources[0], sources[0]):
-        if not (
-            sources[0] / files.DRAWS_NAME
-        ).exists():  # Its sweeps are in a folder for each seed.
+        if seed_folders(sources[0], files.DRAWS_NAME):
             out = sources[0]
         elif not pool:
             with contextlib.ExitStack() as lock:
@@ -188,7 +187,8 @@ def _report(
     if flags.mat or ((out / _MAT_NAME).exists() and not kept):
         files.save_records(out / _MAT_NAME, records)
         names.append(_MAT_NAME)
-    names += [files.DRAWS_NAME] * (own and (swept or draws)) + [files.SETTINGS_NAME] * (
-        own and not kept
-    )
+    if own and (swept or draws):
+        names.append(files.DRAWS_NAME)
+    if own and not kept:
+        names.append(files.SETTINGS_NAME)
     typer.echo(f"\nWrote {', '.join([*names, *drawn])} in {out}")

@@ -71,3 +71,10 @@ def hold_out_groups(
             )
         held[min(spare, key=len)] = True
     return held
+
+
+def fifth_held_out(groups: np.ndarray | None) -> str:
+    """How a test split was made for data that had none, in the words of a warning."""
+    if groups is None:
+        return "a fifth of each class is held out"
+    return "whole groups, about a fifth, are held out"

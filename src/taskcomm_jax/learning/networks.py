@@ -21,6 +21,8 @@ from taskcomm_jax.numerics.compile import jit
 
 _BATCH = 1024
 _LEAST_GAIN = 1e-6
+# Chosen on validation samples, with the exponent of the loss and the weight decay.
+_BLENDED = 0.6
 
 
 def bare_encoders(data: Features, rows: np.ndarray) -> Encoders:
@@ -63,7 +65,7 @@ def adapters_alone(
 ) -> Network:
     """Adapters on fixed features."""
     inputs, labels = inputs.astype(np.float32), labels.astype(np.int32)
-    adapters.jitter = jitter
+    adapters.jitter, adapters.blended = jitter, _BLENDED
 
     def encode(adapters: Adapters, rows: np.ndarray) -> np.ndarray:
         graph, state = nnx.split(adapters)
@@ -89,8 +91,8 @@ def _adapted(graph: nnx.GraphDef[Adapters], state: PyTree, inputs: Array) -> Arr
 
 
 def whole(encoders: Encoders, inputs: EncoderInputs) -> Network:
-    """Encoders with their adapters, on the inputs of their first training, with no jitter."""
-    encoders.adapters.jitter = 0.0
+    """Encoders with their adapters, on the inputs of their first training, with no perturbation."""
+    encoders.adapters.jitter = encoders.adapters.blended = 0.0
 
     def encode(encoders: Encoders, rows: np.ndarray) -> np.ndarray:
         return infer(inputs.forward, encoders, inputs.train.subset(rows), frozen=inputs.frozen)[0]

@@ -26,8 +26,9 @@ from taskcomm_jax.system.stats import Stats, fit_stats
 
 SCORE = "validation_accuracy"
 _SAMPLES_A_CHANNEL = 256
-# Under plain cross-entropy, outliers of the Gaussian model rule the gradient and cost accuracy.
-_EXPONENT = 0.7
+# Under plain cross-entropy, outliers of the Gaussian model rule the gradient and cost accuracy. A
+# large exponent gives up on hard samples, which a strong link could still save.
+_EXPONENT = 0.3
 _TRUSTED_A_CLASS = 50
 _ENOUGH_SAMPLES, _ENOUGH_A_CLASS = 4096, 100
 

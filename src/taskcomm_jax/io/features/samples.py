@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from taskcomm_jax.data.feature_matrices import check_matrix, check_width
-from taskcomm_jax.data.groups import checked_groups, hold_out_groups
+from taskcomm_jax.data.groups import checked_groups, fifth_held_out, hold_out_groups
 from taskcomm_jax.data.labels import label_candidates, label_error, matching_labels, number_classes
 from taskcomm_jax.data.rows import Rows
 from taskcomm_jax.data.text import looks_numeric, trimmed
@@ -145,14 +145,13 @@ def seeded_split(samples: LabelledRows) -> tuple[LabelledRows, LabelledRows]:
     (labels,), _ = number_classes([samples.labels])
     source = samples.labels.source
     if samples.groups is None:
-        held_out, held = _fifth_of_each_class(labels), "a fifth of each class is"
+        held_out = _fifth_of_each_class(labels)
     else:
         held_out = hold_out_groups(labels, samples.groups, 0.2, _SEED)
-        held = "whole groups, about a fifth, are"
     if not held_out.any():
         raise InputError(f"{source} has no test split, and too few samples a class to make one.")
     warnings.warn(
-        f"There is no test split for {source}, so {held} held out "
+        f"There is no test split for {source}, so {fifth_held_out(samples.groups)} "
         f"({held_out.sum()} of {len(labels)} samples, seed {_SEED}).",
         stacklevel=2,
     )

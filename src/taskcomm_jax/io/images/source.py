@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from PIL import Image
 
+from taskcomm_jax.data.groups import fifth_held_out
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.views import Split, Views
 
@@ -132,12 +133,7 @@ def both_splits(source: Source, name: str, seed: int) -> list[Split]:
     if not len(test):
         raise InputError(f"{name} has one sample a class, which leaves none to test on.")
     if name != "digits":
-        held = (
-            "a fifth of each class is"
-            if test.groups is None
-            else "whole groups, about a fifth, are"
-        )
-        warnings.warn(f"{name} has no test split: {held} held out.", stacklevel=3)
+        warnings.warn(f"{name} has no test split: {fifth_held_out(test.groups)}.", stacklevel=3)
     return [train, test]
 
 
