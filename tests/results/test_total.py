@@ -6,6 +6,7 @@ from scipy import special, stats
 from sweep_cases import records_of
 
 import taskcomm_jax as tc
+from taskcomm_jax.results import total
 from taskcomm_jax.results.comparisons import difference_rows
 from taskcomm_jax.results.fingerprints import Fingerprint
 from taskcomm_jax.results.power_needed import power_rows
@@ -157,3 +158,17 @@ def test_what_cannot_be_pooled_or_shown_is_refused(three):
     ]:
         with pytest.raises(tc.InputError, match=cause):
             attempt()
+
+
+@pytest.mark.parametrize("expected", [(0.5, 0), (2, 0), (3, 1), (2, 2), (5, 0.5)])
+def test_a_difference_in_a_few_hard_samples_is_covered(expected):
+    """So many of 100 samples are expected to be wrong for one method alone, and for the other."""
+    rng, covered = np.random.default_rng(0), []
+    chances = np.append(expected, 100 - sum(expected)) / 100
+    for kinds in rng.choice(3, (STUDIES, 100), p=chances):
+        gaps = (kinds == 1) * 1.0 - (kinds == 0)
+        low, high = total.total_interval(
+            (gaps.mean(),) * 3, {0: total.Tested(gaps, None)}, least=-1
+        )
+        covered.append(low <= chances[1] - chances[0] <= high)
+    assert np.mean(covered) >= LEAST_COVERAGE

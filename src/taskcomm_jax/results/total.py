@@ -83,14 +83,22 @@ def total_interval(
 
 
 def _sample_margins(tested: Tested, least: float) -> np.ndarray:
-    """Below and above. Neither is less than what samples of an unseen kind could cause.
-
-    A kind that is one in N/3 is missing from one test set in twenty. Without this floor, a method
-    that is right on every sample would get an interval of no width.
-    """
+    """Below and above. Neither is less than what samples of an unseen kind could cause."""
     mean, low, high = mean_and_interval(*tested)
-    unseen = RULE_OF_THREE / len(tested.shares) * np.array([mean - least, 1 - mean])
+    unseen = _unseen_share(tested.shares, least < 0) * np.array([mean - least, 1 - mean])
     return np.maximum([mean - low, high - mean], unseen)
+
+
+def _unseen_share(shares: np.ndarray, is_difference: bool) -> float:
+    """The share of all samples that could be of a kind which the test set lacks.
+
+    A kind that is one in N/3 is missing from one test set in twenty. Without this allowance, a
+    method that is right on every sample would get an interval of no width, and so would two that
+    always agree. Two methods seldom differ by a whole sample, so once they have differed by three
+    samples' worth in all, the spread that was seen is the better guide.
+    """
+    seen = np.abs(shares).sum() if is_difference else 0
+    return max(RULE_OF_THREE - seen, 0) / len(shares)
 
 
 def _means(trainings: Trainings) -> np.ndarray:
@@ -141,7 +149,8 @@ def _joint_sample_margins(pair: Sequence[Tested]) -> np.ndarray:
     )
     # The floor of `_sample_margins` holds for the difference of the two.
     of_difference = squares[0, 0] + squares[1, 1] - 2 * squares[0, 1]
-    return squares + np.eye(2) * max((RULE_OF_THREE / count) ** 2 - of_difference, 0) / 2
+    unseen = _unseen_share(pair[0].shares - pair[1].shares, is_difference=True)
+    return squares + np.eye(2) * max(unseen**2 - of_difference, 0) / 2
 
 
 def _squared_margins(effects: np.ndarray) -> np.ndarray:
