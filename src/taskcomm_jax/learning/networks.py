@@ -22,7 +22,7 @@ from taskcomm_jax.numerics.compile import jit
 _BATCH = 1024
 _LEAST_GAIN = 1e-6
 # Chosen on validation samples, with the exponent of the loss and the weight decay.
-_BLENDED = 0.6
+_BLENDED = 0.5
 
 
 def bare_encoders(data: Features, rows: np.ndarray) -> Encoders:

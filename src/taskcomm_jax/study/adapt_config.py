@@ -30,7 +30,7 @@ _STEPS_A_ROUND, _MOST_STEPS = 10, 10**6
 _CHECKS = 8
 _BATCH_SIZE = 1024
 # As a prior does, weight decay counts for less with more samples.
-_DECAY_TIMES_SAMPLES, _MOST_DECAY = 2000, 1.5
+_DECAY_TIMES_SAMPLES, _MOST_DECAY = 1000, 1.0
 _GRADIENT_LIMIT = 1.0
 _TUNING_RATE_SHARE = 0.6
 # A batch gives the statistics too, so it is larger wherever the network leaves room for that.
