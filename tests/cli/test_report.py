@@ -98,12 +98,20 @@ def test_a_version_1_folder_keeps_its_files():
 
 def test_several_sweeps_are_reported_as_one_and_say_whether_they_are_paired():
     printed = taskcomm("report a b/draws.npz --out c --baseline iwf")
-    assert "with paired 95% intervals 0 dBm 10 dBm mcr2 +10.0 ±0.1 +10.0 ±0.1" in printed
+    assert "with paired total 95% intervals over the draws and 2 test samples" in printed
     assert names("c") == ["accuracy.pdf", "accuracy.png", "report.json", "results.csv"]
     save("b", sweep_of("iwf", 0, seed=1))
-    assert "with unpaired 95% intervals" in taskcomm("report a b --out c --baseline iwf")
-    save("d", records_of({("iwf", 0.0, 0): DRAWS}, NAMES))
-    assert "+10.0 ±0.1 ^+10.0 ±0.8 ^ Unpaired" in taskcomm("report a b d --out c --baseline iwf")
+    assert "with unpaired total 95%" in taskcomm("report a b --out c --baseline iwf")
+
+
+def test_draws_with_no_counts_by_sample_show_intervals_over_draws_and_say_why():
+    save("b", sweep_of("iwf", 0, seed=1))
+    older = records_of({("iwf", 0.0, 0): DRAWS}, NAMES)
+    older.runs = {point: run._replace(correct=None) for point, run in older.runs.items()}
+    save("d", older)
+    printed = taskcomm("report a b d --out c --baseline iwf")
+    assert "over the draws alone 0 dBm 10 dBm mcr2 +10.0 ±0.1 ^+10.0 ±0.8 ^ Unpaired" in printed
+    assert "kept no counts by test sample, so they have no total interval" in printed
 
 
 def test_merge_joins_what_the_folder_holds_and_waits_for_no_sweep():

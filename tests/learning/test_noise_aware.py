@@ -41,7 +41,9 @@ def test_it_nears_the_best_accuracy_of_two_qpsk_symbols(swept):
 
 
 def test_each_power_has_a_network_of_its_own_which_gives_up_on_nan(swept):
-    (first, stats, link), (second, _, _) = swept[1]
+    # On a stack of channels, each power has a network for each half of them.
+    (first, stats, link), _, (second, _, other), _ = swept[1]
+    assert link.power_dbm.max() != other.power_dbm.max()
     assert not np.allclose(jax.tree.leaves(first)[0], jax.tree.leaves(second)[0])
     # One structure means that a sweep's scoring program serves every power.
     assert jax.tree.structure(first) == jax.tree.structure(second)

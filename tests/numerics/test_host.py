@@ -56,4 +56,4 @@ def test_the_error_free_accuracy_of_a_sweep_is_that_of_the_public_function(real,
     for loading in (0.0, 0.5):
         samples = data.test_features, data.test_labels, features.stats
         expected = tc.receivers.error_free_accuracy(*samples, loading=loading)
-        assert features.error_free_accuracy(loading) == pytest.approx(expected)
+        assert features.error_free_accuracy(loading, "map") == pytest.approx(expected)

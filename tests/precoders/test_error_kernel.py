@@ -1,5 +1,7 @@
 """The kernel that `min_error` iterates, against `error_exponent`, and against the full solve."""
 
+import functools
+
 import jax
 import numpy as np
 import plain
@@ -106,7 +108,8 @@ def test_it_reaches_the_full_solve_with_or_without_means_and_at_any_power():
     link = tc.Link(tx=(3, 3), rx=4)
     keys, channels = draws(link, 48)
     full = tc.precoders.maximise(tc.objectives.error_exponent, conjugate=True, rtol=3e-4)
-    solvers = [jax.jit(jax.vmap(f, (0, None, None, 0))) for f in (tc.precoders.min_error, full)]
+    fixed = functools.partial(tc.precoders.min_error, loading=0.05)  # That of the full solve.
+    solvers = [jax.jit(jax.vmap(f, (0, None, None, 0))) for f in (fixed, full)]
     for samples in (features, features - means[labels]):
         stats = tc.fit_stats(samples, labels, (8, 8))
         for power_dbm in (-30.0, -5.0, 15.0, 45.0):

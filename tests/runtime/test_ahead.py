@@ -7,7 +7,7 @@ from sweep_cases import diagonal, small_sweep
 
 from taskcomm_jax.runtime import ahead
 from taskcomm_jax.runtime.declarations import declare
-from taskcomm_jax.simulation.experiment import Experiment
+from taskcomm_jax.simulation.bound_method import BoundMethod
 
 
 def test_a_job_is_awaited_or_withdrawn_and_its_error_is_left_to_the_caller(monkeypatch):
@@ -41,8 +41,8 @@ def test_a_later_method_is_compiled_once_and_on_another_thread(monkeypatch, capl
     def later(*arguments):
         return diagonal(*arguments)
 
-    logged = jax.log_compiles()(Experiment.compile_solver)
-    monkeypatch.setattr(Experiment, "compile_solver", logged)
+    logged = jax.log_compiles()(BoundMethod.compile_solver)
+    monkeypatch.setattr(BoundMethod, "compile_solver", logged)
     small_sweep()
     with jax.log_compiles():
         small_sweep([diagonal, later])

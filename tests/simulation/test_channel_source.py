@@ -118,6 +118,7 @@ def test_a_row_equals_that_point_alone_and_an_age_of_zero_has_no_speed():
     assert table.nmse[5] == small_sweep(beamed, pilots=8, age_s=5e-3, speed_mps=9).table().nmse[0]
 
 
+@pytest.mark.filterwarnings("ignore:.*have no total interval")
 def test_a_folder_from_before_pilots_grows_and_its_points_stand_at_none(tmp_path):
     with np.load(Path(__file__).parents[1] / "samples" / "results-v2" / "draws.npz") as saved:
         arrays, index = dict(saved), json.loads(saved["index"].tobytes())

@@ -164,6 +164,7 @@ def own_channel(key, link, spread=0.25):
     return spread * jax.random.normal(key, (link.rx, sum(link.tx)), complex)
 
 
+@pytest.mark.filterwarnings("ignore:.*have no total interval")
 def test_a_version_2_folder_of_users_functions_resumes(tmp_path):
     sample = Path(__file__).parents[1] / "samples" / "results-v2-own"
     folder, saved = shutil.copytree(sample, tmp_path / "out"), load_records(sample)

@@ -42,7 +42,8 @@ def test_radiated_power_is_that_of_the_test_set_and_equal_power_scales_each_devi
         shares.mean()
     )
 
-    level = small_sweep(mirrored, equal_power=True, **options)
+    with pytest.warns(UserWarning, match="turns it up.*cap_power"):
+        level = small_sweep(mirrored, equal_power=True, **options)
     # The same signals, under a budget so ample that it refuses nothing.
     scaled = matrix / np.sqrt(shares).repeat(2)[:, None]
     by_hand = small_sweep(lambda *_: scaled, power_dbm=10, **options)
@@ -64,7 +65,8 @@ def test_unequal_power_is_pointed_out_and_a_silent_device_stays_silent():
     methods = {"both": diagonal, "one": lambda *s: diagonal(*s) * jnp.array([1.0, 1, 0, 0])[None]}
     with pytest.warns(RuntimeWarning, match="unequal power.*'both'.*'one'.*equal_power=True"):
         small_sweep(methods)
-    table = small_sweep(methods, equal_power=True).table()
+    with pytest.warns(RuntimeWarning, match="unequal power.*no rule turns a silent one up"):
+        table = small_sweep(methods, equal_power=True).table()
     np.testing.assert_allclose(table.radiated_power, [1, 0.5], rtol=1e-5)
 
 

@@ -104,7 +104,9 @@ def test_a_users_metric_has_an_interval_and_paired_differences(results):
         table[[ODD, f"{ODD}_low"]], 1 - table[["accuracy", "accuracy_high"]], atol=1e-6
     )
     ours, theirs = results.difference("a", "b", metric=ODD), results.difference("b", "a")
-    pandas.testing.assert_frame_equal(ours, theirs, atol=1e-6)
+    totals = ["total_low", "total_high"]  # Only the accuracy is kept for each test sample.
+    assert ours[totals].isna().all(axis=None)
+    pandas.testing.assert_frame_equal(ours, theirs.assign(**ours[totals]), atol=1e-6)
     assert results.to_xarray()[ODD].shape == results.per_draw()[ODD].shape[:-1]
     assert ODD in repr(results)
 
@@ -126,7 +128,7 @@ def test_it_survives_every_file_and_can_be_renamed(results, tmp_path):
     loaded, table = tc.load_results(tmp_path / "all.npz"), results.table()
     assert loaded.table().equals(table) and loaded.per_sample().equals(results.per_sample())
     written = pandas.read_csv(tmp_path / "all.csv")
-    assert list(written)[-3:] == ["f1", "f1_low", "f1_high"]
+    assert list(written)[-5:-2] == ["f1", "f1_low", "f1_high"]
     np.testing.assert_allclose(written[ODD], table[ODD])
     matlab = scipy.io.loadmat(tmp_path / "all.mat", squeeze_me=True)
     np.testing.assert_allclose(matlab["table_metric_0_high"], table[f"{ODD}_high"])
@@ -254,6 +256,7 @@ def test_a_folder_resumes_a_metric_and_refuses_another_of_its_name(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*other library versions")
+@pytest.mark.filterwarnings("ignore:.*have no total interval")
 def test_older_draws_are_empty_until_a_merge_fills_them(tmp_path):
     folder = shutil.copytree(SAMPLES / "results-v2", tmp_path / "old")
     before = tc.load_results(folder).table()
@@ -273,6 +276,8 @@ def test_older_draws_are_empty_until_a_merge_fills_them(tmp_path):
 def test_the_version_3_sample_still_gives_its_table_and_its_counts():
     results = tc.load_results(SAMPLES / "results-v3")
     table, expected = results.table(), pandas.read_csv(SAMPLES / "results-v3" / "results.csv")
+    assert (table.pop("accuracy_total_low") < table.accuracy_low).all()
+    assert (table.pop("accuracy_total_high") > table.accuracy_high).all()
     pandas.testing.assert_frame_equal(table, expected[list(table)])
     np.testing.assert_allclose(results.per_sample().mean("test_sample").squeeze(), table.accuracy)
     assert "Expected calibration error" in results.latex("ece") and "missed" in table

@@ -17,6 +17,7 @@ from taskcomm_jax.errors import InputError
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "results-v1"
 COLUMNS = "method,power_dbm,slots,rx,draws,accuracy,accuracy_low,accuracy_high,nmse,delta_r,failed"
+TOTALS = ["accuracy_total_low", "accuracy_total_high"]
 HOSTILE = ["=1+1", "<b>$x$</b>", "../up"]
 
 
@@ -39,12 +40,14 @@ def test_the_version_1_sample_still_gives_its_table_and_settings(tmp_path):
     assert (described["format_version"], described["settings"]) == (1, results.settings)
 
 
+@pytest.mark.filterwarnings("ignore:.*have no total interval")
 def test_the_version_2_sample_still_gives_its_table_and_grows(tmp_path):
     sample = SAMPLE.with_name("results-v2")
     results = load_results(sample)
     expected = pandas.read_csv(sample / "results.csv")
     expected = expected.assign(csi_nmse=0.0, csi_nmse_low=0.0, csi_nmse_high=0.0)
-    pandas.testing.assert_frame_equal(results.table(), expected[list(results.table())])
+    table = results.table().drop(columns=TOTALS)
+    pandas.testing.assert_frame_equal(table, expected[list(table)])
     np.testing.assert_allclose(results.confusion().sum("decided"), 1)
     folder = shutil.copytree(sample, tmp_path / "grown")
     with warnings.catch_warnings():
@@ -55,11 +58,15 @@ def test_the_version_2_sample_still_gives_its_table_and_grows(tmp_path):
 
 def test_the_sample_with_pilots_and_ageing_still_gives_its_table():
     sample = SAMPLE.with_name("results-v2-pilots")
-    table = load_results(sample).table()
+    with pytest.warns(UserWarning, match="kept no counts by test sample, so they have no total"):
+        table = load_results(sample).table()
+    assert table[TOTALS].isna().all(axis=None)
+    table = table.drop(columns=TOTALS)
     pandas.testing.assert_frame_equal(table, pandas.read_csv(sample / "results.csv")[list(table)])
     assert table.csi_nmse.astype(bool).tolist() == table.pilots.astype(bool).tolist()
 
 
+@pytest.mark.filterwarnings("ignore:.*have no total interval")
 def test_labelled_arrays_agree_with_the_table():
     results = load_results(SAMPLE)
     means, draws = results.to_xarray(), results.per_draw()
@@ -84,6 +91,7 @@ def test_points_of_unequal_length_survive_saving(tmp_path):
     assert loaded.table().equals(results.table())
 
 
+@pytest.mark.filterwarnings("ignore:.*have no total interval")
 def test_matlab_gets_every_draw_and_the_table(tmp_path):
     results = load_results(SAMPLE)
     results.save(tmp_path / "results.mat")

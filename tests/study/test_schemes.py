@@ -224,8 +224,11 @@ def test_a_fit_gives_each_point_its_scheme_or_its_decode():
     np.testing.assert_array_equal(draws_of(small_sweep(decoding), "accuracy"), plain)
     with pytest.raises(InputError, match="must return a Scheme"):
         small_sweep(tc.Scheme(fit=lambda *_: tc.Method(diagonal)))
-    with pytest.raises(InputError, match="cannot change the features"):
-        small_sweep(tc.Scheme(fit=lambda *_: changed(features=features(1))))
+    other = changed(features=features(1))
+    np.testing.assert_array_equal(
+        draws_of(small_sweep(tc.Scheme(fit=lambda *_: other)), "accuracy"),
+        draws_of(small_sweep(other), "accuracy"),
+    )
 
 
 def test_a_folder_resumes_it_and_notices_a_change_in_any_function(tmp_path):
