@@ -107,7 +107,7 @@ def rounded(entry: Entry, decimals: int, sign: str = "") -> list[str]:
     for both if they are nearly equal, unless it would cross 0 or 100 where the interval does not.
     """
     _, mean, low, high, *_ = entry
-    shown, unit = f"{mean:{sign}.{decimals}f}", 10**decimals
+    shown, unit = f"{mean:{sign}z.{decimals}f}", 10**decimals
     if not math.isfinite(high - low):
         return [shown]
     steps = [max(math.ceil(m * unit - 1e-9), m > 0) for m in (high - mean, mean - low)]
