@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import nnx
 from sweep_cases import DATA, LINK, MIRRORED, small_sweep
 from training_cases import IMAGES, TEST, halves, unoptimised_steps, write_images
 from typer.testing import CliRunner
 
 import taskcomm_jax as tc
 from taskcomm_jax.cli.app import app
-from taskcomm_jax.learning import snapshots
+from taskcomm_jax.learning import networks, snapshots
 from taskcomm_jax.learning.adapters import first_adapters
 from taskcomm_jax.simulation.training_channels import TrainingChannels
 
@@ -154,6 +155,15 @@ def test_encoders_are_tuned_through_the_channel_and_restored_whole():
         tc.adapt(DATA, LINK, out="o")
     with pytest.raises(tc.InputError, match="--rx needs --through-channel"):
         taskcomm("train images.npz --rx 4 --out p")
+
+
+@pytest.mark.parametrize(("samples", "kept"), [(1000, 0.5), (9000, 0.9)])
+def test_the_more_samples_the_more_of_a_fine_tuning_is_kept(samples, kept):
+    start, tuned = (nnx.BatchNorm(2, rngs=nnx.Rngs(0)) for _ in range(2))
+    tuned.bias[...], tuned.mean[...] = jnp.full(2, 2.0), jnp.full(2, -1.0)
+    networks.draw_back(tuned, start, samples)
+    found = [tuned.bias[...], tuned.mean[...], tuned.scale[...], start.bias[...]]
+    np.testing.assert_allclose(np.mean(found, 1), [2 * kept, -kept, 1, 0], rtol=1e-6)
 
 
 def test_a_folder_of_format_version_1_opens():

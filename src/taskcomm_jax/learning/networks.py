@@ -23,6 +23,8 @@ _BATCH = 1024
 _LEAST_GAIN = 1e-6
 # Chosen on validation samples, with the exponent of the loss and the weight decay.
 _BLENDED = 0.5
+# With this many samples, half of a fine-tuning is undone. It too was chosen on validation samples.
+_SAMPLES_TO_KEEP_HALF = 1000
 
 
 def bare_encoders(data: Features, rows: np.ndarray) -> Encoders:
@@ -100,3 +102,13 @@ def whole(encoders: Encoders, inputs: EncoderInputs) -> Network:
     trainable = HEAD_WEIGHTS if inputs.frozen else nnx.Param
     read = labelled_reader(inputs.train)
     return Network(encoders, encoders.layout.dims, read, inputs.forward, encode, trainable)
+
+
+def draw_back(tuned: nnx.Module, start: nnx.Module, samples: int) -> None:
+    """Move fine-tuned weights, in place, part of the way back to their start.
+
+    On few samples, a network between the two does better at high power than either end.
+    """
+    share = _SAMPLES_TO_KEEP_HALF / (_SAMPLES_TO_KEEP_HALF + samples)
+    now, first = (nnx.state(model, (nnx.Param, nnx.BatchStat)) for model in (tuned, start))
+    nnx.update(tuned, jax.tree.map(lambda x, y: x + share * (y - x), now, jax.device_get(first)))

@@ -68,7 +68,9 @@ def adapt_views(
         adapters = stages.adapters(plain, plain.train_features, np.ones(sum(inputs)))
         encoders = with_adapters(training.encoders, adapters)
         network = networks.whole(tuned := copy.deepcopy(encoders), fed)
-        if stages.train("end_to_end", network, config.tuning(used)):
+        stages.train("end_to_end", network, config.tuning(used))
+        networks.draw_back(tuned, encoders, len(stages.samples.kept))
+        if stages.keeps("end_to_end", network):
             encoders = tuned
         adapted = stages.result(fed.features(encoders), encoders)
     return dataclasses.replace(adapted, training=training)
@@ -113,18 +115,22 @@ class _Stages:
         train = inputs[samples.kept], samples.labels[samples.kept]
         adapters = first_adapters(*train, data.dims, self.dims, self.config.seed)
         network = networks.adapters_alone(adapters, inputs, samples.labels, self.config.jitter)
-        if self.train("adapters", network, self.config.adapting(len(samples.kept))):
+        self.train("adapters", network, self.config.adapting(len(samples.kept)))
+        if self.keeps("adapters", network):
             return adapters
         return idle_adapters(data.dims, data.classes, gains)
 
-    def train(self, stage: str, network: Network, schedule: Schedule) -> bool:
-        """Train in place, and say whether the network is now the one to keep."""
+    def train(self, stage: str, network: Network, schedule: Schedule) -> None:
+        """Train in place."""
         title = _TITLES[stage] if self.progress else None
         history = fit_through_link(
             network, self.samples, self.training_channels, schedule, seed=self.config.seed,
             resume_folder=self.folder and self.folder / stage, title=title,
         )  # fmt: skip
         self.history += [{"stage": stage} | row for row in history]
+
+    def keeps(self, stage: str, network: Network) -> bool:
+        """Validate the network that ends a stage, and say whether it is now the one to keep."""
         encode = functools.partial(network.encode, network.model)
         self.accuracy[stage] = self.samples.validated(encode, self.dims, self.training_channels)
         least = _LEAST_GAIN if self.kept == "before" else 0
