@@ -83,7 +83,7 @@ def test_the_kernel_for_wide_features_gives_the_objective_and_its_gradient(
         (tc.delta_r, {}) if name == "mcr2" else (tc.objectives.error_exponent, {"loading": 0.05})
     )
     tables = solver.tables(jax.device_get(stats), link, **options)
-    assert any(isinstance(table, WideClasses) for table in tables)
+    assert isinstance(tables[-1] if name == "mcr2" else tables.classes, WideClasses)
     parts = {}
     monkeypatch.setattr(
         sys.modules[METHODS[name].__module__],

@@ -111,4 +111,5 @@ def draw_back(tuned: nnx.Module, start: nnx.Module, samples: int) -> None:
     """
     share = _SAMPLES_TO_KEEP_HALF / (_SAMPLES_TO_KEEP_HALF + samples)
     now, first = (nnx.state(model, (nnx.Param, nnx.BatchStat)) for model in (tuned, start))
+    # Unlike `optax.incremental_update`, this form leaves a frozen weight exactly as it was.
     nnx.update(tuned, jax.tree.map(lambda x, y: x + share * (y - x), now, jax.device_get(first)))
