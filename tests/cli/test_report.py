@@ -195,6 +195,15 @@ def test_the_tables_tell_of_groups_bounds_radiated_power_and_coarse_grids():
     assert "radiated" not in taskcomm("report a")
 
 
+def test_a_power_that_rounds_to_zero_has_no_minus_sign():
+    # Accuracy rises by 2 points a dB, so these reach 50% at -0.03 and -0.01 dBm.
+    leads = {"mcr2": 0.0006, "iwf": 0.0002}
+    points = {(m, p): DRAWS + leads[m] + p / 50 for m in leads for p in (-2, -1, 0, 1, 2)}
+    save("c", records_of(points, ("method", "power_dbm")))
+    printed = taskcomm("report c --baseline mcr2 --target-accuracy 0.5")
+    assert "dB saved on mcr2 mcr2 0.0 [?, ?] +0.0 iwf 0.0 [?, ?] +0.0 [?, ?]" in printed
+
+
 def test_a_keyword_of_any_name_is_printed_along_its_values():
     save("c", records_of({("mine", clip): DRAWS for clip in ("default", 1)}, ("method", "clip{x}")))
     assert "clip{x} default clip{x} 1 mine 50.0 ±0.6 50.0 ±0.6" in taskcomm("report c")

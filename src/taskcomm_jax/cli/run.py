@@ -86,8 +86,8 @@ def _labels(out: Path, target: float) -> list[str]:
     for row in power_rows(records, target, None) if target else ():
         if row["method"] in labels.keys() - {"mcr2"} and math.isfinite(row["saved_db"]):
             low, high = row["saved_total_low_db"], row["saved_total_high_db"]
-            interval = f" [{low:.1f}, {high:.1f}]" if math.isfinite(high - low) else ""
-            labels[row["method"]] += f": saves {row['saved_db']:.1f}{interval} dB at {target:.0%}"
+            interval = f" [{low:z.1f}, {high:z.1f}]" if math.isfinite(high - low) else ""
+            labels[row["method"]] += f": saves {row['saved_db']:z.1f}{interval} dB at {target:.0%}"
     return [f"{name}={label}" for name, label in labels.items()]
 
 

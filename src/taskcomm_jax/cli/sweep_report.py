@@ -122,8 +122,8 @@ def _print_powers(records: Records, accuracy: float, baseline: str | None) -> No
     for row in rows:
         is_baseline = row["method"] == row["baseline"]
         cells = (
-            _power_cell(row, "power", "dbm", ".1f", total),
-            _power_cell(row, "saved", "db", "+.1f", total and not is_baseline),
+            _power_cell(row, "power", "dbm", "z.1f", total),
+            _power_cell(row, "saved", "db", "+z.1f", total and not is_baseline),
         )
         lines.append([describe_setting(row, ["method", *others]), *cells])
     typer.echo(f"\nPower for {100 * accuracy:g}% accuracy (- if outside the powers swept)")

@@ -150,8 +150,8 @@ class _Stages:
         if gain <= _LEAST_GAIN:
             outcome = "pass the features on" if self.kept == "before" else "only change the sizes"
             warnings.warn(
-                f"Adapting did not help on the validation samples ({100 * gain:+.1f} points over "
-                f"the powers), so the adapters {outcome}.",
+                f"Adapting did not help on the validation samples ({100 * gain:+z.1f} points "
+                f"over the powers), so the adapters {outcome}.",
                 stacklevel=4,
             )
         if self.folder:
