@@ -38,7 +38,7 @@ def test_a_large_problems_block_follows_the_smallest_memory(accelerators):
 def test_hosts_plan_for_the_same_memory(accelerators, monkeypatch):
     accelerators(80 * GIB)
     monkeypatch.setattr(jax, "process_count", lambda: 2)
-    monkeypatch.setattr(hardware, "_fetch", lambda own: np.append(own, 33))
+    monkeypatch.setattr(hardware, "_fetch", lambda own: np.append(own, [33]))
     with hardware.least_memory():
         assert accelerator_memory() == 8 * GIB
     assert accelerator_memory() == 16 * GIB
