@@ -25,7 +25,7 @@ def pytest_configure(config):
     config.addinivalue_line(
         "markers", "launches: a benchmark that runs JAX in other processes only"
     )
-    config.addinivalue_line("markers", "slow: a long test of processes or of lowering")
+    config.addinivalue_line("markers", "slow: a long test, which `make test-slow` runs")
     config.stash[_ROWS] = []
     if path := config.getoption("benchmark_save"):
         if not config.getoption("benchmark"):

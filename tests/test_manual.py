@@ -60,6 +60,7 @@ def table():
     exec(blocks("docs/how-to/features.md", "python")[0], {})
 
 
+@pytest.mark.slow
 def test_the_first_examples():
     Path("runs/digits").mkdir(parents=True)
     # The paper's figures are tested on these features and this link too, and share the programs.
@@ -74,6 +75,7 @@ def test_the_first_examples():
     assert jax.eval_shape(slope, start["channel"]).shape == start["channel"].shape
 
 
+@pytest.mark.slow
 def test_the_recipe_for_features_gives_one_result_both_ways():
     names = run("docs/how-to/features.md")
     run_commands("docs/how-to/features.md")
@@ -82,6 +84,7 @@ def test_the_recipe_for_features_gives_one_result_both_ways():
     np.testing.assert_allclose(tables[0].accuracy, tables[1].accuracy, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_recipe_for_a_precoder_and_the_page_that_goes_on(table):
     names = run("docs/how-to/precoder.md")
     assert not names["results"].table().failed.any()
@@ -93,6 +96,7 @@ def test_the_recipe_for_a_precoder_and_the_page_that_goes_on(table):
     assert 0 < names["measured"].table().brier.item() < 2
 
 
+@pytest.mark.slow
 def test_the_recipe_for_a_transmitter_is_short_and_gives_its_table(table):
     page = "docs/how-to/transmitter.md"
     (example,) = blocks(page, "python")
@@ -115,6 +119,7 @@ def test_the_recipe_for_a_transmitter_is_short_and_gives_its_table(table):
     np.testing.assert_allclose(rows.papr_db, printed[:, 1], atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:street.npy has 32 receivers")
 def test_the_recipe_for_ray_tracing(table):
     rows = run("docs/how-to/ray-tracing.md")["results"].table()
@@ -124,12 +129,14 @@ def test_the_recipe_for_ray_tracing(table):
     assert Path("precoders.mat").exists()
 
 
+@pytest.mark.slow
 def test_the_recipe_for_a_figure(table):
     panels = run("docs/how-to/figure.md")["figure"].axes
     assert [panel.get_title()[:3] for panel in panels] == ["(a)", "(b)"]
     assert Path("accuracy.pdf").exists()
 
 
+@pytest.mark.slow
 def test_the_examples_of_adapting_run():
     # These have the sizes of the recipes' table, so the sweep finds its programs compiled.
     data = mirrored(mixture_data((4, 4), 4, train=400, test=400))

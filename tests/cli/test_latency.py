@@ -50,6 +50,7 @@ def latency(flags):
     return CliRunner().invoke(app, f"{fixed} {flags}", catch_exceptions=False).stdout
 
 
+@pytest.mark.slow
 @unoptimised_steps()
 def test_vddib_on_images_does_as_well_as_its_bits_allow(tmp_path, monkeypatch):
     monkeypatch.setattr("taskcomm_jax.learning.vddib.inputs._VECTOR_STEPS", 150)

@@ -13,6 +13,8 @@ from taskcomm_jax import sweep
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning import noise_aware
 
+pytestmark = pytest.mark.slow
+
 # The columns are orthonormal, so that the devices do not interfere whatever phases they pick.
 CHANNELS = np.exp(1j * np.arange(32))[:, None, None] * [[1, 1j], [1j, 1]] / np.sqrt(2)
 SNR_DB = np.array([-2, 6])

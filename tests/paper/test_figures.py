@@ -18,6 +18,8 @@ from taskcomm_jax.cli.app import app
 from taskcomm_jax.paper import comparisons, convergence, synthetic
 from taskcomm_jax.paper.figure_result import Options
 
+pytestmark = pytest.mark.slow
+
 NAME = "=blobs $^$"
 DRAWS = 64
 SAMPLE = Path(__file__).parents[1] / "samples" / "paper-v1.csv"

@@ -138,6 +138,7 @@ def test_every_output_varies_from_the_start_even_with_a_constant_input(outputs):
     assert np.linalg.matrix_rank(found - found.mean(0), tol=0.1) == sum(outputs)
 
 
+@pytest.mark.slow
 @unoptimised_steps()
 def test_encoders_are_tuned_through_the_channel_and_restored_whole():
     write_images("images.npz")
