@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from typer import Option
 
 from taskcomm_jax.cli.flags import given, numbers, refuse
-from taskcomm_jax.cli.training_options import StepFlags, TrainingFlags, snapshots_in
+from taskcomm_jax.cli.resuming import snapshots_in
+from taskcomm_jax.cli.training_options import StepFlags, TrainingFlags
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:

@@ -13,7 +13,8 @@ from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import FeatureForm
 from taskcomm_jax.cli.flags import Seed, check_out_folder, given, refuse
 from taskcomm_jax.cli.link_options import EqualPower
-from taskcomm_jax.cli.training_options import Devices, TrainingFlags, snapshots_in
+from taskcomm_jax.cli.resuming import snapshots_in
+from taskcomm_jax.cli.training_options import Devices, TrainingFlags
 from taskcomm_jax.errors import InputError, UnequalPowerWarning
 
 if TYPE_CHECKING:

@@ -9,6 +9,7 @@ from typer import Option
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.adapt import ThroughFlags
 from taskcomm_jax.cli.flags import given, numbers, refuse
+from taskcomm_jax.cli.resuming import snapshots_in
 from taskcomm_jax.cli.seeds import SEEDS_HELP, in_turn, output_folders, parsed_seeds
 from taskcomm_jax.cli.training_options import (
     Dataset,
@@ -17,7 +18,6 @@ from taskcomm_jax.cli.training_options import (
     SamplesIn,
     StepFlags,
     TrainingFlags,
-    snapshots_in,
 )
 
 if TYPE_CHECKING:

@@ -1,7 +1,6 @@
 """The flags that choose the data, first weights and a recipe, for every command that trains."""
 
 import contextlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -137,11 +136,3 @@ class StepFlags(NamedTuple):
 
             with contextlib.suppress(RuntimeError):
                 jax.config.update("jax_num_cpu_devices", self.shards)
-
-
-@contextlib.contextmanager
-def snapshots_in(out: Path) -> Iterator[Path]:
-    """The folder from which a killed training resumes. It goes once the work is done."""
-    yield (folder := out / "unfinished")
-    with contextlib.suppress(OSError):  # It stays if it holds the snapshots of another run.
-        folder.rmdir()

@@ -21,6 +21,7 @@ from taskcomm_jax.learning.criterion import Criterion
 from taskcomm_jax.learning.encoders import Encoders, embed, inference_batch, project
 from taskcomm_jax.learning.loop import History, Loss, Reader, fit, map_batches
 from taskcomm_jax.learning.recipe import Recipe, schedule_of
+from taskcomm_jax.learning.snapshots import remembered
 from taskcomm_jax.learning.views import Split, ViewSet
 from taskcomm_jax.runtime.progress import progress_bar
 
@@ -183,14 +184,8 @@ def embed_once(
         for views in split.batches(_CHUNK_SAMPLES):
             digest = hashlib.sha256(b"".join(view.tobytes() for view in views)).hexdigest()
             path = resume_folder / f"{digest[:32]}.npy" if resume_folder else None
-            if path and path.exists():
-                chunks.append(np.load(path))
-            else:
-                chunks.append(_embed_chunk(embed, views, batch_size))
-                if path:
-                    path.parent.mkdir(parents=True, exist_ok=True)
-                    np.save(path.with_suffix(".part.npy"), chunks[-1])
-                    path.with_suffix(".part.npy").replace(path)
+            compute = functools.partial(_embed_chunk, embed, views, batch_size)
+            chunks.append(remembered(path, compute))
             advance(len(views[0]), "")
     joined = np.concatenate(chunks)
     return [joined[device] for device in joined.dtype.names or ()]

@@ -1,9 +1,12 @@
 """Orbax checkpoints of arrays, and the snapshots from which a killed run resumes."""
 
+import contextlib
 import hashlib
 import json
+import os
 import shutil
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
@@ -65,6 +68,48 @@ def _by_name(tree: PyTree) -> dict[str, np.ndarray]:
         jax.tree_util.keystr(path, simple=True, separator="-").removesuffix("-value"): leaf
         for path, leaf in jax.tree.leaves_with_path(tree)
     }
+
+
+class ResumeFolder(os.PathLike[str]):
+    """A folder of snapshots, with a subfolder for each run that it has been asked about."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.used: set[Path] = set()
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def for_run(self, fingerprint: str) -> Path:
+        """Where the run with this fingerprint keeps its snapshots."""
+        self.used.add(folder := self.path / fingerprint)
+        return folder
+
+
+@contextlib.contextmanager
+def resumable(path: str | os.PathLike[str] | None) -> Iterator[ResumeFolder | None]:
+    """A block whose runs' snapshots are removed only if it ends without an error.
+
+    A `ResumeFolder` belongs to an outer block, which removes them once it has saved the outputs.
+    """
+    if not path or isinstance(path, ResumeFolder):
+        yield path if isinstance(path, ResumeFolder) else None
+        return
+    yield (folder := ResumeFolder(path))
+    for run in folder.used:
+        shutil.rmtree(run, ignore_errors=True)
+
+
+def remembered(path: Path | None, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    """The array in this .npy file. If there is none, it is computed and kept there."""
+    if path and path.exists():
+        return np.load(path)
+    array = compute()
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path.with_suffix(".part.npy"), array)
+        path.with_suffix(".part.npy").replace(path)
+    return array
 
 
 class Snapshots:

@@ -6,9 +6,7 @@ import functools
 import hashlib
 import itertools
 import os
-import shutil
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +19,7 @@ from taskcomm_jax.learning.loop import History, finite, shardings
 from taskcomm_jax.learning.own_code import backbone_identity, fresh_traces, loss_identity
 from taskcomm_jax.learning.phases import Forward, TrainingRun, head_forward, infer, view_forward
 from taskcomm_jax.learning.recipe import Recipe, complete, schedule_of
+from taskcomm_jax.learning.snapshots import resumable
 from taskcomm_jax.learning.vectors import column_moments
 from taskcomm_jax.learning.views import Split, ViewSet, stratify
 
@@ -130,10 +129,10 @@ def first_training(
     recipe = complete(recipe, data, pretrained=weights is not None)
     shardings(schedule_of(recipe).shards)  # Refuses too many shards before any work is done.
     train_rows, validation_rows = validation_split(data.train, recipe)
-    with fresh_traces(recipe):
+    with fresh_traces(recipe), resumable(resume_folder) as snapshots:
         # This refuses an unfit loss.
         loss_identity(recipe, schedule_of(recipe).batch_for(len(train_rows)))
-        folder = Path(resume_folder, run_digest(data, recipe, weights)) if resume_folder else None
+        folder = snapshots.for_run(run_digest(data, recipe, weights)) if snapshots else None
         encoders = initial_encoders(data, recipe, weights)
         run = TrainingRun(
             standardised_views(data, encoders.layout),
@@ -144,8 +143,6 @@ def first_training(
             progress,
         )
         yield _trained(encoders, run)
-    if folder:
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _trained(encoders: Encoders, run: TrainingRun) -> tuple[Training, EncoderInputs]:

@@ -42,7 +42,10 @@ def checked_view(
     source: str,
     position: Callable[[int], str] = counted("row"),  # noqa: B008
 ) -> Matrix:
-    """A matrix with a sample in each row, quick to read by rows, and with no NaN or infinity."""
+    """A matrix with a sample in each row, quick to read by rows.
+
+    A row that is all NaN is a missing view. Any other NaN, and any infinity, is refused.
+    """
     if matrix.shape[1] > MOST_COLUMNS:
         raise InputError(
             f"{source} has {matrix.shape[1]:,} values a sample, past the limit of {MOST_COLUMNS:,}."
@@ -53,12 +56,20 @@ def checked_view(
     else:
         matrix = np.ascontiguousarray(matrix)
         bad = np.flatnonzero(~np.isfinite(matrix).all(axis=1))
-    if len(bad):
+    if len(bad := np.setdiff1d(bad, np.flatnonzero(missing_rows(matrix)))):
         raise InputError(
-            f"{source} holds NaN or infinity in {position(int(bad[0]))}: "
-            f"fill in what is missing, or drop that sample."
+            f"{source} holds NaN or infinity in {position(int(bad[0]))}: fill that value in, or "
+            f"make all of that sample's values NaN, which marks the view as missing."
         )
     return matrix
+
+
+def missing_rows(matrix: Matrix) -> np.ndarray:
+    """Which samples lack this view: those whose row is all NaN."""
+    if sparse.issparse(matrix):
+        ends = np.concatenate([[0], np.cumsum(np.isnan(matrix.data))])[matrix.indptr]
+        return np.diff(ends) == matrix.shape[1]
+    return np.isnan(matrix).all(axis=1)
 
 
 def array_split(labels: np.ndarray, views: Sequence[Matrix], groups: Any = None) -> Split:
