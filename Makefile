@@ -1,4 +1,5 @@
 # Each target installs what it needs into VENV, which it makes from a PYTHON of 3.11 or later.
+PYTHON_CHOSEN := $(if $(PYTHON),yes,no)
 PYTHON ?= python3
 VENV ?= .venv
 SITE ?= build/html
@@ -7,7 +8,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --quiet --editable
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: run test test-slow lint docs notebooks refresh-notebooks benchmark
+.PHONY: run test test-slow lint docs notebooks refresh-notebooks benchmark always
 
 run: $(VENV)/product
 	$(BIN)/taskcomm run
@@ -36,13 +37,15 @@ refresh-notebooks: $(VENV)/extra-dev
 benchmark: $(VENV)/extra-test
 	$(BIN)/pytest --benchmark
 
-$(BIN)/pip:
-	$(PYTHON) -m venv $(VENV)
+# The check runs every time, since a VENV that is kept may be of another Python. Only a new VENV
+# has a new pip, so only then is everything installed again.
+$(BIN)/pip: always
+	@sh .ci/make-venv $(VENV) $(PYTHON_CHOSEN) $(PYTHON)
 
-$(VENV)/product: pyproject.toml | $(BIN)/pip
+$(VENV)/product: pyproject.toml $(BIN)/pip
 	$(INSTALL) .
 	touch $@
 
-$(VENV)/extra-%: pyproject.toml | $(BIN)/pip
+$(VENV)/extra-%: pyproject.toml $(BIN)/pip
 	$(INSTALL) '.[$*]'
 	touch $@
