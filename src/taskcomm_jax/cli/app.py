@@ -10,6 +10,7 @@ import typer
 from taskcomm_jax.cli import adapt, design, encode, info, latency, paper, report, run, sweep, train
 from taskcomm_jax.cli.flags import expanded
 from taskcomm_jax.cli.messages import FlagNamingCommand
+from taskcomm_jax.cli.streams import spell_out_missing_characters
 from taskcomm_jax.errors import InputError
 
 app = typer.Typer(
@@ -40,6 +41,7 @@ def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
 
 def main() -> None:
     """Run `taskcomm`."""
+    spell_out_missing_characters()
     warnings.showwarning = _show_warning
     try:
         app()
