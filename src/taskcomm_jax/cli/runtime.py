@@ -23,7 +23,7 @@ _UNREADABLE = "Error reading persistent compilation cache entry for '"
 _LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
 _JOIN_S = 290  # At 300 s, JAX aborts the process with a C++ stack trace.
 
-X64 = Annotated[bool, Option("--x64", help="Compute in float64, not float32.")]
+X64 = Annotated[bool, Option("--x64", help="Compute in float64, not float32. A TPU cannot.")]
 
 
 class Cluster(NamedTuple):
@@ -44,6 +44,7 @@ def started(*, x64: bool = False, cluster: Cluster | None = None) -> Iterator[No
     """Set JAX up for a command. Inside a program where it already runs, only `x64` applies."""
     import jax
 
+    from taskcomm_jax.data.precision import x64_requested
     from taskcomm_jax.runtime.hardware import claim_cores
     from taskcomm_jax.runtime.program_cache import caching
 
@@ -57,6 +58,8 @@ def started(*, x64: bool = False, cluster: Cluster | None = None) -> Iterator[No
         jax.config.update("jax_enable_compilation_cache", False)
     try:
         with caching(True), jax.enable_x64(x64 or jax.config.values["jax_enable_x64"]):
+            if x64:
+                x64_requested()  # A TPU refuses at once, before any file is read or written.
             yield
     except (OSError, KeyboardInterrupt) as error:
         if not joined:

@@ -1,4 +1,4 @@
-"""Whether a floating-point type can hold a set of features."""
+"""Whether a floating-point type can hold a set of features, and which type to compute in."""
 
 import warnings
 from collections.abc import Sequence
@@ -31,6 +31,56 @@ _LIMITS = {"float32": _Limits(1e12, 1e5, 3e2), "float64": _Limits(1e140, 1e13, 1
 _SAFE_IN_FLOAT32 = _Limits(1e12, 1e4, 3e1)
 
 
+def has_float64() -> bool:
+    """Whether JAX's back end can compute in float64 and complex128. A TPU cannot."""
+    return jax.default_backend() != "tpu"
+
+
+def float64_advice() -> str:
+    """How to get float64 on this back end, as a clause of a message."""
+    if has_float64():
+        return "use 64 bits with `jax.enable_x64(True)`"
+    return "run on a CPU or a GPU, since TPUs have no float64"
+
+
+def x64_requested() -> bool:
+    """Whether JAX's 64-bit mode is on. On a TPU that is refused, before XLA fails to compile."""
+    requested = jax.config.values["jax_enable_x64"]
+    if requested and not has_float64():
+        raise InputError(
+            "TPUs have neither float64 nor complex128. Leave out `jax.enable_x64(True)` and "
+            "JAX_ENABLE_X64, or set JAX_PLATFORMS=cpu to compute on the CPU."
+        )
+    return requested
+
+
+def choose_x64(features: np.ndarray, dims: Sequence[int], real: bool = False) -> bool:
+    """Whether to compute in float64: on request, or because float32 would blur these features.
+
+    A TPU stays in float32, with a warning. `real` says that no columns share a complex symbol.
+    """
+    if x64_requested():
+        return True
+    if fits_float32(features, dims):
+        return False
+    if has_float64():
+        return True
+    features = np.asarray(features, np.float64)
+    if (size := np.abs(features).max()) > np.finfo(np.float32).max:
+        raise _beyond("float32", size)
+    real = real or any(width % 2 for width in dims)
+    # Beyond float32's own limits it is `fit_stats` that warns, and once is enough.
+    if not _unresolved_column(features, dims, real, _LIMITS["float32"]) and (
+        problem := _unresolved_column(features, dims, real, _SAFE_IN_FLOAT32)
+    ):
+        warnings.warn(
+            f"{problem}, which float32 barely resolves, so results at a high SNR may be wrong: "
+            f"standardise the columns{_or_float64('float32')}.",
+            stacklevel=2,
+        )
+    return False
+
+
 def fits_float32(features: np.ndarray, dims: Sequence[int]) -> bool:
     """Whether float32 does as well as float64 on these real training features, (samples, dim).
 
@@ -50,15 +100,24 @@ def check_precision(features: np.ndarray, dims: Sequence[int], real: bool) -> No
     """Refuse features that JAX's present type cannot hold, and warn of a column that it blurs."""
     name = np.dtype(jax.dtypes.canonicalize_dtype(float)).name
     limits, size = _LIMITS[name], _magnitude(features)
-    advice = ", or use 64 bits with `jax.enable_x64(True)`" if name == "float32" else ""
     if not 1 / limits.size < size < limits.size:
-        raise InputError(f"Features of size {size:.1e} are beyond {name}: rescale them{advice}.")
+        raise _beyond(name, size)
     if problem := _unresolved_column(features, dims, real, limits):
         warnings.warn(
             f"{problem}, which {name} cannot resolve, so results may be wrong: "
-            f"standardise the columns{advice}.",
+            f"standardise the columns{_or_float64(name)}.",
             stacklevel=4,
         )
+
+
+def _beyond(name: str, size: float) -> InputError:
+    return InputError(
+        f"Features of size {size:.1e} are beyond {name}: rescale them{_or_float64(name)}."
+    )
+
+
+def _or_float64(name: str) -> str:
+    return f", or {float64_advice()}" if name == "float32" else ""
 
 
 def _magnitude(features: np.ndarray) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from taskcomm_jax.data.features import Features, part_columns, spans
-from taskcomm_jax.data.precision import fits_float32
+from taskcomm_jax.data.precision import choose_x64
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.receivers.machinery.error_free import error_free_decisions
 from taskcomm_jax.receivers.machinery.mixture import COMPONENTS
@@ -61,14 +61,13 @@ class PreparedFeatures:
     """Features as they are stored, and their statistics. Use it within `precision()`.
 
     Attributes:
-        x64: whether it needs float64: on request, or because float32 cannot hold these features.
+        x64: whether it uses float64: on request, or because float32 cannot hold these features.
+            On a TPU it never does.
     """
 
     def __init__(self, data: Features, real: bool) -> None:
         self.data = data
-        self.x64 = jax.config.values["jax_enable_x64"] or not fits_float32(
-            data.train_features, data.dims
-        )
+        self.x64 = choose_x64(data.train_features, data.dims, real)
         with self.precision():
             self.stats = fit_stats(data.train_features, data.train_labels, data.dims, real=real)
         self._bounds: dict[tuple[float, str], float] = {}

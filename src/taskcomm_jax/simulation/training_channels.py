@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from taskcomm_jax.channels import recorded
+from taskcomm_jax.data.precision import x64_requested
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.posterior import Estimate, log_posteriors
 from taskcomm_jax.learning.through_link import Labelled, Round
@@ -60,6 +61,7 @@ class TrainingChannels:
         seed: int,
         csi: Csi,
     ) -> None:
+        self._x64 = x64_requested()
         self._low, self._high = power_dbm
         self.powers_dbm = np.unique(np.linspace(*power_dbm, _CHECKED_POWERS))
         edges = np.linspace(0, 1, 2 * len(self.powers_dbm) - 1)[1::2]
@@ -100,8 +102,7 @@ class TrainingChannels:
     def failures(self) -> str:
         """What to say of the solves that failed, if any did."""
         status, built_in = np.concatenate(self.statuses), bool(declaration_of(self._precoder))
-        x64 = jax.config.values["jax_enable_x64"]
-        return failure_warning(status, "sent nothing", x64=x64, built_in=built_in)
+        return failure_warning(status, "sent nothing", x64=self._x64, built_in=built_in)
 
     def round(self, train: Labelled, dims: tuple[int, ...], number: int) -> Round:
         """Fresh channels, with precoders designed for these features."""

@@ -8,10 +8,9 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from taskcomm_jax.channels import rician
 from taskcomm_jax.data.features import Features
+from taskcomm_jax.data.precision import x64_requested
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.results.summaries import COLUMNS, check_metric_names
@@ -152,7 +151,7 @@ def sweep(
     base = Setup(
         named["data"][0], named["method"][0], named["channel"][0], link,
         csi_aware=bool(csi_aware), equal_power=bool(equal_power), seed=int(seed_word(seed)),
-        robust_precoding=bool(robust_precoding), x64=jax.config.values["jax_enable_x64"],
+        robust_precoding=bool(robust_precoding), x64=x64_requested(),
         cap_power=bool(cap_power),
     )  # fmt: skip
     most = max(effort.draws_on(None if callable(one) else one) for _, one in named["channel"])
