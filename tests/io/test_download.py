@@ -18,7 +18,7 @@ from taskcomm_jax.cli import run
 from taskcomm_jax.cli.file_options import FeatureForm
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io import download
+from taskcomm_jax.io import download, transfer
 from taskcomm_jax.io.features import load_features, save_features
 from taskcomm_jax.io.images import load_images
 
@@ -53,6 +53,7 @@ def mirror(tmp_path, monkeypatch):
         monkeypatch.setitem(download.OFFICIAL, name, (address, sums))
     monkeypatch.setenv("TASKCOMM_CACHE", str(tmp_path / "cache"))
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(transfer, "sleep", lambda _: None)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     yield server
@@ -95,7 +96,9 @@ def test_offline_the_error_says_what_to_put_where_and_that_works(
         with pytest.raises(InputError) as raised:
             count_tested(name)
         wanted = " and ".join(address + file for file in files)
-        assert f"fetch {wanted} into {folder}" in str(raised.value)
+        assert f"(the server refused the connection): fetch {wanted} into {folder}" in str(
+            raised.value
+        )
         for file in files:
             (mirror.folder / file).rename(folder / file)
         assert count_tested(name) == count

@@ -48,11 +48,14 @@ def _fetch() -> Path:
         raise InputError(
             '`load_weights()` needs an extra: pip install ".[pretrained]" in a clone.'
         ) from error
-    try:
+    try:  # The hub's client retries, and shows its own progress.
         return Path(hf_hub_download(HUB_MODEL, _HUB_FILE, revision=HUB_REVISION))
     except Exception as error:  # Its failures come from several HTTP libraries.
+        from taskcomm_jax.io.transfer import diagnose
+
+        cause = f"{type(error).__name__}: {diagnose(error).cause}"
         raise InputError(
-            f"Could not fetch {HUB_MODEL} ({type(error).__name__}): download "
+            f"Could not fetch {HUB_MODEL} ({cause}): download "
             f"https://huggingface.co/{HUB_MODEL}/resolve/{HUB_REVISION}/{_HUB_FILE} "
             f"and read it with `load_weights(path)`."
         ) from error

@@ -24,12 +24,12 @@ def announce(text: str | None) -> None:
 
 
 @contextlib.contextmanager
-def progress_bar(title: str | None, total: int, done: int = 0) -> Iterator[Advance]:
+def progress_bar(title: str | None, total: int | None, done: int = 0) -> Iterator[Advance]:
     """Show a bar on stderr, unless `title` is None, and yield the function that advances it.
 
-    `done` counts the steps that an earlier run finished. Where a bar cannot be redrawn, as in a log
-    file, a line is printed at intervals instead. The remark `COMPILING` announces a pause, and
-    restarts the estimate of the time left.
+    `total` is None if it is unknown, and `done` counts the steps that an earlier run finished.
+    Where a bar cannot be redrawn, as in a log file, a line is printed at intervals instead. The
+    remark `COMPILING` announces a pause, and restarts the estimate of the time left.
     """
     if title is None:
         yield lambda _steps, _remark: None
