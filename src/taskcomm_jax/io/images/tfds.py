@@ -1,161 +1,138 @@
 """Image classification sets of tensorflow-datasets, read without TensorFlow."""
 
-import struct
-from collections.abc import Iterator
-from importlib.util import find_spec
-from itertools import chain, islice
+import io
+import warnings
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
+from taskcomm_jax.data.text import listing
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.images.pictures import Picture, common_shape, spool_pictures
-from taskcomm_jax.io.images.source import Source, spooled
+from taskcomm_jax.io.images.pixel_range import eight_bits, pixel_range
+from taskcomm_jax.io.images.source import Source, Spool, spooled
+from taskcomm_jax.io.images.tfds_builders import image_and_label_keys, prepared_builder
+from taskcomm_jax.io.images.tfds_records import damaged, split_values
 
 _TEST_SPLITS = ("test", "validation")
+_NO_LABEL = -1
+# The high byte of the largest 12-bit value.
+_TWELVE_BIT_WHITE = 15
 
 
 def read_tfds(name: str, data_dir: Path | None, size: int | None) -> Source:
-    """The `train` split, and `test` or else `validation`, whichever is the first with labels."""
-    builder = _prepared_builder(name, data_dir)
-    image_key, label_key = _keys(builder.info, name)
-    splits = list(builder.info.splits)
-    if "train" not in splits and len(splits) != 1:
-        raise InputError(f"tfds:{name} has no train split, only {', '.join(splits)}.")
-
-    def labels(split: str) -> list[int]:
-        return [example[label_key].int64_list.value[0] for example in _examples(builder, split)]
+    """The labelled samples of the `train` split, and those of `test` or else `validation`."""
+    builder = prepared_builder(name, data_dir)
+    image_key, label_key = image_and_label_keys(builder.info, name)
+    feature, labels = builder.info.features[image_key], _labels(builder, label_key, name)
 
     def pictures(split: str) -> Iterator[Picture]:
-        for index, example in enumerate(_examples(builder, split)):
-            content = example[image_key].bytes_list.value[0]
-            yield Picture(f"image {index} in the {split} split of tfds:{name}", content)
+        for index, content in enumerate(split_values(builder, split, image_key, "bytes_list")):
+            if labels[split][index] != _NO_LABEL:
+                yield Picture(f"image {index} in the {split} split of tfds:{name}", content)
 
-    first = "train" if "train" in splits else splits[0]
-    # Sets from competitions mark their hidden test labels with -1.
-    found = ((s, labels(s)) for s in dict.fromkeys((first, *_TEST_SPLITS)) if s in splits)
-    used = dict(islice(((s, y) for s, y in found if min(y, default=-1) >= 0), 2))
-    if first not in used:
-        raise InputError(f"The {first} split of tfds:{name} lacks labels.")
-    shape = common_shape(chain.from_iterable(map(pictures, used)), size)
+    shape = common_shape(chain.from_iterable(map(pictures, labels)), size)
+    if feature.np_dtype == np.float32:
+        training = map(_floats, pictures(next(iter(labels))))
+        ends = np.array([(pixels.min(), pixels.max()) for pixels in training], float)
+        low, high = pixel_range(ends.min(), ends.max(), f"tfds:{name}")
+        spools = [spool_pictures(_grey(pictures(s), low, high), (*shape[:2], 1)) for s in labels]
+    else:
+        spools = [spool_pictures(pictures(split), shape) for split in labels]
+        _warn_of_lost_detail(feature, spools[0], name)
+    known = [y[y != _NO_LABEL] for y in labels.values()]
     # Some sets declare classes that they never use, as emnist/letters does.
-    classes = np.unique(np.concatenate(list(used.values())))
+    classes = np.unique(np.concatenate(known))
     train, *test = (
-        spooled(np.searchsorted(classes, used[s]), [spool_pictures(pictures(s), shape)])
-        for s in used
+        spooled(np.searchsorted(classes, y), [spool])
+        for y, spool in zip(known, spools, strict=True)
     )
     names = builder.info.features[label_key].names
     return Source(train, test[0] if test else None, tuple(names[label] for label in classes))
 
 
-def _prepared_builder(name: str, data_dir: Path | None) -> Any:
-    """The data set on disk. Only without `data_dir` is a missing one downloaded and prepared."""
-    try:
-        import tensorflow_datasets as tfds
-        from tensorflow_datasets.core.read_only_builder import builder_from_files
-    except ImportError as error:
-        raise InputError('tfds: data sets need pip install ".[tfds]" in a clone.') from error
-    family = name.replace(":", "/").split("/")[0]
-    try:
-        if data_dir is not None and (data_dir / "dataset_info.json").exists():
-            builder = tfds.builder_from_directory(data_dir)
-            if builder.name != family:
-                raise ValueError(f"{data_dir} holds {builder.name}")
-            return builder
-        return builder_from_files(name, data_dir=data_dir)
-    except tfds.core.DatasetNotFoundError as error:
-        if data_dir is not None:
-            raise InputError(f"{data_dir} holds no prepared TFDS data set {name}.") from error
-    except ValueError as error:
-        raise InputError(f"Cannot open tfds:{name}: {_first_line(error)}.") from error
-    if family not in tfds.list_builders(with_community_datasets=False):
-        raise InputError(f"tensorflow-datasets has no data set named {name}.")
-    tensorflow = find_spec("tensorflow") is not None
-    # Preparing runs each data set's own code, which may fail in any way.
-    try:
-        builder = tfds.builder(name, file_format="tfrecord" if tensorflow else "array_record")
-        _keys(builder.info, name)
-        if not tensorflow and (_is_the_librarys(builder) or not find_spec("array_record")):
-            raise ImportError("that needs TensorFlow")
-        builder.download_and_prepare()
-    except InputError:
-        raise
-    except Exception as error:
+def _labels(builder: Any, key: str, name: str) -> dict[str, np.ndarray]:
+    """The labels of the training split, and then of the test split if there is one."""
+    splits, feature = list(builder.info.splits), builder.info.features[key]
+    # TFDS takes a list of names that is too short or too long, and each may then be another's.
+    if (classes := feature.num_classes or 0) and len(feature.names) != classes:
         raise InputError(
-            f"Cannot prepare tfds:{name} ({_first_line(error)}): "
-            f"{'' if tensorflow else 'pip install tensorflow, or '}run "
-            f"tfds.builder({name!r}).download_and_prepare() where TensorFlow and the network are "
-            f"at hand, and give its data folder with `data`."
-        ) from error
-    return builder
-
-
-def _is_the_librarys(builder: Any) -> bool:
-    """The library's own sets unpack and encode with TensorFlow, but only after the download."""
-    modules = (kind.__module__.split(".") for kind in type(builder).__mro__)
-    return any(parts[0] == "tensorflow_datasets" and parts[1] != "core" for parts in modules)
-
-
-def _first_line(error: BaseException) -> str:
-    while error.__cause__ is not None:
-        error = error.__cause__
-    return str(error).strip().partition("\n")[0].rstrip(".: ") or type(error).__name__
-
-
-def _keys(info: Any, name: str) -> tuple[str, str]:
-    """The names of the image and of its label: the supervised pair, or the only candidates."""
-    from tensorflow_datasets import features
-
-    fields = dict(info.features.items()) if isinstance(info.features, features.FeaturesDict) else {}
-    keys = []
-    for kind, usual in ((features.Image, "image"), (features.ClassLabel, "label")):
-        found = [key for key, field in fields.items() if isinstance(field, kind)]
-        preferred = [key for key in (*(info.supervised_keys or ()), usual) if key in found]
-        if not preferred and len(found) != 1:
-            raise InputError(
-                f"tfds:{name} is not an image classification set: it has no single {usual} "
-                f"among {', '.join(fields)}."
-            )
-        keys.append((preferred or found)[0])
-    return keys[0], keys[1]
-
-
-def _examples(builder: Any, split: str) -> Iterator[Any]:
-    """Each record's fields, with the image still encoded."""
-    from google.protobuf.message import DecodeError
-    from tensorflow_datasets.proto import tf_example_pb2
-
-    count = 0
-    damaged = f"The {split} split in {builder.data_dir} is damaged or incomplete."
-    try:
-        for record in _records(builder, split):
-            count += 1
-            yield tf_example_pb2.Example.FromString(record).features.feature
-    except (DecodeError, struct.error, RuntimeError, OSError) as error:
-        raise InputError(damaged) from error
-    if count != builder.info.splits[split].num_examples:
-        raise InputError(damaged)
-
-
-def _records(builder: Any, split: str) -> Iterator[bytes]:
-    from tensorflow_datasets import core, decode
-
-    if builder.info.file_format == core.FileFormat.ARRAY_RECORD and not find_spec("array_record"):
-        raise InputError(
-            f"{builder.data_dir} is in ArrayRecord files, whose reader comes with the tfds extra "
-            f'on Linux only: pip install array-record, or prepare it with file_format="tfrecord".'
+            f"{key}.labels.txt in {builder.data_dir} has {len(feature.names)} names, but "
+            f"features.json declares {classes} classes."
         )
-    if builder.info.file_format not in (None, core.FileFormat.TFRECORD):
-        raw = decode.DeserializeMethod.RAW_BYTES
-        yield from builder.as_data_source(split=split, deserialize_method=raw)
-        return
-    # TFDS reads its default format only through TensorFlow. A record is a 64-bit length, a
-    # 4-byte checksum, the data, and another checksum.
-    for path in builder.info.splits[split].filepaths:
-        with Path(path).open("rb") as stream:
-            while header := stream.read(12):
-                length, _ = struct.unpack("<QI", header)
-                if length > Path(path).stat().st_size:
-                    raise OSError("A record is longer than its file.")
-                yield stream.read(length + 4)[:length]
+    if "train" not in splits and len(splits) != 1:
+        raise InputError(f"tfds:{name} has no train split, only {listing(splits)}.")
+
+    def read(split: str) -> np.ndarray:
+        labels = np.fromiter(split_values(builder, split, key, "int64_list"), np.int64)
+        if len(wrong := labels[(labels < _NO_LABEL) | (labels >= classes)]):
+            cause = f"it has the label {wrong[0]}, but features.json declares {classes} classes"
+            raise damaged(builder, split, cause)
+        return labels
+
+    first = "train" if "train" in splits else splits[0]
+    used = {first: read(first)}
+    if (used[first] == _NO_LABEL).all():
+        raise InputError(f"The {first} split of tfds:{name} lacks labels.")
+    # Sets from competitions hide their test labels, sometimes all but a few.
+    labelled = {}
+    for split in (split for split in _TEST_SPLITS if split in splits and split != first):
+        labels = read(split)
+        if count := (labels != _NO_LABEL).sum():
+            labelled[split] = labels
+        if 2 * count > len(labels):
+            labelled = {split: labels}
+            break
+    used |= list(labelled.items())[:1]
+    for split, labels in used.items():
+        if count := (labels == _NO_LABEL).sum():
+            warnings.warn(
+                f"The {split} split of tfds:{name} has no label for {count} of its {len(labels)} "
+                f"samples, which are left out.",
+                stacklevel=5,
+            )
+    return used
+
+
+def _floats(picture: Picture) -> np.ndarray:
+    """TFDS stores the four bytes of each float32 pixel as the four channels of a PNG."""
+    assert isinstance(picture.content, bytes)
+    try:
+        with Image.open(io.BytesIO(picture.content), formats=["PNG"]) as image:
+            if image.mode != "RGBA":
+                raise ValueError(image.mode)
+            return np.asarray(image).view("<f4")[..., 0]
+    except (OSError, ValueError, SyntaxError) as error:
+        raise InputError(f"Cannot read {picture.name}: it is not a float32 image.") from error
+
+
+def _grey(pictures: Iterable[Picture], low: float, high: float) -> Iterator[Picture]:
+    """Float32 pictures as 8-bit ones, which are then scaled like any others."""
+    for picture in pictures:
+        pixels = eight_bits(_floats(picture), low, high, picture.name.replace("image", "Image", 1))
+        Image.fromarray(pixels).save(file := io.BytesIO(), "PPM")
+        yield Picture(picture.name, file.getvalue())
+
+
+def _warn_of_lost_detail(feature: Any, train: Spool, name: str) -> None:
+    """Pillow knows only photographs, whereas TFDS also stores a sensor's bands as PNG."""
+    channels = feature.shape[-1]
+    if channels in (2, 4):
+        warnings.warn(
+            f"The images of tfds:{name} have {channels} channels, of which the last is read as "
+            f"transparency. If it is a band of a sensor, give the images as an .npz.",
+            stacklevel=5,
+        )
+    # Of 16-bit colour Pillow keeps the high bytes. `spool_pictures` sees only grey as 16-bit.
+    elif feature.np_dtype == np.uint16 and train.shape[-1] == 3:
+        peaks = (train.read(np.array([row])).max() for row in range(train.count))
+        if all(peak <= _TWELVE_BIT_WHITE for peak in peaks):
+            warnings.warn(
+                f"The 16-bit images of tfds:{name} use only their lowest 12 bits, so they are read "
+                f"as nearly black: scale them to reach 65535, or give them as an .npz.",
+                stacklevel=5,
+            )
