@@ -164,9 +164,10 @@ def test_design_writes_precoders_that_spend_each_budget():
 def test_run_trains_once_and_never_replaces_the_features_of_a_sweep(folder, monkeypatch):
     trained, real = [], sweeps.sweep
 
-    def train(dataset, out, **flags):
+    def train(dataset, folder, data, seed, record):
         trained.append(dataset)
-        save_features(out / "features.npz", DATA)
+        save_features(folder.path / "features.npz", DATA)
+        (folder.path / "run.json").write_text(json.dumps(record))
 
     def small(data, link, methods, **options):
         assert {"min-error", "mcr2", "lmmse"} <= set(methods)
@@ -176,9 +177,10 @@ def test_run_trains_once_and_never_replaces_the_features_of_a_sweep(folder, monk
     def adapt(data, link, *, seed, out):
         trained.append("adapters")
         save_features(out / "features.npz", dataclasses.replace(data, name="adapted"))
+        (out / "adaptation.json").write_text('{"format": "adaptation", "format_version": 1}')
         return SimpleNamespace(table=str)
 
-    monkeypatch.setattr(run, "train", train)
+    monkeypatch.setattr(run, "_train", train)
     monkeypatch.setattr("taskcomm_jax.study.adaptation.adapt", adapt)
     monkeypatch.setattr(sweeps, "sweep", small)
     monkeypatch.setattr(style, "save_figure", lambda *_: None)

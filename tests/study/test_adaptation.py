@@ -117,7 +117,7 @@ def test_an_interrupted_command_resumes_and_its_checkpoint_encodes(adapted, monk
     tc.save_features("other.npz", dataclasses.replace(DATA, dims=(2, 6)))
     with pytest.raises(tc.InputError, match=r"sizes \(4, 4\), not \(2, 6\)"):
         taskcomm("encode o other.npz --out new.npz")
-    with pytest.raises(tc.InputError, match="overwrite the features"):
+    with pytest.raises(tc.InputError, match="overwrite the input"):
         taskcomm("adapt o --out o")
 
 

@@ -102,22 +102,24 @@ def adapt(
     own seed.
     """
     from taskcomm_jax.study import adaptation
-    from taskcomm_jax.study.adapted import RECORD, check_folder
+    from taskcomm_jax.study.adapted import RECORD, output_folder
 
     trainings = trainings_in(features)
     seeds = ([*trainings] or [0]) if seed is None else parsed_seeds(seed)
     if trainings and (missing := set(seeds) - trainings.keys()):
         raise InputError(f"{features} has the seeds {[*trainings]}, and not {min(missing)}.")
     folders = output_folders(out, seeds, bool(trainings) or len(seeds) > 1, "features.npz")
-    for folder in (out, *folders.values()):
-        if features.resolve() in (folder.resolve(), folder.resolve() / "features.npz"):
-            raise InputError(f"--out {out} would overwrite the features: choose another folder.")
+    # A folder of features would stand for the features.npz that is written in it.
+    inputs = [
+        path / "features.npz" if path.is_dir() else path
+        for path in trainings.values() or [features]
+    ]
+    for folder in folders.values():
+        output_folder(folder, inputs).check()
     read = functools.lru_cache(1)(feature_form.read)
     tuned: dict[str, Any] = {"steps": steps, "learning_rate": learning_rate, "jitter": jitter}
     arguments = through.arguments(len(read(trainings.get(seeds[0], features)).dims))
     arguments |= {k: v for k, v in tuned.items() if v is not None} | {"validation": validation}
-    for folder in folders.values():
-        check_folder(folder)
     with runtime.started(x64=x64), resumable():
         for one, folder in in_turn(folders, out):
             data = read(trainings.get(one, features))

@@ -54,14 +54,17 @@ def design(
     channel_form: ChannelForm,
 ) -> None:
     """Design a precoder for each channel in a file."""
+    from taskcomm_jax.io.outputs import check_not_input
     from taskcomm_jax.io.precoders import load_precoders, save_precoders
-    from taskcomm_jax.io.versioned import check_output
+    from taskcomm_jax.io.versioned import check_output, saved_settings
     from taskcomm_jax.study import designs
 
     check_output(out)
     chosen_loading = one_loading(loading)
-    if out.exists() and any(path.exists() and out.samefile(path) for path in (features, channels)):
-        raise InputError(f"--out would overwrite the input {out}: choose another name.")
+    check_not_input(out, [features, channels])
+    # An earlier design may be refined in place, or lie in a folder of inputs.
+    if saved_settings(out, "precoders") is None:
+        check_not_input(out, _further_inputs(features, channels, init, feature_form))
     data = feature_form.read(features)
     devices = len(data.dims)
     stack = channel_form.read(channels, link_flags.antennas(devices))
@@ -91,6 +94,16 @@ def design(
     }  # fmt: skip
     save_precoders(out, found, width=len(found.mean), mean=found.mean, settings=settings)
     typer.echo(f"{_summary(found, link)}\nWrote {out}")
+
+
+def _further_inputs(
+    features: Path, channels: Path, init: Path | None, form: FeatureForm
+) -> list[Path]:
+    """The files of input folders, those that --variables names, and the first precoders."""
+    members = [path for folder in (features, channels) for path in folder.glob("*.*")]
+    named = [pair.partition("=")[2].strip() for pair in ",".join(form.variables or ()).split(",")]
+    beside = [folder / name for name in named for folder in (features.parent, Path())]
+    return [path for path in (*members, *beside, init) if path and path.is_file()]
 
 
 def _summary(found: "Design", link: "Link") -> str:

@@ -9,7 +9,7 @@ from typer import Option
 
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import FeatureForm, FeaturesPath
-from taskcomm_jax.cli.flags import Seed, check_out_folder, numbers
+from taskcomm_jax.cli.flags import Seed, numbers
 from taskcomm_jax.cli.latency_baseline import Baseline
 from taskcomm_jax.cli.link_options import (
     ChannelFlags,
@@ -21,11 +21,13 @@ from taskcomm_jax.cli.link_options import (
 )
 
 if TYPE_CHECKING:
+    from taskcomm_jax.io.outputs import OutputFolder
     from taskcomm_jax.study.tradeoff import Tradeoff
 
 _STUDY = "latency.npz"
 _TABLE = "latency.csv"
 _PLOTS = ("latency.png", "latency.pdf")
+_NAMES = (_TABLE, _STUDY, *_PLOTS)
 
 
 def latency(
@@ -65,6 +67,8 @@ def latency(
     FDMA or TDMA. It learns from FEATURES unless --images is given. If train wrote FEATURES, VDDIB
     takes over its views, size, backbone, --pretrained and --freeze.
     """
+    from taskcomm_jax.io.outputs import OutputFolder
+    from taskcomm_jax.learning.snapshots import snapshots_in
     from taskcomm_jax.study.latency import latency_tradeoff
     from taskcomm_jax.system.latency import TABLE_I_BANDWIDTH_HZ, check_bandwidth
     from taskcomm_jax.system.link import Link
@@ -72,7 +76,9 @@ def latency(
     check_bandwidth(bandwidth_hz)
     powers = numbers("--power-dbm", power_dbm)
     slot_counts = numbers("--slots", slots, int)
-    check_out_folder(out, (_STUDY, _TABLE, *_PLOTS))
+    # --vddib may name `out` itself, since the new study keeps the scores that it takes from there.
+    folder = OutputFolder(out, "latency", _NAMES, _recorded, [features])
+    folder.check()
     loaded = feature_form.read(features)
     source = channel_flags.source(link_flags.antennas(len(loaded.dims)))
     if link_flags.noise_dbm is None:
@@ -80,29 +86,37 @@ def latency(
         link_flags = link_flags._replace(noise_dbm=Link.noise_dbm + wider_db)
     link = link_flags.build(len(loaded.dims), source, rx=rx, power_dbm=max(powers))
     baseline.steps.provide_shards()
-    with runtime.started():
+    with folder.locked(), snapshots_in(out) as snapshots, runtime.started():
         tradeoff = latency_tradeoff(
             loaded, link, [name.strip() for name in methods.split(",")],
-            vddib=baseline.source(features, loaded, out, seed),
+            vddib=baseline.source(features, loaded, snapshots, seed),
             power_dbm=powers, slots=slot_counts, bandwidth_hz=bandwidth_hz, channel=source,
             pilots=pilots, equal_power=equal_power, loading=one_loading(loading), draws=draws,
             seed=seed,
         )  # fmt: skip
-    _report(tradeoff, out)
+        _report(tradeoff, folder)
 
 
-def _report(tradeoff: "Tradeoff", out: Path) -> None:
+def _recorded(folder: Path) -> tuple[str, ...]:
+    """The study's own latency.npz is its record."""
+    from taskcomm_jax.io.versioned import saved_settings
+
+    return _NAMES if saved_settings(folder / _STUDY, "latency") else ()
+
+
+def _report(tradeoff: "Tradeoff", folder: "OutputFolder") -> None:
     from taskcomm_jax.plots.style import FIGURE_SIZE_INCHES, new_figure, save_figure
 
-    for name in (_STUDY, _TABLE):
-        tradeoff.save(out / name)
     _print_table(tradeoff)
     figure = new_figure((2 * FIGURE_SIZE_INCHES[0], FIGURE_SIZE_INCHES[1]))
     for ax, access in zip(figure.subplots(1, 2), ("fdma", "tdma"), strict=True):
         tradeoff.plot(access, ax=ax)
-    for name in _PLOTS:
-        save_figure(figure, out / name)
-    typer.echo(f"\nWrote {', '.join([_TABLE, _STUDY, *_PLOTS])} in {out}")
+    with folder.writing() as new:
+        for name in (_STUDY, _TABLE):
+            tradeoff.save(new / name)
+        for name in _PLOTS:
+            save_figure(figure, new / name)
+    typer.echo(f"\nWrote {', '.join(_NAMES)} in {folder.path}")
 
 
 def _print_table(tradeoff: "Tradeoff") -> None:

@@ -1,6 +1,5 @@
 """Where `taskcomm latency` gets VDDIB from: an earlier study, images or the features."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -9,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from typer import Option
 
 from taskcomm_jax.cli.flags import given, numbers, refuse
-from taskcomm_jax.cli.resuming import snapshots_in
 from taskcomm_jax.cli.training_options import StepFlags, TrainingFlags
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
     from taskcomm_jax.data.features import Features
+    from taskcomm_jax.learning.snapshots import ResumeFolder
     from taskcomm_jax.learning.vddib.scores import VddibScores
 
 _WITHOUT_IMAGES = ("bits", "epochs", "batch_size", "learning_rate", "shards")
@@ -37,7 +36,7 @@ class Baseline(NamedTuple):
     steps: StepFlags = StepFlags()
 
     def source(
-        self, path: Path, features: "Features", out: Path, seed: int
+        self, path: Path, features: "Features", snapshots: "ResumeFolder", seed: int
     ) -> "VddibScores | Callable[[], VddibScores]":
         """Saved scores, or a function that trains for them. Flags and images are checked now."""
         import numpy as np
@@ -65,25 +64,18 @@ class Baseline(NamedTuple):
         images, weights, _ = training.load(self.images, len(features.dims), split_seed)
         counts = np.bincount(images.test.labels, minlength=images.classes)
         check_comparable(images.devices, counts, features)
-
-        def train() -> "VddibScores":
-            with snapshots_in(out) as folder:
-                return train_vddib(images, recipe, bits=bits, weights=weights, resume_folder=folder)
-
-        return train
+        return functools.partial(
+            train_vddib, images, recipe, bits=bits, weights=weights, resume_folder=snapshots
+        )
 
 
 def _training_settings(path: Path) -> dict[str, Any]:
     """What `taskcomm train` recorded in a feature file, or nothing for any other file."""
-    from taskcomm_jax.io.versioned import load_arrays
+    from taskcomm_jax.io.versioned import saved_settings
 
     path = path / "features.npz" if path.is_dir() else path
-    if path.suffix.lower() == ".npz" and path.is_file():
-        with contextlib.suppress(InputError):
-            settings = load_arrays(path, "features")[1]
-            if {"images", "weights", "recipe"} <= set(settings):
-                return settings
-    return {}
+    settings = saved_settings(path, "features") if path.suffix.lower() == ".npz" else None
+    return settings if settings and {"images", "weights", "recipe"} <= set(settings) else {}
 
 
 def _inherited(flags: TrainingFlags, recorded: dict[str, Any]) -> TrainingFlags:

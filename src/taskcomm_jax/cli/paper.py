@@ -1,7 +1,6 @@
 """`taskcomm paper`: the figures of the paper, each as a PNG, a PDF and a CSV of its numbers."""
 
 import functools
-import json
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,16 +8,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
-from taskcomm_jax.cli import runtime
+from taskcomm_jax.cli import paper_files, runtime
 from taskcomm_jax.cli.file_options import FeatureForm
-from taskcomm_jax.cli.flags import Seed, check_out_folder, given, refuse
+from taskcomm_jax.cli.flags import Seed, given, refuse
 from taskcomm_jax.cli.link_options import EqualPower
-from taskcomm_jax.cli.resuming import snapshots_in
 from taskcomm_jax.cli.training_options import Devices, TrainingFlags
 from taskcomm_jax.errors import InputError, UnequalPowerWarning
 
 if TYPE_CHECKING:
     from taskcomm_jax.data.features import Features
+    from taskcomm_jax.learning.snapshots import ResumeFolder
     from taskcomm_jax.paper.figure_result import FigureResult
     from taskcomm_jax.paper.figures import FigureInputs
 
@@ -33,8 +32,7 @@ _SUBJECTS = {
     14: "precoders against receive antennas",
 }
 _ON_FEATURES, _ON_IMAGES = {10, 11, 13}, {12, 14}
-_SUFFIXES = ("csv", "png", "pdf")
-_TRAINED = "trained-features.npz"
+_SAVE_WAIT_S = 120
 
 Figures = Annotated[
     list[str] | None,
@@ -78,21 +76,28 @@ def paper(
     trained on the digits. Training follows the paper: ε² = 0.5, and the joint norm.
     """
     numbers = _numbers(figures)
-    check_out_folder(out, (name for number in numbers for name in _names(number)))
     if features is None:
         refuse(given(feature_form), "{} needs --features.")
     elif images is None:
         refuse([*given(training), *["devices"] * (devices is not None)], "{} needs --images.")
     elif not _ON_IMAGES & set(numbers):
         raise InputError("Beside --features, only figures 12 and 14 use --images: drop one flag.")
+    from taskcomm_jax.io.features import save_features
+    from taskcomm_jax.learning.snapshots import snapshots_in
     from taskcomm_jax.paper.figure_result import Options
     from taskcomm_jax.paper.figures import FigureInputs, reproduce
     from taskcomm_jax.simulation.keys import seed_word
 
     seed_word(seed)
+    # These figures show features that are trained here.
+    trained = set(numbers) & (_ON_FEATURES | _ON_IMAGES)
+    if features is not None:
+        trained &= set() if images is None else _ON_IMAGES
+    read = [features, images and Path(images), training.data, training.weights]
+    folder = paper_files.output_folder(out, numbers, bool(trained), [x for x in read if x])
+    folder.check()
     loaded = None if features is None else feature_form.read(features)
     record: dict[str, Any] = {}
-    radiated = {}
     with runtime.started(), snapshots_in(out) as snapshots, warnings.catch_warnings():
         warnings.simplefilter("ignore", UnequalPowerWarning)  # One at the end serves every sweep.
         if loaded is not None and images is None:
@@ -101,21 +106,30 @@ def paper(
             dataset = "digits" if images is None else images
             inputs, record = _from_images(training, dataset, devices, seed, loaded, snapshots)
         plates = reproduce(numbers, inputs, Options(draws, seed, min_error, equal_power))
-        for number, plate in zip(numbers, plates, strict=True):
-            trained = number in _ON_IMAGES or (loaded is None and number in _ON_FEATURES)
-            _write(number, plate, out, record if trained else {})
-            if (shares := plate.table.get("radiated_power")) is not None:
-                radiated[number] = shares.min(), shares.max()
-    _warn_of_unequal_power(radiated)
+        results = dict(zip(numbers, plates, strict=True))
+        # Jobs may share a folder, each with its own figures, so it is locked only for the save.
+        with folder.locked(_SAVE_WAIT_S), folder.writing() as new:
+            for number, result in results.items():
+                paper_files.write_figure(number, result, new, record if number in trained else {})
+            if trained:
+                save_features(new / paper_files.TRAINED, inputs.image_features(), settings=record)
+    if trained:
+        name, path = inputs.image_features().name, out / paper_files.TRAINED
+        typer.echo(f"Features of {name!r}, to reuse with --features: {path}")
+    for number, result in results.items():
+        written = out / paper_files.file_name(number, f"{{{','.join(paper_files.SUFFIXES)}}}")
+        typer.echo(f"Figure {number}, {_SUBJECTS[number]}, on {result.data!r}: {written}")
+    _warn_of_unequal_power(results)
 
 
-def _warn_of_unequal_power(radiated: dict[int, tuple[float, float]]) -> None:
+def _warn_of_unequal_power(results: dict[int, "FigureResult"]) -> None:
     from taskcomm_jax.results.comparisons import FAIR_POWER_RATIO
 
+    radiated = {number: result.table.get("radiated_power") for number, result in results.items()}
     if ranges := [
-        f"{least:.2f} to {most:.2f} in figure {number}"
-        for number, (least, most) in radiated.items()
-        if most > FAIR_POWER_RATIO * least
+        f"{shares.min():.2f} to {shares.max():.2f} in figure {number}"
+        for number, shares in radiated.items()
+        if shares is not None and shares.max() > FAIR_POWER_RATIO * shares.min()
     ]:
         warnings.warn(
             f"The methods radiate unequal power under the paper's rule. Their shares of the budget "
@@ -133,51 +147,23 @@ def _numbers(figures: list[str] | None) -> list[int]:
     return list(dict.fromkeys(known[part] for part in asked))
 
 
-def _names(number: int) -> list[str]:
-    return [f"figure-{number:02}.{suffix}" for suffix in _SUFFIXES]
-
-
 def _from_images(
     training: TrainingFlags, dataset: str, devices: int | None, seed: int,
-    loaded: "Features | None", snapshots: Path,
+    loaded: "Features | None", snapshots: "ResumeFolder",
 ) -> tuple["FigureInputs", dict[str, Any]]:  # fmt: skip
     """With a record of the training, which is checked now and runs when a figure needs it."""
-    from taskcomm_jax.io.features import save_features
     from taskcomm_jax.learning import train_encoders, train_vddib
     from taskcomm_jax.learning.recipe import complete
     from taskcomm_jax.paper.figures import RECIPE, FigureInputs
 
-    recipe, path = training.recipe(seed=seed, **RECIPE), snapshots.with_name(_TRAINED)
+    recipe = training.recipe(seed=seed, **RECIPE)
     images, weights, settings = training.load(dataset, devices, seed)
     record = settings | {"recipe": vars(complete(recipe, images, pretrained=weights is not None))}
     options: dict[str, Any] = {"weights": weights, "resume_folder": snapshots}
 
     @functools.cache
     def trained() -> "Features":
-        features = train_encoders(images, recipe, **options).features
-        save_features(path, features, settings=record)
-        typer.echo(f"Features of {features.name!r}, to reuse with --features: {path}")
-        return features
+        return train_encoders(images, recipe, **options).features
 
     vddib = functools.partial(train_vddib, images, recipe, **options)
     return FigureInputs(trained if loaded is None else lambda: loaded, trained, vddib), record
-
-
-def _write(number: int, plate: "FigureResult", out: Path, training: dict[str, Any]) -> None:
-    """The settings and versions are JSON, in the first row alone."""
-    from taskcomm_jax.io.provenance import versions
-    from taskcomm_jax.io.spreadsheet import write_csv
-    from taskcomm_jax.io.versioned import FORMAT_VERSION
-    from taskcomm_jax.plots import save_figure
-
-    table = plate.table.assign(figure=number, data=plate.data, format_version=FORMAT_VERSION)
-    rows = table.astype(object).where(table.notna(), "").to_numpy().tolist()
-    settings = plate.settings | ({"training": training} if training else {})
-    stamps = [[json.dumps(settings), json.dumps(versions())]] + [["", ""]] * (len(rows) - 1)
-    numbers, *pictures = (out / name for name in _names(number))
-    columns = [*table.columns, "settings", "versions"]
-    write_csv(numbers, columns, (row + stamp for row, stamp in zip(rows, stamps, strict=True)))
-    for path in pictures:
-        save_figure(plate.figure, path)
-    written = f"{numbers.with_suffix('')}.{{{','.join(_SUFFIXES)}}}"
-    typer.echo(f"Figure {number}, {_SUBJECTS[number]}, on {plate.data!r}: {written}")

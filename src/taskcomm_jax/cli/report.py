@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
-from taskcomm_jax.cli.flags import check_out_folder, given
+from taskcomm_jax.cli.flags import given
 from taskcomm_jax.cli.report_options import ReportFlags
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
+    from taskcomm_jax.io.outputs import OutputFolder
     from taskcomm_jax.results.records import Records
 
-_MAT_NAME = "results.mat"
 _OUT = "Folder for the report.  [default: the one FOLDER itself]"
 _POOL = (
     "Take each sweep, or each feature set of a lone sweep, as one training of the same study. "
@@ -37,7 +37,7 @@ def report(
     flags: ReportFlags,
 ) -> None:
     """Redraw the tables and plots of sweeps, without computing. Several are reported as one."""
-    from taskcomm_jax.cli.report_files import NOTE_NAME, file_names
+    from taskcomm_jax.cli.report_files import report_folder
     from taskcomm_jax.io.seed_folders import seed_folders
     from taskcomm_jax.store import files
     from taskcomm_jax.store.folder import claim
@@ -47,23 +47,15 @@ def report(
         if seed_folders(sources[0], files.DRAWS_NAME):
             out = sources[0]
         elif not pool:
+            folder = report_folder(sources[0], flags)
             with contextlib.ExitStack() as lock:
-                _report(sources[0], claim(sources[0], lock) or records, flags, summaries=True)
+                _report(folder, claim(folder, lock) or records, flags, summaries=True)
             return
     if out is None:
         what = "pooled trainings" if pool else "several sweeps, or of a file,"
         raise InputError(f"A report of {what} needs a folder: give --out.")
-    check_out_folder(out, [NOTE_NAME])
-    theirs = [files.DRAWS_NAME, files.SETTINGS_NAME]
-    if not (out / NOTE_NAME).exists():
-        theirs += [files.TABLE_NAME, _MAT_NAME, *file_names(ReportFlags()), *file_names(flags)]
-    for name in theirs:
-        if (out / name).exists():
-            raise InputError(
-                f"{out} holds the {name} of another sweep: choose another --out, or join the "
-                f"sweeps with taskcomm merge."
-            )
-    _report(out, records, flags, own=False)
+    with report_folder(out, flags, own=False).locked() as folder:
+        _report(folder, records, flags, own=False)
 
 
 def merge(
@@ -79,7 +71,7 @@ def merge(
 
     Methods that share a seed met the same channels and noise, so their differences stay sharp.
     """
-    from taskcomm_jax.cli.report_files import axes_of
+    from taskcomm_jax.cli.report_files import axes_of, report_folder
     from taskcomm_jax.store.files import DRAWS_NAME
     from taskcomm_jax.store.folder import claim
     from taskcomm_jax.store.merging import check_not_pooled
@@ -92,10 +84,11 @@ def merge(
         )
     check_not_pooled(records, str(sources[0]))
     flags.check(axes_of(records), records.metrics())
+    folder = report_folder(out, flags)
     with contextlib.ExitStack() as lock:
-        if claim(out, lock):  # It may have grown before it was locked.
+        if claim(folder, lock):  # It may have grown before it was locked.
             records = _joined([out, *sources])
-        _report(out, records, flags, summaries=True, draws=True)
+        _report(folder, records, flags, summaries=True, draws=True)
 
 
 def check_before_sweep(out: Path, flags: ReportFlags, asked: Mapping[str, Sequence[Any]]) -> None:
@@ -118,6 +111,7 @@ def check_before_sweep(out: Path, flags: ReportFlags, asked: Mapping[str, Sequen
 
 def report_sweep(out: Path, flags: ReportFlags) -> None:
     """Report the sweep that has just ended in `out`, and that has given its own warnings."""
+    from taskcomm_jax.cli.report_files import report_folder
     from taskcomm_jax.results.summaries import mean_rows
     from taskcomm_jax.runtime.hardware import is_writer
     from taskcomm_jax.store.files import DRAWS_NAME, load_records
@@ -131,8 +125,10 @@ def report_sweep(out: Path, flags: ReportFlags) -> None:
         empty = {name for name in extra if not any(math.isfinite(row[name]) for row in rows)}
         shown = [name for name in flags.metrics() if name not in empty]
         flags = flags._replace(metric=",".join(shown) or ReportFlags().metric)
+    own = (out / DRAWS_NAME).exists()
     try:
-        _report(out, records, flags, swept=True, own=(out / DRAWS_NAME).exists())
+        with report_folder(out, flags, own).locked() as folder:
+            _report(folder, records, flags, swept=True, own=own)
     except InputError as error:
         raise InputError(f"{error} The draws are saved: go on with taskcomm report.") from None
 
@@ -158,10 +154,10 @@ def _same(first: Path, second: Path) -> bool:
 
 
 def _report(
-    out: Path, records: "Records", flags: ReportFlags, *,
+    folder: "OutputFolder", records: "Records", flags: ReportFlags, *,
     own: bool = True, swept: bool = False, summaries: bool = False, draws: bool = False,
 ) -> None:  # fmt: skip
-    """Nothing is written until all that the flags ask for has been made."""
+    """Print the tables, and replace the files of a locked folder together."""
     from taskcomm_jax.cli import report_files
     from taskcomm_jax.cli.sweep_report import print_tables
     from taskcomm_jax.results.comparisons import unequal_power_warning
@@ -176,17 +172,21 @@ def _report(
     # The files of version 1 stay as that release wrote them.
     kept = own and bool(records.version_1)
     names = [files.TABLE_NAME] * (not kept)
-    if draws:
-        files.save_records(out / files.DRAWS_NAME, records)
-    if summaries and not kept:
-        files.save_summaries(out, records)
-    drawn = report_files.write_report(out, records, flags, new, own)
-    if not own:
-        files.save_records(out / files.TABLE_NAME, records)
-    # One from an earlier, shorter run would no longer match the table.
-    if flags.mat or ((out / _MAT_NAME).exists() and not kept):
-        files.save_records(out / _MAT_NAME, records)
-        names.append(_MAT_NAME)
+    out = folder.path
+    with folder.writing(obsolete=[report_files.NOTE_NAME]) as staging:
+        if summaries and not kept:
+            files.save_summaries(staging, records)
+        drawn = report_files.write_report(out, staging, records, flags, new, own)
+        if not own:
+            files.save_records(staging / files.TABLE_NAME, records)
+        # One from an earlier, shorter run would no longer match the table.
+        if flags.mat or (report_files.has_mat(out) and not kept):
+            files.save_records(staging / report_files.MAT_NAME, records)
+            names.append(report_files.MAT_NAME)
+        # The draws are replaced in one rename of their own, so that no reader ever misses them.
+        if draws:
+            folder.confirm_lock()
+            files.save_records(out / files.DRAWS_NAME, records)
     if own and (swept or draws):
         names.append(files.DRAWS_NAME)
     if own and not kept:

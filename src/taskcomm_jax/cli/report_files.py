@@ -13,18 +13,21 @@ import numpy as np
 from taskcomm_jax.cli.flags import given
 from taskcomm_jax.cli.report_options import Known, ReportFlags
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.atomic import write_text
+from taskcomm_jax.io.atomic import write_json, write_text
+from taskcomm_jax.io.outputs import OutputFolder, read_record
 from taskcomm_jax.io.spreadsheet import write_csv
-from taskcomm_jax.io.versioned import FORMAT_VERSION, check_version
+from taskcomm_jax.io.versioned import FORMAT_VERSION, saved_settings
 from taskcomm_jax.plots import style
 from taskcomm_jax.plots.sweep import View, plot_panels
 from taskcomm_jax.results import summaries
 from taskcomm_jax.results.arrays import cell
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.results.summaries import Row
+from taskcomm_jax.store.files import DRAWS_NAME, TABLE_NAME
+from taskcomm_jax.store.folder import sweep_folder
 from taskcomm_jax.tables.latex import latex_table
 
-NOTE_NAME = "report.json"
+NOTE_NAME, MAT_NAME = "report.json", "results.mat"
 # They shape what is printed, or a file that is not in the note.
 _UNNOTED = ("baseline", "target_accuracy", "mat")
 
@@ -52,6 +55,39 @@ def file_names(flags: ReportFlags) -> list[str]:
     ]
 
 
+def report_folder(out: Path, flags: ReportFlags, own: bool = True) -> OutputFolder:
+    """The folder for a report: a sweep's `own`, or one with no draws, whose record is the note."""
+    sweep, plots = sweep_folder(out), file_names(ReportFlags())
+
+    def recorded(folder: Path) -> list[str]:
+        noted = _read_note(folder / NOTE_NAME)
+        if own:
+            names = [*sweep.recorded(folder)]
+        elif (folder / DRAWS_NAME).exists():
+            raise InputError(
+                f"{folder} holds the {DRAWS_NAME} of another sweep: choose another --out, or join "
+                f"the sweeps with taskcomm merge."
+            )
+        else:
+            names = [] if noted is None else [TABLE_NAME]
+        if not names:
+            return []
+        if noted is not None:
+            names += [NOTE_NAME, *noted]
+        if has_mat(folder):
+            names.append(MAT_NAME)
+        return [*names, *plots]
+
+    # The default plots are listed whatever the flags, since a report redraws them if they exist.
+    names = [*(sweep.names if own else [TABLE_NAME]), NOTE_NAME, *plots, *file_names(flags)]
+    return OutputFolder(out, sweep.job, [*names, MAT_NAME] if flags.mat else names, recorded)
+
+
+def has_mat(folder: Path) -> bool:
+    """Whether the folder has a results.mat of ours."""
+    return saved_settings(folder / MAT_NAME, "results") is not None
+
+
 def writers(records: Records, flags: ReportFlags, names: Iterable[str]) -> Writers:
     """For each name, a function that writes the file. What cannot be made is refused here."""
     records, made = chosen(records, flags), {}
@@ -71,24 +107,21 @@ def writers(records: Records, flags: ReportFlags, names: Iterable[str]) -> Write
 
 
 def write_report(
-    out: Path, records: Records, flags: ReportFlags, new: Writers, own: bool
+    out: Path, staging: Path, records: Records, flags: ReportFlags, new: Writers, own: bool
 ) -> list[str]:
-    """Write the new files, and redraw each earlier one with the flags that made it.
+    """In `staging`, write the new files, and redraw those of `out` with the flags that made them.
 
     The note is left out where it would say nothing, if `out` is the sweep's `own` folder.
     """
     noted: dict[str, dict[str, Any]] = {name: {} for name in file_names(ReportFlags())}
-    noted |= _read_note(out / NOTE_NAME)
+    noted |= _read_note(out / NOTE_NAME) or {}
     earlier = {
         name: old for name, old in noted.items() if name not in new and (out / name).exists()
     }
     now = {name: value for name, value in given(flags).items() if name not in _UNNOTED}
     files = {name: old for name, old in (earlier | dict.fromkeys(new, now)).items() if old}
     if files or not own:
-        note = {"format_version": FORMAT_VERSION, "files": files}
-        write_text(out / NOTE_NAME, json.dumps(note, indent=2) + "\n")
-    else:
-        (out / NOTE_NAME).unlink(missing_ok=True)
+        write_json(staging / NOTE_NAME, {"format_version": FORMAT_VERSION, "files": files})
     written = dict(new)
     for old in {json.dumps(old): old for old in earlier.values()}.values():
         names = [name for name in earlier if earlier[name] == old]
@@ -97,22 +130,18 @@ def write_report(
         except InputError as error:
             warnings.warn(f"{', '.join(names)} in {out}: out of date. {error}", stacklevel=2)
     for name, write in written.items():
-        write(out / name)
+        write(staging / name)
     return list(written)
 
 
-def _read_note(path: Path) -> dict[str, dict[str, Any]]:
-    if not path.exists():
-        return {}
+def _read_note(path: Path) -> dict[str, dict[str, Any]] | None:
+    """The flags of each noted file, or None if there is no note of ours."""
+    note = read_record(path, None)
     try:
-        note = json.loads(path.read_text(encoding="utf-8"))
-        check_version(note["format_version"], path)
         files = note["files"].items()
         return {name: old for name, old in files if name in _ever_made(ReportFlags(**old))}
-    except InputError:
-        raise
     except (ValueError, KeyError, TypeError, AttributeError):
-        raise InputError(f"{path} is not the note of a report: move it away.") from None
+        return None
 
 
 def _ever_made(flags: ReportFlags) -> list[str]:

@@ -73,8 +73,10 @@ def sweep(
     Only what --out lacks is computed: the same command carries on after an interruption, and more
     methods, values, axes or draws grow the folder.
     """
+    from taskcomm_jax.cli.report_files import report_folder
     from taskcomm_jax.simulation.metrics import METRICS
     from taskcomm_jax.store.files import DRAWS_NAME
+    from taskcomm_jax.store.folder import on_writer, sweep_folder
     from taskcomm_jax.study import sweeps
 
     names = [name.strip() for name in methods.split(",")]
@@ -106,7 +108,14 @@ def sweep(
     for name in fixed.keys() & axes.keys() - ({"tx"} if stack is not None else set()):
         raise InputError(f"--{name.replace('_', '-')} is given twice: by itself, and in --vary.")
     link = link_flags.build(devices, stack, real=real)
+
+    def check_folders() -> None:
+        report_folder(out, report_flags, own=not trainings).check()
+        for folder in folders.values():
+            sweep_folder(folder).check()
+
     with runtime.started(x64=x64, cluster=cluster), resumable():
+        on_writer(check_folders)  # The other processes need not see the folder.
         for folder, (data, compared) in sweeps_by_folder.items():
             sweeps.sweep(
                 data, link, compared, vary=axes, csi_aware=csi_aware, equal_power=equal_power,

@@ -9,7 +9,6 @@ from typer import Option
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.adapt import ThroughFlags
 from taskcomm_jax.cli.flags import given, numbers, refuse
-from taskcomm_jax.cli.resuming import snapshots_in
 from taskcomm_jax.cli.seeds import SEEDS_HELP, in_turn, output_folders, parsed_seeds
 from taskcomm_jax.cli.training_options import (
     Dataset,
@@ -23,6 +22,7 @@ from taskcomm_jax.cli.training_options import (
 if TYPE_CHECKING:
     from taskcomm_jax.learning.backbones.porting import Weights
     from taskcomm_jax.learning.recipe import Recipe
+    from taskcomm_jax.learning.snapshots import ResumeFolder
     from taskcomm_jax.learning.training import Training
     from taskcomm_jax.learning.views import ViewSet
     from taskcomm_jax.study.adapted import Adaptation
@@ -89,7 +89,8 @@ def train(
     seeds = parsed_seeds(seed)
     folders = output_folders(out, seeds, len(seeds) > 1, "features.npz")
     steps.provide_shards()
-    from taskcomm_jax.cli.training_report import check_folder, report
+    from taskcomm_jax.cli.training_report import output_folder, output_names, report
+    from taskcomm_jax.learning.snapshots import snapshots_in
 
     recipe = training.recipe(
         dims=sizes, two_phase=two_phase, joint_norm=joint_norm, validation=validation,
@@ -97,22 +98,28 @@ def train(
     )  # fmt: skip
     if devices is None and training.views is None and len(sizes) > 1:
         devices = len(sizes)
+    names = output_names(recipe.loss, through_channel)
+    # The name of a built-in data set is harmless here, as no output has such a name.
+    inputs = [path for path in (Path(dataset), training.data, training.weights) if path]
     for folder in folders.values():
-        check_folder(folder)
+        output_folder(folder, names, inputs).check()
     for one, folder in in_turn(folders, out):
         # The seed also picks the test samples, where the data set has none of its own.
         images, weights, settings = training.load(dataset, devices, one, samples_in)
-        with snapshots_in(folder) as snapshots:
+        with (
+            output_folder(folder, names, inputs).locked() as held,
+            snapshots_in(folder) as snapshots,
+        ):
             trained, adapted = _trained(
                 images, dataclasses.replace(recipe, seed=one), weights, snapshots,
                 through if through_channel else None, link_steps,
             )  # fmt: skip
             settings["recipe"] = dataclasses.asdict(trained.recipe)
-            report(trained, settings, folder, adapted)
+            report(trained, settings, held, adapted)
 
 
 def _trained(
-    images: "ViewSet", recipe: "Recipe", weights: "Weights | None", snapshots: Path,
+    images: "ViewSet", recipe: "Recipe", weights: "Weights | None", snapshots: "ResumeFolder",
     through: ThroughFlags | None, link_steps: int | None,
 ) -> tuple["Training", "Adaptation | None"]:  # fmt: skip
     """One seed's first training, and then any through the link."""

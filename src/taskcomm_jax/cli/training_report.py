@@ -1,8 +1,7 @@
 """The files and the table that a finished `taskcomm train` leaves."""
 
 import dataclasses
-import json
-import os
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +9,10 @@ import numpy as np
 import typer
 
 from taskcomm_jax.data.features import Features
-from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.atomic import atomic_write
-from taskcomm_jax.io.encoders import check_replaceable, save_encoders
+from taskcomm_jax.io.atomic import write_json
+from taskcomm_jax.io.encoders import check_only_encoders, write_encoders
 from taskcomm_jax.io.features import save_features
+from taskcomm_jax.io.outputs import OutputFolder, read_record
 from taskcomm_jax.io.provenance import versions
 from taskcomm_jax.io.versioned import FORMAT_VERSION
 from taskcomm_jax.learning.quality import feature_quality
@@ -32,33 +31,45 @@ _CLASSIFIERS = {
 }
 
 
-def check_folder(out: Path) -> None:
-    """Refuse, before any training, a folder that could not take the results."""
-    nearest = next(place for place in (out, *out.absolute().parents) if place.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"--out cannot be {out}: {nearest} is not a folder that can be written.")
-    check_replaceable(out / "checkpoint")
-    for name in (*_FILES, *_CURVES, RECORD):
-        if (out / name).is_dir():
-            raise InputError(f"{out / name} is a folder, so choose another --out.")
+def output_names(loss: object = "mcr2", through_channel: bool = False) -> list[str]:
+    """What a training on this loss writes."""
+    names = [*_FILES, _curves_name(loss), "checkpoint"]
+    return [*names, RECORD] if through_channel else names
+
+
+def _curves_name(loss: object) -> str:
+    return _CURVES[0] if loss == "mcr2" else _CURVES[1]
+
+
+def recorded_names(folder: Path) -> list[str]:
+    """What the training that `training.json` describes wrote."""
+    settings = read_record(folder / "training.json", "training").get("settings")
+    if not isinstance(settings, dict) or not isinstance(recipe := settings.get("recipe"), dict):
+        return []
+    check_only_encoders(folder / "checkpoint")
+    return output_names(recipe.get("loss", "mcr2"), "through_channel" in settings)
+
+
+def output_folder(out: Path, names: Collection[str], inputs: Collection[Path]) -> OutputFolder:
+    """The folder of one training."""
+    return OutputFolder(out, "training", names, recorded_names, inputs)
 
 
 def report(
-    training: Training, settings: dict[str, Any], out: Path, adapted: Adaptation | None = None
-) -> None:
-    """Save the encoders, features, history and plots, and print the features' quality."""
-    retrained = (out / "training.json").exists()
-    if adapted is None:
-        (out / RECORD).unlink(missing_ok=True)
-    else:
-        save_record(adapted, out)
+    training: Training, settings: dict[str, Any], folder: OutputFolder,
+    adapted: Adaptation | None = None, more_records: Mapping[str, Any] | None = None,
+) -> None:  # fmt: skip
+    """Save the encoders, features, history and plots together, and print the features' quality.
+
+    Args:
+        more_records: further JSON files to save with them, by name.
+    """
+    if adapted is not None:
         typer.echo(f"{adapted.table()}\n")
         settings = settings | {"through_channel": adapted.settings}
         training = dataclasses.replace(
             training, encoders=adapted.encoders, features=adapted.features
         )
-    save_encoders(out / "checkpoint", training.encoders, settings=settings)
-    save_features(out / "features.npz", training.features, settings=settings)
     quality = {"validation": _validation_quality(training)} if len(training.held_out) else {}
     quality["test"] = feature_quality(training.features)
     record = {
@@ -69,16 +80,20 @@ def report(
         "accuracy": quality,
         "history": training.history,
     }
-    with atomic_write(out / "training.json") as temporary:
-        temporary.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
-    curves, earlier = _CURVES if training.recipe.loss == "mcr2" else _CURVES[::-1]
-    save_figure(plot_coding_rates(training.history, ax=new_figure().add_subplot()), out / curves)
-    if retrained:
-        (out / earlier).unlink(missing_ok=True)
+    curves = _curves_name(training.recipe.loss)
+    rates = plot_coding_rates(training.history, ax=new_figure().add_subplot())
     similarity = plot_similarity(training.features, ax=new_figure((5.2, 4.2)).add_subplot())
-    save_figure(similarity, out / "similarity.png")
+    with folder.writing(obsolete=(*_CURVES, RECORD)) as new:
+        write_encoders(new / "checkpoint", training.encoders, settings)
+        save_features(new / "features.npz", training.features, settings=settings)
+        for name, contents in {"training.json": record, **(more_records or {})}.items():
+            write_json(new / name, contents)
+        if adapted is not None:
+            save_record(adapted, new)
+        save_figure(rates, new / curves)
+        save_figure(similarity, new / "similarity.png")
     print_quality(quality)
-    typer.echo(f"Wrote {', '.join(_FILES)}, {curves} and checkpoint/ in {out}")
+    typer.echo(f"Wrote {', '.join(_FILES)}, {curves} and checkpoint/ in {folder.path}")
 
 
 def print_quality(by_split: dict[str, dict[str, float]]) -> None:

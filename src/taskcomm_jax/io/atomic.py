@@ -1,10 +1,12 @@
 """Writing a file so that a reader sees the old one or the new one, never a part."""
 
 import contextlib
+import json
 import os
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from taskcomm_jax.errors import InputError
 
@@ -31,7 +33,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     temporary = target.with_name(f".partial-{secrets.token_hex(6)}{Path(path).suffix}")
     try:
         yield temporary
-        _flush(temporary, os.O_RDWR)
+        flush(temporary)
         temporary.replace(target)
     except OSError as error:
         if error.errno and error.filename in (None, temporary, str(temporary)):
@@ -40,8 +42,7 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
-    with contextlib.suppress(OSError):  # Windows and some network disks cannot flush a folder
-        _flush(target.parent, os.O_RDONLY)
+    flush(target.parent)
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
@@ -50,9 +51,20 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
-def _flush(path: Path, mode: int) -> None:
-    descriptor = os.open(path, mode)
+def write_json(path: str | os.PathLike[str], value: Any) -> None:
+    """Write indented JSON atomically."""
+    write_text(path, json.dumps(value, indent=2) + "\n")
+
+
+def flush(path: Path) -> None:
+    """Wait until a file, or a folder's list of names, is on the disk."""
+    is_folder = path.is_dir()
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError:
+        if not is_folder:  # Windows and some network disks cannot flush a folder.
+            raise

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import os
-import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,13 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.io.atomic import write_json
+from taskcomm_jax.io.outputs import OutputFolder, read_record
 from taskcomm_jax.io.provenance import versions
+from taskcomm_jax.io.staging import check_not_interrupted
 from taskcomm_jax.io.versioned import FORMAT_VERSION, check_version
 
 if TYPE_CHECKING:
     from taskcomm_jax.learning.encoders import Encoders
 
 _DESCRIPTION = "encoders.json"
+_NAMES = (_DESCRIPTION, "weights")
 # Features have unit norm. Platforms round them differently, but by far less than this.
 _FEATURE_TOLERANCE = 5e-3
 
@@ -36,13 +39,25 @@ def save_encoders(
         encoders: those of a `Training` or an `Adaptation`.
         settings: what made them, as JSON values, to be kept beside them.
     """
+    check_only_encoders(folder := Path(folder))
+    with (
+        OutputFolder(folder, "checkpoint", _NAMES, _recorded).locked() as out,
+        out.writing() as new,
+    ):
+        write_encoders(new, encoders, settings)
+
+
+def _recorded(folder: Path) -> tuple[str, ...]:
+    return _NAMES if read_record(folder / _DESCRIPTION, "encoders") else ()
+
+
+def write_encoders(folder: Path, encoders: "Encoders", settings: Mapping[str, Any] | None) -> None:
+    """Write the description and the weights in a folder that has neither."""
     from flax import nnx
 
     from taskcomm_jax.learning.backbones import OWN
     from taskcomm_jax.learning.snapshots import save_arrays
 
-    folder = Path(folder).resolve()
-    check_replaceable(folder)
     description = {
         "format": "encoders",
         "format_version": FORMAT_VERSION,
@@ -52,22 +67,13 @@ def save_encoders(
     }
     if encoders.layout.backbone == OWN:
         description["own"] = {"shapes": _shapes(encoders), "features": _probe(encoders).tolist()}
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".encoders-", dir=folder.parent) as scratch:
-        fresh = Path(scratch, "new")
-        save_arrays(fresh / "weights", nnx.state(encoders))
-        (fresh / _DESCRIPTION).write_text(json.dumps(description, indent=2) + "\n", "utf-8")
-        if folder.exists():
-            folder.rename(Path(scratch, "old"))
-        fresh.rename(folder)
+    write_json(folder / _DESCRIPTION, description)
+    save_arrays(folder / "weights", nnx.state(encoders))
 
 
-def check_replaceable(folder: Path) -> None:
-    """Refuse a place where saving encoders would destroy something else."""
-    if not folder.exists():
-        return
-    names = {path.name for path in folder.glob("[!.]*")} if folder.is_dir() else None
-    if names not in (set(), {_DESCRIPTION, "weights"}) or (not names and any(folder.iterdir())):
+def check_only_encoders(folder: Path) -> None:
+    """Refuse a checkpoint's place if anything else is there. Hidden files do not count."""
+    if folder.is_file() or any(path.name not in _NAMES for path in folder.glob("[!.]*")):
         raise InputError(f"{folder} holds something other than encoders, so it is not replaced.")
 
 
@@ -167,6 +173,7 @@ def read_description(folder: str | os.PathLike[str]) -> tuple[Path, dict[str, An
         if (place / _DESCRIPTION).is_file():
             break
     else:
+        check_not_interrupted(Path(folder))
         raise InputError(f"{folder} holds no encoders: name the output folder of `taskcomm train`.")
     try:
         description = json.loads((place / _DESCRIPTION).read_text("utf-8"))

@@ -1,5 +1,6 @@
 """The .npz and .mat files that the package writes, with their format, settings and versions."""
 
+import contextlib
 import json
 import os
 from collections.abc import Mapping, Sequence
@@ -77,6 +78,17 @@ def load_arrays(
     with reading(Path(path)):
         settings = json.loads(arrays["settings"].item())
     return {name: array for name, array in arrays.items() if name not in _STAMP}, settings
+
+
+def saved_settings(path: Path, kind: str) -> dict[str, Any] | None:
+    """The settings of a file that `save_arrays` wrote as `kind`, or None for anything else."""
+    if not path.is_file():
+        return None
+    with contextlib.suppress(ValueError, KeyError), open_container(path) as variables:
+        if is_stamped(variables, kind):
+            stored = {variable.name: variable for variable in variables}["settings"]
+            return dict(json.loads(stored.load().item()))
+    return None
 
 
 def is_stamped(variables: Sequence[Stored], kind: str) -> bool:

@@ -1,11 +1,16 @@
 """Orbax checkpoints of arrays, and the snapshots from which a killed run resumes."""
 
 import contextlib
+import contextvars
 import hashlib
+import io
 import json
 import os
+import re
 import shutil
+import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -17,18 +22,50 @@ from taskcomm_jax.errors import InputError
 
 SNAPSHOT_INTERVAL_S = 20.0
 _CHECKSUMS = "checksums.json"
+# Generous bounds on what Orbax writes besides the arrays.
+_EXTRA_FILES, _EXTRA_BYTES_AN_ARRAY = 24, 2048
+_DIGEST_BYTES = hashlib.sha256().digest_size
+# The kinds of warning that the current `resumable` block has given. It may run dozens of loops.
+_WARNED: contextvars.ContextVar[set[str]] = contextvars.ContextVar("warned")
 
 
 def save_arrays(folder: Path, tree: PyTree) -> None:
-    """Write a pytree's leaves, by name, as an Orbax checkpoint that opens on any device."""
+    """Write a pytree's leaves, by name, as an Orbax checkpoint that opens on any device.
+
+    If the disk refuses them, this raises an `OSError`.
+    """
     import orbax.checkpoint as ocp
 
-    with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(folder.resolve(), _by_name(jax.device_get(tree)))
+    arrays = _by_name(jax.device_get(tree))
+    try:
+        _try_writing(folder.parent, list(arrays.values()))
+        with ocp.StandardCheckpointer() as checkpointer:
+            checkpointer.save(folder.resolve(), arrays)
+    except (OSError, ValueError) as error:
+        # TensorStore reports a failed write as a `ValueError`, with the code in its text.
+        quoted = re.search(r"os_error_code='(\d+)'", str(error))
+        if not (code := int(quoted[1]) if quoted else getattr(error, "errno", None)):
+            raise
+        raise OSError(code, os.strerror(code), str(folder)) from None
     # Orbax's metadata gets no checksum: Orbax checks it itself, before it reads any array.
     stored = [path for path in sorted(folder.rglob("[!_]*")) if path.suffix != ".txt"]
     checksums = {x.relative_to(folder).as_posix(): _checksum(x) for x in stored if x.is_file()}
     (folder / _CHECKSUMS).write_text(json.dumps(checksums, indent=2) + "\n", encoding="utf-8")
+
+
+def _try_writing(folder: Path, arrays: list[np.ndarray]) -> None:
+    """Meet a full disk, or a quota of bytes or of files, before Orbax does.
+
+    When one of Orbax's own writes fails, the others outlive their event loop and print tracebacks
+    from threads that no handler reaches. The free space alone would not tell of a quota.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".trial-", dir=folder) as trial:
+        for number in range(_EXTRA_FILES):
+            Path(trial, str(number)).write_bytes(b"0")
+        with Path(trial, "arrays").open("wb") as file:
+            for array in arrays:
+                file.write(np.asarray(array).tobytes() + bytes(_EXTRA_BYTES_AN_ARRAY))
 
 
 def _checksum(path: Path) -> str:
@@ -95,25 +132,75 @@ def resumable(path: str | os.PathLike[str] | None) -> Iterator[ResumeFolder | No
     if not path or isinstance(path, ResumeFolder):
         yield path if isinstance(path, ResumeFolder) else None
         return
-    yield (folder := ResumeFolder(path))
+    token = _WARNED.set(set())
+    try:
+        yield (folder := ResumeFolder(path))
+    finally:
+        _WARNED.reset(token)
     for run in folder.used:
         shutil.rmtree(run, ignore_errors=True)
 
 
+@contextlib.contextmanager
+def snapshots_in(out: Path) -> Iterator[ResumeFolder]:
+    """The snapshots of a job that writes to `out`. Save the outputs within this block."""
+    with resumable(out / "unfinished") as snapshots:
+        assert snapshots
+        yield snapshots
+    if snapshots.used:
+        with contextlib.suppress(OSError):  # It stays if it holds anything else.
+            snapshots.path.rmdir()
+
+
+def _warn_once(kind: str, message: str) -> None:
+    if kind not in (warned := _WARNED.get(set())):
+        warned.add(kind)
+        warnings.warn(message, stacklevel=3)
+
+
+def _warn_of_damage(place: Path) -> None:
+    _warn_once("damaged", f"The snapshot {place} is damaged, so that work starts afresh.")
+
+
+def _warn_of_failed_write(place: Path, error: OSError) -> None:
+    _warn_once(
+        "unwritten",
+        f"No snapshot could be written in {place} ({error.strerror or error}). Training goes on, "
+        f"but after a kill it would repeat the work since the last snapshot.",
+    )
+
+
 def remembered(path: Path | None, compute: Callable[[], np.ndarray]) -> np.ndarray:
-    """The array in this .npy file. If there is none, it is computed and kept there."""
-    if path and path.exists():
-        return np.load(path)
-    array = compute()
-    if path:
+    """The array in this .npy file. If there is no sound one, it is computed and kept there.
+
+    The file ends in a checksum, since NumPy would not notice changed values.
+    """
+    if path is None:
+        return compute()
+    if path.exists():
+        with contextlib.suppress(OSError):
+            stored = path.read_bytes()
+            if hashlib.sha256(stored[:-_DIGEST_BYTES]).digest() == stored[-_DIGEST_BYTES:]:
+                return np.load(io.BytesIO(stored))
+        _warn_of_damage(path)
+    array, partial = compute(), path.with_suffix(".part")
+    np.save(buffer := io.BytesIO(), array)
+    try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        np.save(path.with_suffix(".part.npy"), array)
-        path.with_suffix(".part.npy").replace(path)
+        partial.write_bytes(buffer.getvalue() + hashlib.sha256(buffer.getvalue()).digest())
+        partial.replace(path)
+    except OSError as error:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        _warn_of_failed_write(path.parent, error)
     return array
 
 
 class Snapshots:
-    """The latest state and history of one loop, kept in `folder`; with None, nothing is kept."""
+    """The latest state and history of one loop, kept in `folder`; with None, nothing is kept.
+
+    Snapshots only save time, so one that cannot be read or written is a warning and no error.
+    """
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder
@@ -124,8 +211,14 @@ class Snapshots:
         complete = sorted(self._folder.glob("epoch-*/history.json")) if self._folder else []
         if not complete:
             return first_state, []
-        state = load_arrays(complete[-1].parent / "state", first_state)
-        return state, json.loads(complete[-1].read_text(encoding="utf-8"))
+        place = complete[-1].parent
+        try:
+            history = _read_history(place)
+            return load_arrays(place / "state", first_state), history
+        except (OSError, ValueError):
+            _warn_of_damage(place)
+            shutil.rmtree(place, ignore_errors=True)
+            return self.latest(first_state)
 
     def save_if_due(self, state: PyTree, history: list[dict[str, float]], *, last: bool) -> None:
         """Replace the snapshot if enough work would otherwise be lost."""
@@ -133,11 +226,32 @@ class Snapshots:
         since = self._started if last else self._saved
         if self._folder is None or time.monotonic() - since < SNAPSHOT_INTERVAL_S:
             return
-        place = self._folder / f"epoch-{len(history):06d}"
+        place = self._folder / _epoch_name(len(history))
         shutil.rmtree(place, ignore_errors=True)
-        save_arrays(place / "state", state)
-        (place / "history.part").write_text(json.dumps(history), encoding="utf-8")
-        (place / "history.part").replace(place / "history.json")  # This marks it complete.
-        for older in set(self._folder.glob("epoch-*")) - {place}:
-            shutil.rmtree(older)
+        try:
+            save_arrays(place / "state", state)
+            (place / "history.part").write_text(json.dumps(history), encoding="utf-8")
+            (place / "history.part").replace(place / "history.json")  # This marks it complete.
+        except OSError as error:
+            shutil.rmtree(place, ignore_errors=True)  # The outputs may need the room.
+            _warn_of_failed_write(self._folder, error)
+        else:
+            for older in set(self._folder.glob("epoch-*")) - {place}:
+                shutil.rmtree(older, ignore_errors=True)
         self._saved = time.monotonic()
+
+
+def _epoch_name(epochs: int) -> str:
+    return f"epoch-{epochs:06d}"
+
+
+def _read_history(place: Path) -> list[dict[str, float]]:
+    """A row of numbers for each epoch that the snapshot's name counts, or a `ValueError`."""
+    rows = json.loads((place / "history.json").read_text(encoding="utf-8"))
+    if not isinstance(rows, list) or _epoch_name(len(rows)) != place.name:
+        raise ValueError("the history does not have a row for each epoch")
+    for row in rows:
+        values = list(row.values()) if isinstance(row, dict) else []
+        if not values or not all(isinstance(value, int | float) for value in values):
+            raise ValueError("a row of the history does not hold numbers")
+    return rows

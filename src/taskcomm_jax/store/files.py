@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.atomic import atomic_write
+from taskcomm_jax.io.atomic import write_json
 from taskcomm_jax.io.containers.opening import LATER_VERSIONS
 from taskcomm_jax.io.seed_folders import seed_folders
 from taskcomm_jax.io.spreadsheet import write_csv
@@ -45,8 +45,7 @@ def save_summaries(folder: Path, records: Records) -> None:
         "settings": settings_of(records),
         "versions": records.versions,
     }
-    with atomic_write(folder / SETTINGS_NAME) as temporary:
-        temporary.write_text(json.dumps(described, indent=2) + "\n", encoding="utf-8")
+    write_json(folder / SETTINGS_NAME, described)
 
 
 def save_records(path: Path, records: Records) -> None:

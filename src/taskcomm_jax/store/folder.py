@@ -12,14 +12,16 @@ import jax
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.atomic import atomic_write
+from taskcomm_jax.io.outputs import OutputFolder
 from taskcomm_jax.io.seed_folders import seed_folders
+from taskcomm_jax.io.versioned import saved_settings
 from taskcomm_jax.results.records import Records, Run
 from taskcomm_jax.runtime.hardware import from_writer, is_writer
 from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.store import files
 from taskcomm_jax.store.merging import check_not_pooled
 
-_LOCK_NAME = ".sweep.lock"
+_NAMES = (files.DRAWS_NAME, files.TABLE_NAME, files.SETTINGS_NAME)
 _LEFTOVER_AGE_S = 600
 # Draws are saved this often, but large folders less, so that saving takes a tenth of the time.
 _SAVE_INTERVAL_S, _WORK_PER_SAVE = 2.0, 10
@@ -38,13 +40,14 @@ class Folder(contextlib.ExitStack):
     def __init__(self, path: Path | None) -> None:
         super().__init__()
         self.path = path
+        self._output = None if path is None else sweep_folder(path)
         self.saved: Records | None = None
         self._set_aside: tuple[str, str, str] | None = None
 
     def __enter__(self) -> "Folder":
-        if (path := self.path) is not None:
+        if (output := self._output) is not None:
             with contextlib.ExitStack() as lock:
-                self.saved = _on_writer(lambda: claim(path, lock))
+                self.saved = on_writer(lambda: claim(output, lock))
                 self.push(lock.pop_all())
         if self.saved and self.saved.version_1:
             self.saved = None
@@ -60,27 +63,31 @@ class Folder(contextlib.ExitStack):
     def keeping(self, records: Records) -> Iterator[Callable[[Point, Run], None]]:
         """Yield a function that puts a point's run in `records`, and saves them now and then.
 
-        All is saved at the end, after an error too.
+        All is saved at the end, after an error too. The draws are saved first and alone, since
+        they are the work, and the table and settings can always be made from them again.
         """
-        path = self.path if is_writer() else None
+        output = self._output if is_writer() else None
         next_save = time.monotonic() + _SAVE_INTERVAL_S
 
         def keep(point: Point, run: Run) -> None:
             nonlocal next_save
             records.runs[point] = run
-            if path and (started := time.monotonic()) > next_save:
-                self._save_draws(path, records)
+            if output and (started := time.monotonic()) > next_save:
+                self._save_draws(output, records)
                 spent = time.monotonic() - started
                 next_save = started + max(_SAVE_INTERVAL_S, _WORK_PER_SAVE * spent)
 
         try:
             yield keep
         finally:
-            if path and records.runs:
-                self._save_draws(path, records)
-                files.save_summaries(path, records)
+            if output and records.runs:
+                self._save_draws(output, records)
+                with output.writing() as new:
+                    files.save_summaries(new, records)
 
-    def _save_draws(self, path: Path, records: Records) -> None:
+    def _save_draws(self, output: OutputFolder, records: Records) -> None:
+        output.confirm_lock()
+        path = output.path
         if self._set_aside:
             suffix, reason, consequence = self._set_aside
             kept, self._set_aside = _copy_draws(path, suffix), None
@@ -89,41 +96,39 @@ class Folder(contextlib.ExitStack):
         files.save_records(path / files.DRAWS_NAME, records)
 
 
-def claim(folder: Path, cleanup: contextlib.ExitStack) -> Records | None:
-    """Lock the folder until `cleanup` closes, and read its draws. A kill also frees the lock."""
-    import filelock
+def sweep_folder(path: Path) -> OutputFolder:
+    """The folder of a sweep, whose record is its draws."""
+    return OutputFolder(path, "sweep", _NAMES, _recorded)
 
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, but a sweep's `out` is a folder.")
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        cleanup.enter_context(filelock.FileLock(folder / _LOCK_NAME, timeout=0))
-    except filelock.Timeout:
-        raise InputError(
-            f"Another sweep is writing to {folder}: wait for it, or choose another `out`."
-        ) from None
-    _remove_leftovers(folder)
+
+def _recorded(folder: Path) -> tuple[str, ...]:
+    if saved_settings(folder / files.DRAWS_NAME, "results") is not None:
+        return _NAMES
     if (folder / files.DRAWS_NAME).exists() or seed_folders(folder, files.DRAWS_NAME):
-        check_not_pooled(records := files.load_records(folder), str(folder))
-        return records
-    for name in (files.TABLE_NAME, files.SETTINGS_NAME):
-        if (folder / name).exists():
-            raise InputError(
-                f"{folder} holds a {name} but no {files.DRAWS_NAME} to resume from: "
-                f"choose another `out`."
-            )
-    return None
+        # Reading names the cause: damage, a later release, or a pool, which no sweep can grow.
+        check_not_pooled(files.load_records(folder), str(folder))
+    return ()
+
+
+def claim(folder: OutputFolder, cleanup: contextlib.ExitStack) -> Records | None:
+    """Check the folder, lock it until `cleanup` closes, and read its draws."""
+    path = cleanup.enter_context(folder.locked()).path
+    _remove_leftovers(path)
+    if not (path / files.DRAWS_NAME).exists():
+        return None
+    check_not_pooled(records := files.load_records(path), str(path))
+    return records
 
 
 def _remove_leftovers(folder: Path) -> None:
     """A kill in the middle of a save leaves its temporary file. A fresh one may be in use."""
-    for leftover in folder.glob(".partial-*"):
+    for leftover in folder.glob(f".partial-{'[0-9a-f]' * 12}.*"):
         with contextlib.suppress(OSError):
             if time.time() - leftover.stat().st_mtime > _LEFTOVER_AGE_S:
                 leftover.unlink()
 
 
-def _on_writer(read: Callable[[], Records | None]) -> Records | None:
+def on_writer(read: Callable[[], Records | None]) -> Records | None:
     """What the writer reads, or its refusal, on every process."""
     if jax.process_count() == 1:
         return read()

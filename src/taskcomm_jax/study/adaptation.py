@@ -11,11 +11,12 @@ from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.recipe import Recipe
+from taskcomm_jax.learning.snapshots import snapshots_in
 from taskcomm_jax.learning.views import ViewSet
 from taskcomm_jax.runtime.program_cache import caching
 from taskcomm_jax.schemes.named import MethodLike
 from taskcomm_jax.study.adapt_config import AdaptConfig
-from taskcomm_jax.study.adapted import Adaptation, check_folder, save
+from taskcomm_jax.study.adapted import Adaptation, output_folder, save
 from taskcomm_jax.study.stages import adapt_features, adapt_views
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import AUTO
@@ -94,18 +95,16 @@ def adapt(
         link, channel, method, power_dbm, dims, loading, steps, learning_rate, jitter, validation,
         seed, csi_error, pilots, age_s, speed_mps, carrier_hz,
     )  # fmt: skip
-    snapshots = None
-    if out is not None:
-        check_folder(out := Path(out))
-        snapshots = out / "unfinished"
-    with caching(cache):
+    folder = snapshots = None
+    with caching(cache), contextlib.ExitStack() as until_saved:
+        if out is not None:
+            folder = until_saved.enter_context(output_folder(Path(out)).locked())
+            snapshots = until_saved.enter_context(snapshots_in(folder.path))
         if isinstance(data, Features):
             adapted = adapt_features(data, config, snapshots, progress)
         else:
             recipe = recipe or Recipe(seed=seed)
             adapted = adapt_views(data, recipe, weights, config, snapshots, progress)
-    if snapshots is not None:
-        save(adapted, snapshots.parent)
-        with contextlib.suppress(OSError):  # It stays if it holds the snapshots of another run.
-            snapshots.rmdir()
+        if folder is not None:
+            save(adapted, folder)
     return adapted

@@ -1,7 +1,7 @@
 """What `adapt` returns, and the folder that it writes."""
 
 import dataclasses
-import json
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.io.atomic import atomic_write, check_writable
-from taskcomm_jax.io.encoders import check_replaceable, save_encoders
+from taskcomm_jax.io.atomic import write_json
+from taskcomm_jax.io.encoders import check_only_encoders, write_encoders
 from taskcomm_jax.io.features import save_features
+from taskcomm_jax.io.outputs import OutputFolder, read_record
 from taskcomm_jax.io.provenance import versions
 from taskcomm_jax.io.versioned import FORMAT_VERSION
 from taskcomm_jax.learning.encoders import Encoders
@@ -19,6 +20,7 @@ from taskcomm_jax.learning.loop import History
 from taskcomm_jax.learning.training import Training
 
 RECORD = "adaptation.json"
+_NAMES = ("features.npz", "checkpoint", RECORD)
 _STAGES = {"before": "Before", "adapters": "Adapters", "end_to_end": "End to end"}
 
 
@@ -65,23 +67,27 @@ class Adaptation:
         return "\n".join(lines)
 
 
-def check_folder(out: Path) -> None:
-    """Refuse, before any training, a folder that cannot take the results or holds other work."""
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file, but `out` is a folder.")
-    for name in (RECORD, "features.npz"):
-        check_writable(out / name)
-    check_replaceable(out / "checkpoint")
-    ours = (out / RECORD).exists() and not (out / "training.json").exists()
-    if not ours and any((out / name).exists() for name in ("features.npz", "checkpoint")):
-        raise InputError(f"{out} holds other features or encoders: choose another `out`.")
+def output_folder(out: Path, inputs: Collection[Path] = ()) -> OutputFolder:
+    """The folder of an adaptation. It shares its lock with `train`, which writes the same names."""
+    return OutputFolder(out, "training", _NAMES, _recorded, inputs)
 
 
-def save(adapted: Adaptation, out: Path) -> None:
-    """Write the record, the checkpoint and the features, in that order."""
-    save_record(adapted, out)
-    save_encoders(out / "checkpoint", adapted.encoders, settings=adapted.settings)
-    save_features(out / "features.npz", adapted.features, settings=adapted.settings)
+def _recorded(folder: Path) -> tuple[str, ...]:
+    # `train --through-channel` writes an adaptation's record too, beside its own.
+    if read_record(folder / "training.json", "training"):
+        raise InputError(f"{folder} holds other features or encoders: choose another `out`.")
+    if not read_record(folder / RECORD, "adaptation"):
+        return ()
+    check_only_encoders(folder / "checkpoint")
+    return _NAMES
+
+
+def save(adapted: Adaptation, folder: OutputFolder) -> None:
+    """Write the record, the checkpoint and the features, which replace earlier ones together."""
+    with folder.writing() as new:
+        save_record(adapted, new)
+        write_encoders(new / "checkpoint", adapted.encoders, adapted.settings)
+        save_features(new / "features.npz", adapted.features, settings=adapted.settings)
 
 
 def save_record(adapted: Adaptation, out: Path) -> None:
@@ -96,5 +102,4 @@ def save_record(adapted: Adaptation, out: Path) -> None:
         "kept": adapted.kept,
         "history": adapted.history,
     }
-    with atomic_write(out / RECORD) as temporary:
-        temporary.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
+    write_json(out / RECORD, record)

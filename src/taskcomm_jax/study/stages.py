@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import hashlib
-import shutil
 import warnings
 from pathlib import Path
 from typing import Any
@@ -21,6 +20,7 @@ from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.encoders import Encoders, with_adapters
 from taskcomm_jax.learning.loop import Schedule
 from taskcomm_jax.learning.recipe import Recipe, complete
+from taskcomm_jax.learning.snapshots import ResumeFolder
 from taskcomm_jax.learning.through_link import Network, Samples, fit_through_link
 from taskcomm_jax.learning.training import first_training, validation_split
 from taskcomm_jax.learning.views import ViewSet, stratify
@@ -33,7 +33,7 @@ _TITLES = {"adapters": "Adapting", "end_to_end": "Fine-tuning"}
 
 
 def adapt_features(
-    data: Features, config: AdaptConfig, snapshots: Path | None, progress: bool
+    data: Features, config: AdaptConfig, snapshots: ResumeFolder | None, progress: bool
 ) -> Adaptation:
     """Adapters for these features."""
     dims = config.output_dims(data.dims)
@@ -51,7 +51,7 @@ def adapt_views(
     recipe: Recipe,
     weights: Weights | None,
     config: AdaptConfig,
-    snapshots: Path | None,
+    snapshots: ResumeFolder | None,
     progress: bool,
 ) -> Adaptation:
     """Encoders by the recipe, then adapters for their features, then both together."""
@@ -94,13 +94,13 @@ class _Stages:
         self.history: list[dict[str, Any]] = []
         self.kept: str | None = None
 
-    def keep_snapshots(self, snapshots: Path | None, data: Features, *more: Any) -> None:
+    def keep_snapshots(self, snapshots: ResumeFolder | None, data: Features, *more: Any) -> None:
         """Under a name that only the same training samples and settings can have."""
         facts = self.identity, self.config.settings(), data.dims, more
         digest = hashlib.sha256(repr(facts).encode())
         for array in (data.train_features, data.train_labels, self.samples.held):
             digest.update(array.tobytes())
-        self.folder = snapshots and snapshots / digest.hexdigest()[:16]
+        self.folder = snapshots.for_run(digest.hexdigest()[:16]) if snapshots else None
 
     def adapters(self, data: Features, inputs: np.ndarray, gains: np.ndarray) -> Adapters:
         """Trained on `inputs`, which times `gains` are the features. Idle, if that does as well."""
@@ -154,8 +154,6 @@ class _Stages:
                 f"over the powers), so the adapters {outcome}.",
                 stacklevel=4,
             )
-        if self.folder:
-            shutil.rmtree(self.folder, ignore_errors=True)
         return Adaptation(
             features, encoders, self.training_channels.powers_dbm, self.accuracy, self.kept,
             self.history,

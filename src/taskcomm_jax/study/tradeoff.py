@@ -10,6 +10,7 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.spreadsheet import write_csv
+from taskcomm_jax.io.staging import check_not_interrupted
 from taskcomm_jax.io.versioned import FORMAT_VERSION, load_arrays, save_arrays
 from taskcomm_jax.learning.vddib.scores import VddibScores
 
@@ -139,6 +140,8 @@ def load_tradeoff(path: str | os.PathLike[str]) -> Tradeoff:
         The `Tradeoff`, with its VDDIB scores.
     """
     file = Path(path) / "latency.npz" if Path(path).is_dir() else Path(path)
+    if not file.exists():
+        check_not_interrupted(file.parent)
     columns, settings = load_arrays(file, _KIND)
     if not set(Row._fields) <= set(columns) or "vddib" not in settings:
         raise InputError(f"{file} does not hold a whole latency study.")

@@ -4,9 +4,7 @@ import dataclasses
 import functools
 import math
 import os
-import shutil
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -21,6 +19,7 @@ from taskcomm_jax.learning.loop import Loss, fit, map_batches
 from taskcomm_jax.learning.own_code import fresh_traces
 from taskcomm_jax.learning.phases import labelled_reader
 from taskcomm_jax.learning.recipe import Recipe, schedule_of
+from taskcomm_jax.learning.snapshots import resumable
 from taskcomm_jax.learning.training import validation_split
 from taskcomm_jax.learning.vddib.inputs import (
     VECTOR_BATCH,
@@ -82,12 +81,14 @@ def train_vddib(
     """
     counts, recipe = checked_bits(bits), recipe or Recipe()
     test, validation = {}, {}
-    with fresh_traces(recipe):
+    with fresh_traces(recipe), resumable(resume_folder) as snapshots:
         if isinstance(data, Features):
             inputs = from_features(data, recipe, weights)
         else:
-            folder = Path(resume_folder) if resume_folder else None
+            folder = snapshots.path if snapshots else None
             inputs = from_images(data, recipe, weights, folder, progress)
+        if snapshots and inputs.folder:
+            snapshots.used.add(inputs.folder)
         train_rows, validation_rows = validation_split(inputs.train, recipe)
         size = inputs.inference_batch
         for count, system in trained_systems(inputs, train_rows, counts, progress):
@@ -95,8 +96,6 @@ def train_vddib(
             if len(validation_rows):
                 validation[count] = accuracy(system, inputs.train.subset(validation_rows), size)
     own = {"backbone": OWN} if callable(recipe.backbone) else {}
-    if inputs.folder:
-        shutil.rmtree(inputs.folder, ignore_errors=True)
     return VddibScores(
         accuracy=test,
         validation_accuracy=validation,
