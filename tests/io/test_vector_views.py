@@ -79,6 +79,7 @@ def test_a_files_own_splits_are_kept(name, write, file, tmp_path):
         assert_split(getattr(data, split), rows, [VIEWS[9], VIEWS[1]])
 
 
+@pytest.mark.filterwarnings("ignore:.*exact copies")
 def test_a_lone_square_view_needs_to_be_told_which_way_it_lies():
     arrays = {
         f"{name}_{split}": value
@@ -101,7 +102,7 @@ def test_a_sparse_view_too_large_to_be_dense_is_read_by_the_batch(write, tmp_pat
     assert batch.shape == (2, 100_000) and batch.sum() == 2 and peak < 50e6
 
 
-HOLED = np.where(np.arange(15)[:, None] == 4, np.nan, VIEWS[0])
+HOLED = np.where(np.arange(45).reshape(15, 3) == 13, np.nan, VIEWS[0])
 
 
 @pytest.mark.parametrize("writer", ["v5", "memory"])
@@ -117,7 +118,7 @@ HOLED = np.where(np.arange(15)[:, None] == 4, np.nan, VIEWS[0])
         ({"X1": VIEWS[0], "y": LABELS / 2}, "not a whole number"),
         ({"X1": VIEWS[0], "view1": VIEWS[0], "y": LABELS}, "could be any of"),
         ({"X1": VIEWS[0]}, "needs labels"),
-        ({"A": VIEWS[0], "y": LABELS}, "has no views.*holds A"),
+        ({"A": LABELS, "y": LABELS}, "has no views.*holds A"),
         ({"X1_train": VIEWS[0], "X2_test": VIEWS[0]}, "in only one of its two splits"),
         ({"X1_train": VIEWS[0], "y_train": LABELS, "y_test": LABELS}, "no test views"),
         (

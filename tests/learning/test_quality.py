@@ -67,3 +67,12 @@ def test_each_accuracy_is_that_of_its_twin_in_any_units(scale):
     assert len(set(expected.values())) == 4  # So no classifier can stand in for another.
     scaled = dataclasses.replace(FEATURES, train_features=scale * TRAIN, test_features=scale * TEST)
     assert feature_quality(scaled) == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_class_of_one_sample_leaves_the_vote_at_five():
+    train, labels = np.r_[TRAIN, TRAIN[:1] + 9], np.r_[LABELS, 3]
+    nearest = np.argsort(-TEST @ train.T / np.linalg.norm(train, axis=1), axis=1)[:, :5]
+    votes = [np.bincount(row).argmax() for row in labels[nearest]]
+    with pytest.warns(UserWarning, match="class '3' has only one"):
+        features = Features(train, labels, TEST, TRUTH, dims=(2, 2))
+    assert feature_quality(features)["knn"] == np.mean(votes == TRUTH)

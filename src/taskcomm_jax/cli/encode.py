@@ -1,5 +1,6 @@
 """`taskcomm encode`: saved encoders applied to new images or vectors."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -31,6 +32,7 @@ def encode(
     give `features`, a row a sample.
     """
     from taskcomm_jax.io.encoders import load_encoders, read_description
+    from taskcomm_jax.io.former_split import former_views, is_former
     from taskcomm_jax.io.images.pictures import SUFFIXES
     from taskcomm_jax.io.versioned import check_output
     from taskcomm_jax.learning.backbones import NONE
@@ -43,20 +45,22 @@ def encode(
         raise InputError("Name either picture files alone, or one data set.")
     if data if pictures else grouped:
         raise InputError("--data goes with a data set, and --grouped with picture files.")
-    trained_with = read_description(encoders)[1]["settings"]
+    description = read_description(encoders)[1]
+    trained_with = description["settings"]
+    # Data without a test split is split again, and that must be as it was in training.
+    former = is_former(description, trained_with.get("images", {}))
     networks = load_encoders(encoders)
     if networks.layout.backbone == NONE:
-        _encode_features(networks, Path(images[0]), data, samples_in, trained_with, out)
+        _encode_features(networks, Path(images[0]), data, samples_in, trained_with, former, out)
     elif networks.layout.means:
-        _encode_vectors(networks, images[0], data, samples_in, trained_with, out)
+        _encode_vectors(networks, images[0], data, samples_in, trained_with, former, out)
     elif samples_in is not None:
         raise InputError("--samples-in is for views that are vectors, not for images.")
     elif pictures:
         _encode_pictures(networks, images, grouped, trained_with, out)
     else:
-        _encode_data_set(
-            networks, _images(networks, images[0], data, trained_with), trained_with, out
-        )
+        views = _images(networks, images[0], data, trained_with)
+        _encode_data_set(networks, former_views(views) if former else views, trained_with, out)
 
 
 def _encode_features(
@@ -65,10 +69,12 @@ def _encode_features(
     data: Path | None,
     samples_in: str | None,
     trained_with: dict[str, Any],
+    former: bool,
     out: Path,
 ) -> None:
     from taskcomm_jax.io.features import load_features, save_features
     from taskcomm_jax.io.features.files import load_unlabelled, located
+    from taskcomm_jax.io.former_split import former_features
     from taskcomm_jax.io.versioned import save_arrays
     from taskcomm_jax.learning.networks import by_device, encoded_features
 
@@ -85,7 +91,8 @@ def _encode_features(
         save_arrays(out, "encoded-vectors", arrays, settings=settings)
         typer.echo(f"Wrote the features of {len(matrix)} sample(s) to {out}")
         return
-    features = encoded_features(adapters, load_features(path, dims=dims, samples_in=samples_in))
+    inputs = load_features(path, dims=dims, samples_in=samples_in)
+    features = encoded_features(adapters, former_features(inputs) if former else inputs)
     save_features(out, features, settings=settings)
     counts = len(features.train_labels), len(features.test_labels)
     typer.echo(f"Wrote {counts[0]} training and {counts[1]} test features to {out}")
@@ -97,21 +104,36 @@ def _encode_vectors(
     data: Path | None,
     samples_in: str | None,
     trained_with: dict[str, Any],
+    former: bool,
     out: Path,
 ) -> None:
+    import numpy as np
+
+    from taskcomm_jax.io.former_split import former_views
     from taskcomm_jax.io.versioned import save_arrays
     from taskcomm_jax.io.views.loading import read_vectors
+    from taskcomm_jax.learning.encoders import encode_split
 
     layout, chosen = encoders.layout, trained_with.get("images", {})
     widths, samples_in = [*map(len, layout.means)], samples_in or chosen.get("samples_in")
-    vectors = read_vectors(name, len(widths), chosen.get("views"), samples_in, widths)
+    # Former releases ignored masks, so their encoders were trained on the values beneath.
+    mask = False if former else None
+    vectors = read_vectors(name, len(widths), chosen.get("views"), samples_in, widths, mask)
     if vectors is None or data is not None:
         raise InputError("These encoders take vectors: name a .mat or .npz file of them alone.")
+    if former and vectors.has_mask:
+        warnings.warn(
+            f"The mask in {name} is ignored, as it was by the release that trained these encoders. "
+            f"Train again, or make each missing view a row of NaN.",
+            stacklevel=2,
+        )
     if all(part.labels is not None for part in vectors.parts):
-        _encode_data_set(encoders, vectors.labelled(chosen.get("seed", 0)), trained_with, out)
+        views = vectors.labelled(chosen.get("seed", 0))
+        _encode_data_set(encoders, former_views(views) if former else views, trained_with, out)
         return
     names = ["features"] if len(vectors.parts) == 1 else ["train_features", "test_features"]
-    arrays = {n: encoders.encode(part.views) for n, part in zip(names, vectors.parts, strict=True)}
+    splits = [part.split(np.zeros(len(part.missing), int)) for part in vectors.parts]
+    arrays = {n: encode_split(encoders, split) for n, split in zip(names, splits, strict=True)}
     settings = {"dataset": vectors.name, "encoders": trained_with}
     save_arrays(out, "encoded-vectors", arrays | {"dims": layout.dims}, settings=settings)
     typer.echo(f"Wrote the features of {sum(map(len, arrays.values()))} sample(s) to {out}")

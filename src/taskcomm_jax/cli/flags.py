@@ -8,7 +8,6 @@ import functools
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option, echo
@@ -97,13 +96,3 @@ def _range(flag: str, text: str) -> list[str]:
     if 0 < last < step:  # MATLAB would take the step from the middle.
         echo(f"{flag} {text} is read as FIRST:LAST:STEP, which is {','.join(values)}.", err=True)
     return values
-
-
-def check_out_folder(out: Path, names: Iterable[str]) -> None:
-    """Refuse, before any work, an --out that could not take these files."""
-    from taskcomm_jax.io.atomic import check_writable
-
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file, but --out is a folder.")
-    for name in names:
-        check_writable(out / name)

@@ -1,6 +1,7 @@
 """The flags that choose the data, first weights and a recipe, for every command that trains."""
 
 import contextlib
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -38,7 +39,7 @@ class TrainingFlags(NamedTuple):
     data: Data = None
     views: Annotated[
         str | None,
-        Option(help="For data with several views, the number of each device's, such as 0,4,8."),
+        Option(help="For data with several views, each device's, such as 0,4,8 or text,audio."),
     ] = None
     size: Annotated[int | None, Option(help="Scale images to this many pixels a side.")] = None
     backbone: Annotated[
@@ -68,6 +69,7 @@ class TrainingFlags(NamedTuple):
         self, dataset: str, devices: int | None, seed: int, samples_in: str | None = None
     ) -> tuple["ViewSet", "Weights | None", dict[str, Any]]:
         """The views, any first weights, and what an output file records of them (no folder)."""
+        from taskcomm_jax.io.former_split import LOADER_REVISION
         from taskcomm_jax.io.views import load_views
         from taskcomm_jax.io.weights import HUB_MODEL, HUB_REVISION, load_weights
 
@@ -75,7 +77,7 @@ class TrainingFlags(NamedTuple):
             raise InputError(
                 f"--pretrained fetches resnet18, not {self.backbone}; --weights takes a file."
             )
-        views = None if self.views is None else tuple(numbers("--views", self.views, int))
+        views = None if self.views is None else _views(self.views)
         chosen: dict[str, Any] = {
             "devices": devices,
             "views": views,
@@ -86,8 +88,18 @@ class TrainingFlags(NamedTuple):
         origin = self.weights.name if self.weights else HUB_MODEL if self.pretrained else None
         weights = load_weights(self.weights) if self.pretrained or self.weights else None
         images = load_views(dataset, data=self.data, **chosen)
+        # By name, `encode` finds each encoder's view in a file that stores them in another order.
+        chosen |= {"views": images.view_names or views, **LOADER_REVISION}
         pinned = {"weights_revision": HUB_REVISION} if origin == HUB_MODEL else {}
         return images, weights, dict(dataset=images.name, images=chosen, weights=origin, **pinned)
+
+
+def _views(text: str) -> tuple[int | str, ...]:
+    """The numbers, ranges and names of --views. Whatever has a letter in it is a name."""
+    views: list[int | str] = []
+    for part in text.split(","):
+        views += [part.strip()] if re.search(r"[^\W\d]", part) else numbers("--views", part, int)
+    return tuple(views)
 
 
 class LossFlags(NamedTuple):
@@ -128,6 +140,14 @@ class StepFlags(NamedTuple):
     shards: Annotated[int | None, Option(help="How many accelerators or cores share a batch.")] = (
         None
     )
+    scaling: Annotated[
+        str | None,
+        Option(
+            metavar="auto|column|view",
+            help="For vector views: scale each column by itself, or a whole view by one factor. "
+            "By default, validation samples decide.",
+        ),
+    ] = None
 
     def provide_shards(self) -> None:
         """Show the CPU as that many JAX devices, unless the backend already runs."""

@@ -18,7 +18,12 @@ from taskcomm_jax.data.feature_matrices import (
     warn_if_reindexed,
 )
 from taskcomm_jax.data.groups import checked_groups
-from taskcomm_jax.data.labels import label_candidates, matching_labels, number_classes
+from taskcomm_jax.data.labels import (
+    label_candidates,
+    matching_labels,
+    number_classes,
+    warn_of_lone_samples,
+)
 from taskcomm_jax.data.rows import Rows, as_numbers, as_rows, counted
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.shapes import check_axes, checked
@@ -92,6 +97,7 @@ class Features:
         labels, class_names = number_classes([train_label_rows, test_label_rows], class_names)
         train, test = (_as_real(split, dims) for split in align_columns(train, test))
         _check_usable(train, int(labels[0].max()) + 1)
+        warn_of_lone_samples(labels[0], labels[1], class_names)
         groups = (
             checked_groups(train_groups, len(train), "train_groups"),
             checked_groups(test_groups, len(test), "test_groups"),

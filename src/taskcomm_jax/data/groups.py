@@ -1,7 +1,7 @@
 """Groups of samples, such as subjects: their checks, and holding out whole ones."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -46,23 +46,10 @@ def hold_out_groups(
     The groups are taken in a random order, each if it brings the classes' counts nearer to their
     targets. At least one is held out, and no class loses its last sample.
     """
-    # Numbered by first appearance, so that the choice does not depend on how they are spelled.
-    _, firsts, numbers = np.unique(groups, return_index=True, return_inverse=True)
-    numbers = np.argsort(np.argsort(firsts))[numbers]
-    members = np.split(np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum()[:-1])
-    totals = np.bincount(labels)
-    taken, held, spare = np.zeros_like(totals), np.zeros(len(labels), bool), []
+    members, held = members_of(groups), np.zeros(len(labels), bool)
     # RandomState's stream is frozen, so a later NumPy makes the same split.
-    for number in np.random.RandomState(seed).permutation(len(members)):
-        classes, counts = np.unique(labels[members[number]], return_counts=True)
-        if (taken[classes] + counts >= totals[classes]).any():
-            continue
-        gaps = fraction * totals[classes] - taken[classes]
-        if ((gaps - counts) ** 2).sum() < (gaps**2).sum():
-            taken[classes] += counts
-            held[members[number]] = True
-        else:
-            spare.append(members[number])
+    order = np.random.RandomState(seed).permutation(len(members))
+    spare = take_nearer(held, labels, (members[n] for n in order), fraction * np.bincount(labels))
     if not held.any():
         if not spare:
             raise InputError(
@@ -73,8 +60,39 @@ def hold_out_groups(
     return held
 
 
-def fifth_held_out(groups: np.ndarray | None) -> str:
+def members_of(groups: np.ndarray) -> list[np.ndarray]:
+    """Each group's sample numbers. Groups come as they first appear, however they are spelled."""
+    _, firsts, numbers = np.unique(groups, return_index=True, return_inverse=True)
+    numbers = np.argsort(np.argsort(firsts))[numbers]
+    return np.split(np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum()[:-1])
+
+
+def take_nearer(
+    held: np.ndarray, labels: np.ndarray, groups: Iterable[np.ndarray], targets: np.ndarray
+) -> list[np.ndarray]:
+    """Mark in `held` each group that brings the classes' held-out counts nearer to `targets`.
+
+    Returns:
+        The other groups, less those that would have taken the last samples of a class.
+    """
+    totals = np.bincount(labels)
+    taken, spare = np.bincount(labels[held], minlength=len(totals)), []
+    for members in groups:
+        classes, counts = np.unique(labels[members], return_counts=True)
+        if (taken[classes] + counts >= totals[classes]).any():
+            continue
+        gaps = targets[classes] - taken[classes]
+        if ((gaps - counts) ** 2).sum() < (gaps**2).sum():
+            taken[classes] += counts
+            held[members] = True
+        else:
+            spare.append(members)
+    return spare
+
+
+def fifth_held_out(groups: np.ndarray | None, moved_copies: bool) -> str:
     """How a test split was made for data that had none, in the words of a warning."""
+    copies = ", with all copies of a sample on one side" if moved_copies else ""
     if groups is None:
-        return "a fifth of each class is held out"
-    return "whole groups, about a fifth, are held out"
+        return f"a fifth of each class is held out{copies}"
+    return f"whole groups, about a fifth, are held out{copies}"

@@ -1,5 +1,6 @@
 """Labels in any form, as integers from 0 with a name for each."""
 
+import difflib
 import re
 import unicodedata
 import warnings
@@ -14,6 +15,7 @@ import numpy as np
 from taskcomm_jax.data.rows import Rows, as_array
 from taskcomm_jax.data.text import (
     MISSING,
+    NAMES_SHOWN,
     listing,
     looks_numeric,
     parse_integer,
@@ -24,6 +26,10 @@ from taskcomm_jax.data.text import (
 from taskcomm_jax.errors import InputError
 
 MOST_CLASSES = 10_000
+ONLY_CLASSIFIES = "taskcomm-jax only classifies, so sort real-valued targets into classes first"
+
+# Among fewer samples than this, classes of one are no surprise.
+_TOY_SAMPLES = 20
 
 _MISSING_LABELS = ("", "nan", "NaN", "#N/A", "<NA>")
 
@@ -64,7 +70,7 @@ def label_candidates(labels: Rows, train_shape: tuple[int, ...] = ()) -> list[Ro
         detail = f" (sample {sample}, counting from 0, is not a single 1 among zeros)"
     raise InputError(
         f"{source} has shape {array.shape}, and is neither a label for each sample "
-        f"nor one-hot{detail}."
+        f"nor one-hot{detail}. A sample has one class: {ONLY_CLASSIFIES}."
     )
 
 
@@ -85,6 +91,8 @@ def check_numbered(labels: Any, classes: int) -> None:
     numbers = values if values.dtype.kind in "biuf" else np.full(len(values), -1)
     if (bad := ~((numbers >= 0) & (numbers < classes) & (numbers == np.floor(numbers)))).any():
         fault = f"does not fit {classes} classes, which are numbered from 0"
+        if 0 < abs(np.modf(float(numbers[bad.argmax()]))[0]) < 1:
+            fault += f": {ONLY_CLASSIFIES}"
         raise label_error(Rows(values, "labels"), bad, fault)
 
 
@@ -102,7 +110,7 @@ def number_classes(
     if len(distinct[0][0]) > MOST_CLASSES:
         raise InputError(
             f"{splits[0].source} has {len(distinct[0][0]):,} different labels, "
-            f"past the limit of {MOST_CLASSES:,} classes."
+            f"past the limit of {MOST_CLASSES:,} classes: {ONLY_CLASSIFIES}."
         )
     label_texts = [[_canonical_text(value) for value in values.tolist()] for values, _ in distinct]
     numeric = all(not text or looks_numeric(text) for text in label_texts[0])
@@ -132,10 +140,55 @@ def number_classes(
     for labels, texts, (_, inverse) in zip(splits, label_texts, distinct, strict=True):
         numbered.append(np.array([numbers.get(text, -1) for text in texts], np.int64)[inverse])
         if (unseen := numbered[-1] < 0).any():
-            raise label_error(
-                labels, unseen, f"never occurs in training, which has {listing(classes)}"
-            )
+            fault = f"never occurs in training, which has {listing(classes)}"
+            raise label_error(labels, unseen, fault + regression_hint(np.bincount(numbered[0])))
     return numbered, final_names
+
+
+def regression_hint(counts: np.ndarray) -> str:
+    """More for a message, if classes of these sizes look like the values of a measurement."""
+    if (counts <= 1).sum() < max(5, len(counts) / 10):
+        return ""
+    return f". So many rare labels suggest a measurement, but {ONLY_CLASSIFIES}"
+
+
+def check_labels_repeat(labels: np.ndarray, source: str) -> None:
+    """Refuse to make a test split of numbered labels that are nearly all different.
+
+    Data with a split of its own may have one training sample a class, and is not checked.
+    """
+    alone = int((np.bincount(labels) == 1).sum())
+    if len(labels) >= _TOY_SAMPLES and alone > 2 / 3 * len(labels):
+        raise InputError(
+            f"{alone} of the {len(labels)} labels of {source} occur only once, which leaves too "
+            f"few samples a class to test on: {ONLY_CLASSIFIES}."
+        )
+
+
+def warn_of_lone_samples(train: np.ndarray, test: np.ndarray, class_names: Sequence[str]) -> None:
+    """Warn of classes with one training sample among larger ones, given the numbered labels."""
+    counts = np.bincount(train)
+    # One sample on each side is how a class of two is split, for testing or for validation.
+    is_lone = (counts == 1) & (np.bincount(test, minlength=len(counts)) != 1)
+    if not is_lone.any() or counts.max() == 1 or len(train) < _TOY_SAMPLES:
+        return
+    names = np.array(class_names or range(len(counts)), str)
+    larger = {name.casefold(): name for name in names[counts > 1] if not looks_numeric(name)}
+
+    def described(name: str) -> str:
+        close = difflib.get_close_matches(name.casefold(), larger, n=1)
+        return f"'{name}' (is it '{larger[close[0]]}'?)" if close else f"'{name}'"
+
+    lone = names[is_lone].tolist()
+    # Only the names that a message has room for are looked up.
+    shown = listing([*map(described, lone[:NAMES_SHOWN]), *lone[NAMES_SHOWN:]])
+    subject = f"The class {shown} has" if len(lone) == 1 else f"The classes {shown} each have"
+    # Features are rebuilt at several stages of a run. From one line, Python shows this only once.
+    warnings.warn(
+        f"{subject} only one training sample, which is too few to learn from and is often a "
+        f"typing error{regression_hint(counts)}.",
+        stacklevel=1,
+    )
 
 
 def _as_name_list(names: Any) -> list[str]:
@@ -177,7 +230,7 @@ def _check_label_texts(
     if numeric:
         bad = np.array([looks_numeric(text) and parse_integer(text) is None for text in texts])
         if bad.any():
-            raise label_error(labels, bad[inverse], "is not a whole number")
+            raise label_error(labels, bad[inverse], f"is not a whole number: {ONLY_CLASSIFIES}")
 
 
 def _natural_sort_key(name: str) -> tuple[list[str | int], str]:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-_NAMES_SHOWN = 12
+NAMES_SHOWN = 12
 # Unicode's spaces, then its marks of no width: soft hyphens, joiners and changes of direction.
 _BLANKS = "".join(
     [c for c in map(chr, range(0x3001)) if c.isspace()]
@@ -41,8 +41,8 @@ def printable(text: str) -> str:
 def listing(names: Iterable[str]) -> str:
     """Some names, for a message."""
     shown = [printable(name) for name in names]
-    more = f" and {len(shown) - _NAMES_SHOWN} more" if len(shown) > _NAMES_SHOWN else ""
-    return (", ".join(shown[:_NAMES_SHOWN]) or "nothing") + more
+    more = f" and {len(shown) - NAMES_SHOWN} more" if len(shown) > NAMES_SHOWN else ""
+    return (", ".join(shown[:NAMES_SHOWN]) or "nothing") + more
 
 
 def parse_number(cell: str, mark: str) -> float | complex | None:

@@ -36,7 +36,7 @@ def feature_quality(features: Features) -> dict[str, float]:
     labels, truth = features.train_labels, features.test_labels
     stats = fit_stats(train, labels, features.dims, real=True)
     # On unit vectors Euclidean distance ranks as cosine similarity does, and is searched faster.
-    neighbours = KNeighborsClassifier(min(_NEIGHBOURS, np.bincount(labels).min()))
+    neighbours = KNeighborsClassifier(min(_NEIGHBOURS, len(labels)))
     guesses = {
         "nearest_subspace": _nearest_subspace(train, labels, test),
         "knn": neighbours.fit(normalize(train), labels).predict(normalize(test)),

@@ -148,6 +148,7 @@ def test_made_split_is_stratified_and_the_same_for_any_spelling(saved):
     assert sorted(both.tolist()) == sorted(np.c_[z, y].tolist())
 
 
+@pytest.mark.filterwarnings("ignore:.*exact copies")
 def test_degenerate_but_ordinary_data_is_kept_as_it_is(saved):
     """A dead dimension, two identical devices, and 100 classes of fewer samples than features."""
     device = np.random.default_rng(0).normal(size=(200, 4)) * [1, 1, 1, 0]

@@ -60,6 +60,7 @@ def test_labels_are_counted_from_zero(tmp_path, labels, names):
     assert data.class_names == tuple(names) and data.test.labels.tolist() == [1, 2]
 
 
+@pytest.mark.filterwarnings("ignore:.*exact copies")
 def test_devices_may_differ_in_shape_and_whole_images_are_cut(tmp_path):
     np.savez(tmp_path / "a.npz", view_0=VIEWS[:, 0], view_1=pixels(6, 4, 4, 3), labels=LABELS)
     with pytest.warns(UserWarning, match="no test split"):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taskcomm_jax.data.labels import ONLY_CLASSIFIES
 from taskcomm_jax.data.text import looks_numeric, parse_integer
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers.headers import INDEX_HEADING, LABEL_HEADING, SPLIT_HEADING
@@ -132,5 +133,6 @@ def _unnamed_labels(stored: Stored, columns: list[int], kinds: Mapping[int, str]
     raise InputError(
         f"There are no labels for {stored}: name their variable, column or file with "
         f"`variables={{'labels': NAME}}` "
-        f"(or `variables={{'train_labels': NAME, 'test_labels': NAME}}`)."
+        f"(or `variables={{'train_labels': NAME, 'test_labels': NAME}}`). "
+        f"Labels are whole numbers or text: {ONLY_CLASSIFIES}."
     )

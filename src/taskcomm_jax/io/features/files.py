@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from taskcomm_jax.data.copies import fingerprints, warn_of_shared_copies
 from taskcomm_jax.data.feature_matrices import device_sizes
 from taskcomm_jax.data.features import Features, real_features
 from taskcomm_jax.data.groups import checked_groups, found_groups
@@ -21,12 +22,13 @@ from taskcomm_jax.io.containers.stored import damaged
 from taskcomm_jax.io.download import fetch
 from taskcomm_jax.io.features.roles import Roles, assign_roles
 from taskcomm_jax.io.features.samples import (
-    LabelledRows,
+    Splits,
     UnorientedMatrix,
     marked_split,
     read_labels,
     seeded_split,
 )
+from taskcomm_jax.io.former_split import note_former_split
 from taskcomm_jax.io.seed_folders import seed_folders
 from taskcomm_jax.io.versioned import DRAWS_NAME, is_stamped, save_arrays
 
@@ -50,7 +52,8 @@ def load_features(
 ) -> Features:
     """Read and check labelled features: real, in float64 and in the file's own units.
 
-    With no test split, a seeded fifth of each class is held out, with a warning.
+    With no test split, a seeded fifth of each class is held out, with a warning. Exact copies of
+    a sample then stay on one side.
 
     Args:
         path: an .npz, .npy, .mat, HDF5, safetensors, CSV or TSV file, or a folder of them. Or
@@ -96,13 +99,20 @@ def load_features(
             raise damaged(path)
         roles = assign_roles(contents, variables or {}, path, open_beside)
         sizes = sizes or _stored_sizes(roles)
-        train, test = _read_splits(roles, sizes, "rows" if stamped else samples_in, variables or {})
+        train, test, drawn = _read_splits(
+            roles, sizes, "rows" if stamped else samples_in, variables or {}
+        )
         names = _texts(roles.variables.get("class_names"))
         name = "".join(_texts(stamped.get("name"))) or _title(path)
-    return Features(
+    data = Features(
         train.features, train.labels, test.features, test.labels, sizes, names, name,
         train_groups=train.groups, test_groups=test.groups,
     )  # fmt: skip
+    if drawn:
+        note_former_split(data, *drawn)
+    hashes = fingerprints([data.train_features]), fingerprints([data.test_features])
+    warn_of_shared_copies(*hashes, lambda rows: [data.train_features[rows]], str(path))
+    return data
 
 
 def save_features(
@@ -169,7 +179,7 @@ def _stored_sizes(roles: Roles) -> tuple[int, ...]:
 
 def _read_splits(
     roles: Roles, dims: tuple[int, ...], samples_in: str | None, named: Collection[str]
-) -> tuple[LabelledRows, LabelledRows]:
+) -> Splits:
     """The training and test samples: from their own variables, a split column or a seeded draw."""
     found = roles.variables
     train_shape = found["train_labels"].shape if "train_labels" in found else ()
@@ -198,7 +208,7 @@ def _read_splits(
             groups = _groups(stored, len(splits[number].labels), is_named)
             splits[number] = splits[number]._replace(groups=groups)
     if len(splits) == 2:
-        return splits[0], splits[1]
+        return Splits(splits[0], splits[1])
     marks = splits[0].split
     if "split" in found:
         marks = label_candidates(read_labels(found["split"], [len(splits[0].labels)]))[0]

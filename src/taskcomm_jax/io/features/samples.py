@@ -7,9 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taskcomm_jax.data.copies import fingerprints, with_copies_together
 from taskcomm_jax.data.feature_matrices import check_matrix, check_width
 from taskcomm_jax.data.groups import checked_groups, fifth_held_out, hold_out_groups
-from taskcomm_jax.data.labels import label_candidates, label_error, matching_labels, number_classes
+from taskcomm_jax.data.labels import (
+    check_labels_repeat,
+    label_candidates,
+    label_error,
+    matching_labels,
+    number_classes,
+)
 from taskcomm_jax.data.rows import Rows
 from taskcomm_jax.data.text import looks_numeric, trimmed
 from taskcomm_jax.errors import InputError
@@ -37,6 +44,19 @@ class LabelledRows(NamedTuple):
         """The samples where `chosen` is true."""
         groups = None if self.groups is None else self.groups[chosen]
         return LabelledRows(self.features.select(chosen), self.labels.select(chosen), None, groups)
+
+
+class Splits(NamedTuple):
+    """The training and the test samples.
+
+    Attributes:
+        drawn: for a split that was made here, which of the file's samples were held out before
+            copies were moved, and which after.
+    """
+
+    train: LabelledRows
+    test: LabelledRows
+    drawn: tuple[np.ndarray, np.ndarray] | None = None
 
 
 class UnorientedMatrix:
@@ -120,7 +140,7 @@ def _rows(grid: Table, columns: list[int], stored: Stored, noun: str) -> Rows:
     return Rows(values, str(stored), lambda row: f"{place} {grid.lines[row]}")
 
 
-def marked_split(samples: LabelledRows, marks: Rows) -> tuple[LabelledRows, LabelledRows]:
+def marked_split(samples: LabelledRows, marks: Rows) -> Splits:
     """The split that the file gives with a word for each sample."""
     if len(marks) != len(samples.features):
         raise InputError(
@@ -137,25 +157,30 @@ def marked_split(samples: LabelledRows, marks: Rows) -> tuple[LabelledRows, Labe
     if count := int((words == "validation").sum()):
         fate = "are left out" if tested == "test" else "serve as the test set"
         warnings.warn(f"The {count} validation samples of {marks.source} {fate}.", stacklevel=2)
-    return samples.select(words == "train"), samples.select(words == tested)
+    return Splits(samples.select(words == "train"), samples.select(words == tested))
 
 
-def seeded_split(samples: LabelledRows) -> tuple[LabelledRows, LabelledRows]:
+def seeded_split(samples: LabelledRows) -> Splits:
     """Hold out a fifth of each class. The choice does not depend on how classes are spelled."""
     (labels,), _ = number_classes([samples.labels])
-    source = samples.labels.source
-    if samples.groups is None:
-        held_out = _fifth_of_each_class(labels)
+    source, groups, values = samples.labels.source, samples.groups, samples.features.values
+    check_labels_repeat(labels, source)
+    if groups is None:
+        drawn = _fifth_of_each_class(labels)
     else:
-        held_out = hold_out_groups(labels, samples.groups, 0.2, _SEED)
-    if not held_out.any():
+        drawn = hold_out_groups(labels, groups, 0.2, _SEED)
+    if not drawn.any():
         raise InputError(f"{source} has no test split, and too few samples a class to make one.")
+    parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
+    held_out = with_copies_together(
+        drawn, labels, groups, fingerprints(parts), lambda rows: [p[rows] for p in parts], _SEED
+    )
     warnings.warn(
-        f"There is no test split for {source}, so {fifth_held_out(samples.groups)} "
+        f"There is no test split for {source}, so {fifth_held_out(groups, held_out is not drawn)} "
         f"({held_out.sum()} of {len(labels)} samples, seed {_SEED}).",
         stacklevel=2,
     )
-    return samples.select(~held_out), samples.select(held_out)
+    return Splits(samples.select(~held_out), samples.select(held_out), (drawn, held_out))
 
 
 def _fifth_of_each_class(labels: np.ndarray) -> np.ndarray:

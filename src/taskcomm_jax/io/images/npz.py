@@ -1,7 +1,6 @@
 """An .npz of views or whole images, streamed out of the archive. Nothing is unpickled."""
 
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -10,11 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from taskcomm_jax.data.groups import found_groups
+from taskcomm_jax.data.labels import ONLY_CLASSIFIES
+from taskcomm_jax.data.masks import Mask, missing_views, names_mask, warn_of_empty_samples
 from taskcomm_jax.data.text import trimmed
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import Stored, open_container
 from taskcomm_jax.io.containers.numpy_files import read_header
 from taskcomm_jax.io.containers.stored import reading
+from taskcomm_jax.io.images.pixel_range import eight_bits, pixel_range
 from taskcomm_jax.io.images.source import Source, Spool, choose_views, chunks_of, spooled
 
 _SPLITS = ("train", "test", "val")
@@ -24,10 +26,15 @@ _FEWEST_IMAGE_ROWS = 8
 
 
 class _ImageArray(NamedTuple):
-    """One device's images: a stored array, or one position on its second axis."""
+    """One device's images: a stored array, or one position on its second axis.
+
+    Attributes:
+        missing: which samples lack this view, if a mask says so.
+    """
 
     stored: Stored
     view: int | None = None
+    missing: np.ndarray | None = None
 
     def images(self, rows: np.ndarray) -> np.ndarray:
         """Rows of the array as (count, height, width, channels). PyTorch's have channels first."""
@@ -35,6 +42,17 @@ class _ImageArray(NamedTuple):
         if images.ndim == 4 and images.shape[1] <= _MOST_CHANNELS < images.shape[3]:
             return np.moveaxis(images, 1, 3)
         return images[..., None] if images.ndim == 3 else images
+
+    def present_chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each chunk, the images that are not missing, and which of its samples those are."""
+        start = 0
+        for images in self.chunks():
+            start += len(images)
+            if self.missing is None:
+                yield images, np.ones(len(images), bool)
+            else:
+                present = ~self.missing[start - len(images) : start]
+                yield images[present], present
 
     def chunks(self) -> Iterator[np.ndarray]:
         name, path = self.stored.name, self.stored.path
@@ -53,7 +71,7 @@ def read_npz(path: Path, devices: int | None, views: Sequence[int] | None) -> So
     """Read `views`, `view_0`, `view_1`, ... or `images`, with `labels` and maybe `groups`.
 
     Names take the prefixes `train_` and `test_` (or else `val_`) where the file has two splits.
-    `class_names` may be there too.
+    `class_names` may be there too, and a `mask` of missing views, which become black images.
     """
     with open_container(path) as contents:
         # The first array wins a usual name, unless another is called just that.
@@ -85,20 +103,55 @@ def _read(
     whole = found[0][min(found[0])].stored is arrays.get(f"{prefixes[0]}images")
     chosen = [0] if whole else choose_views(sorted(found[0]), views, devices, len(found[0]))
     labels, names = _labels([arrays[f"{p}labels"] for p in prefixes], arrays.get("class_names"))
-    spools = []
     for view in chosen:
         if view not in found[-1]:
             raise InputError(f"View {view} is missing from the test split of {path}.")
-        stacks = [split[view] for split in found]
-        if len(set(map(_image_shape, stacks, map(len, labels)))) > 1:
+        if len(set(map(_image_shape, [split[view] for split in found], map(len, labels)))) > 1:
             raise InputError(f"Training and test images in {path} differ in shape.")
-        low, high = _pixel_range(stacks[0])
-        spools.append([Spool(_eight_bits(stack, low, high)) for stack in stacks])
+    if not whole:
+        for prefix, split, y in zip(prefixes, found, labels, strict=True):
+            split |= _masked(split, chosen, _masks(arrays, prefix), len(y))
+    spools = []
+    for view in chosen:
+        low, high = _pixel_range(found[0][view])
+        spools.append([Spool(_eight_bits(split[view], low, high)) for split in found])
     groups = [
         _groups(arrays.get(f"{p}groups"), len(y)) for p, y in zip(prefixes, labels, strict=True)
     ]
     train, *test = map(spooled, labels, zip(*spools, strict=True), groups)
     return Source(train, test[0] if test else None, names, whole)
+
+
+def _masks(arrays: dict[str, Stored], prefix: str) -> list[Mask]:
+    """The arrays that may mark one split's missing views. Masks of pixels have more axes."""
+    names = {
+        stored: key.removeprefix(prefix).replace("_", "")
+        for key, stored in arrays.items()
+        if key.startswith(prefix) and key == _usual_name(stored.name) and len(stored.shape) <= 2
+    }
+    return [Mask(name, str(s), s.load) for s, name in names.items() if names_mask(name)]
+
+
+def _masked(
+    stacks: dict[int, _ImageArray], chosen: Sequence[int], masks: Sequence[Mask], samples: int
+) -> dict[int, _ImageArray]:
+    """The chosen views, each with the samples that lack it, if a mask fits."""
+    numbers = sorted(stacks)
+
+    def blank() -> dict[int, np.ndarray]:
+        return {
+            numbers.index(view): np.concatenate(
+                [~(abs(images) > 0).any((1, 2, 3)) for images in stacks[view].chunks()]
+            )
+            for view in chosen
+        }
+
+    missing = missing_views(masks, samples, [f"view {n}" for n in numbers], blank)
+    if missing is None:
+        return {}
+    missing = missing[:, [numbers.index(view) for view in chosen]]
+    warn_of_empty_samples(missing, str(stacks[chosen[0]].stored))
+    return {view: stacks[view]._replace(missing=missing[:, k]) for k, view in enumerate(chosen)}
 
 
 def _groups(stored: Stored | None, samples: int) -> np.ndarray | None:
@@ -170,34 +223,26 @@ def _label_column(stored: Stored) -> np.ndarray:
             return np.array([trimmed(label) for label in labels.ravel().tolist()])
         if labels.dtype.kind in "buif" and np.isfinite(labels).all() and not (labels % 1).any():
             return labels.ravel().astype(np.int64)
-    raise InputError(f"{stored} must hold one whole number or name for each sample.")
+    raise InputError(
+        f"{stored} must hold one whole number or name for each sample: {ONLY_CLASSIFIES}."
+    )
 
 
 def _pixel_range(stack: _ImageArray) -> tuple[float, float]:
     """The values that become 0 and 255, judged from the training images."""
     if next(stack.chunks()).dtype == np.uint8:
         return 0, 255
-    ends = np.array([(chunk.min(), chunk.max()) for chunk in stack.chunks()], float)
-    low, high = ends.min(), ends.max()
-    if low >= 0 and 0.5 < high <= 1:
-        return 0, 1
-    if (low >= 0 and 127 < high <= 255) or not 0 < high - low < np.inf:
-        return 0, 255
-    span = f"from {low:.4g} to {high:.4g}"
-    warnings.warn(f"{stack.stored} runs {span}; that range is mapped to 8 bits.", stacklevel=2)
-    return low, high
+    ends = np.array([(x.min(), x.max()) for x, _ in stack.present_chunks() if len(x)], float)
+    return pixel_range(ends.min(), ends.max(), str(stack.stored)) if len(ends) else (0, 255)
 
 
 def _eight_bits(stack: _ImageArray, low: float, high: float) -> Iterator[np.ndarray]:
-    for images in stack.chunks():
-        if not np.isfinite(images).all():
-            raise InputError(f"{stack.stored} holds NaN or infinite pixels.")
-        if images.dtype != np.uint8 or (low, high) != (0, 255):
-            scaled = (images.astype(float) - low) * (255 / (high - low))
-            if scaled.min() < -255 or scaled.max() > 2 * 255:
-                raise InputError(
-                    f"{stack.stored} lies far outside the training images' range, "
-                    f"{low:.4g} to {high:.4g}."
-                )
-            images = np.rint(scaled.clip(0, 255)).astype(np.uint8)
-        yield images
+    for images, present in stack.present_chunks():
+        if len(images) and (images.dtype != np.uint8 or (low, high) != (0, 255)):
+            images = eight_bits(images, low, high, str(stack.stored))
+        if present.all():
+            yield images
+        else:
+            filled = np.zeros((len(present), *images.shape[1:]), np.uint8)
+            filled[present] = images
+            yield filled

@@ -14,9 +14,19 @@ import numpy as np
 from numpy.typing import DTypeLike
 from PIL import Image
 
+from taskcomm_jax.data.copies import warn_of_shared_copies
 from taskcomm_jax.data.groups import fifth_held_out
+from taskcomm_jax.data.labels import check_labels_repeat, regression_hint
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.views import Split, Views
+from taskcomm_jax.io.former_split import note_former_split
+from taskcomm_jax.learning.views import (
+    Split,
+    Views,
+    fingerprints_of,
+    held_out_rows,
+    stratify,
+    with_reader,
+)
 
 CHUNK_BYTES = 1 << 22
 TEST_FRACTION = 0.2
@@ -46,10 +56,12 @@ class Spool:
         if len(indices) and not 0 <= indices.min() <= indices.max() < self.count:
             raise IndexError(f"Sample numbers run from 0 to {self.count - 1}.")
         images = np.empty((len(indices), *self.shape), np.uint8)
+        # A pass over all the images asks for them in order, which takes one read.
+        in_order = len(indices) > 1 and (np.diff(indices) == 1).all()
         with self._lock:
-            for image, index in zip(images, indices.tolist(), strict=True):
-                self._file.seek(index * image.size)
-                self._file.readinto(image.data)
+            for run, index in zip([images] if in_order else images, indices.tolist(), strict=False):
+                self._file.seek(index * math.prod(self.shape))
+                self._file.readinto(run.data)
         return images
 
 
@@ -100,7 +112,7 @@ def cut_into_strips(split: Split, devices: int) -> Split:
         (images,) = split.read(rows)
         return tuple(images[:, :, start : start + strip] for start in starts)
 
-    return Split(split.labels, read, split.groups)
+    return with_reader(split, read)
 
 
 def rescale(split: Split, size: int) -> Split:
@@ -116,7 +128,7 @@ def rescale(split: Split, size: int) -> Split:
             scaled[sample, :, :, channel] = np.asarray(plane)
         return scaled
 
-    return Split(split.labels, lambda rows: tuple(map(scale, split.read(rows))), split.groups)
+    return with_reader(split, lambda rows: tuple(map(scale, split.read(rows))))
 
 
 def both_splits(source: Source, name: str, seed: int) -> list[Split]:
@@ -124,24 +136,41 @@ def both_splits(source: Source, name: str, seed: int) -> list[Split]:
     counts = np.bincount(source.train.labels, minlength=len(source.class_names))
     if not counts.all():
         empty = source.class_names[counts.argmin()]
-        raise InputError(f"Class '{empty}' of {name} has no training images.")
+        raise InputError(
+            f"Class '{empty}' of {name} has no training images{regression_hint(counts)}."
+        )
     if len(counts) < 2:
         raise InputError(f"{name} needs at least two classes, but has {len(counts)}.")
-    if source.test is not None:
-        return [source.train, source.test]
-    train, test = source.train.hold_out(TEST_FRACTION, seed)
-    if not len(test):
-        raise InputError(f"{name} has one sample a class, which leaves none to test on.")
-    if name != "digits":
-        warnings.warn(f"{name} has no test split: {fifth_held_out(test.groups)}.", stacklevel=3)
+    train, test = (
+        (source.train, source.test) if source.test is not None else _split(source.train, name, seed)
+    )
+    warn_of_shared_copies(fingerprints_of(train), fingerprints_of(test), train.read, name)
     return [train, test]
 
 
-def check_choice(devices: int | None, views: Sequence[int] | None, size: int | None = None) -> None:
+def _split(samples: Split, name: str, seed: int) -> tuple[Split, Split]:
+    check_labels_repeat(samples.labels, name)
+    kept, held = held_out_rows(samples, TEST_FRACTION, seed)
+    if not len(held):
+        raise InputError(f"{name} has one sample a class, which leaves none to test on.")
+    train, test = samples.subset(kept), samples.subset(held)
+    former = stratify(samples.labels, TEST_FRACTION, seed, samples.groups)[1]
+    note_former_split(train, *(np.isin(np.arange(len(samples)), rows) for rows in (former, held)))
+    if name != "digits":
+        how = fifth_held_out(test.groups, not np.array_equal(former, held))
+        warnings.warn(f"{name} has no test split: {how}.", stacklevel=4)
+    return train, test
+
+
+def check_choice(
+    devices: int | None, views: Sequence[int | str] | None, size: int | None = None
+) -> None:
     """Refuse options that no data could meet."""
     for name, value in (("devices", devices), ("size", size)):
         if value is not None and (not isinstance(value, Integral) or value < 1):
             raise InputError(f"`{name}` must be a whole number from 1, not {value!r}.")
+    if isinstance(views, str):
+        raise InputError(f"`views` takes a list with a view for each device, such as [{views!r}].")
     if views is not None and not len(views):
         raise InputError("`views` needs a view number for each device.")
 

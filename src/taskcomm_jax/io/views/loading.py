@@ -2,165 +2,55 @@
 
 import contextlib
 import os
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from taskcomm_jax.data.groups import found_groups
-from taskcomm_jax.data.labels import label_candidates, number_classes
-from taskcomm_jax.data.rows import Rows, as_array, as_rows, counted
+from taskcomm_jax.data.labels import number_classes
+from taskcomm_jax.data.masks import names_mask
+from taskcomm_jax.data.rows import as_array
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import open_container
 from taskcomm_jax.io.containers.numpy_files import PICKLED
 from taskcomm_jax.io.images import load_images
-from taskcomm_jax.io.images.source import Source, both_splits, check_choice, choose_views
-from taskcomm_jax.io.views.names import (
-    SplitVariables,
-    Variable,
-    file_variable,
-    find_splits,
-    holds_vectors,
-    mapping_variables,
-)
-from taskcomm_jax.learning.vectors import Matrix, array_split, as_matrix, checked_view
+from taskcomm_jax.io.images.source import Source, both_splits, check_choice
+from taskcomm_jax.io.views.masking import masks_by_split
+from taskcomm_jax.io.views.matrices import SplitMatrices, read_splits
+from taskcomm_jax.io.views.names import ViewKey, chosen_views, find_splits, holds_vectors
+from taskcomm_jax.io.views.variables import Variable, file_variable, mapping_variables, squashed
 from taskcomm_jax.learning.views import ViewSet
 
 ViewSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_ORIENTATIONS = ("rows", "columns")
 _VECTOR_SUFFIXES = (".mat", ".h5", ".hdf5", ".safetensors")
 
 
-class SplitMatrices(NamedTuple):
-    """Checked views, with their labels as they were written and their groups, if there are any."""
-
-    views: list[Matrix]
-    labels: Rows | None
-    groups: np.ndarray | None
-
-
-def read_splits(
-    parts: Sequence[SplitVariables],
-    chosen: Sequence[int],
-    samples_in: str | None,
-    widths: Sequence[int] = (),
-) -> list[SplitMatrices]:
-    """The chosen views of each split, with a row for each sample.
-
-    `widths` are the views' sizes that trained encoders expect, if they are known.
-    """
-    if samples_in not in (None, *_ORIENTATIONS):
-        raise InputError(f"`samples_in` is rows or columns, not {samples_in!r}.")
-    # `views`, `matrices` and `possible` are indexed by split, and then by view.
-    views = [[part.views[number] for number in chosen] for part in parts]
-    matrices = [[as_matrix(view.read(), view.source) for view in row] for row in views]
-    labels = [_labels(part.labels, row[0].shape) for part, row in zip(parts, matrices, strict=True)]
-    widths = widths or [0] * len(chosen)
-    possible = [
-        [
-            _orientations(view, matrix, labels[split], width)
-            for view, matrix, width in zip(views[split], matrices[split], widths, strict=True)
-        ]
-        for split in range(len(parts))
-    ]
-    found = []
-    for split in range(len(parts)):
-        oriented = []
-        for k, (view, matrix) in enumerate(zip(views[split], matrices[split], strict=True)):
-            # The first hint that leaves one orientation decides: the view's shape, the user's
-            # word, the same view in the other split, and last the other views of this split.
-            hints = [
-                possible[split][k],
-                [samples_in] if samples_in else [],
-                _known_orientations([row[k] for row in possible]),
-                _known_orientations(possible[split]),
-            ]
-            if not (way := next((hint[0] for hint in hints if len(hint) == 1), None)):
-                raise InputError(
-                    f"{view.source} has shape {matrix.shape}, so its samples could lie either way: "
-                    f"pass `samples_in='rows'` or `samples_in='columns'`."
-                )
-            position = counted(way.removesuffix("s"), view.first)
-            oriented.append(
-                checked_view(matrix if way == "rows" else matrix.T, view.source, position)
-            )
-        _check_same_size(views[split], [matrix.shape[0] for matrix in oriented], "samples")
-        named = parts[split].groups
-        groups = found_groups(named.read, oriented[0].shape[0], named.source) if named else None
-        found.append(SplitMatrices(oriented, labels[split], groups))
-    for k in range(len(chosen)):
-        sizes = [samples.views[k].shape[1] for samples in found]
-        _check_same_size([row[k] for row in views], sizes, "values a sample")
-    return found
-
-
-def _labels(variables: Sequence[Variable], shape: Collection[int]) -> Rows | None:
-    """One split's labels. A file may repeat them, under two names or per view, if they agree."""
-    copies = []
-    for variable in variables:
-        cells = variable.cells() if variable.cells else []
-        for copy in cells if cells and np.size(cells[0].read()) > 1 else [variable]:
-            given = as_rows(copy.read(), copy.source)
-            copies.append(replace(given, position=counted("row", copy.first)))
-    found = []
-    for options in map(label_candidates, sorted(copies, key=lambda rows: rows.values.size)):
-        found.append(next((rows for rows in options if len(rows) in shape), options[0]))
-    for other in found[1:]:
-        if not np.array_equal(number_classes(found[:1])[0], number_classes([other])[0]):
-            raise InputError(f"{found[0].source} and {other.source} differ: keep one of them.")
-    return found[0] if found else None
-
-
-def _orientations(view: Variable, matrix: Matrix, labels: Rows | None, width: int) -> list[str]:
-    """Those of "rows" and "columns" that fit the labels and the `width`, which is 0 if unknown."""
-    sizes = dict(zip(_ORIENTATIONS, (matrix.shape, matrix.shape[::-1]), strict=True))
-    ways = [way for way, (count, _) in sizes.items() if labels is None or count == len(labels)]
-    if labels is not None and not ways:
-        raise InputError(
-            f"{view.source} has shape {matrix.shape}, but {labels.source} has {len(labels)} "
-            f"labels: there must be one for each sample."
-        )
-    if not (ways := [way for way in ways if width in (0, sizes[way][1])]):
-        raise InputError(
-            f"{view.source} has shape {matrix.shape}, but its encoder takes {width} a sample."
-        )
-    return ways[:1] if matrix.shape == (1, 1) else ways
-
-
-def _known_orientations(ways: Sequence[list[str]]) -> list[str]:
-    """The distinct orientations of the views that can lie only one way."""
-    return list({way[0] for way in ways if len(way) == 1})
-
-
-def _check_same_size(views: Sequence[Variable], sizes: Sequence[int], noun: str) -> None:
-    for view, size in zip(views, sizes, strict=True):
-        if size != sizes[0]:
-            raise InputError(
-                f"{views[0].source} has {sizes[0]} {noun}, but {view.source} has {size}."
-            )
-
-
 class VectorSet(NamedTuple):
-    """Views that are vectors, in one part or in a training and a test part, labelled or not."""
+    """Views that are vectors, in one part or in a training and a test part, labelled or not.
+
+    Attributes:
+        chosen: the number or the name of each device's view.
+        has_mask: whether a variable is named as a mask of the views, used or not.
+    """
 
     parts: list[SplitMatrices]
     class_names: Any
     name: str
+    chosen: list[ViewKey]
+    has_mask: bool
 
     def labelled(self, seed: int) -> ViewSet:
         """Both splits, with their classes numbered. Every part must have labels."""
         given = [part.labels for part in self.parts if part.labels is not None]
         numbered, names = number_classes(given, self.class_names)
         names = names or tuple(map(str, range(numbered[0].max() + 1)))
-        pairs = zip(numbered, self.parts, strict=True)
-        train, *test = (array_split(labels, part.views, part.groups) for labels, part in pairs)
+        train, *test = map(SplitMatrices.split, self.parts, numbered)
         train, tested = both_splits(
             Source(train, test[0] if test else None, names), self.name, seed
         )
-        return ViewSet(train, tested, names, self.name)
+        view_names = tuple(key for key in self.chosen if isinstance(key, str))
+        return ViewSet(train, tested, names, self.name, view_names=view_names)
 
 
 def load_views(
@@ -168,7 +58,8 @@ def load_views(
     *,
     data: str | os.PathLike[str] | None = None,
     devices: int | None = None,
-    views: Sequence[int] | None = None,
+    views: Sequence[int | str] | None = None,
+    mask: Any = None,
     size: int | None = None,
     samples_in: str | None = None,
     seed: int = 0,
@@ -180,13 +71,20 @@ def load_views(
             labels `Y`, `y` or `gt`; a mapping with the same names, where `X` is a list; or images,
             as `load_images` names them. Names may add `train` and `test`. A variable `groups`
             gives each sample's group, such as its subject, and whole groups are then held out.
+            Vector views may also have names of their own, such as `text` and `audio`, beside the
+            labels or in a mapping `X`. They come in their stored order, which a warning lists.
         data: for a named set of images, where its files are.
         devices: how many evenly spaced views to take; by default all. A single image is cut into
             that many vertical strips; by default two.
-        views: the number of the view that each device sees.
+        views: the number or the name of the view that each device sees.
+        mask: for vectors, 1 where a sample has a view and 0 where it lacks it: (samples, views) or
+            its transpose, over all the data's views. With two splits, a pair of these. By default
+            a variable such as `mask` or `missing` is used, which False ignores. A missing view is
+            a row of NaN in each batch, and such a row in the data marks one too.
         size: for images, scale each to size × size pixels.
         samples_in: "rows" or "columns", for a square view.
-        seed: picks the test fifth of each class, where no test split is set apart.
+        seed: picks the test fifth of each class, where no test split is set apart. Exact
+            copies of a sample stay on one side.
 
     Returns:
         A `ViewSet`, for `learning.train_encoders` or `adapt`.
@@ -198,22 +96,34 @@ def load_views(
         >>> tc.load_views({"X_train": x, "y_train": y, "X_test": x, "y_test": y}).view_shapes
         ((3,), (5,))
     """
-    if (vectors := read_vectors(source, devices, views, samples_in)) is None:
+    if (vectors := read_vectors(source, devices, views, samples_in, mask=mask)) is None:
         if samples_in is not None:
             raise InputError("`samples_in` is for views that are vectors, not for images.")
+        if mask is not None:
+            raise InputError("`mask` is for vectors. An .npz of images takes an array named mask.")
+        numbers = None if views is None else [view for view in views if not isinstance(view, str)]
+        if views is not None and any(isinstance(view, str) for view in views):
+            raise InputError("Views of images have no names, so `views` takes whole numbers.")
         assert not isinstance(source, Mapping)
-        return load_images(source, data=data, devices=devices, views=views, size=size, seed=seed)
+        return load_images(source, data=data, devices=devices, views=numbers, size=size, seed=seed)
     if data is not None or size is not None:
         raise InputError(f"The views of {vectors.name} are vectors, so take no `data` or `size`.")
+    for key, missing in zip(vectors.chosen, vectors.parts[0].missing.T, strict=True):
+        if missing.all():
+            raise InputError(
+                f"View {key} of {vectors.name} is missing from every training sample: "
+                f"choose the others with `views`."
+            )
     return vectors.labelled(seed)
 
 
 def read_vectors(
     source: ViewSource,
     devices: int | None,
-    views: Sequence[int] | None,
+    views: Sequence[ViewKey] | None,
     samples_in: str | None,
     widths: Sequence[int] = (),
+    mask: Any = None,
 ) -> VectorSet | None:
     """The views, or None if the source is not one of vectors.
 
@@ -223,16 +133,30 @@ def read_vectors(
     with _opened(source) as (variables, place):
         if variables is None:
             return None
-        parts = list(find_splits(variables, place).values())
+        wanted = [] if views is None else [view for view in views if isinstance(view, str)]
+        parts = list(find_splits(variables, place, wanted).values())
         if not widths and not all(part.labels for part in parts):
-            wanted = "Y, y or gt" if len(parts) == 1 else "such as y_train and y_test"
-            raise InputError(f"{place} needs labels for all its samples: {wanted}.")
-        numbers = list(parts[0].views)
-        chosen = choose_views(numbers, views, devices, len(numbers))
+            labels = "Y, y or gt" if len(parts) == 1 else "such as y_train and y_test"
+            raise InputError(f"{place} needs labels for all its samples: {labels}.")
+        chosen, masks = chosen_views(parts, views, devices, place), masks_by_split(parts, mask)
+        if mask is None and len(parts) == 2 and not any(masks):
+            _warn_of_unsplit_masks(variables)
         named = (v for v in variables if v.name.lower().replace("_", "") == "classnames")
         names = next((as_array(v.read(), v.source) for v in named), ())
         title = place.stem if isinstance(place, Path) else "arrays"
-        return VectorSet(read_splits(parts, chosen, samples_in, widths), names, title)
+        has_mask = any(names_mask(squashed(n), surely=True) for part in parts for n in part.masks)
+        matrices = read_splits(parts, chosen, masks, samples_in, widths)
+        return VectorSet(matrices, names, title, chosen, has_mask)
+
+
+def _warn_of_unsplit_masks(variables: Sequence[Variable]) -> None:
+    for variable in variables:
+        if names_mask(squashed(variable.name), surely=True):
+            warnings.warn(
+                f"{variable.source} names no split, so it is ignored. A mask of views needs a part "
+                f"for each, such as {variable.name}_train and {variable.name}_test.",
+                stacklevel=4,
+            )
 
 
 @contextlib.contextmanager
