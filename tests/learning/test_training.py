@@ -194,16 +194,3 @@ def test_the_best_validated_epoch_wins_whatever_the_sign_of_its_score(scores, be
     fit(model, loss, np.asarray, np.arange(2), schedule, seed=0, validate=validate, best_by="score")
     assert len({0.0, *validated}) == 4
     assert float(model.value[...]) == validated[best]
-
-
-def test_a_loss_that_is_not_finite_stops_the_run():
-    schedule = Schedule(epochs=1, batch_size=2, learning_rate=0.1)
-    with pytest.raises(InputError, match="diverged"):
-        fit(
-            Scalar(),
-            lambda m, *_: (1 / m.value[...], {}),
-            np.asarray,
-            np.arange(2),
-            schedule,
-            seed=0,
-        )

@@ -16,6 +16,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.learning.averages import Update, lagging_rates, recomputed
 from taskcomm_jax.learning.snapshots import Snapshots
 from taskcomm_jax.runtime.programs import Program
 from taskcomm_jax.runtime.progress import progress_bar
@@ -28,6 +29,9 @@ Reader = Callable[[np.ndarray], PyTree]
 History = list[dict[str, float]]
 
 _WARM_UP_SHARE = 0.1
+# Lagging averages are recomputed on so many batches: after an epoch, and after the last one.
+_AVERAGED_BATCHES, _LAST_AVERAGED_BATCHES = 2, 32
+_GRADIENT = "gradient_norm"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -119,6 +123,7 @@ def _jitted_step(
 
         gradient, (changed, reported) = jax.grad(objective, has_aux=True)(weights)
         updates, optimiser_state = optimiser.update(gradient, optimiser_state, weights)
+        reported[_GRADIENT] = optax.tree.norm(gradient)
         return (optax.apply_updates(weights, updates), changed, optimiser_state), reported
 
     return Program(step, self_contained=False)
@@ -145,7 +150,8 @@ def fit(
     """Train `model` in place on the given sample indices.
 
     Order and keys depend on `seed` and the step alone, so a run that resumes from `resume_folder`
-    ends as an unbroken one would.
+    ends as an unbroken one would. Running averages that would lag behind the weights are recomputed
+    at the end of each epoch.
 
     Args:
         loss: a function, traced afresh; or a `jax.tree_util.Partial` of one that reads only its
@@ -168,21 +174,43 @@ def fit(
     nnx.update(model, *state[:2])
     bound = (loss.args, loss.keywords) if isinstance(loss, Partial) else ((), {})
     state, key, bound = jax.device_put((state, jax.random.key(seed), bound), replicated)
+    rates = None
+
+    def batch_of(rows: np.ndarray) -> PyTree:
+        return jax.device_put(read(np.sort(rows)), batch_sharding)
+
+    def update_on(rows: np.ndarray, count: int) -> Update:
+        """The step as it is now, with its change of the weights discarded."""
+
+        def update(rest: PyTree) -> tuple[PyTree, Array]:
+            new, reported = step((state[0], rest, state[2]), batch, key, count, loss_arguments)
+            return new[1], reported["loss"]
+
+        batch = batch_of(rows)
+        return update
+
     with progress_bar(title, schedule.epochs * steps, len(history) * steps) as advance:
         for epoch in range(len(history), schedule.epochs):
             renewed = [jax.device_put(renew(model, epoch), replicated)] if renew else []
             loss_arguments = (*bound[0], *renewed), bound[1]
             reports: list[PyTree] = []
-            for index, rows in enumerate(_batches(samples, steps, size, [seed, epoch])):
-                batch = jax.device_put(read(np.sort(rows)), batch_sharding)
-                state, reported = step(state, batch, key, epoch * steps + index, loss_arguments)
+            batches = _batches(samples, steps, size, [seed, epoch])
+            counts = range(epoch * steps, (epoch + 1) * steps)
+            for rows, count in zip(batches, counts, strict=True):
+                state, reported = step(state, batch_of(rows), key, count, loss_arguments)
                 # Waiting for the previous step lets the host read one batch ahead, and no more.
                 jax.block_until_ready(reports[-1:])
                 reports.append(reported)
                 advance(1, _summary(history[-1]) if history else "")
-            nnx.update(model, *state[:2])
-            history.append(_means(reports))
+            history.append(_means(reports, counts, schedule))
             last = len(history) == schedule.epochs
+            if rates is None:
+                rates = lagging_rates(update_on(batches[0], 0), state[1], schedule.epochs * steps)
+            if rates:
+                some = batches[: _LAST_AVERAGED_BATCHES if last else _AVERAGED_BATCHES]
+                rest = recomputed(map(update_on, some, counts), state[1], rates)
+                state = state[0], rest, state[2]
+            nnx.update(model, *state[:2])
             if validate and (last or len(history) % schedule.epochs_between_checks == 0):
                 history[-1].update(validate(model))
             if best_by and _last_is_best(history, best_by):
@@ -206,12 +234,33 @@ def _batches(samples: np.ndarray, steps: int, size: int, seed: list[int]) -> np.
     return np.concatenate(orders).reshape(-1, size)[:steps]
 
 
-def _means(reports: list[PyTree]) -> dict[str, float]:
+def _means(reports: list[PyTree], counts: range, schedule: Schedule) -> dict[str, float]:
+    """The means of an epoch's reports, unless one of its steps failed."""
     reports = jax.device_get(reports)
-    means = {name: float(np.mean([report[name] for report in reports])) for name in reports[0]}
-    if not math.isfinite(means["loss"]):
-        raise InputError("Training diverged: the loss is not finite. Lower `learning_rate`.")
-    return means
+    for count, report in zip(counts, reports, strict=True):
+        _check_step(float(report["loss"]), float(report.pop(_GRADIENT)), count, schedule)
+    return {name: float(np.mean([report[name] for report in reports])) for name in reports[0]}
+
+
+def _check_step(loss: float, gradient_norm: float, count: int, schedule: Schedule) -> None:
+    """Name what failed first. A NaN in the gradient would reach the loss only a step later."""
+    if math.isfinite(loss) and math.isfinite(gradient_norm):
+        return
+    if math.isfinite(loss):
+        problem = (
+            f"In step {count + 1} the loss is finite, but its gradient is not. Look in your loss "
+            f"or backbone for a square root, norm, arccos or division at the edge of its domain, "
+            f"even in the unused branch of jnp.where, and keep its argument away from that edge."
+        )
+    else:
+        problem = (
+            f"In step {count + 1} the loss is not finite. Look in your loss or backbone for an "
+            f"overflow, a logarithm of 0, or a mean over a class that the batch lacks."
+        )
+    # A step of Adam moves a weight by about the rate, so small rates cannot have carried it far.
+    if count * schedule.learning_rate > 1:
+        problem = f"{problem} If it has none, training diverged: lower `learning_rate`."
+    raise InputError(problem)
 
 
 def finite(features: np.ndarray) -> np.ndarray:
