@@ -1,4 +1,4 @@
-"""Vector views: their standardisation, and the commands on a file of them."""
+"""Vector views: the commands on a file of them."""
 
 import json
 
@@ -17,7 +17,6 @@ from taskcomm_jax.io.versioned import load_arrays
 from taskcomm_jax.io.views import load_views
 from taskcomm_jax.learning import Recipe, train_encoders
 from taskcomm_jax.learning.vddib.inputs import from_images
-from taskcomm_jax.learning.vectors import array_split, column_moments, standardiser
 from taskcomm_jax.learning.views import stratify
 
 LABELS = np.arange(90) % 3
@@ -34,16 +33,6 @@ ARRAYS = {
 
 def taskcomm(*words):
     assert CliRunner().invoke(app, [*map(str, words)], catch_exceptions=False).exit_code == 0
-
-
-@pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e-200, 0), (1e200, 0), (1, -1e11)])
-def test_standardising_ignores_units_offsets_and_constant_columns(unit, offset):
-    rounded = np.where(LABELS, 0.1 + 0.2, 0.3)
-    view = np.c_[PLAIN[0], np.full(90, 0.1), rounded] * unit + offset
-    standardise = standardiser(*column_moments(array_split(LABELS, [view])))
-    view[:, 5] *= 7
-    expected = np.c_[(PLAIN[0] - PLAIN[0].mean(0)) / PLAIN[0].std(0), np.zeros((90, 2))]
-    np.testing.assert_allclose(standardise([view])[0], expected, atol=1e-4)
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +72,7 @@ def test_saved_encoders_take_vectors_in_their_own_units_labelled_or_not(trained,
     [
         (VIEWS[::-1], "take views of shapes"),
         ([VIEWS[0], VIEWS[1][1:]], "same number of vectors"),
-        ([VIEWS[0], VIEWS[1] * np.nan], r"views\[1\] holds NaN"),
+        ([VIEWS[0], VIEWS[1] * [1, np.nan, 1]], r"views\[1\] holds NaN"),
     ],
 )
 def test_unfit_vectors_are_refused(trained, views, sentence):
@@ -91,8 +80,17 @@ def test_unfit_vectors_are_refused(trained, views, sentence):
         load_encoders(trained).encode(views)
 
 
+def test_a_missing_view_is_encoded_as_its_mean_and_changes_no_other_device(trained):
+    encoders = load_encoders(trained)
+    found = encoders.encode([VIEWS[0], VIEWS[1] * np.nan])
+    means = np.broadcast_to(encoders.layout.means[1], VIEWS[1].shape)
+    np.testing.assert_array_equal(found, encoders.encode([VIEWS[0], means]))
+    np.testing.assert_array_equal(found[:, :2], encoders.encode(VIEWS)[:, :2])
+
+
 def test_vddib_sees_standardised_vectors():
-    inputs = from_images(load_views(ARRAYS), Recipe(validation=0), None, None, progress=False)
+    recipe = Recipe(validation=0, scaling="column")
+    inputs = from_images(load_views(ARRAYS), recipe, None, None, progress=False)
     np.testing.assert_allclose(np.hstack(inputs.train.batch(range(60))).std(0), 1, rtol=1e-4)
     assert inputs.source == "vectors (mlp)"
 
@@ -102,6 +100,7 @@ def test_what_suits_the_other_kind_of_view_is_refused():
         (load_views(ARRAYS), {"backbone": "cnn"}),
         (load_views(ARRAYS), {"flip": True}),
         (IMAGES, {"jitter": 0.1}),
+        (IMAGES, {"scaling": "view"}),
     ):
         with pytest.raises(InputError, match=r"(is|are) for "):
             train_encoders(data, Recipe(**fields))

@@ -20,13 +20,8 @@ from taskcomm_jax.learning.backbones import NONE, OWN, make_backbone
 from taskcomm_jax.learning.backbones.layers import Images, Vectors, batch_norm, dense, initialised
 from taskcomm_jax.learning.backbones.own import Maker, Own
 from taskcomm_jax.learning.loop import map_batches
-from taskcomm_jax.learning.vectors import (
-    Columns,
-    array_split,
-    as_matrix,
-    checked_view,
-    standardiser,
-)
+from taskcomm_jax.learning.scaling import Columns, Scaling, Standardiser
+from taskcomm_jax.learning.vectors import array_split, as_matrix, checked_view
 from taskcomm_jax.learning.views import Split
 from taskcomm_jax.numerics.compile import anew
 from taskcomm_jax.runtime.callables import Trace
@@ -51,9 +46,12 @@ class EncoderLayout:
         joint_norm: whether the joined feature is normalised, rather than each device's own.
         linear_heads: whether the heads have no hidden layer.
         dropout: the share of a head's inputs that is dropped in training.
-        means, deviations: for views that are vectors, those of their columns in training.
+        means, deviations, limits, scaled_together: for vectors, the fields of their `Scaling`.
         adapter_inputs: the size that each adapter takes. It is empty if there are no adapters.
         classes: the number of classes, which only adapters need.
+        all_modes: whether a user's backbone is switched to inference by every name, attribute and
+            field that `backbones.modes` knows. A checkpoint without this keeps the four parameter
+            names that it was trained with, so that it encodes as it did.
     """
 
     backbone: str
@@ -69,6 +67,9 @@ class EncoderLayout:
     deviations: Columns = dataclasses.field(default=(), repr=False)
     adapter_inputs: tuple[int, ...] = ()
     classes: int = 0
+    limits: Columns = dataclasses.field(default=(), repr=False)
+    scaled_together: tuple[int, ...] = ()
+    all_modes: bool = False
 
 
 class Head(nnx.Module):
@@ -144,7 +145,7 @@ class Encoders(nnx.Module):
             Real features, (batch, sum(dims)), with the devices side by side.
         """
         if self.layout.means:
-            views = standardiser(self.layout.means, self.layout.deviations)(views)
+            views = standardiser(self.layout)(views)
         return project(self, embed(self, views, training=key is not None), key)
 
     def encode(self, views: Sequence[Any]) -> np.ndarray:
@@ -169,11 +170,16 @@ class Encoders(nnx.Module):
         return encode_split(self, array_split(np.zeros(views[0].shape[0], int), views))
 
 
+def standardiser(layout: EncoderLayout) -> Standardiser:
+    """The map from vectors in their own units to what the backbones take."""
+    return Standardiser(Scaling(layout.means, layout.deviations, layout.limits))
+
+
 def standardised(split: Split, layout: EncoderLayout) -> Split:
     """The split as the backbones take it: images as they are, and vectors standardised."""
     if not layout.means:
         return split
-    standardise = standardiser(layout.means, layout.deviations)
+    standardise = standardiser(layout)
     return Split(split.labels, lambda rows: standardise(split.read(rows)), split.groups)
 
 
@@ -233,7 +239,10 @@ def build(layout: EncoderLayout, seed: int, backbone: str | Maker | None = None)
     if layout.backbone == OWN:
         assert callable(backbone)
         rngs = nnx.Rngs(seed)
-        own = [Own(backbone, shape, rngs) for shape in _backbone_shapes(layout)]
+        own = [
+            Own(backbone, shape, rngs, all_modes=layout.all_modes)
+            for shape in _backbone_shapes(layout)
+        ]
     encoders = initialised(lambda rngs: Encoders(layout, rngs, [one.size for one in own]), seed)
     encoders.backbones.extend(own)
     return encoders

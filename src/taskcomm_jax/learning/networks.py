@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -11,12 +13,13 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.learning.adapters import Adapters
 from taskcomm_jax.learning.backbones import NONE
-from taskcomm_jax.learning.encoders import EncoderLayout, Encoders
+from taskcomm_jax.learning.encoders import EncoderLayout, Encoders, standardiser
 from taskcomm_jax.learning.loop import map_batches
 from taskcomm_jax.learning.phases import HEAD_WEIGHTS, infer, labelled_reader
+from taskcomm_jax.learning.scaling import column_moments
 from taskcomm_jax.learning.through_link import Network
 from taskcomm_jax.learning.training import EncoderInputs
-from taskcomm_jax.learning.vectors import array_split, column_moments, standardiser
+from taskcomm_jax.learning.vectors import array_split
 from taskcomm_jax.numerics.compile import jit
 
 _BATCH = 1024
@@ -30,18 +33,16 @@ _SAMPLES_TO_KEEP_HALF = 1000
 def bare_encoders(data: Features, rows: np.ndarray) -> Encoders:
     """Encoders that only standardise these features, by the moments of some training rows."""
     views = by_device(data.train_features[rows], data.dims)
-    means, deviations = column_moments(array_split(data.train_labels[rows], views))
+    scaling, _ = column_moments(array_split(data.train_labels[rows], views))
     shapes = tuple((size,) for size in data.dims)
-    layout = EncoderLayout(
-        backbone=NONE, view_shapes=shapes, dims=data.dims, means=means, deviations=deviations
-    )
+    layout = EncoderLayout(backbone=NONE, view_shapes=shapes, dims=data.dims, **scaling._asdict())
     return Encoders(layout, nnx.Rngs(0))
 
 
 def standard_features(bare: Encoders, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The features as adapters get them, and the gains that restore their relative units."""
     layout = bare.layout
-    views = standardiser(layout.means, layout.deviations)(by_device(features, layout.dims))
+    views = standardiser(layout)(by_device(features, layout.dims))
     deviations = np.concatenate(layout.deviations)
     return np.hstack(views), np.maximum(deviations / deviations.max(), _LEAST_GAIN)
 
@@ -110,6 +111,11 @@ def draw_back(tuned: nnx.Module, start: nnx.Module, samples: int) -> None:
     On few samples, a network between the two does better at high power than either end.
     """
     share = _SAMPLES_TO_KEEP_HALF / (_SAMPLES_TO_KEEP_HALF + samples)
-    now, first = (nnx.state(model, (nnx.Param, nnx.BatchStat)) for model in (tuned, start))
+    # Running averages go with the weights. Only the random streams hold no real numbers.
+    now, first = (nnx.state(model, _holds_reals) for model in (tuned, start))
     # Unlike `optax.incremental_update`, this form leaves a frozen weight exactly as it was.
     nnx.update(tuned, jax.tree.map(lambda x, y: x + share * (y - x), now, jax.device_get(first)))
+
+
+def _holds_reals(_: Any, variable: Any) -> bool:
+    return isinstance(variable, nnx.Variable) and jnp.issubdtype(variable.dtype, jnp.floating)

@@ -1,9 +1,10 @@
-"""Fingerprints of a user's loss and backbone, which decide whether a snapshot may be resumed.
+"""Checks of a user's loss and backbone, and the fingerprints that decide whether a run resumes.
 
 Such code can read values that change between calls, such as globals, so each run traces it again.
 """
 
 import uuid
+import warnings
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -13,7 +14,9 @@ from flax import nnx
 from jaxtyping import Array
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.learning.backbones.modes import foreign_influence
 from taskcomm_jax.learning.backbones.own import Own, example_views
+from taskcomm_jax.learning.encoders import Encoders, inference_batch
 from taskcomm_jax.learning.losses import own_loss
 from taskcomm_jax.learning.recipe import Recipe
 from taskcomm_jax.numerics.compile import anew
@@ -50,6 +53,28 @@ def backbone_identity(recipe: Recipe, shape: tuple[int, ...]) -> str | None:
 
     trace = Trace(jax.value_and_grad(total), *state, example_views(shape))
     return digest([_identity(trace), jax.tree.leaves(state)])
+
+
+def check_inference(encoders: Encoders) -> None:
+    """Refuse a user's backbone that stays in training mode, judging by what it computes.
+
+    Encoders that were saved before this was tested only get a warning, so that they still open.
+    """
+    layout = encoders.layout
+    for shape, backbone in dict(zip(layout.view_shapes, encoders.backbones, strict=False)).items():
+        own = isinstance(backbone, Own)
+        if not (influence := own and foreign_influence(backbone, shape, inference_batch(layout))):
+            continue
+        problem = (
+            f"Outside training, the backbone's output for a sample still depends {influence}, so "
+            f"some dropout, noise or batch normalisation stays in training mode."
+        )
+        if layout.all_modes:
+            raise InputError(
+                f"{problem} Switch those layers by a parameter of __call__ named training."
+            )
+        warnings.warn(f"{problem} These encoders were saved so. Train them again.", stacklevel=3)
+        return
 
 
 def _identity(trace: Trace) -> str:

@@ -14,6 +14,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.backbones import check_backbone
 from taskcomm_jax.learning.loop import Schedule
 from taskcomm_jax.learning.losses import LOSSES
+from taskcomm_jax.learning.scaling_choice import SCALINGS
 from taskcomm_jax.learning.views import ViewSet
 
 
@@ -75,6 +76,9 @@ class Recipe:
         validation: the share of each training class that is held out and only watched.
         shards: the local JAX devices over which a batch is split. Default: all accelerators.
         seed: decides the first weights, the validation split, the order and the augmentation.
+        scaling: for vectors, "column" gives each column unit variance, and "view" scales a view's
+            columns by one factor, as principal components need. By default, "auto",
+            cross-validation on the training samples decides for each view.
     """
 
     backbone: str | Callable[..., Any] | None = None
@@ -95,6 +99,7 @@ class Recipe:
     validation: float = 0.1
     shards: int | None = None
     seed: int = 0
+    scaling: str | None = None
 
     def __post_init__(self) -> None:
         least = {"epochs": 1, "batch_size": 2, "shift_pixels": 0, "shards": 1, "seed": 0}
@@ -109,6 +114,8 @@ class Recipe:
             object.__setattr__(self, name, value and float(value))
         _require(0 <= self.validation < 1, "validation", "at least 0 and below 1", self.validation)
         _require(not self.jitter or _is_positive(self.jitter), "jitter", "0 or more", self.jitter)
+        known = self.scaling is None or (isinstance(self.scaling, str) and self.scaling in SCALINGS)
+        _require(known, "scaling", f"one of {', '.join(SCALINGS)}", self.scaling)
         dims = np.atleast_1d(self.dims)
         _require(dims.ndim == 1 and dims.dtype.kind in "iu", "dims", "whole numbers", self.dims)
         part_columns(dims.tolist())
@@ -198,6 +205,8 @@ def complete(recipe: Recipe, data: ViewSet, *, pretrained: bool) -> Recipe:
         "learning_rate": learning_rate,
         "shift_pixels": 0 if heads_only or underfits else side // 16,
         "jitter": _JITTER if kind == "vectors" else 0.0,
+        # A head standardises each of its inputs, so heads alone have nothing to choose.
+        "scaling": None if not vectors else "column" if heads_only else "auto",
         "shards": 1 if jax.default_backend() == "cpu" else jax.local_device_count(),
     }
     filled: dict[str, Any] = {k: v for k, v in defaults.items() if getattr(recipe, k) is None}
@@ -214,6 +223,8 @@ def _are_vectors(recipe: Recipe, shapes: tuple[tuple[int, ...], ...], *, pretrai
         raise InputError("Pretrained weights need images, and `backbone='resnet18'` or vgg11.")
     if axes == {3} and recipe.jitter:
         raise InputError("`jitter` is for views that are vectors: images take `shift_pixels`.")
+    if axes == {3} and recipe.scaling:
+        raise InputError("`scaling` is for views that are vectors, not for images.")
     if axes == {1} and (recipe.flip or recipe.shift_pixels):
         raise InputError("`flip` and `shift_pixels` are for images: vectors take `jitter`.")
     if axes == {1} and isinstance(recipe.backbone, str) and recipe.backbone != "mlp":

@@ -16,11 +16,17 @@ from taskcomm_jax.learning.backbones import OWN, load_pretrained
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.encoders import EncoderLayout, Encoders, build, standardised
 from taskcomm_jax.learning.loop import History, finite, shardings
-from taskcomm_jax.learning.own_code import backbone_identity, fresh_traces, loss_identity
+from taskcomm_jax.learning.own_code import (
+    backbone_identity,
+    check_inference,
+    fresh_traces,
+    loss_identity,
+)
 from taskcomm_jax.learning.phases import Forward, TrainingRun, head_forward, infer, view_forward
 from taskcomm_jax.learning.recipe import Recipe, complete, schedule_of
+from taskcomm_jax.learning.scaling import Scaling
+from taskcomm_jax.learning.scaling_choice import fitted_scaling
 from taskcomm_jax.learning.snapshots import resumable
-from taskcomm_jax.learning.vectors import column_moments
 from taskcomm_jax.learning.views import Split, ViewSet, stratify
 
 SINGLE_VIEW_DIM = 32
@@ -155,6 +161,7 @@ def _trained(encoders: Encoders, run: TrainingRun) -> tuple[Training, EncoderInp
         forward = head_forward
     phase = 2 if recipe.two_phase else 1
     history += run.fit(encoders, forward, train, phase=phase, frozen=recipe.freeze)
+    check_inference(encoders)  # A branch whose weights start at 0 shows its mode only now.
     inputs = EncoderInputs(data, train, test, forward, recipe.freeze)
     features = inputs.features(encoders)
     return Training(encoders, features, history, run.validation_rows, recipe), inputs
@@ -171,8 +178,9 @@ def initial_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> 
     # On frozen pretrained outputs, a hidden layer only overfits.
     linear = recipe.freeze and not recipe.two_phase
     train_rows, _ = validation_split(data.train, recipe)
-    vectors = len(data.view_shapes[0]) == 1
-    means, deviations = column_moments(data.train.subset(train_rows)) if vectors else ((), ())
+    scaling = Scaling((), ())
+    if recipe.scaling:  # Only vectors have one.
+        scaling = fitted_scaling(data.train.subset(train_rows), recipe.scaling)
     layout = EncoderLayout(
         backbone=OWN if callable(recipe.backbone) else recipe.backbone,
         view_shapes=data.view_shapes,
@@ -183,13 +191,14 @@ def initial_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> 
         joint_norm=recipe.joint_norm,
         linear_heads=linear,
         dropout=0.0 if linear else _DROPOUT,
-        means=means,
-        deviations=deviations,
+        all_modes=True,
+        **scaling._asdict(),
     )
     encoders = build(layout, recipe.seed, recipe.backbone)
     if weights is not None:
         for backbone in encoders.backbones:
             load_pretrained(backbone, weights)
+    check_inference(encoders)
     return encoders
 
 

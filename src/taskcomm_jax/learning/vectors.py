@@ -1,8 +1,4 @@
-"""Views that are vectors: their checks, and their standardisation.
-
-Both happen on the host in float64, where a large offset costs no digits. A sparse view stays
-sparse, and only its batches are dense.
-"""
+"""Views that are vectors, and their checks. A sparse view is dense only a batch at a time."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,14 +12,8 @@ from taskcomm_jax.learning.views import Split
 
 # A NumPy array, or a SciPy sparse array.
 Matrix = Any
-# A number for each column of each view.
-Columns = tuple[tuple[float, ...], ...]
 
 MOST_COLUMNS = 250_000
-# Standardised values are clipped here, so that no outlier or rare word dominates a sample.
-CLIP_DEVIATIONS = 6.0
-_ROUNDING = 4 * np.finfo(float).eps
-_VALUES_PER_BATCH = 2**20
 
 
 def as_matrix(values: Any, source: str) -> Matrix:
@@ -79,55 +69,3 @@ def array_split(labels: np.ndarray, views: Sequence[Matrix], groups: Any = None)
 
 def _dense(batch: Matrix) -> np.ndarray:
     return np.asarray(batch.toarray() if sparse.issparse(batch) else batch)
-
-
-def column_moments(split: Split) -> tuple[Columns, Columns]:
-    """Each column's mean and standard deviation. That of a constant column is exactly 0."""
-    size = max(1, _VALUES_PER_BATCH // sum(view.shape[1] for view in split.batch([0])))
-
-    def joined(views: Sequence[np.ndarray]) -> np.ndarray:
-        return np.concatenate(views, axis=1, dtype=float)
-
-    first = split.batch([0])
-    low = high = joined(first)[0]
-    for rows in map(joined, split.batches(size)):
-        low, high = np.minimum(low, rows.min(0)), np.maximum(high, rows.max(0))
-    if not np.isfinite([low, high]).all():
-        raise InputError("The training views hold NaN or infinity.")
-    # Sums are taken within each column's range, so that no square overflows or vanishes.
-    middle, half_range = low / 2 + high / 2, high / 2 - low / 2
-    varies = half_range > _ROUNDING * abs(middle)
-    sums = np.zeros((2, len(middle)))
-    for rows in map(joined, split.batches(size)):
-        scaled = (rows - middle) / np.where(varies, half_range, np.inf)
-        sums += scaled.sum(0), (scaled**2).sum(0)
-    mean, square = sums / len(split)
-
-    def by_view(values: np.ndarray) -> Columns:
-        ends = np.cumsum([view.shape[1] for view in first])
-        return tuple(tuple(part.tolist()) for part in np.split(values, ends[:-1]))
-
-    return by_view(middle + half_range * mean), by_view(
-        half_range * np.sqrt(np.maximum(square - mean**2, 0))
-    )
-
-
-def standardiser(means: Columns, deviations: Columns) -> Callable[[Sequence[Any]], tuple[Any, ...]]:
-    """A map from views to standardised float32 ones. JAX arrays keep to their own precision."""
-    centres = [np.array([mean]) for mean in means]
-    spreads = [np.where(np.array([part]) > 0, [part], np.inf) for part in deviations]
-
-    def standardise(views: Sequence[Any]) -> tuple[Any, ...]:
-        shapes, wanted = [view.shape[1:] for view in views], [(len(mean),) for mean in means]
-        if shapes != wanted:
-            raise InputError(f"The encoders take views of shapes {wanted}, but these are {shapes}.")
-        with np.errstate(over="ignore", invalid="ignore"):
-            return tuple(
-                # Adding 0·x keeps an infinity from being clipped to a plausible value.
-                (
-                    ((view - centre) / spread).clip(-CLIP_DEVIATIONS, CLIP_DEVIATIONS) + 0 * view
-                ).astype(np.float32)
-                for view, centre, spread in zip(views, centres, spreads, strict=True)
-            )
-
-    return standardise

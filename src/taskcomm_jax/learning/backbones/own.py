@@ -11,14 +11,16 @@ from jaxtyping import Array
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.backbones.layers import Backbone, Vectors
+from taskcomm_jax.learning.backbones.modes import (
+    mode_arguments,
+    set_mode_attributes,
+    with_mode_fields,
+)
 from taskcomm_jax.numerics.compile import full_precision
-from taskcomm_jax.runtime.callables import keywords_of
 
 # A module, or make(shape of a view, rngs) that returns one.
 Maker = Callable[..., Any]
 
-# The usual names of a module's mode, with their values in training.
-_MODES = {"training": True, "train": True, "deterministic": False, "use_running_average": False}
 _GENERATOR = "threefry2x32"
 
 
@@ -30,13 +32,16 @@ def example_views(shape: tuple[int, ...], samples: int = 2) -> Array:
 class Own(Backbone):
     """Gives the module floats, sets its mode, and flattens what it returns.
 
-    Its random keys are held as plain integers, which a checkpoint can store.
+    Its random keys are held as plain integers, which a checkpoint can store. `all_modes` is that of
+    an `EncoderLayout`.
     """
 
-    def __init__(self, make: Maker, shape: tuple[int, ...], rngs: nnx.Rngs) -> None:
-        example = example_views(shape)
+    def __init__(
+        self, make: Maker, shape: tuple[int, ...], rngs: nnx.Rngs, *, all_modes: bool = True
+    ) -> None:
+        example, self.all_modes = example_views(shape), all_modes
         try:
-            self.module = _instance(make, _as_floats(example), rngs)
+            self.module = _instance(make, _as_floats(example), rngs, all_modes)
             for key in jax.tree.leaves(nnx.state(self.module, nnx.RngKey), is_leaf=_is_variable):
                 key.set_value(jax.random.bits(rngs(), (*key.shape, 2), jnp.uint32))
             graph, state = nnx.split(self)
@@ -61,7 +66,10 @@ class Own(Backbone):
         # In training the variables are shared, so that averages and counters move on.
         module = nnx.merge(graph, keys, *rest, copy=not training)
         (module.train if training else module.eval)()
-        outputs = module(_as_floats(images), **_modes(module, training))
+        if self.all_modes:
+            set_mode_attributes(module, training)
+        modes = mode_arguments(module, training, all_names=self.all_modes)
+        outputs = module(_as_floats(images), **modes)
         shape = getattr(outputs, "shape", ())
         if shape[:1] != (len(images),) or not math.prod(shape) or jnp.iscomplexobj(outputs):
             found = jax.typeof(outputs) if shape else type(outputs).__name__
@@ -75,39 +83,42 @@ class Own(Backbone):
 class _Linen(nnx.Module):
     """Holds a Linen module's variables, and updates them in place."""
 
-    def __init__(self, module: linen.Module, example: Array, rngs: nnx.Rngs) -> None:
-        self.module, self.rngs = nnx.static(module), rngs.fork()
-        variables = jax.jit(lambda key: module.init(key, example, **_modes(module, True)))(rngs())
+    def __init__(
+        self, module: linen.Module, example: Array, rngs: nnx.Rngs, all_modes: bool
+    ) -> None:
+        self.module, self.rngs, self.all_modes = nnx.static(module), rngs.fork(), all_modes
+        module, modes = self._in_mode(training=True)
+        variables = jax.jit(lambda key: module.init(key, example, **modes))(rngs())
         others = dict(variables)
         self.params = nnx.data(jax.tree.map(nnx.Param, others.pop("params", {})))
         self.others = nnx.data(jax.tree.map(nnx.Variable, others))
 
+    def _in_mode(self, training: bool) -> tuple[linen.Module, dict[str, Any]]:
+        """The module in this mode, and the keywords for its call."""
+        module = with_mode_fields(self.module, training) if self.all_modes else self.module
+        return module, mode_arguments(module, training, all_names=self.all_modes)
+
     def __call__(self, inputs: Array, training: bool) -> Any:
+        module, modes = self._in_mode(training)
         held = {"params": self.params, **self.others}
         variables = jax.tree.map(lambda variable: variable[...], held, is_leaf=_is_variable)
-        outputs, changed = self.module.apply(
-            variables, inputs, rngs=self.rngs(), mutable=list(self.others),
-            **_modes(self.module, training),
-        )  # fmt: skip
+        outputs, changed = module.apply(
+            variables, inputs, rngs=self.rngs(), mutable=list(self.others), **modes
+        )
         jax.tree.map(
             lambda old, new: old.set_value(new), self.others, changed, is_leaf=_is_variable
         )
         return outputs
 
 
-def _instance(make: Maker, example: Array, rngs: nnx.Rngs) -> nnx.Module:
+def _instance(make: Maker, example: Array, rngs: nnx.Rngs, all_modes: bool) -> nnx.Module:
     """A module of this backbone's own, so that training leaves the user's as it is."""
     module = make if isinstance(make, nnx.Module | linen.Module) else make(example.shape[1:], rngs)
     if isinstance(module, linen.Module):
-        return _Linen(module, example, rngs)
+        return _Linen(module, example, rngs, all_modes)
     if not isinstance(module, nnx.Module):
         raise InputError(f"The backbone must make a Flax module, not {type(module).__name__}.")
     return nnx.clone(module)
-
-
-def _modes(module: Any, training: bool) -> dict[str, Any]:
-    names = keywords_of(module.__call__, 1)
-    return {name: value == training for name, value in _MODES.items() if name in names}
 
 
 def _as_floats(views: Array) -> Array:

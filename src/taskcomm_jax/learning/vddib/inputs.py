@@ -10,15 +10,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from taskcomm_jax.data.features import Features, spans
+from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.backbones.layers import initialised
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.encoders import inference_batch
+from taskcomm_jax.learning.networks import by_device
 from taskcomm_jax.learning.phases import TrainingRun, augmented
 from taskcomm_jax.learning.recipe import Recipe, complete
+from taskcomm_jax.learning.scaling import Standardiser, column_moments
 from taskcomm_jax.learning.training import initial_encoders, run_digest, standardised_views
 from taskcomm_jax.learning.vddib.networks import Extractors
+from taskcomm_jax.learning.vectors import array_split
 from taskcomm_jax.learning.views import Split, ViewSet
 from taskcomm_jax.numerics.gaussian import gaussian
 from taskcomm_jax.system.realform import DEFAULT_LOADING
@@ -111,16 +114,13 @@ def from_features(data: Features, recipe: Recipe, weights: Weights | None) -> Vd
     )
     if weights is not None or any(image_options) or recipe.jitter:
         raise InputError("A backbone, its weights and augmentation need images, not features.")
-    mean = data.train_features.mean(0)
-    varies = (data.train_features != data.train_features[0]).any(0)
-    spreads = np.where(varies, data.train_features.std(0), np.inf)
+    if recipe.scaling:
+        raise InputError("`scaling` is for views that are vectors, not for features.")
+    given = array_split(data.train_labels, by_device(data.train_features, data.dims))
+    standardise = Standardiser(column_moments(given)[0])
 
     def split(features: np.ndarray, labels: np.ndarray, groups: np.ndarray | None) -> Split:
-        scaled = ((features - mean) / spreads).astype(np.float32)
-        columns = spans(data.dims)
-        return Split(
-            np.asarray(labels), lambda rows: tuple(scaled[rows, c] for c in columns), groups
-        )
+        return array_split(np.asarray(labels), standardise(by_device(features, data.dims)), groups)
 
     def jitter(key: PRNGKeyArray, parts: Sequence[Array]) -> list[Array]:
         return [

@@ -1,0 +1,166 @@
+"""Standardises views that are vectors, by moments that wild values and missing views do not move.
+
+It happens on the host in float64, where a large offset costs no digits.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from taskcomm_jax.errors import InputError
+from taskcomm_jax.learning.outliers import fences, filler
+from taskcomm_jax.learning.views import Split
+
+# A number for each column of each view.
+Columns = tuple[tuple[float, ...], ...]
+
+# Standardised values are clipped here, so that no outlier or rare word dominates a sample.
+CLIP_DEVIATIONS = 6.0
+_ROUNDING = 4 * np.finfo(float).eps
+_VALUES_PER_BATCH = 2**20
+_VALUES_IN_SAMPLE = 2**23
+_FEWEST_IN_SAMPLE = 128
+
+
+class Scaling(NamedTuple):
+    """What a column x becomes: (x − mean) / deviation, clipped to ± its limit.
+
+    Attributes:
+        deviations: 0 for a constant column, which is ignored.
+        limits: if there are none, each is `CLIP_DEVIATIONS`.
+        scaled_together: the devices whose columns share one deviation.
+    """
+
+    means: Columns
+    deviations: Columns
+    limits: Columns = ()
+    scaled_together: tuple[int, ...] = ()
+
+    def by_view(self, chosen: Sequence[bool]) -> "Scaling":
+        """The scaling in which each chosen view's columns share their root-mean-square deviation.
+
+        They then keep their relative sizes. A large column gets a wider limit, so that it is not
+        clipped within its usual range.
+        """
+        if not any(chosen):
+            return self
+        deviations, limits = [], []
+        for own, together in zip(map(np.array, self.deviations), chosen, strict=True):
+            shared = own
+            if together and own.any():
+                shared = (own > 0) * own.max() * np.sqrt(np.mean((own[own > 0] / own.max()) ** 2))
+            sizes = np.divide(own, shared, np.ones_like(own), where=own > shared)
+            deviations.append(tuple(shared.tolist()))
+            limits.append(tuple((CLIP_DEVIATIONS * sizes).tolist()))
+        devices = tuple(np.flatnonzero(chosen).tolist())
+        return Scaling(self.means, tuple(deviations), tuple(limits), devices)
+
+
+class Standardiser:
+    """Maps views to standardised float32 ones. JAX arrays keep to their own precision.
+
+    A missing view, which is a row of NaN, becomes the mean.
+    """
+
+    def __init__(self, scaling: Scaling) -> None:
+        self._centres = [np.array([mean]) for mean in scaling.means]
+        self._spreads = [np.where(np.array([one]) > 0, [one], np.inf) for one in scaling.deviations]
+        limits = scaling.limits or [(CLIP_DEVIATIONS,)] * len(scaling.means)
+        self._limits = [np.array([one]) for one in limits]
+
+    def __call__(self, views: Sequence[Any]) -> tuple[Any, ...]:
+        shapes, wanted = ([view.shape[1:] for view in one] for one in (views, self._centres))
+        if shapes != wanted:
+            raise InputError(f"The encoders take views of shapes {wanted}, but these are {shapes}.")
+        with np.errstate(over="ignore", invalid="ignore"):
+            return tuple(map(_standardised, views, self._centres, self._spreads, self._limits))
+
+
+def _standardised(view: Any, centre: np.ndarray, spread: np.ndarray, limit: np.ndarray) -> Any:
+    # Adding 0·x keeps an infinity from being clipped to a plausible value.
+    scaled = ((view - centre) / spread).clip(-limit, limit) + 0 * view
+    missing = (view != view).all(axis=1, keepdims=True)
+    return scaled.__array_namespace__().where(missing, 0, scaled).astype(np.float32)
+
+
+def spread_rows(split: Split, most: int) -> np.ndarray:
+    """The numbers of at most so many samples, from every class alike, and fewer of wide views."""
+    width = sum(view.shape[1] for view in split.batch([0]))
+    count = min(most, len(split), max(_VALUES_IN_SAMPLE // width, _FEWEST_IN_SAMPLE))
+    # Shuffled, since a regular step could keep meeting rows that have something in common.
+    order = np.lexsort((np.random.RandomState(0).permutation(len(split)), split.labels))
+    return np.sort(order[np.arange(count) * len(split) // count])
+
+
+class _Screen:
+    """Tells which of a view's values count towards its moments. It learns that from a sample."""
+
+    def __init__(self, rows: np.ndarray, labels: np.ndarray) -> None:
+        present = ~np.isnan(rows).all(axis=1)
+        self.filler = filler(rows[present])
+        usable = self.readings(rows)
+        if not usable.any():  # The sample tells nothing, so it rules nothing out.
+            rows, labels, usable = np.zeros_like(rows[:1]), labels[:1], np.ones(1, bool)
+        rows, labels = rows[usable], labels[usable]
+        # Whole rows are screened first. In a sparse view, a column alone may have too few values
+        # to show that one of them is wild.
+        self._centre = np.quantile(rows, 0.5, axis=0, method="lower")
+        self._rows = fences(self._distances(rows), labels)
+        usual = self._rows.hold(self._distances(rows))[:, 0]
+        self._values = fences(rows[usual], labels[usual])
+
+    def _distances(self, rows: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return abs(rows - self._centre).max(axis=1, keepdims=True)
+
+    def readings(self, rows: np.ndarray) -> np.ndarray:
+        """Which rows are neither missing nor a filler."""
+        return ~np.isnan(rows).all(axis=1) & ~(rows == self.filler).all(axis=1)
+
+    def counts(self, rows: np.ndarray) -> np.ndarray:
+        usual = self.readings(rows)[:, None] & self._rows.hold(self._distances(rows))
+        return usual & self._values.hold(rows)
+
+
+def column_moments(split: Split) -> tuple[Scaling, list[float | None]]:
+    """Each column's mean and standard deviation, and any value that fills whole rows of a view.
+
+    Missing views, filled rows and wild values are left out. A constant's deviation is exactly 0.
+    """
+    widths = [view.shape[1] for view in split.batch([0])]
+    chosen = spread_rows(split, len(split))
+    screens = [_Screen(view.astype(float), split.labels[chosen]) for view in split.batch(chosen)]
+
+    def screened() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for batch in split.batches(max(1, _VALUES_PER_BATCH // sum(widths))):
+            views = [view.astype(float) for view in batch]
+            if any((~np.isfinite(x).all(1) & ~np.isnan(x).all(1)).any() for x in views):
+                raise InputError("The training views hold infinity, or NaN in part of a row.")
+            yield np.hstack(views), np.hstack([*map(_Screen.counts, screens, views)])
+
+    low, high = np.full(sum(widths), np.inf), np.full(sum(widths), -np.inf)
+    for rows, counted in screened():
+        low = np.minimum(low, rows.min(0, where=counted, initial=np.inf))
+        high = np.maximum(high, rows.max(0, where=counted, initial=-np.inf))
+    if (low > high).any():
+        device = np.searchsorted(np.cumsum(widths), (low > high).argmax(), "right")
+        raise InputError(f"The view of device {device} is missing in every training sample.")
+    # Sums are taken within each column's range, so that no square overflows or vanishes.
+    middle, half_range = low / 2 + high / 2, high / 2 - low / 2
+    varies = half_range > _ROUNDING * abs(middle)
+    sums = np.zeros((3, len(middle)))
+    for rows, counted in screened():
+        scaled = (np.where(counted, rows, middle) - middle) / np.where(varies, half_range, np.inf)
+        sums += scaled.sum(0), (scaled**2).sum(0), counted.sum(0)
+    mean, square = sums[:2] / sums[2]
+    means = middle + half_range * mean
+    deviations = half_range * np.sqrt(np.maximum(square - mean**2, 0))
+    # A filler may be a true reading, so a column that tells only such rows from the rest is kept.
+    fillers = [screen.filler for screen in screens]
+    gaps = np.nan_to_num(abs(np.repeat(np.array(fillers, float), widths) - means))
+
+    def by_view(values: np.ndarray) -> Columns:
+        return tuple(tuple(part.tolist()) for part in np.split(values, np.cumsum(widths)[:-1]))
+
+    return Scaling(by_view(means), by_view(np.where(varies, deviations, gaps))), fillers
