@@ -65,7 +65,8 @@ def test_a_checkpoint_keeps_the_split_of_the_release_that_made_it(run, tmp_path)
     description = json.loads((path := tmp_path / "old" / "encoders.json").read_text())
     description.pop("loader_revision", None)
     path.write_text(json.dumps(description))
-    out = encode(tmp_path / "old", folder / "views.npz", tmp_path / "z.npz")
+    with pytest.warns(UserWarning, match="That split is used instead"):
+        out = encode(tmp_path / "old", folder / "views.npz", tmp_path / "z.npz")
     tested = stratify(LABELS, 0.2, 0)[1]
     expected = encoders.encode([AUDIO[tested], TEXT[tested]])
     np.testing.assert_allclose(

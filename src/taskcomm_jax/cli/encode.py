@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -10,8 +10,11 @@ from taskcomm_jax.cli.training_options import Data, SamplesIn
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
+    from taskcomm_jax.data.features import Features
     from taskcomm_jax.learning.encoders import EncoderLayout, Encoders
     from taskcomm_jax.learning.views import Split, ViewSet
+
+Samples = TypeVar("Samples", "Features", "ViewSet")
 
 
 def encode(
@@ -32,7 +35,7 @@ def encode(
     give `features`, a row a sample.
     """
     from taskcomm_jax.io.encoders import load_encoders, read_description
-    from taskcomm_jax.io.former_split import former_views, is_former
+    from taskcomm_jax.io.former_split import is_former
     from taskcomm_jax.io.images.pictures import SUFFIXES
     from taskcomm_jax.io.versioned import check_output
     from taskcomm_jax.learning.backbones import NONE
@@ -60,7 +63,25 @@ def encode(
         _encode_pictures(networks, images, grouped, trained_with, out)
     else:
         views = _images(networks, images[0], data, trained_with)
-        _encode_data_set(networks, former_views(views) if former else views, trained_with, out)
+        _encode_data_set(networks, _as_trained(views, former), trained_with, out)
+
+
+def _as_trained(samples: Samples, former: bool) -> Samples:
+    """The samples, split as the release that trained the encoders split them."""
+    from taskcomm_jax.data.features import Features
+    from taskcomm_jax.io.former_split import former_features, former_views
+
+    if not former:
+        return samples
+    restore: Any = former_features if isinstance(samples, Features) else former_views
+    found: Samples = restore(samples)
+    if found is not samples:
+        warnings.warn(
+            "These encoders are from a release that left copies of a sample on both sides of its "
+            "test split. That split is used instead, so that their training samples stay apart.",
+            stacklevel=2,
+        )
+    return found
 
 
 def _encode_features(
@@ -74,7 +95,6 @@ def _encode_features(
 ) -> None:
     from taskcomm_jax.io.features import load_features, save_features
     from taskcomm_jax.io.features.files import load_unlabelled, located
-    from taskcomm_jax.io.former_split import former_features
     from taskcomm_jax.io.versioned import save_arrays
     from taskcomm_jax.learning.networks import by_device, encoded_features
 
@@ -92,7 +112,7 @@ def _encode_features(
         typer.echo(f"Wrote the features of {len(matrix)} sample(s) to {out}")
         return
     inputs = load_features(path, dims=dims, samples_in=samples_in)
-    features = encoded_features(adapters, former_features(inputs) if former else inputs)
+    features = encoded_features(adapters, _as_trained(inputs, former))
     save_features(out, features, settings=settings)
     counts = len(features.train_labels), len(features.test_labels)
     typer.echo(f"Wrote {counts[0]} training and {counts[1]} test features to {out}")
@@ -109,7 +129,6 @@ def _encode_vectors(
 ) -> None:
     import numpy as np
 
-    from taskcomm_jax.io.former_split import former_views
     from taskcomm_jax.io.versioned import save_arrays
     from taskcomm_jax.io.views.loading import read_vectors
     from taskcomm_jax.learning.encoders import encode_split
@@ -129,7 +148,7 @@ def _encode_vectors(
         )
     if all(part.labels is not None for part in vectors.parts):
         views = vectors.labelled(chosen.get("seed", 0))
-        _encode_data_set(encoders, former_views(views) if former else views, trained_with, out)
+        _encode_data_set(encoders, _as_trained(views, former), trained_with, out)
         return
     names = ["features"] if len(vectors.parts) == 1 else ["train_features", "test_features"]
     splits = [part.split(np.zeros(len(part.missing), int)) for part in vectors.parts]

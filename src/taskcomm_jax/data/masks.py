@@ -90,13 +90,15 @@ def missing_views(
 
 def _table(mask: Mask, samples: int, views: Sequence[str]) -> np.ndarray:
     """The mask's ones, (samples, views). A square mask has its samples in rows."""
-    values, shape = as_array(mask.read(), mask.source), (samples, len(views))
-    table = values.reshape(-1, 1) if values.ndim == 1 else values
-    if shape not in (table.shape, table.shape[::-1]):
+    values, shape = mask.read(), (samples, len(views))
+    # The shape is checked first, since W may be a sparse graph that is too large to make dense.
+    values = values if hasattr(values, "toarray") else as_array(values, mask.source)
+    if (*values.shape, 1)[: max(values.ndim, 2)] not in (shape, shape[::-1]):
         raise InputError(
             f"{mask.source} has shape {values.shape}, but a mask of views is (samples, views), "
             f"which is {shape} for {listing(views)}, or its transpose."
         )
+    table = as_array(values, mask.source).reshape(values.shape[0], -1)
     if table.dtype.kind == "U" or not np.isin(table, (0, 1)).all():
         raise InputError(f"{mask.source} must hold only 0 and 1 to be a mask of views.")
     return np.asarray((table if table.shape == shape else table.T) != 0)

@@ -1,4 +1,4 @@
-"""The test split that releases up to 0.4 made, which let copies of a sample lie on both sides.
+"""The test split that earlier releases made, which let copies of a sample lie on both sides.
 
 Encoders and sweeps that those releases stored belong to that split. Under today's, a few of their
 training samples would be tested on. So a loader that moves copies notes the split that it began

@@ -110,8 +110,9 @@ def load_features(
     )  # fmt: skip
     if drawn:
         note_former_split(data, *drawn)
-    hashes = fingerprints([data.train_features]), fingerprints([data.test_features])
-    warn_of_shared_copies(*hashes, lambda rows: [data.train_features[rows]], str(path))
+    else:
+        hashes = fingerprints([data.train_features]), fingerprints([data.test_features])
+        warn_of_shared_copies(*hashes, lambda rows: [data.train_features[rows]], str(path))
     return data
 
 

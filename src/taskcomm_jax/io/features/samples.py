@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taskcomm_jax.data.copies import fingerprints, with_copies_together
+from taskcomm_jax.data.copies import fingerprints, warn_of_shared_copies, with_copies_together
 from taskcomm_jax.data.feature_matrices import check_matrix, check_width
 from taskcomm_jax.data.groups import checked_groups, fifth_held_out, hold_out_groups
 from taskcomm_jax.data.labels import (
@@ -172,8 +172,16 @@ def seeded_split(samples: LabelledRows) -> Splits:
     if not drawn.any():
         raise InputError(f"{source} has no test split, and too few samples a class to make one.")
     parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
-    held_out = with_copies_together(
-        drawn, labels, groups, fingerprints(parts), lambda rows: [p[rows] for p in parts], _SEED
+    hashes = fingerprints(parts)
+
+    def read(rows: np.ndarray) -> list[np.ndarray]:
+        return [part[rows] for part in parts]
+
+    held_out = with_copies_together(drawn, labels, groups, hashes, read, _SEED)
+    kept = np.flatnonzero(~held_out)
+    # Copies still lie on both sides if they join all the groups.
+    warn_of_shared_copies(
+        hashes[kept], hashes[held_out], lambda rows: read(kept[rows]), samples.features.source
     )
     warnings.warn(
         f"There is no test split for {source}, so {fifth_held_out(groups, held_out is not drawn)} "

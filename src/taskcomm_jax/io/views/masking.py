@@ -85,15 +85,16 @@ def _whole(variable: Variable) -> Any:
     """A mask's values. A cell array holds one whole mask, or a vector for each view."""
     if not variable.cells:
         return variable.read()
-    cells = [as_array(cell.read(), cell.source) for cell in variable.cells()]
+    cells = [cell.read() for cell in variable.cells()]
     if len(cells) == 1:
         return cells[0]
-    if any(cell.size != max(cell.shape, default=1) for cell in cells):
+    cells = [cell if sparse.issparse(cell) else as_array(cell, variable.source) for cell in cells]
+    if any(cell.ndim > 1 and min(cell.shape) > 1 for cell in cells):
         raise InputError(
             f"{variable.source} holds {len(cells)} matrices: to use one as the mask of the views, "
             f"store it as mask."
         )
-    return [cell.ravel() for cell in cells]
+    return [as_array(cell, variable.source).ravel() for cell in cells]
 
 
 def _places(part: SplitVariables, names: Sequence[str]) -> list[int]:

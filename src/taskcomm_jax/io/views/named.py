@@ -88,7 +88,7 @@ def reasons_against(
     contained = any(in_container(name) and not _is_bookkeeping(name) for name in variables)
     for name, variable in variables.items():
         if _is_bookkeeping(name):
-            reasons[name] = "by its name"
+            reasons[name] = "a mask" if names_mask(squashed(name), surely=True) else "by its name"
         elif contained and not in_container(name):
             reasons[name] = "not where the other views are"
         else:
