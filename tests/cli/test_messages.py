@@ -93,7 +93,7 @@ def test_a_commands_errors_name_the_flag_at_fault(flags, shown, tmp_path, monkey
     jax.devices()  # With JAX running, a command leaves this process's settings alone.
     monkeypatch.chdir(tmp_path)
     z, y = np.random.default_rng(0).normal(size=(40, 4)), np.arange(40) % 2
-    np.savez("z.npz", X_train=z, y_train=y, X_test=z, y_test=y)
+    np.savez("z.npz", X_train=z, y_train=y, X_test=-z, y_test=y)
     with pytest.raises(tc.InputError, match=re.escape(shown)):
         CliRunner().invoke(app, f"adapt z.npz --out o {flags}", catch_exceptions=False)
 

@@ -40,11 +40,11 @@ def mirror(tmp_path, monkeypatch):
     served = tmp_path / "served"
     images = write_fashion(served)
     with tarfile.open(served / "cifar-10-binary.tar.gz", "w:gz") as archive:
-        for name in ("data_batch_1.bin", "test_batch.bin"):
-            write_cifar_batch(tmp_path / name, seed=0)
+        for seed, name in enumerate(("data_batch_1.bin", "test_batch.bin")):
+            write_cifar_batch(tmp_path / name, seed)
             archive.add(tmp_path / name, f"cifar-10-batches-bin/{name}")
     scipy.io.savemat(served / TRAIN, {"feature_cplx": SYMBOLS, "label": LABELS})
-    scipy.io.savemat(served / TEST, {"test_feature_cplx": SYMBOLS[:30], "test_label": LABELS[:30]})
+    scipy.io.savemat(served / TEST, {"test_feature_cplx": -SYMBOLS[:30], "test_label": LABELS[:30]})
     server = HTTPServer(("127.0.0.1", 0), partial(Mirror, directory=served))
     server.requests, server.images, server.folder = [], images, served
     for name, (_, files) in download.OFFICIAL.items():
