@@ -61,9 +61,9 @@ def test_a_checkpoint_keeps_the_split_of_the_release_that_made_it(run, tmp_path)
     expected = encoders.encode(data.test.batch(np.arange(len(data.test))))
     np.testing.assert_allclose(found["test_features"], expected, atol=1e-6)
 
-    tc.save_encoders(tmp_path / "old", encoders, settings={"images": {"views": ["audio", "text"]}})
+    tc.save_encoders(tmp_path / "old", encoders)
     description = json.loads((path := tmp_path / "old" / "encoders.json").read_text())
-    description.pop("loader_revision", None)
+    del description["loader_revision"]
     path.write_text(json.dumps(description))
     with pytest.warns(UserWarning, match="That split is used instead"):
         out = encode(tmp_path / "old", folder / "views.npz", tmp_path / "z.npz")

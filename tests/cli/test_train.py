@@ -157,7 +157,7 @@ def test_train_never_replaces_a_checkpoint_folder_with_other_files():
     [
         (". digits --out z.npz", "holds no encoders"),
         ("trained digits --out z.txt", r"\.npz or \.mat"),
-        ("trained images.npz --out images.npz", "overwrite the images"),
+        ("trained images.npz --out images.npz", "overwrite the input"),
         ("trained digits a.png --out z.npz", "either picture files alone"),
         ("trained a.png --grouped --out z.npz", "2 files a sample"),
         ("trained absent.png --out z.npz", "absent.png"),

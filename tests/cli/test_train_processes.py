@@ -74,7 +74,7 @@ def test_a_killed_run_resumes_and_ends_as_an_unbroken_one(unbroken, tmp_path, ca
 def test_four_shards_train_on_the_rates_of_the_whole_batch(unbroken, tmp_path):
     finished = train(tmp_path, SHARDED, "--shards 4")
     assert finished.returncode == 0, finished.stderr
-    assert finished.stdout.count("rows: [4, 4, 4, 4]") == 12
+    assert finished.stdout.count("rows: [4, 4, 4, 4]") == finished.stdout.count("rows:") >= 12
     history = json.loads((tmp_path / "o/training.json").read_text())["history"]
     for row, expected in zip(history, unbroken.history, strict=True):
         assert row == pytest.approx(expected, rel=1e-3)

@@ -88,6 +88,7 @@ def test_features_come_back(tmp_path, suffix):
     assert (data.class_names, data.name) == (NAMES, "tiny set")
 
 
+@pytest.mark.filterwarnings("ignore:.*exact copies")
 def test_own_square_features_need_no_flag_and_their_folder_opens(tmp_path):
     z, y = ff.arrays()["train_features"][:6], np.arange(6) % 3
     square = {"train_features": z, "train_labels": y, "test_features": z, "test_labels": y}

@@ -139,6 +139,8 @@ def test_every_output_varies_from_the_start_even_with_a_constant_input(outputs):
 
 
 @pytest.mark.slow
+# Twenty steps that also halve the features' size need not gain anything.
+@pytest.mark.filterwarnings("ignore:Adapting did not help")
 @unoptimised_steps()
 def test_encoders_are_tuned_through_the_channel_and_restored_whole():
     write_images("images.npz")

@@ -37,12 +37,12 @@ def encode(
     from taskcomm_jax.io.encoders import load_encoders, read_description
     from taskcomm_jax.io.former_split import is_former
     from taskcomm_jax.io.images.pictures import SUFFIXES
+    from taskcomm_jax.io.outputs import check_not_input
     from taskcomm_jax.io.versioned import check_output
     from taskcomm_jax.learning.backbones import NONE
 
     check_output(out)
-    if any(out.resolve() == source.resolve() for source in (*map(Path, images), data or Path())):
-        raise InputError(f"--out is {out}, which would overwrite the images.")
+    check_not_input(out, [Path(source) for source in (*images, data) if source])
     pictures = all(Path(name).suffix.lower() in SUFFIXES for name in images)
     if not pictures and len(images) > 1:
         raise InputError("Name either picture files alone, or one data set.")
@@ -95,13 +95,15 @@ def _encode_features(
 ) -> None:
     from taskcomm_jax.io.features import load_features, save_features
     from taskcomm_jax.io.features.files import load_unlabelled, located
+    from taskcomm_jax.io.outputs import check_not_input
     from taskcomm_jax.io.versioned import save_arrays
     from taskcomm_jax.learning.networks import by_device, encoded_features
 
     if data is not None or not (path := located(path)).exists():
         raise InputError(f"These are adapters, which take a file of features alone, not {path}.")
-    if out.resolve() == path.resolve() / "features.npz":
-        raise InputError(f"--out is {out}, which would overwrite the features.")
+    # A folder stands for its features.npz or, without one, for all the files in it.
+    inside = path / "features.npz"
+    check_not_input(out, [inside] if inside.exists() else [inside, *path.glob("*.*")])
     dims, settings = adapters.layout.adapter_inputs, {"encoders": trained_with}
     if (matrix := load_unlabelled(path, dims, samples_in)) is not None:
         arrays = {
@@ -137,7 +139,9 @@ def _encode_vectors(
     widths, samples_in = [*map(len, layout.means)], samples_in or chosen.get("samples_in")
     # Former releases ignored masks, so their encoders were trained on the values beneath.
     mask = False if former else None
-    vectors = read_vectors(name, len(widths), chosen.get("views"), samples_in, widths, mask)
+    # By name, each encoder finds its view in a file that stores them in another order.
+    wanted = layout.view_names or chosen.get("views")
+    vectors = read_vectors(name, len(widths), wanted, samples_in, widths, mask)
     if vectors is None or data is not None:
         raise InputError("These encoders take vectors: name a .mat or .npz file of them alone.")
     if former and vectors.has_mask:

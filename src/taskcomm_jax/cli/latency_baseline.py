@@ -41,6 +41,7 @@ class Baseline(NamedTuple):
         """Saved scores, or a function that trains for them. Flags and images are checked now."""
         import numpy as np
 
+        from taskcomm_jax.io.former_split import former_views, is_former
         from taskcomm_jax.learning.vddib.scores import PAPER_BITS, checked_bits
         from taskcomm_jax.study.latency import check_comparable
         from taskcomm_jax.study.tradeoff import load_tradeoff
@@ -62,6 +63,8 @@ class Baseline(NamedTuple):
         recipe = training.recipe(seed=seed, **self.steps._asdict())
         split_seed = recorded["images"]["seed"] if recorded else seed
         images, weights, _ = training.load(self.images, len(features.dims), split_seed)
+        if recorded and is_former(recorded["images"]):
+            images = former_views(images)
         counts = np.bincount(images.test.labels, minlength=images.classes)
         check_comparable(images.devices, counts, features)
         return functools.partial(

@@ -88,7 +88,6 @@ class TrainingFlags(NamedTuple):
         origin = self.weights.name if self.weights else HUB_MODEL if self.pretrained else None
         weights = load_weights(self.weights) if self.pretrained or self.weights else None
         images = load_views(dataset, data=self.data, **chosen)
-        # By name, `encode` finds each encoder's view in a file that stores them in another order.
         chosen |= {"views": images.view_names or views, **LOADER_REVISION}
         pinned = {"weights_revision": HUB_REVISION} if origin == HUB_MODEL else {}
         return images, weights, dict(dataset=images.name, images=chosen, weights=origin, **pinned)

@@ -11,6 +11,7 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.atomic import write_json
+from taskcomm_jax.io.former_split import LOADER_REVISION
 from taskcomm_jax.io.outputs import OutputFolder, read_record
 from taskcomm_jax.io.provenance import versions
 from taskcomm_jax.io.staging import check_not_interrupted
@@ -64,6 +65,7 @@ def write_encoders(folder: Path, encoders: "Encoders", settings: Mapping[str, An
         "layout": dataclasses.asdict(encoders.layout),
         "settings": dict(settings or {}),
         "versions": versions(),
+        **LOADER_REVISION,
     }
     if encoders.layout.backbone == OWN:
         description["own"] = {"shapes": _shapes(encoders), "features": _probe(encoders).tolist()}
@@ -96,6 +98,7 @@ def load_encoders(
 
     from taskcomm_jax.learning.backbones import OWN
     from taskcomm_jax.learning.encoders import EncoderLayout, Encoders, build
+    from taskcomm_jax.learning.own_code import check_inference
     from taskcomm_jax.learning.snapshots import load_arrays
     from taskcomm_jax.numerics.compile import anew
 
@@ -130,6 +133,9 @@ def load_encoders(
             f"The weights in {place} fit this backbone, but it computes other features with them "
             f"than the one that was saved: its code, or a value that it reads, has changed."
         )
+    if own and not layout.all_modes:
+        with anew(object()):
+            check_inference(encoders)
     return encoders
 
 

@@ -22,7 +22,7 @@ from taskcomm_jax.learning.backbones.own import Maker, Own
 from taskcomm_jax.learning.loop import map_batches
 from taskcomm_jax.learning.scaling import Columns, Scaling, Standardiser
 from taskcomm_jax.learning.vectors import array_split, as_matrix, checked_view
-from taskcomm_jax.learning.views import Split
+from taskcomm_jax.learning.views import Split, with_reader
 from taskcomm_jax.numerics.compile import anew
 from taskcomm_jax.runtime.callables import Trace
 
@@ -49,6 +49,7 @@ class EncoderLayout:
         means, deviations, limits, scaled_together: for vectors, the fields of their `Scaling`.
         adapter_inputs: the size that each adapter takes. It is empty if there are no adapters.
         classes: the number of classes, which only adapters need.
+        view_names: those of the devices' views, if the data named them.
         all_modes: whether a user's backbone is switched to inference by every name, attribute and
             field that `backbones.modes` knows. A checkpoint without this keeps the four parameter
             names that it was trained with, so that it encodes as it did.
@@ -69,6 +70,7 @@ class EncoderLayout:
     classes: int = 0
     limits: Columns = dataclasses.field(default=(), repr=False)
     scaled_together: tuple[int, ...] = ()
+    view_names: tuple[str, ...] = ()
     all_modes: bool = False
 
 
@@ -153,7 +155,7 @@ class Encoders(nnx.Module):
 
         Args:
             views: an array for each device: uint8 images (samples, height, width, channels), or
-                vectors (samples, width) in the units of training.
+                vectors (samples, width) in the units of training. A row of NaN is a missing view.
 
         Returns:
             Real features, (samples, sum(dims)), with the devices side by side.
@@ -180,7 +182,7 @@ def standardised(split: Split, layout: EncoderLayout) -> Split:
     if not layout.means:
         return split
     standardise = standardiser(layout)
-    return Split(split.labels, lambda rows: standardise(split.read(rows)), split.groups)
+    return with_reader(split, lambda rows: standardise(split.read(rows)))
 
 
 def embed(encoders: Encoders, views: Sequence[Images], *, training: bool = False) -> list[Vectors]:

@@ -22,7 +22,7 @@ from taskcomm_jax.learning.encoders import Encoders, embed, inference_batch, pro
 from taskcomm_jax.learning.loop import History, Loss, Reader, fit, map_batches
 from taskcomm_jax.learning.recipe import Recipe, schedule_of
 from taskcomm_jax.learning.snapshots import remembered
-from taskcomm_jax.learning.views import Split, ViewSet
+from taskcomm_jax.learning.views import Split, ViewSet, with_reader
 from taskcomm_jax.runtime.progress import progress_bar
 
 _HEAD_BATCH = 512
@@ -157,7 +157,7 @@ class TrainingRun:
             resume_folder=self.folder and self.folder / "embedded",
             title=f"Backbone on {name} images" if self.progress else None,
         )
-        return Split(split.labels, lambda rows: tuple(part[rows] for part in outputs), split.groups)
+        return with_reader(split, lambda rows: tuple(part[rows] for part in outputs))
 
 
 @jax.jit(static_argnums=0)

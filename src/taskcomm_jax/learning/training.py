@@ -27,7 +27,7 @@ from taskcomm_jax.learning.recipe import Recipe, complete, schedule_of
 from taskcomm_jax.learning.scaling import Scaling
 from taskcomm_jax.learning.scaling_choice import fitted_scaling
 from taskcomm_jax.learning.snapshots import resumable
-from taskcomm_jax.learning.views import Split, ViewSet, stratify
+from taskcomm_jax.learning.views import Split, ViewSet, held_out_rows
 
 SINGLE_VIEW_DIM = 32
 _DROPOUT = 0.1
@@ -169,7 +169,7 @@ def _trained(encoders: Encoders, run: TrainingRun) -> tuple[Training, EncoderInp
 
 def validation_split(train: Split, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of the samples that are trained on, and of those that validate."""
-    return stratify(train.labels, recipe.validation, recipe.seed, train.groups)
+    return held_out_rows(train, recipe.validation, recipe.seed)
 
 
 def initial_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> Encoders:
@@ -191,6 +191,7 @@ def initial_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> 
         joint_norm=recipe.joint_norm,
         linear_heads=linear,
         dropout=0.0 if linear else _DROPOUT,
+        view_names=data.view_names,
         all_modes=True,
         **scaling._asdict(),
     )
@@ -227,8 +228,7 @@ def run_digest(data: ViewSet, recipe: Recipe, weights: Weights | None) -> str:
     digest = hashlib.sha256(repr((fields, data.view_shapes)).encode())
     pixels = itertools.chain.from_iterable(data.train.batches(_DIGEST_BATCH))
     tensors = [tensor for _, tensor in sorted((weights or {}).items())]
-    # Without groups, the labels and the recipe settle the split.
-    split = [] if data.train.groups is None else [train_rows]
-    for array in itertools.chain([data.train.labels.astype(np.int64)], pixels, tensors, split):
+    labels = data.train.labels.astype(np.int64)
+    for array in itertools.chain([labels, train_rows], pixels, tensors):
         digest.update(array.tobytes())
     return digest.hexdigest()[:16]

@@ -33,7 +33,8 @@ def empty_records(experiments: Experiments, shared: Shared, asked: list[str]) ->
 
     def add(kind: str, name: str, fingerprint: Fingerprint, arrays: Any = None) -> None:
         known = records.fingerprints[kind].get(name)
-        contents = known.contents if known else _contents(arrays)  # Hashed once for all points.
+        # The arrays are hashed once for all points.
+        contents = known.contents if known else contents_digest(arrays)
         fingerprint = dataclasses.replace(fingerprint, contents=contents)
         records.fingerprints[kind][name] = known.joined(fingerprint) if known else fingerprint
 
@@ -51,7 +52,7 @@ def empty_records(experiments: Experiments, shared: Shared, asked: list[str]) ->
     return records
 
 
-def _contents(held: Any) -> str:
+def contents_digest(held: Any) -> str:
     """A digest of features or of a stack of channels, whatever their precision. Else nothing."""
     if isinstance(held, Features):
         features = [np.asarray(z, np.float64) for z in (held.train_features, held.test_features)]
@@ -156,7 +157,9 @@ def fit_digest(experiment: Experiment) -> Digest | None:
         return None
     given, methods = experiment.method, experiment.fitted
     traces = [one.trace(r) for one in methods for r in one.functions if r not in given.functions]
-    sent = [_contents(one.features.data) for one in methods if one.features is not given.features]
+    sent = [
+        contents_digest(one.features.data) for one in methods if one.features is not given.features
+    ]
     found = _digest(traces)
     return dataclasses.replace(found, value=" ".join([found.value, *sent]))
 

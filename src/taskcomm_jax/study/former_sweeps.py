@@ -12,7 +12,7 @@ from taskcomm_jax.io.former_split import former_features, has_former_split
 from taskcomm_jax.runtime.hardware import from_writer, is_writer
 from taskcomm_jax.simulation.setups import Named
 from taskcomm_jax.store import files
-from taskcomm_jax.study.fingerprinting import _contents
+from taskcomm_jax.study.fingerprinting import contents_digest
 
 
 def split_as_saved(
@@ -33,7 +33,7 @@ def split_as_saved(
 
     def as_saved(data: Features) -> Features:
         former = former_features(data)
-        if _contents(data) in saved or _contents(former) not in saved:
+        if contents_digest(data) in saved or contents_digest(former) not in saved:
             return data
         warnings.warn(
             f"The sweep in {out} began with a test split of {data.name} that has copies of "

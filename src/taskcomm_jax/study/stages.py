@@ -23,7 +23,7 @@ from taskcomm_jax.learning.recipe import Recipe, complete
 from taskcomm_jax.learning.snapshots import ResumeFolder
 from taskcomm_jax.learning.through_link import Network, Samples, fit_through_link
 from taskcomm_jax.learning.training import first_training, validation_split
-from taskcomm_jax.learning.views import ViewSet, stratify
+from taskcomm_jax.learning.views import ViewSet, held_out_rows
 from taskcomm_jax.study.adapt_config import AdaptConfig
 from taskcomm_jax.study.adapted import Adaptation
 
@@ -37,7 +37,7 @@ def adapt_features(
 ) -> Adaptation:
     """Adapters for these features."""
     dims = config.output_dims(data.dims)
-    split = stratify(data.train_labels, config.validation, config.seed, data.train_groups)
+    split = held_out_rows(data, config.validation, config.seed)
     stages = _Stages(config, Samples(data.train_labels, *split), dims, progress)
     stages.keep_snapshots(snapshots, data)
     bare = networks.bare_encoders(data, stages.samples.kept)

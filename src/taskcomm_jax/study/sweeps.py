@@ -30,6 +30,7 @@ from taskcomm_jax.store.folder import Folder
 from taskcomm_jax.store.merging import renamed
 from taskcomm_jax.study import fingerprinting, sweep_warnings
 from taskcomm_jax.study.forecast import forecast
+from taskcomm_jax.study.former_sweeps import split_as_saved
 from taskcomm_jax.study.inputs import Metrics, extra_metrics, named_channels, named_data
 from taskcomm_jax.study.results import Results
 from taskcomm_jax.study.runner import Effort, run_points
@@ -148,6 +149,7 @@ def sweep(
         "method": [Named(*pair) for pair in named_methods(methods).items()],
         "channel": named_channels(channel, link, groups),
     }
+    named = split_as_saved(named, out)
     base = Setup(
         named["data"][0], named["method"][0], named["channel"][0], link,
         csi_aware=bool(csi_aware), equal_power=bool(equal_power), seed=int(seed_word(seed)),

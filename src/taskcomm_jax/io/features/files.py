@@ -30,6 +30,7 @@ from taskcomm_jax.io.features.samples import (
 )
 from taskcomm_jax.io.former_split import note_former_split
 from taskcomm_jax.io.seed_folders import seed_folders
+from taskcomm_jax.io.staging import check_not_interrupted
 from taskcomm_jax.io.versioned import DRAWS_NAME, is_stamped, save_arrays
 
 _ARRAYS = ("train_features", "train_labels", "test_features", "test_labels", "dims")
@@ -152,6 +153,7 @@ def _file_in_training_folder(path: Path) -> Path:
     if (inside := path / "features.npz").is_file():
         with open_container(inside) as contents:
             return inside if is_stamped(contents, "features") else path
+    check_not_interrupted(path)
     return path
 
 
