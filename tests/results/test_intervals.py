@@ -1,5 +1,7 @@
 """Intervals, early stopping and comparisons, on draws whose truth is known."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -126,6 +128,7 @@ def saving(powers, target=0.9):
 @pytest.mark.parametrize("step", [1, 2, 3, 4, 5, 7, 10])
 @pytest.mark.parametrize("target", [0.5, 0.8, 0.9, 0.94])
 def test_the_power_saved_is_right_or_else_the_grid_is_called_coarse(step, target, recwarn):
+    warnings.simplefilter("always")  # By default, a warning with the same text is given once.
     for offset in np.linspace(0, step, 5):
         recwarn.clear()
         row = saving(np.arange(-20, 21, step) + offset, target).iloc[0]

@@ -10,7 +10,9 @@ from sweep_cases import DATA, LINK, diagonal, fading, small_sweep
 
 import taskcomm_jax as tc
 from taskcomm_jax.cli.app import main
+from taskcomm_jax.precoders.machinery.checked import BREAKDOWN, failure_warning
 from taskcomm_jax.simulation.prepared_features import PreparedFeatures
+from taskcomm_jax.simulation.training_channels import TrainingChannels
 
 
 @pytest.fixture(autouse=True)
@@ -79,3 +81,19 @@ def test_the_flag_is_refused_by_name(command, tmp_path, monkeypatch):
     with pytest.raises(SystemExit, match=r"Error: TPUs have neither .* Leave out --x64"):
         main()
     assert not (tmp_path / "out").exists()
+
+
+def test_a_failed_solve_does_not_advise_float64():
+    said = failure_warning(np.array([BREAKDOWN]), "sent nothing", x64=False, built_in=True)
+    assert "float32 can be the cause" in said and "run on a CPU" in said and "x64" not in said
+
+
+def test_adapting_scores_the_given_features_in_float32(monkeypatch):
+    class Reached(Exception): ...
+
+    def first_round(*_):
+        raise Reached(jax.config.values["jax_enable_x64"])
+
+    monkeypatch.setattr(TrainingChannels, "round", first_round)
+    with pytest.warns(UserWarning, match="TPUs have no"), pytest.raises(Reached, match="False"):
+        tc.adapt(changed(lambda z: z + 1e4), LINK, progress=False)

@@ -54,6 +54,7 @@ def design(
     channel_form: ChannelForm,
 ) -> None:
     """Design a precoder for each channel in a file."""
+    from taskcomm_jax.data.precision import float64_advice
     from taskcomm_jax.io.outputs import check_not_input
     from taskcomm_jax.io.precoders import load_precoders, save_precoders
     from taskcomm_jax.io.versioned import check_output, saved_settings
@@ -84,9 +85,8 @@ def design(
             seed=seed,
         )
     if found.failed.all():
-        raise InputError(
-            "Every solve failed, so nothing was written: check the units, or try --x64."
-        )
+        advice = "" if x64 else f", or {float64_advice()}"
+        raise InputError(f"Every solve failed, so nothing was written: check the units{advice}.")
     settings = vars(link) | {
         "features": data.name, "dims": data.dims, "channels": channels.name, "method": method,
         "init": init and init.name, "max_steps": max_steps, "rtol": rtol, "loading": chosen_loading,

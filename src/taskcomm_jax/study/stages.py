@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from taskcomm_jax.data.features import Features
-from taskcomm_jax.data.precision import fits_float32
+from taskcomm_jax.data.precision import choose_x64
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning import networks
 from taskcomm_jax.learning.adapters import Adapters, first_adapters, idle_adapters
@@ -105,9 +105,7 @@ class _Stages:
     def adapters(self, data: Features, inputs: np.ndarray, gains: np.ndarray) -> Adapters:
         """Trained on `inputs`, which times `gains` are the features. Idle, if that does as well."""
         samples, features = self.samples, data.train_features
-        with jax.enable_x64(
-            jax.config.values["jax_enable_x64"] or not fits_float32(features, data.dims)
-        ):
+        with jax.enable_x64(choose_x64(features, data.dims, self.config.link.real)):
             self.accuracy["before"] = samples.validated(
                 features.__getitem__, data.dims, self.training_channels
             )

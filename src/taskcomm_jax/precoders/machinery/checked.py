@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from taskcomm_jax.data.precision import float64_advice
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.precoders.machinery.solution import Solution
 from taskcomm_jax.precoders.machinery.whitening import block_mask
@@ -107,6 +108,6 @@ def failure_warning(
     if linear and not x64 and np.isin(codes, from_rounding).any():
         text += (
             " float32 can be the cause, as when one device arrives far above the rest: "
-            "use `jax.enable_x64(True)`."
+            f"{float64_advice()}."
         )
     return text
