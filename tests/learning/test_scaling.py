@@ -11,9 +11,12 @@ from sklearn.metrics import pairwise_distances
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.views import load_views
-from taskcomm_jax.learning import Recipe, feature_quality, train_encoders
+from taskcomm_jax.learning import Recipe, ViewSet, feature_quality, train_encoders
+from taskcomm_jax.learning.outliers import filler
+from taskcomm_jax.learning.recipe import complete
 from taskcomm_jax.learning.scaling import Standardiser, column_moments
 from taskcomm_jax.learning.scaling_choice import fitted_scaling, held_out_errors
+from taskcomm_jax.learning.training import initial_encoders
 from taskcomm_jax.learning.vectors import array_split, checked_view
 
 RNG = np.random.default_rng(0)
@@ -26,7 +29,7 @@ MIXED_UNITS = np.c_[1e-3 * READINGS, RNG.normal(size=240)]
 
 
 def assert_moments(view, of):
-    scaling = column_moments(array_split(LABELS, [view]))[0]
+    scaling = column_moments(array_split(LABELS, [view]))
     np.testing.assert_allclose(scaling.means[0], np.nanmean(of, 0), atol=1e-12)
     np.testing.assert_allclose(scaling.deviations[0], np.nanstd(of, 0), atol=1e-12)
 
@@ -35,7 +38,7 @@ def assert_moments(view, of):
 def test_standardising_ignores_units_offsets_and_constant_columns(unit, offset):
     rounded = np.where(LABELS, 0.1 + 0.2, 0.3)
     view = np.c_[READINGS, np.full(240, 0.1), rounded] * unit + offset
-    standardise = Standardiser(column_moments(array_split(LABELS, [view]))[0])
+    standardise = Standardiser(column_moments(array_split(LABELS, [view])))
     view[:, 6] *= 7
     expected = np.c_[(READINGS - READINGS.mean(0)) / READINGS.std(0), np.zeros((240, 2))]
     np.testing.assert_allclose(standardise([view])[0], expected, atol=1e-4)
@@ -65,7 +68,7 @@ def test_a_wild_value_is_found_beside_columns_of_a_far_larger_unit():
 def test_a_small_class_that_lies_far_off_is_not_wild():
     view, labels = READINGS.copy(), LABELS.copy()
     view[:8, 0], labels[:8] = view[:8, 0] + 1000, 4
-    scaling = column_moments(array_split(labels, [view]))[0]
+    scaling = column_moments(array_split(labels, [view]))
     np.testing.assert_allclose(scaling.deviations[0], view.std(0))
 
 
@@ -98,21 +101,24 @@ def test_a_view_that_is_always_missing_is_refused():
 def test_filled_views_get_a_warning_and_do_not_set_the_scale(value, share):
     gone = np.random.default_rng(2).random(240) < share
     view = np.where(gone[:, None], value, READINGS)
-    with pytest.warns(UserWarning, match=f": {value} in device 1's.*missing"):
-        scaling = fitted_scaling(array_split(LABELS, [READINGS, view]), "column")
-    np.testing.assert_allclose(scaling.deviations[1], READINGS[~gone].std(0))
+    filled, whole = (array_split(LABELS, [READINGS, one]) for one in (view, READINGS))
+    np.testing.assert_allclose(column_moments(filled).deviations[1], READINGS[~gone].std(0))
+    for splits in ((filled, whole), (whole, filled)):
+        data = ViewSet(*splits, ())
+        with pytest.warns(UserWarning, match=f": {value} in device 1's.*missing"):
+            initial_encoders(data, complete(Recipe(), data, pretrained=False), None)
 
 
 def test_rows_of_zeros_that_are_all_a_view_has_to_say_are_not_ignored():
     view = np.outer(LABELS > 1, [1, 2, 0])
-    standard = Standardiser(column_moments(array_split(LABELS, [view]))[0])([view])[0]
+    standard = Standardiser(column_moments(array_split(LABELS, [view])))([view])[0]
     np.testing.assert_array_equal(standard[-1] - standard[0], [1, 1, 0])
 
 
 @pytest.mark.parametrize(("width", "share"), [(2, 0.5), (3, 0.1), (4, 0.9), (50, 0.03), (1, 0.5)])
 def test_rows_that_are_empty_by_chance_are_no_filler(width, share):
     flags = np.random.default_rng(3).random((240, width)) < share
-    assert column_moments(array_split(LABELS, [flags]))[1] == [None]
+    assert filler(flags.astype(float)) is None
 
 
 def test_each_view_gets_the_scaling_that_suits_it():

@@ -33,7 +33,7 @@ _SAMPLES_TO_KEEP_HALF = 1000
 def bare_encoders(data: Features, rows: np.ndarray) -> Encoders:
     """Encoders that only standardise these features, by the moments of some training rows."""
     views = by_device(data.train_features[rows], data.dims)
-    scaling, _ = column_moments(array_split(data.train_labels[rows], views))
+    scaling = column_moments(array_split(data.train_labels[rows], views))
     shapes = tuple((size,) for size in data.dims)
     layout = EncoderLayout(backbone=NONE, view_shapes=shapes, dims=data.dims, **scaling._asdict())
     return Encoders(layout, nnx.Rngs(0))

@@ -60,6 +60,7 @@ def filler(rows: np.ndarray) -> float | None:
     In a sparse view an empty row can be chance, so the rows are counted against what independent
     columns would give.
     """
+    rows = rows[~np.isnan(rows).all(axis=1)]
     constant = (rows == rows[:, :1]).all(axis=1)
     if rows.shape[1] < 2 or constant.all() or not constant.any():
         return None

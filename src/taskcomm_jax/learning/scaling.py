@@ -3,6 +3,7 @@
 It happens on the host in float64, where a large offset costs no digits.
 """
 
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -97,8 +98,7 @@ class _Screen:
     """Tells which of a view's values count towards its moments. It learns that from a sample."""
 
     def __init__(self, rows: np.ndarray, labels: np.ndarray) -> None:
-        present = ~np.isnan(rows).all(axis=1)
-        self.filler = filler(rows[present])
+        self.filler = filler(rows)
         usable = self.readings(rows)
         if not usable.any():  # The sample tells nothing, so it rules nothing out.
             rows, labels, usable = np.zeros_like(rows[:1]), labels[:1], np.ones(1, bool)
@@ -123,10 +123,10 @@ class _Screen:
         return usual & self._values.hold(rows)
 
 
-def column_moments(split: Split) -> tuple[Scaling, list[float | None]]:
-    """Each column's mean and standard deviation, and any value that fills whole rows of a view.
+def column_moments(split: Split) -> Scaling:
+    """Each column's mean and standard deviation. That of a constant column is exactly 0.
 
-    Missing views, filled rows and wild values are left out. A constant's deviation is exactly 0.
+    Missing views, filled rows and wild values are left out.
     """
     widths = [view.shape[1] for view in split.batch([0])]
     chosen = spread_rows(split, len(split))
@@ -163,4 +163,20 @@ def column_moments(split: Split) -> tuple[Scaling, list[float | None]]:
     def by_view(values: np.ndarray) -> Columns:
         return tuple(tuple(part.tolist()) for part in np.split(values, np.cumsum(widths)[:-1]))
 
-    return Scaling(by_view(means), by_view(np.where(varies, deviations, gaps))), fillers
+    return Scaling(by_view(means), by_view(np.where(varies, deviations, gaps)))
+
+
+def warn_of_fillers(*splits: Split) -> None:
+    """Warn if rows of one value seem to stand for missing views, in any of these splits."""
+    found = {}
+    for split in splits:
+        for device, view in enumerate(split.batch(spread_rows(split, len(split)))):
+            if (value := filler(view.astype(float))) is not None:
+                found[device] = f"{value:g} in device {device}'s"
+    if found:
+        warnings.warn(
+            f"Some samples have one value in every column of a view: {', '.join(found.values())}. "
+            f"They are taken as readings. If those views are missing, make their rows NaN, or give "
+            f"a mask.",
+            stacklevel=2,
+        )

@@ -7,8 +7,6 @@ do, and whose held-out errors have a closed form. A linear classifier and a vote
 missed cases in which the network lost seven points.
 """
 
-import warnings
-
 import numpy as np
 
 from taskcomm_jax.learning.scaling import Scaling, Standardiser, column_moments, spread_rows
@@ -24,21 +22,14 @@ _LEAST_EVIDENCE = 3.0
 
 
 def fitted_scaling(train: Split, kind: str) -> Scaling:
-    """The scaling of this kind for these training samples. It warns of filled-in views."""
-    by_column, fillers = column_moments(train)
-    filled = [f"{value:g} in device {k}'s" for k, value in enumerate(fillers) if value is not None]
-    if filled:
-        warnings.warn(
-            f"Some samples have one value in every column of a view: {', '.join(filled)}. They are "
-            f"taken as readings. If those views are missing, make their rows NaN, or give a mask.",
-            stacklevel=2,
-        )
+    """The scaling of this kind, one of `SCALINGS`, for these training samples."""
+    by_column = column_moments(train)
+    together = by_column.by_view([True] * len(by_column.means))
     if kind != "auto":
-        return by_column.by_view([kind == "view"] * len(fillers))
-    candidates = by_column, by_column.by_view([True] * len(fillers))
+        return together if kind == "view" else by_column
     sample = train.subset(spread_rows(train, _MOST_SAMPLES))
     views = sample.batch(np.arange(len(sample)))
-    pairs = zip(*(Standardiser(scaling)(views) for scaling in candidates), strict=True)
+    pairs = zip(*(Standardiser(scaling)(views) for scaling in (by_column, together)), strict=True)
     return by_column.by_view([_second_is_better(a, b, sample) for a, b in pairs])
 
 

@@ -24,7 +24,7 @@ from taskcomm_jax.learning.own_code import (
 )
 from taskcomm_jax.learning.phases import Forward, TrainingRun, head_forward, infer, view_forward
 from taskcomm_jax.learning.recipe import Recipe, complete, schedule_of
-from taskcomm_jax.learning.scaling import Scaling
+from taskcomm_jax.learning.scaling import Scaling, warn_of_fillers
 from taskcomm_jax.learning.scaling_choice import fitted_scaling
 from taskcomm_jax.learning.snapshots import resumable
 from taskcomm_jax.learning.views import Split, ViewSet, held_out_rows
@@ -180,6 +180,7 @@ def initial_encoders(data: ViewSet, recipe: Recipe, weights: Weights | None) -> 
     train_rows, _ = validation_split(data.train, recipe)
     scaling = Scaling((), ())
     if recipe.scaling:  # Only vectors have one.
+        warn_of_fillers(data.train, data.test)
         scaling = fitted_scaling(data.train.subset(train_rows), recipe.scaling)
     layout = EncoderLayout(
         backbone=OWN if callable(recipe.backbone) else recipe.backbone,

@@ -117,7 +117,7 @@ def from_features(data: Features, recipe: Recipe, weights: Weights | None) -> Vd
     if recipe.scaling:
         raise InputError("`scaling` is for views that are vectors, not for features.")
     given = array_split(data.train_labels, by_device(data.train_features, data.dims))
-    standardise = Standardiser(column_moments(given)[0])
+    standardise = Standardiser(column_moments(given))
 
     def split(features: np.ndarray, labels: np.ndarray, groups: np.ndarray | None) -> Split:
         return array_split(np.asarray(labels), standardise(by_device(features, data.dims)), groups)
