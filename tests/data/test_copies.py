@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import taskcomm_jax as tc
-from taskcomm_jax.data.copies import fingerprints
+from taskcomm_jax.data.copies import across_missing_views, fingerprints
 from taskcomm_jax.io.former_split import former_features, former_views
 from taskcomm_jax.learning.views import Split, held_out_rows, stratify
 
@@ -152,3 +152,25 @@ def test_a_users_split_that_shares_many_samples_is_kept_with_a_warning(
     with warnings.catch_warnings(record=True, action="always") as caught:
         load(tmp_path / "a.npz")
     assert [str(one.message).split()[0] for one in caught] == ([str(said)] if said else [])
+
+
+def sources(split, originals):
+    """Which of the original samples each one is, told by any view that it has."""
+    views = zip(split.batch(np.arange(len(split))), originals, strict=True)
+    return set(np.hstack([(view[:, None, 0] == x[:, 0]).nonzero()[1] for view, x in views]))
+
+
+@pytest.mark.filterwarnings("ignore:.*has no test split")
+@pytest.mark.parametrize(("widths", "masked"), [((4, 3, 5), True), ((1, 1), False)])
+def test_copies_stay_together_with_other_views_missing_or_with_few_columns(widths, masked):
+    rng = np.random.default_rng(0)
+    originals = [rng.normal(size=(40, width)) for width in widths]
+    arrays = {"X": [np.repeat(x, 5, axis=0) for x in originals], "y": np.arange(200) // 5 % 4}
+    data = tc.load_views(arrays, mask=rng.integers(0, 4, (200, 1)) != range(3) if masked else None)
+    assert not sources(data.train, originals) & sources(data.test, originals)
+    assert len(data.test) == 40
+
+
+def test_a_view_that_unrelated_incomplete_samples_share_does_not_make_them_copies():
+    views = np.array([[7, 7, 7, 0, 0], [1, 2, 0, 3, 3], [0, 0, 0, 4, 0]], np.uint64)
+    assert across_missing_views(views, np.arange(1, 6)).tolist() == [1, 2, 3, 4, 4]

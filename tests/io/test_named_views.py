@@ -103,7 +103,8 @@ def test_what_is_no_view_is_left_out_by_name(name, in_file, tmp_path):
 def test_a_variable_that_is_asked_for_is_a_view():
     assert load_views(FLAT | OTHERS, views=["age", "text"]).view_shapes == ((1,), (7,))
     beside = {"data": VIEWS["valence"], "text": VIEWS["text"], "y": LABELS}
-    assert load_views(beside).view_shapes == ((4,),)  # One of the usual names wins, unless asked.
+    with pytest.warns(UserWarning, match="one view, data,"):  # A usual name wins, unless asked.
+        assert load_views(beside).view_shapes == ((4,),)
     assert load_views(beside, views=["text", "data"]).view_shapes == ((7,), (4,))
     numbered = {"X1": VIEWS["valence"], "X2": VIEWS["text"], "y": LABELS}
     assert load_views(numbered, views=["x2", 1]).view_shapes == ((7,), (4,))
@@ -140,3 +141,18 @@ def test_the_public_prokaryotes_open(outside_data):
     with pytest.warns(UserWarning, match="text, proteome_comp, gene_repert"):
         data = load_views(outside_data("multi_view/prokaryotic.mat"))
     assert (data.view_shapes, data.classes) == (((438,), (3,), (393,)), 4)
+
+
+@pytest.mark.parametrize("usual", ["data", "x", "X1"])
+def test_views_beside_one_with_a_usual_name_are_not_dropped_in_silence(usual):
+    arrays = {usual: VIEWS["text"], "audio": VIEWS["strain"], "labels": LABELS}
+    with pytest.warns(UserWarning, match=f"one view, {usual}, .* any of .*audio"):
+        assert load_views(arrays).devices == 1
+    assert load_views(arrays, views=[usual, "audio"]).view_shapes == ((7,), (4,))
+
+
+def test_the_order_of_a_masks_columns_is_told_where_the_file_has_sorted_the_views(tmp_path):
+    mask = np.arange(30)[:, None] % 5 != np.arange(3)
+    save_hdf5(path := tmp_path / "views.h5", VIEWS | {"y": LABELS, "mask": mask.astype(float)})
+    with pytest.warns(UserWarning, match="lists its views as strain, text.* valence"):
+        load_views(path, views=["text", "valence"])

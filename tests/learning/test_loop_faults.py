@@ -121,3 +121,9 @@ def test_a_failed_step_names_what_failed_first(loss, rate, sentence, blames_rate
             seed=0,
         )
     assert ("`learning_rate`" in str(caught.value)) == blames_rate
+
+
+def test_a_loss_with_no_gradient_gets_a_warning():
+    with pytest.warns(UserWarning, match="gradient of the loss is 0") as said:
+        fitted(Scalar(), 2, lambda model, *_: (jnp.round(model.value[...]), {}))
+    assert len(said) == 1

@@ -45,6 +45,15 @@ class ByField(linen.Module):
         return layers(x, self.train)
 
 
+class ByEmptyField(linen.Module):
+    widths: list
+    deterministic: bool | None = None
+
+    @linen.compact
+    def __call__(self, x):
+        return layers(linen.Dense(self.widths[0])(x), not self.deterministic)
+
+
 class ByAttribute(nnx.Module):
     def __init__(self, shape, rngs):
         self.dropout, self.is_train = nnx.Dropout(0.5, rngs=rngs), True
@@ -71,6 +80,8 @@ class Unswitched(linen.Module):
         ByOpposite(),
         ByField(),
         ByField(train=False),
+        ByEmptyField([4]),
+        linen.Sequential([linen.Dense(4), linen.Dropout(0.5)]),
         ByAttribute,
         lambda shape, rngs: nnx.Sequential(ByAttribute(shape, rngs)),
         linen.Sequential([linen.Dense(4), linen.Dropout(0.5, deterministic=False)]),
@@ -82,6 +93,13 @@ def test_dropout_is_on_in_training_alone(module):
     together, alone, trained = map(np.asarray, both(backbone))
     assert together.all() and 0.35 < np.mean(trained == 0) < 0.65
     np.testing.assert_allclose(alone, together[:1], atol=1e-6)
+
+
+@pytest.mark.parametrize("train", [False, True])
+def test_a_switched_module_that_is_used_twice_keeps_one_set_of_weights(train):
+    block = ByField(train=train)
+    backbone = Own(linen.Sequential([block, block]), (4,), nnx.Rngs(0))
+    assert list(backbone.module.params) == ["layers_0"]
 
 
 def sequential(*steps):

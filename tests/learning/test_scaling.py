@@ -14,7 +14,7 @@ from taskcomm_jax.io.views import load_views
 from taskcomm_jax.learning import Recipe, ViewSet, feature_quality, train_encoders
 from taskcomm_jax.learning.outliers import filler
 from taskcomm_jax.learning.recipe import complete
-from taskcomm_jax.learning.scaling import Standardiser, column_moments
+from taskcomm_jax.learning.scaling import Standardiser, column_moments, warn_of_fillers
 from taskcomm_jax.learning.scaling_choice import fitted_scaling, held_out_errors
 from taskcomm_jax.learning.training import initial_encoders
 from taskcomm_jax.learning.vectors import array_split, checked_view
@@ -107,6 +107,22 @@ def test_filled_views_get_a_warning_and_do_not_set_the_scale(value, share):
         data = ViewSet(*splits, ())
         with pytest.warns(UserWarning, match=f": {value} in device 1's.*missing"):
             initial_encoders(data, complete(Recipe(), data, pretrained=False), None)
+
+
+@pytest.mark.parametrize(("value", "share", "width"), [(-999, 0.1, 6), (0, 0.5, 6), (9999, 0.3, 1)])
+def test_a_sentinel_in_single_cells_gets_a_warning_and_does_not_set_the_scale(value, share, width):
+    gone = np.random.default_rng(4).random((240, width)) < share
+    view = np.where(gone, value, READINGS[:, :width])
+    assert_moments(view, of=np.where(gone, np.nan, view))
+    with pytest.warns(UserWarning, match=f"such as {value} in column 0 of device 0's"):
+        warn_of_fillers(array_split(LABELS, [view]))
+
+
+def test_a_wild_flag_is_found_among_few_beside_a_column_of_a_large_unit():
+    view = np.c_[np.arange(240) % 100 == 0, 1e6 * READINGS[:, 0]]
+    expected = view.copy()
+    view[1, 0], expected[1, 0] = 255, np.nan
+    assert_moments(view, of=expected)
 
 
 def test_rows_of_zeros_that_are_all_a_view_has_to_say_are_not_ignored():

@@ -134,6 +134,7 @@ def _encode_vectors(
     from taskcomm_jax.io.versioned import save_arrays
     from taskcomm_jax.io.views.loading import read_vectors
     from taskcomm_jax.learning.encoders import encode_split
+    from taskcomm_jax.learning.scaling import warn_of_fillers
 
     layout, chosen = encoders.layout, trained_with.get("images", {})
     widths, samples_in = [*map(len, layout.means)], samples_in or chosen.get("samples_in")
@@ -152,10 +153,12 @@ def _encode_vectors(
         )
     if all(part.labels is not None for part in vectors.parts):
         views = vectors.labelled(chosen.get("seed", 0))
+        warn_of_fillers(views.train, views.test)
         _encode_data_set(encoders, _as_trained(views, former), trained_with, out)
         return
     names = ["features"] if len(vectors.parts) == 1 else ["train_features", "test_features"]
     splits = [part.split(np.zeros(len(part.missing), int)) for part in vectors.parts]
+    warn_of_fillers(*splits)
     arrays = {n: encode_split(encoders, split) for n, split in zip(names, splits, strict=True)}
     settings = {"dataset": vectors.name, "encoders": trained_with}
     save_arrays(out, "encoded-vectors", arrays | {"dims": layout.dims}, settings=settings)

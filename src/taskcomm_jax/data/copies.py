@@ -23,6 +23,7 @@ _VALUES_PER_READ = 2**21
 _MOST_ROWS_SAMPLED = 4096
 # With at most this many possible rows for each sample, a tenth of the samples repeat by chance.
 _FEW_ROWS_PER_SAMPLE = 10
+_FEWEST_TELLING_VALUES = 10
 # Public sets share up to about 0.5% of their test samples, which changes no conclusion.
 _MANY_SHARE, _MANY_COUNT = 0.02, 5
 
@@ -91,18 +92,41 @@ def repeats_by_chance(read: Reader, samples: int) -> bool:
 
     New samples will then repeat the training ones too, so a fair test set must. The number of
     possible rows is taken as exp(Σ H), where H is the entropy of a column in nats.
+
+    Copies lower the entropy too, but they show in that two columns each tell all the different
+    rows apart, whereas chance would combine their values freely.
     """
     count = np.clip(_VALUES_PER_READ // _values_per_sample(read), 16, _MOST_ROWS_SAMPLED)
     rows = np.sort(np.random.RandomState(0).permutation(samples)[:count])
-    entropy = 0.0
-    for view in read(rows):
+    entropy, telling, views = 0.0, 0, read(rows)
+    distinct = len(np.unique(fingerprints(views)))
+    for view in views:
         columns = np.reshape(view, (len(rows), -1))
         for column in np.flatnonzero((columns != columns[0]).any(0)):
             shares = np.unique(columns[:, column], return_counts=True)[1] / len(rows)
             entropy -= float(shares @ np.log(shares))
-            if entropy > math.log(_FEW_ROWS_PER_SAMPLE * samples):
+            telling += len(shares) >= max(distinct, _FEWEST_TELLING_VALUES)
+            if entropy > math.log(_FEW_ROWS_PER_SAMPLE * samples) or telling > 1:
                 return False
     return True
+
+
+def across_missing_views(views: Sequence[np.ndarray], whole: np.ndarray) -> np.ndarray:
+    """Fingerprints on which copies agree even if they lack different views.
+
+    Samples are joined through any view that they share. A set of them counts as copies only if no
+    two differ in a view that both have, so a value that unrelated samples share joins nothing.
+
+    Args:
+        views: the fingerprints of each view alone, which are 0 where it is missing.
+        whole: those of all views together.
+    """
+    units = _components([_first_alike(view, blank=0) for view in views])
+    differs = np.zeros(len(whole), bool)
+    for view in views:
+        pairs = np.unique(np.c_[units.astype(np.uint64), view][view != 0], axis=0)
+        differs |= np.bincount(pairs[:, 0].astype(int), minlength=len(whole)) > 1
+    return np.where(differs[units], whole, whole[_first_alike(units)])
 
 
 def shared(train: np.ndarray, test: np.ndarray) -> np.ndarray:
@@ -149,19 +173,26 @@ def with_copies_together(
 
 def _units(hashes: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
     """A number for each sample, which it shares with all that must stay on its side."""
+    originals = _first_alike(hashes, blank=0)
+    return originals if groups is None else _components([originals, _first_alike(groups)])
+
+
+def _first_alike(values: np.ndarray, blank: int | None = None) -> np.ndarray:
+    """For each sample, the first one with its value. A `blank` value is like no other."""
+    _, firsts, numbers = np.unique(values, return_index=True, return_inverse=True)
+    if blank is None:
+        return np.asarray(firsts[numbers])
+    return np.where(values == blank, np.arange(len(values)), firsts[numbers])
+
+
+def _components(links: Sequence[np.ndarray]) -> np.ndarray:
+    """A number for each connected set of samples, where each array names a neighbour of each."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    def first_alike(values: np.ndarray) -> np.ndarray:
-        _, firsts, numbers = np.unique(values, return_index=True, return_inverse=True)
-        return np.asarray(firsts[numbers])
-
-    samples = np.arange(len(hashes))
-    originals = np.where(hashes == 0, samples, first_alike(hashes))
-    if groups is None:
-        return originals
-    links = np.tile(samples, 2), np.concatenate([originals, first_alike(groups)])
-    graph = coo_array((np.ones(len(links[0])), links), shape=(len(samples),) * 2)
+    count = len(links[0])
+    edges = np.tile(np.arange(count), len(links)), np.concatenate(links)
+    graph = coo_array((np.ones(len(edges[0])), edges), shape=(count, count))
     return np.asarray(connected_components(graph, directed=False)[1])
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -237,8 +238,15 @@ def _batches(samples: np.ndarray, steps: int, size: int, seed: list[int]) -> np.
 def _means(reports: list[PyTree], counts: range, schedule: Schedule) -> dict[str, float]:
     """The means of an epoch's reports, unless one of its steps failed."""
     reports = jax.device_get(reports)
-    for count, report in zip(counts, reports, strict=True):
-        _check_step(float(report["loss"]), float(report.pop(_GRADIENT)), count, schedule)
+    norms = [float(report.pop(_GRADIENT)) for report in reports]
+    for count, report, norm in zip(counts, reports, norms, strict=True):
+        _check_step(float(report["loss"]), norm, count, schedule)
+    if counts.start == 0 and not any(norms):
+        warnings.warn(
+            "The gradient of the loss is 0 throughout the first epoch, so nothing is learned. "
+            "Comparisons, argmax and rounding have no gradient.",
+            stacklevel=2,
+        )
     return {name: float(np.mean([report[name] for report in reports])) for name in reports[0]}
 
 

@@ -1,6 +1,6 @@
-"""Finds what must not set the scale of a view: wild values, and rows that stand in for none.
+"""Finds what must not set the scale of a view: wild values, and values that stand for none.
 
-The functions take a dense float64 sample of a view's rows, (samples, width).
+The functions take a dense float64 sample of a view's rows, (samples, width). They ignore NaN.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,11 @@ _WIDTHS = 10.0
 _LEAST_CLASS = 5
 # Rows of one constant are a filler if they are this many times as common as chance would have it.
 _ABOVE_CHANCE = 10.0
+# A sentinel takes between these shares of a column. A commoner value is a sparse column's zero.
+_SENTINEL_SHARES = 0.01, 0.6
+_FEWEST_SENTINELS = 5
+# Among fewer different values than this, one that lies far off may just be a category.
+_FEWEST_LEVELS = 10
 
 
 class Fences(NamedTuple):
@@ -33,25 +38,57 @@ def fences(rows: np.ndarray, labels: np.ndarray) -> Fences:
     The bulk takes in each class's median, so that a class which lies far from the others, as
     jumping does from sitting, is not mistaken for a fault.
     """
-    low, high = _quartiles(rows)
+    low, high = _quantiles(rows, [0.25, 0.75], outwards=True)
     for label in np.flatnonzero(np.bincount(labels) >= _LEAST_CLASS):
-        middle = np.quantile(rows[labels == label], 0.5, axis=0, method="lower")
-        low, high = np.minimum(low, middle), np.maximum(high, middle)
+        middle = medians(rows[labels == label])
+        low, high = np.fmin(low, middle), np.fmax(high, middle)
     # A column that nearly always has one value, as the count of a rare word does, is measured by
-    # its other values.
+    # its other values. They may be few, so rounding inwards keeps a wild one out.
     if (flat := low == high).any():
-        others = _quartiles(np.where(rows[:, flat] == low[flat], np.nan, rows[:, flat]))
-        low[flat], high[flat] = np.fmin(low[flat], others[0]), np.fmax(high[flat], others[1])
+        others = np.where(rows[:, flat] == low[flat], np.nan, rows[:, flat])
+        lower, upper = _quantiles(others, [0.25, 0.75])
+        low[flat], high[flat] = np.fmin(low[flat], lower), np.fmax(high[flat], upper)
     with np.errstate(over="ignore"):
-        margin = np.where(high > low, _WIDTHS * (high - low), np.inf)
-        return Fences(low - margin, high + margin)
+        margin = _WIDTHS * (high - low)
+        varies = high > low
+        return Fences(
+            np.where(varies, low - margin, -np.inf), np.where(varies, high + margin, np.inf)
+        )
 
 
-def _quartiles(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of each column's values that are not NaN. `np.nanquantile` would loop over columns."""
-    ordered, last = np.sort(rows, axis=0), np.maximum((rows == rows).sum(0) - 1, 0)
-    columns = np.arange(rows.shape[1])
-    return ordered[last // 4, columns], ordered[last - last // 4, columns]
+def medians(rows: np.ndarray) -> np.ndarray:
+    """Each column's middle value, or the lower of two. It is never a mean, which could overflow."""
+    return _quantiles(rows, [0.5])[0]
+
+
+def _quantiles(rows: np.ndarray, shares: list[float], *, outwards: bool = False) -> np.ndarray:
+    """Each column's values at these ranks, rounded towards its middle or else `outwards`.
+
+    `np.nanquantile` would loop over the columns.
+    """
+    last, places = np.maximum((rows == rows).sum(0) - 1, 0), []
+    for share in shares:
+        rounded = np.ceil if (share < 0.5) != outwards else np.floor
+        places.append(rounded(share * last).astype(int))
+    return np.take_along_axis(np.sort(rows, axis=0), np.array(places), axis=0)
+
+
+def sentinels(rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """For each column, a value such as −999 that repeats far from all its others; or else NaN.
+
+    It can be too common for the fences, whose quartiles it would set.
+    """
+    found, known = np.full(rows.shape[1], np.nan), (rows == rows).sum(0)
+    least = np.maximum(_SENTINEL_SHARES[0] * known, _FEWEST_SENTINELS)
+    for end in (np.fmax.reduce(rows), np.fmin.reduce(rows)):
+        counts = (rows == end).sum(0)
+        common = np.flatnonzero((counts >= least) & (counts <= _SENTINEL_SHARES[1] * known))
+        others = np.where(rows[:, common] == end[common], np.nan, rows[:, common])
+        ordered = np.sort(others, axis=0)
+        levels = 1 + (ordered[1:] > ordered[:-1]).sum(0)
+        far = common[~fences(others, labels).hold(end[common]) & (levels >= _FEWEST_LEVELS)]
+        found[far] = end[far]
+    return found
 
 
 def filler(rows: np.ndarray) -> float | None:

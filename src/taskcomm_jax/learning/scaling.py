@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.outliers import fences, filler
+from taskcomm_jax.learning.outliers import fences, filler, medians, sentinels
 from taskcomm_jax.learning.views import Split
 
 # A number for each column of each view.
@@ -22,6 +22,7 @@ _ROUNDING = 4 * np.finfo(float).eps
 _VALUES_PER_BATCH = 2**20
 _VALUES_IN_SAMPLE = 2**23
 _FEWEST_IN_SAMPLE = 128
+_MOST_SEARCHED = 20_000
 
 
 class Scaling(NamedTuple):
@@ -99,34 +100,37 @@ class _Screen:
 
     def __init__(self, rows: np.ndarray, labels: np.ndarray) -> None:
         self.filler = filler(rows)
-        usable = self.readings(rows)
-        if not usable.any():  # The sample tells nothing, so it rules nothing out.
-            rows, labels, usable = np.zeros_like(rows[:1]), labels[:1], np.ones(1, bool)
-        rows, labels = rows[usable], labels[usable]
+        self._sentinels = sentinels(_without_rows_of(self.filler, rows), labels)
+        rows = self._readings(rows)
         # Whole rows are screened first. In a sparse view, a column alone may have too few values
         # to show that one of them is wild.
-        self._centre = np.quantile(rows, 0.5, axis=0, method="lower")
-        self._rows = fences(self._distances(rows), labels)
-        usual = self._rows.hold(self._distances(rows))[:, 0]
-        self._values = fences(rows[usual], labels[usual])
+        self._centre = medians(rows)
+        self._rows = fences(distances := self._distances(rows), labels)
+        self._values = fences(np.where(self._rows.hold(distances), rows, np.nan), labels)
+
+    def _readings(self, rows: np.ndarray) -> np.ndarray:
+        """The rows, with NaN for each filler and sentinel."""
+        return np.where(rows == self._sentinels, np.nan, _without_rows_of(self.filler, rows))
 
     def _distances(self, rows: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            return abs(rows - self._centre).max(axis=1, keepdims=True)
-
-    def readings(self, rows: np.ndarray) -> np.ndarray:
-        """Which rows are neither missing nor a filler."""
-        return ~np.isnan(rows).all(axis=1) & ~(rows == self.filler).all(axis=1)
+        # In a column of which the sample saw nothing, every value counts as being at the centre.
+        with np.errstate(over="ignore", invalid="ignore"):
+            offsets = np.where(np.isnan(self._centre), 0 * rows, rows - self._centre)
+        return np.fmax.reduce(abs(offsets), axis=1, keepdims=True)
 
     def counts(self, rows: np.ndarray) -> np.ndarray:
-        usual = self.readings(rows)[:, None] & self._rows.hold(self._distances(rows))
-        return usual & self._values.hold(rows)
+        rows = self._readings(rows)
+        return self._rows.hold(self._distances(rows)) & self._values.hold(rows)
+
+
+def _without_rows_of(value: float | None, rows: np.ndarray) -> np.ndarray:
+    return rows if value is None else np.where((rows == value).all(1, keepdims=True), np.nan, rows)
 
 
 def column_moments(split: Split) -> Scaling:
     """Each column's mean and standard deviation. That of a constant column is exactly 0.
 
-    Missing views, filled rows and wild values are left out.
+    Missing views, filled rows, sentinels and wild values are left out.
     """
     widths = [view.shape[1] for view in split.batch([0])]
     chosen = spread_rows(split, len(split))
@@ -167,16 +171,28 @@ def column_moments(split: Split) -> Scaling:
 
 
 def warn_of_fillers(*splits: Split) -> None:
-    """Warn if rows of one value seem to stand for missing views, in any of these splits."""
-    found = {}
+    """Warn if some value seems to stand for missing views or readings, in any of these splits."""
+    in_rows, in_cells = {}, {}
     for split in splits:
-        for device, view in enumerate(split.batch(spread_rows(split, len(split)))):
-            if (value := filler(view.astype(float))) is not None:
-                found[device] = f"{value:g} in device {device}'s"
-    if found:
+        chosen = spread_rows(split, _MOST_SEARCHED)
+        for device, view in enumerate(split.batch(chosen)):
+            if (value := filler(rows := view.astype(float))) is not None:
+                in_rows[device] = f"{value:g} in device {device}'s"
+            found = sentinels(_without_rows_of(value, rows), split.labels[chosen])
+            if len(columns := np.flatnonzero(found == found)):
+                first = columns[0]
+                in_cells[device] = f"{found[first]:g} in column {first} of device {device}'s"
+    if in_rows:
         warnings.warn(
-            f"Some samples have one value in every column of a view: {', '.join(found.values())}. "
-            f"They are taken as readings. If those views are missing, make their rows NaN, or give "
-            f"a mask.",
+            f"Some samples have one value in every column of a view: {', '.join(in_rows.values())}."
+            f" They are taken as readings. If those views are missing, make their rows NaN, or "
+            f"give a mask.",
+            stacklevel=2,
+        )
+    if in_cells:
+        warnings.warn(
+            f"Some views repeat a value far from all the others, such as "
+            f"{', '.join(in_cells.values())}, counting from 0. It is taken as a reading. If it "
+            f"marks a missing one, put the column's mean in its place.",
             stacklevel=2,
         )

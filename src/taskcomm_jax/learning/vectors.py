@@ -48,8 +48,8 @@ def checked_view(
         bad = np.flatnonzero(~np.isfinite(matrix).all(axis=1))
     if len(bad := np.setdiff1d(bad, np.flatnonzero(missing_rows(matrix)))):
         raise InputError(
-            f"{source} holds NaN or infinity in {position(int(bad[0]))}: fill that value in, or "
-            f"make all of that sample's values NaN, which marks the view as missing."
+            f"{source} holds NaN or infinity in {position(int(bad[0]))}: put the column's mean "
+            f"there, or make all of that sample's values NaN, which marks the view as missing."
         )
     return matrix
 

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 from taskcomm_jax.data.labels import number_classes
 from taskcomm_jax.data.masks import names_mask
 from taskcomm_jax.data.rows import as_array
+from taskcomm_jax.data.text import listing
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import open_container
 from taskcomm_jax.io.containers.numpy_files import PICKLED
 from taskcomm_jax.io.images import load_images
 from taskcomm_jax.io.images.source import Source, both_splits, check_choice
 from taskcomm_jax.io.views.masking import masks_by_split
-from taskcomm_jax.io.views.matrices import SplitMatrices, read_splits
+from taskcomm_jax.io.views.matrices import SplitMatrices, fingerprinted, read_splits
 from taskcomm_jax.io.views.names import ViewKey, chosen_views, find_splits, holds_vectors
 from taskcomm_jax.io.views.variables import Variable, file_variable, mapping_variables, squashed
 from taskcomm_jax.learning.views import ViewSet
@@ -45,7 +46,7 @@ class VectorSet(NamedTuple):
         given = [part.labels for part in self.parts if part.labels is not None]
         numbered, names = number_classes(given, self.class_names)
         names = names or tuple(map(str, range(numbered[0].max() + 1)))
-        train, *test = map(SplitMatrices.split, self.parts, numbered)
+        train, *test = fingerprinted(self.parts, numbered)
         train, tested = both_splits(
             Source(train, test[0] if test else None, names), self.name, seed
         )
@@ -146,6 +147,15 @@ def read_vectors(
         title = place.stem if isinstance(place, Path) else "arrays"
         has_mask = any(names_mask(squashed(n), surely=True) for part in parts for n in part.masks)
         matrices = read_splits(parts, chosen, masks, samples_in, widths)
+        # HDF5, and so MATLAB's -v7.3, forgets the order in which the views were written.
+        keys = [key for key in parts[0].views if isinstance(key, str)]
+        is_sorted = isinstance(place, Path) and len(keys) > 1 and keys == sorted(keys)
+        if is_sorted and views is not None and any(masks) and matrices[0].missing.any():
+            warnings.warn(
+                f"{place} lists its views as {listing(keys)}, so the columns of a mask are taken "
+                f"in that order.",
+                stacklevel=3,
+            )
         return VectorSet(matrices, names, title, chosen, has_mask)
 
 

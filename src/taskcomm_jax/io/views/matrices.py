@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taskcomm_jax.data.copies import fingerprints
+from taskcomm_jax.data.copies import across_missing_views, fingerprints
 from taskcomm_jax.data.groups import found_groups
 from taskcomm_jax.data.labels import label_candidates, number_classes
 from taskcomm_jax.data.masks import Mask, missing_views, warn_of_empty_samples
@@ -44,7 +44,19 @@ class SplitMatrices(NamedTuple):
                 for k, batch in enumerate(stored.read(rows))
             )
 
-        return with_fingerprints(Split(labels, read, self.groups), fingerprints(self.views))
+        return Split(labels, read, self.groups)
+
+
+def fingerprinted(parts: Sequence[SplitMatrices], labels: Sequence[np.ndarray]) -> list[Split]:
+    """Each part's split, with hashes on which copies agree within and between the parts."""
+    hashes = np.concatenate([fingerprints(part.views) for part in parts])
+    if any(part.missing.any() for part in parts):
+        by_view = zip(
+            *([fingerprints([view]) for view in part.views] for part in parts), strict=True
+        )
+        hashes = across_missing_views([np.concatenate(view) for view in by_view], hashes)
+    pieces = np.split(hashes, np.cumsum([len(one) for one in labels])[:-1])
+    return [*map(with_fingerprints, map(SplitMatrices.split, parts, labels), pieces)]
 
 
 def read_splits(

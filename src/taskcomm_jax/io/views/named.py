@@ -140,7 +140,8 @@ def _why_no_view(matrix: Matrix, samples: int, classes: np.ndarray | None, conta
         return "symmetric, like a graph of the samples"
     first = rows[:, [0]].toarray().ravel() if hasattr(rows, "toarray") else rows[:, 0]
     # Among a few samples, a count could take each value once by chance.
-    if samples > 10 and first.dtype.kind != "b" and (np.diff(np.sort(first)) == 1).all():
+    can_count = samples > 10 and first.dtype.kind != "b" and np.isfinite(first).all()
+    if can_count and (np.diff(np.sort(first)) == 1).all():
         return "sample numbers"
     if classes is not None and (count := classes.max() + 1) < samples:
         codes = np.unique(fingerprints([rows]), return_inverse=True)[1]

@@ -4,6 +4,7 @@ The usual names, such as `X` and `X1`, come first. Only data without any is sear
 are named for their contents.
 """
 
+import contextlib
 import re
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -81,6 +82,8 @@ def find_splits(
         usual = _usual_splits(flat, flat, place)
     has_all = all(_key(name, part.views) is not None for name in wanted for part in usual.values())
     parts = usual if usual and has_all else _named_splits(flat, place, wanted) or usual
+    if parts is usual and not wanted:
+        _warn_of_views_beside(usual, flat, place)
     holds = listing(v.name for v in flat if not v.name.startswith("__"))
     if not parts:
         raise InputError(
@@ -104,6 +107,23 @@ def find_splits(
     tested = {**parts[test].others, **parts[test].views}
     views = {key: tested[key] for key in parts[train].views}
     return {"train": parts[train], "test": parts[test]._replace(views=views)}
+
+
+def _warn_of_views_beside(
+    usual: Mapping[str, SplitVariables], flat: Sequence[Variable], place: Path | str
+) -> None:
+    """A lone matrix with a usual name, such as `data`, may be just one of several named views."""
+    if not usual or len(taken := next(iter(usual.values())).views) != 1:
+        return
+    with contextlib.suppress(InputError):
+        named = next(iter(_named_splits(flat, place, ()).values()), None)
+        (name,) = (view.name for view in taken.values())
+        if named and len(named.views) > 1:
+            warnings.warn(
+                f"{place} gives one view, {name}, because of that name. `views` picks "
+                f"any of {listing(map(str, named.views))} by name.",
+                stacklevel=5,
+            )
 
 
 def _usual_splits(

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 from flax import linen, nnx
+from flax.core import FrozenDict
 from jaxtyping import Array, PyTree
 
 from taskcomm_jax.runtime.callables import keywords_of
@@ -60,22 +61,34 @@ def set_mode_attributes(module: nnx.Module, training: bool) -> None:
             setattr(inner, name, value)
 
 
-def with_mode_fields(value: Any, training: bool) -> Any:
-    """A Linen module with its Boolean fields switched, and those of the modules in its fields."""
-    if type(value) in (list, tuple):
-        items = [with_mode_fields(item, training) for item in value]
-        return value if all(a is b for a, b in zip(items, value, strict=True)) else tuple(items)
-    if not isinstance(value, linen.Module):
-        return value
-    names = {field.name for field in dataclasses.fields(value) if field.init} - {"parent", "name"}
-    fields = {name: getattr(value, name) for name in names}
-    flags = [name for name, field in fields.items() if isinstance(field, bool)]
-    new = {name: with_mode_fields(field, training) for name, field in fields.items()}
-    new |= _settings(flags, training)
-    # A module that needs no change stays the same object, since one that is used twice shares its
-    # weights only then.
-    changed = {name: field for name, field in new.items() if field is not fields[name]}
-    return value.clone(**changed) if changed else value
+def with_mode_fields(module: linen.Module, training: bool) -> linen.Module:
+    """The module with its mode fields switched, and those of the modules in its fields."""
+    # A module that is used twice shares its weights only as long as it stays one object.
+    made: dict[int, linen.Module] = {}
+
+    def switched(value: Any, in_sequence: bool = False) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(switched(item, in_sequence) for item in value)
+        if isinstance(value, dict | FrozenDict):
+            return type(value)({key: switched(item) for key, item in value.items()})
+        if not isinstance(value, linen.Module):
+            return value
+        if id(value) not in made:
+            names = {f.name for f in dataclasses.fields(value) if f.init} - {"parent", "name"}
+            fields = {name: getattr(value, name) for name in names}
+            # A field of None leaves the mode to the call, but a `Sequential` passes it none.
+            called = () if in_sequence else keywords_of(value.__call__, 1)
+            flags = [
+                name
+                for name, field in fields.items()
+                if isinstance(field, bool) or (field is None and name not in called)
+            ]
+            inner = {n: switched(f, isinstance(value, linen.Sequential)) for n, f in fields.items()}
+            inner.update(_settings(flags, training))
+            made[id(value)] = value.clone(**inner)
+        return made[id(value)]
+
+    return switched(module)
 
 
 def foreign_influence(backbone: nnx.Module, shape: tuple[int, ...], samples: int) -> str | None:

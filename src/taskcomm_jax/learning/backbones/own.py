@@ -1,5 +1,6 @@
 """A user's Flax module, NNX or Linen, as a backbone."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -80,22 +81,30 @@ class Own(Backbone):
         return jnp.reshape(outputs, (len(images), -1)).astype(jnp.float32)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Given:
+    """Hashes a Linen module by identity. By value, one with a list in a field has no hash."""
+
+    module: linen.Module
+
+
 class _Linen(nnx.Module):
     """Holds a Linen module's variables, and updates them in place."""
 
     def __init__(
         self, module: linen.Module, example: Array, rngs: nnx.Rngs, all_modes: bool
     ) -> None:
-        self.module, self.rngs, self.all_modes = nnx.static(module), rngs.fork(), all_modes
-        module, modes = self._in_mode(training=True)
-        variables = jax.jit(lambda key: module.init(key, example, **modes))(rngs())
+        self.given, self.rngs, self.all_modes = _Given(module), rngs.fork(), all_modes
+        switched, modes = self._in_mode(training=True)
+        variables = jax.jit(lambda key: switched.init(key, example, **modes))(rngs())
         others = dict(variables)
         self.params = nnx.data(jax.tree.map(nnx.Param, others.pop("params", {})))
         self.others = nnx.data(jax.tree.map(nnx.Variable, others))
 
     def _in_mode(self, training: bool) -> tuple[linen.Module, dict[str, Any]]:
         """The module in this mode, and the keywords for its call."""
-        module = with_mode_fields(self.module, training) if self.all_modes else self.module
+        given = self.given.module
+        module = with_mode_fields(given, training) if self.all_modes else given
         return module, mode_arguments(module, training, all_names=self.all_modes)
 
     def __call__(self, inputs: Array, training: bool) -> Any:
