@@ -104,7 +104,7 @@ class _Screen:
         rows = self._readings(rows)
         # Whole rows are screened first. In a sparse view, a column alone may have too few values
         # to show that one of them is wild.
-        self._centre = medians(rows)
+        self._centre = np.nan_to_num(medians(rows))  # NaN, if all the sample lacks the view
         self._rows = fences(distances := self._distances(rows), labels)
         self._values = fences(np.where(self._rows.hold(distances), rows, np.nan), labels)
 
@@ -113,10 +113,9 @@ class _Screen:
         return np.where(rows == self._sentinels, np.nan, _without_rows_of(self.filler, rows))
 
     def _distances(self, rows: np.ndarray) -> np.ndarray:
-        # In a column of which the sample saw nothing, every value counts as being at the centre.
         with np.errstate(over="ignore", invalid="ignore"):
-            offsets = np.where(np.isnan(self._centre), 0 * rows, rows - self._centre)
-        return np.fmax.reduce(abs(offsets), axis=1, keepdims=True)
+            offsets = rows - self._centre
+        return np.fmax.reduce(np.abs(offsets, out=offsets), axis=1, keepdims=True)
 
     def counts(self, rows: np.ndarray) -> np.ndarray:
         rows = self._readings(rows)
