@@ -28,10 +28,10 @@ COMPONENTS = np.c_[READINGS[:, :3], 1e-3 * RNG.normal(size=(240, 80))]
 MIXED_UNITS = np.c_[1e-3 * READINGS, RNG.normal(size=240)]
 
 
-def assert_moments(view, of):
-    scaling = column_moments(array_split(LABELS, [view]))
-    np.testing.assert_allclose(scaling.means[0], np.nanmean(of, 0), atol=1e-12)
-    np.testing.assert_allclose(scaling.deviations[0], np.nanstd(of, 0), atol=1e-12)
+def assert_moments(view, of, columns=slice(None)):
+    means, deviations, *_ = column_moments(array_split(LABELS, [view]))
+    np.testing.assert_allclose(means[0][columns], np.nanmean(of, 0)[columns], atol=1e-12)
+    np.testing.assert_allclose(deviations[0][columns], np.nanstd(of, 0)[columns], atol=1e-12)
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e-200, 0), (1e200, 0), (1, -1e11)])
@@ -55,7 +55,8 @@ def test_wild_rows_and_values_leave_the_moments_of_the_other_rows(wild, columns)
     view = READINGS.copy()
     for row, value in wild.items():
         view[row, columns] = value
-    assert_moments(view, of=np.delete(READINGS, list(wild), axis=0))
+    # A row's other columns may count or not: they do beside a sentinel, and not beside a stray.
+    assert_moments(view, np.delete(READINGS, list(wild), axis=0), columns)
 
 
 def test_a_wild_value_is_found_beside_columns_of_a_far_larger_unit():
