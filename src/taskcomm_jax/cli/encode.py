@@ -51,7 +51,7 @@ def encode(
     description = read_description(encoders)[1]
     trained_with = description["settings"]
     # Data without a test split is split again, and that must be as it was in training.
-    former = is_former(description, trained_with.get("images", {}))
+    former = is_former(description)
     networks = load_encoders(encoders)
     if networks.layout.backbone == NONE:
         _encode_features(networks, Path(images[0]), data, samples_in, trained_with, former, out)

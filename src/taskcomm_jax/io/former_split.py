@@ -21,9 +21,9 @@ LOADER_REVISION = {"loader_revision": 2}
 _NOTE = "_former_rows"
 
 
-def is_former(*records: Mapping[str, Any]) -> bool:
+def is_former(record: Mapping[str, Any]) -> bool:
     """Whether these stored settings come from a release that made the former split."""
-    return not any(LOADER_REVISION.keys() <= record.keys() for record in records)
+    return not LOADER_REVISION.keys() <= record.keys()
 
 
 def note_former_split(holder: Features | Split, was_held: np.ndarray, is_held: np.ndarray) -> None:

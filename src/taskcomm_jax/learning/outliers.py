@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from taskcomm_jax.learning.vectors import missing_rows
+
 # A value is wild if it lies this many widths of its column's bulk outside that bulk. For a
 # Gaussian column, that is 14 standard deviations from the mean.
 _WIDTHS = 10.0
@@ -97,7 +99,7 @@ def filler(rows: np.ndarray) -> float | None:
     In a sparse view an empty row can be chance, so the rows are counted against what independent
     columns would give.
     """
-    rows = rows[~np.isnan(rows).all(axis=1)]
+    rows = rows[~missing_rows(rows)]
     constant = (rows == rows[:, :1]).all(axis=1)
     if rows.shape[1] < 2 or constant.all() or not constant.any():
         return None

@@ -11,6 +11,7 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.outliers import fences, filler, medians, sentinels
+from taskcomm_jax.learning.vectors import missing_rows
 from taskcomm_jax.learning.views import Split
 
 # A number for each column of each view.
@@ -138,7 +139,7 @@ def column_moments(split: Split) -> Scaling:
     def screened() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for batch in split.batches(max(1, _VALUES_PER_BATCH // sum(widths))):
             views = [view.astype(float) for view in batch]
-            if any((~np.isfinite(x).all(1) & ~np.isnan(x).all(1)).any() for x in views):
+            if any((~np.isfinite(x).all(1) & ~missing_rows(x)).any() for x in views):
                 raise InputError("The training views hold infinity, or NaN in part of a row.")
             yield np.hstack(views), np.hstack([*map(_Screen.counts, screens, views)])
 

@@ -46,7 +46,7 @@ def checked_view(
     else:
         matrix = np.ascontiguousarray(matrix)
         bad = np.flatnonzero(~np.isfinite(matrix).all(axis=1))
-    if len(bad := np.setdiff1d(bad, np.flatnonzero(missing_rows(matrix)))):
+    if len(bad) and len(bad := bad[~missing_rows(matrix)[bad]]):
         raise InputError(
             f"{source} holds NaN or infinity in {position(int(bad[0]))}: put the column's mean "
             f"there, or make all of that sample's values NaN, which marks the view as missing."

@@ -19,6 +19,7 @@ from taskcomm_jax.learning.networks import by_device
 from taskcomm_jax.learning.phases import TrainingRun, augmented
 from taskcomm_jax.learning.recipe import Recipe, complete
 from taskcomm_jax.learning.scaling import Standardiser, column_moments
+from taskcomm_jax.learning.snapshots import ResumeFolder
 from taskcomm_jax.learning.training import initial_encoders, run_digest, standardised_views
 from taskcomm_jax.learning.vddib.networks import Extractors
 from taskcomm_jax.learning.vectors import array_split
@@ -55,7 +56,11 @@ class VddibInputs:
 
 
 def from_images(
-    data: ViewSet, recipe: Recipe, weights: Weights | None, folder: Path | None, progress: bool
+    data: ViewSet,
+    recipe: Recipe,
+    weights: Weights | None,
+    snapshots: ResumeFolder | None,
+    progress: bool,
 ) -> VddibInputs:
     """The backbones, schedule and augmentation that MCR² training has with this recipe."""
     if recipe.two_phase:
@@ -65,7 +70,7 @@ def from_images(
             "`freeze` needs a trained backbone: `load_weights()` or `load_weights(path)`."
         )
     recipe = complete(recipe, data, pretrained=weights is not None)
-    folder = folder and folder / f"vddib-{run_digest(data, recipe, weights)}"
+    folder = snapshots.for_run(f"vddib-{run_digest(data, recipe, weights)}") if snapshots else None
     encoders = initial_encoders(data, recipe, weights)
     data = standardised_views(data, encoders.layout)
     train, test, backbones = data.train, data.test, list(encoders.backbones)

@@ -85,10 +85,7 @@ def train_vddib(
         if isinstance(data, Features):
             inputs = from_features(data, recipe, weights)
         else:
-            folder = snapshots.path if snapshots else None
-            inputs = from_images(data, recipe, weights, folder, progress)
-        if snapshots and inputs.folder:
-            snapshots.used.add(inputs.folder)
+            inputs = from_images(data, recipe, weights, snapshots, progress)
         train_rows, validation_rows = validation_split(inputs.train, recipe)
         size = inputs.inference_batch
         for count, system in trained_systems(inputs, train_rows, counts, progress):
