@@ -1,4 +1,5 @@
 from . import channels as channels
+from . import impairments as impairments
 from . import learning as learning
 from . import objectives as objectives
 from . import plots as plots
@@ -8,6 +9,8 @@ from .data.features import Features as Features
 from .data.features import pack as pack
 from .data.features import unpack as unpack
 from .errors import InputError as InputError
+from .impairments.medium import transmit as transmit
+from .impairments.own import Impairment as Impairment
 from .io.channels import load_channels as load_channels
 from .io.encoders import load_encoders as load_encoders
 from .io.encoders import save_encoders as save_encoders
@@ -38,5 +41,4 @@ from .system.link import Link as Link
 from .system.stats import Stats as Stats
 from .system.stats import fit_stats as fit_stats
 from .system.transmission import effective_channel as effective_channel
-from .system.transmission import transmit as transmit
 from .system.transmission import transmit_power as transmit_power

@@ -34,7 +34,7 @@ from taskcomm_jax.system.noise import threefry
 _RAYS = len(RAY_OFFSETS)
 
 
-@declare(revision=1, axis_names={"scale": "channel_scale"})
+@declare(revision=1, subcarriers=True, axis_names={"scale": "channel_scale"})
 def cdl(
     key: PRNGKeyArray,
     link: Link,

@@ -21,7 +21,7 @@ SCALES = ("unit-norm", "unit-entries")
 
 
 @jax.tree_util.register_pytree_node_class
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class PaddedLink(Link):
     """A link of which only the first `antennas` of the `rx` exist, a number that may be traced.
 

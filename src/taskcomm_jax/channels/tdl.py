@@ -20,7 +20,7 @@ from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import REFERENCE_DISTANCE_M, Link, check_link
 
 
-@declare(revision=1, axis_names={"scale": "channel_scale"})
+@declare(revision=1, subcarriers=True, axis_names={"scale": "channel_scale"})
 def tdl(
     key: PRNGKeyArray,
     link: Link,

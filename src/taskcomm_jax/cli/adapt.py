@@ -10,6 +10,12 @@ from typer import Option
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import FeatureForm, FeaturesPath
 from taskcomm_jax.cli.flags import numbers
+from taskcomm_jax.cli.impairment_options import (
+    ImpairmentFlags,
+    RobustPrecoding,
+    RobustReceiver,
+    Subcarriers,
+)
 from taskcomm_jax.cli.link_options import (
     ChannelFlags,
     LinkFlags,
@@ -49,6 +55,10 @@ class ThroughFlags(NamedTuple):
     carrier_hz: Annotated[
         float | None, Option(help="The carrier frequency, for --age-s.  [default: 3.5e9]")
     ] = None
+    impairments: ImpairmentFlags = ImpairmentFlags()
+    subcarriers: Subcarriers = False
+    robust_precoding: RobustPrecoding = False
+    robust_receiver: RobustReceiver = False
     loading: Loading = None
     output_dims: Annotated[
         str | None,
@@ -62,6 +72,7 @@ class ThroughFlags(NamedTuple):
         """Those of `adapt` that these flags set, for so many devices."""
         channel = self.source.source(self.link.antennas(devices))
         sizes = {"slots": self.slots, "rx": self.rx, "real": self.real}
+        sizes |= self.impairments.fields() | {"subcarriers": self.subcarriers}
         arguments = {
             "link": self.link.build(devices, channel, **sizes),
             "channel": channel,
@@ -72,7 +83,8 @@ class ThroughFlags(NamedTuple):
             else numbers("--output-dims", self.output_dims, int),
         }
         arguments["loading"] = one_loading(self.loading)
-        as_given = "pilots", "csi_error", "age_s", "speed_mps", "carrier_hz"
+        as_given: tuple[str, ...] = "pilots", "csi_error", "age_s", "speed_mps", "carrier_hz"
+        as_given += "robust_precoding", "robust_receiver"
         arguments |= {name: getattr(self, name) for name in as_given}
         return {name: value for name, value in arguments.items() if value is not None}
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any, NamedTuple
 from typer import Option, echo
 
 from taskcomm_jax.cli.flags import given, numbers
+from taskcomm_jax.cli.impairment_options import ImpairmentFlags
 from taskcomm_jax.cli.link_options import LOADING_HELP
 from taskcomm_jax.errors import InputError
 
@@ -47,6 +48,7 @@ class AxisFlags(NamedTuple):
     ] = None
     speed_mps: Annotated[str | None, _axis("The devices' speed in m/s, for --age-s.")] = None
     carrier_hz: Annotated[str | None, _axis("The carrier, for --age-s.  [default: 3.5e9]")] = None
+    impairments: ImpairmentFlags = ImpairmentFlags()
     loading: Annotated[str | None, _axis(LOADING_HELP)] = None
     receiver: Annotated[str | None, _axis(_RECEIVER)] = None
     vary: Annotated[list[str] | None, Option(metavar="NAME=A,B", help=_VARY)] = None
@@ -72,7 +74,7 @@ class AxisFlags(NamedTuple):
         if name not in settings_to_vary():
             known = ", ".join(name.replace("_", "-") for name in settings_to_vary())
             raise InputError(f"--vary knows no {name.replace('_', '-')!r}: choose from {known}.")
-        flag = _flag(name) if getattr(self, name, None) else f"--vary {_flag(name)[2:]}"
+        flag = _flag(name) if name in given(self) else f"--vary {_flag(name)[2:]}"
         if (kind := AXES[name].kind) in (int, float):
             return numbers(flag, text, kind, AXES[name].words)
         words = [word.strip() for word in text.split(",")]

@@ -14,6 +14,7 @@ from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.axis_options import AxisFlags, say_how_read
 from taskcomm_jax.cli.file_options import FeatureForm, short_names
 from taskcomm_jax.cli.flags import Seed, given
+from taskcomm_jax.cli.impairment_options import RobustPrecoding, RobustReceiver, Subcarriers
 from taskcomm_jax.cli.link_options import (
     ChannelFlags,
     Draws,
@@ -49,9 +50,9 @@ def sweep(
     equal_power: EqualPower = False,
     cap_power: Annotated[bool, Option("--cap-power", help=_CAP_POWER)] = False,
     csi_aware: Annotated[bool, Option(help=_CSI_AWARE)] = True,
-    robust_precoding: Annotated[
-        bool, Option("--robust-precoding", help="Precoders count it as noise too.")
-    ] = False,
+    robust_precoding: RobustPrecoding = False,
+    robust_receiver: RobustReceiver = False,
+    subcarriers: Subcarriers = False,
     link_flags: LinkFlags,
     real: Real = False,
     channel_flags: ChannelFlags,
@@ -107,7 +108,7 @@ def sweep(
     # Beside a file, --tx says which antennas are whose.
     for name in fixed.keys() & axes.keys() - ({"tx"} if stack is not None else set()):
         raise InputError(f"--{name.replace('_', '-')} is given twice: by itself, and in --vary.")
-    link = link_flags.build(devices, stack, real=real)
+    link = link_flags.build(devices, stack, real=real, subcarriers=subcarriers)
 
     def check_folders() -> None:
         report_folder(out, report_flags, own=not trainings).check()
@@ -119,7 +120,8 @@ def sweep(
         for folder, (data, compared) in sweeps_by_folder.items():
             sweeps.sweep(
                 data, link, compared, vary=axes, csi_aware=csi_aware, equal_power=equal_power,
-                cap_power=cap_power, robust_precoding=robust_precoding, channel=channels,
+                cap_power=cap_power, robust_precoding=robust_precoding,
+                robust_receiver=robust_receiver, channel=channels,
                 metrics=[name for name in report_flags.metrics() if name in METRICS],
                 draws=draws, margin=margin, seed=seed, block=block, out=folder,
             )  # fmt: skip

@@ -24,7 +24,7 @@ from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING, check_loading
 from taskcomm_jax.system.stats import Stats
-from taskcomm_jax.system.transmission import transmit
+from taskcomm_jax.system.transmission import ideal_transmit
 
 _DRAWS = 256
 _SAMPLES_PER_DRAW = 512
@@ -101,7 +101,7 @@ def _recover(
         solution = solve_checked(lmmse, keys[1], stats, link, channel)
         rows = jax.random.randint(keys[2], (_SAMPLES_PER_DRAW,), 0, len(labels))
         sent = features[rows] + jitter * gaussian(keys[3], features[rows].shape, features.dtype)
-        received = transmit(keys[4], sent, solution.precoder, stats, link, channel)
+        received = ideal_transmit(keys[4], sent, solution.precoder, stats, link, channel)
         recovered = lmmse_detector(received, solution.precoder, stats, link, channel)
         return recovered, labels[rows], ~solution.failed & jnp.isfinite(recovered).all()
 

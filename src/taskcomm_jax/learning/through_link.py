@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from taskcomm_jax.learning.loop import History, Reader, Schedule, finite, fit
-from taskcomm_jax.learning.posterior import Estimate, log_posteriors, posterior_loss
+from taskcomm_jax.learning.posterior import Estimate, Faults, log_posteriors, posterior_loss
 from taskcomm_jax.learning.views import stratify
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.system.link import Link
@@ -38,7 +38,8 @@ Labelled = tuple[np.ndarray, np.ndarray]
 class Round(NamedTuple):
     """What a round gives its steps. A channel's gain includes the power that it was drawn for.
 
-    `estimates` are the receiver's, or None if it is given the channels.
+    `estimates` are the receiver's, or None if it is given the channels. Precoders and channels come
+    with their own impairments applied.
     """
 
     stats: Stats
@@ -47,6 +48,7 @@ class Round(NamedTuple):
     precoders: Any
     channels: Any
     estimates: Estimate | None = None
+    faults: Faults | None = None
 
 
 class ChannelRounds(Protocol):
@@ -144,13 +146,13 @@ def _loss(forward: Any, held: Round, model: nnx.Module, batch: PyTree, key: PRNG
     rows = (np.arange(count)[:, None] + np.arange(each) * size // each) % size
 
     @full_precision
-    def one(key: Array, rows: Any, precoder: Array, channel: Array, estimate: Any) -> Array:
+    def one(key: Array, rows: Any, precoder: Array, channel: Array, *known: Any) -> Array:
         system = precoder, stats, held.link, channel
-        scores = log_posteriors(key, features[rows], *system, held.loading, estimate)
+        scores = log_posteriors(key, features[rows], *system, held.loading, *known)
         return posterior_loss(scores, labels[rows], stats, _EXPONENT)
 
     keys = jax.random.split(key, count)
-    losses = jax.vmap(one)(keys, rows, held.precoders, held.channels, held.estimates)
+    losses = jax.vmap(one)(keys, rows, held.precoders, held.channels, held.estimates, held.faults)
     return losses.mean(), {}
 
 

@@ -4,10 +4,11 @@
 programs only, and adds tuned compiler options.
 """
 
+import dataclasses
 import functools
 import sys
 import types
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, ParamSpec, TypeVar
 
@@ -65,8 +66,21 @@ def is_pure(function: object) -> bool:
 
 
 @jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """A truth value that selects a program, where an array would only select a result."""
+
+    value: bool
+
+
+@jax.tree_util.register_static
 class _Text(str):
     """A keyword's text, such as "auto", which `jit` then takes as a choice of program."""
+
+
+def with_static_text(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords, in a form that can pass into a compiled program."""
+    return {name: _Text(x) if type(x) is str else x for name, x in keywords.items()}
 
 
 class _Pure:
@@ -84,9 +98,8 @@ class _Pure:
         self._jitted = jax.jit(full_precision(function), static_argnames=static_argnames)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        kwargs = {name: _Text(x) if type(x) is str else x for name, x in kwargs.items()}
         with anew(None):
-            return self._jitted(*args, **kwargs)
+            return self._jitted(*args, **with_static_text(kwargs))
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("lower", "trace", "eval_shape", "clear_cache"):

@@ -12,8 +12,8 @@ from taskcomm_jax.results.fingerprints import Digest, Fingerprint
 from taskcomm_jax.simulation.axes import AXES, FORMER_VALUES, POOLED, Point, as_text, axis_named
 from taskcomm_jax.simulation.metrics import METRICS, STANDARD, Metric, empty_draws, stored_metric
 
-# The kinds of things that have names, and fingerprints behind them. The first three are axes.
-NAMED = ("data", "method", "channel", "metric")
+# The kinds of things that have names, and fingerprints behind them. All but the last are axes.
+NAMED = ("data", "method", "channel", "own_impairment", "metric")
 
 
 class Run(NamedTuple):

@@ -14,7 +14,7 @@ from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE
 from taskcomm_jax.results.intervals import mean_and_interval, share_and_interval
 from taskcomm_jax.results.records import Records, Runs
 from taskcomm_jax.results.total import total_interval, trainings_of
-from taskcomm_jax.simulation.axes import AXES, Point
+from taskcomm_jax.simulation.axes import AXES, IDEAL_RADIOS, Point
 from taskcomm_jax.simulation.metrics import STANDARD
 
 Row = dict[str, Any]
@@ -51,7 +51,7 @@ _NOT_FOR_METRICS = ("distribution", "confusion", "title", "error-free", "loudest
 
 def check_metric_names(names: Iterable[str], settings: Iterable[str]) -> None:
     """Refuse extra metrics whose columns would clash with each other's, with ours or with these."""
-    taken = {*COLUMNS, *_NOT_FOR_METRICS, *AXES, *settings}
+    taken = {*COLUMNS, *_NOT_FOR_METRICS, *(AXES.keys() - IDEAL_RADIOS.keys()), *settings}
     for name in names:
         if not name.strip() or not name.isprintable():
             raise InputError(f"A metric needs a name that can be printed, not {name!r}.")

@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
 from jax.tree_util import Partial
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.numerics.compile import full_precision
+from taskcomm_jax.numerics.compile import full_precision, with_static_text
 from taskcomm_jax.runtime.identity import digest, equations, inputs_read
 
 # It marks the key of a function that was traced because it may read anything.
@@ -62,7 +62,7 @@ class Code:
 
 def by_name(function: Any) -> Partial:
     """One of the package's own jitted functions, which reads only its arguments."""
-    options = getattr(function, "keywords", {})
+    options = with_static_text(getattr(function, "keywords", {}))
     function = getattr(function, "func", function)
     return Partial(Code(f"{function.__module__}.{function.__name__}", function), **options)
 

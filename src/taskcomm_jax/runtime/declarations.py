@@ -31,6 +31,7 @@ class Declaration:
         work: `f(classes, dim, link)`, the rough count of multiplications in one draw's design.
         stages: for a solver, its `iterative.Solver`, whose first stage a sweep runs in NumPy.
         any_rx: for a channel model, whether it takes a `PaddedLink`.
+        subcarriers: for a channel model, whether its slots are subcarriers.
         scores: for a receiver that returns labels, its twin that returns the scores behind them.
         axis_names: the sweep's names for those of its keywords that it calls otherwise.
         uses: for a fit, the built-in functions in what it returns, whose revisions count too.
@@ -44,6 +45,7 @@ class Declaration:
     work: Callable[..., float] | None = None
     stages: Any = None
     any_rx: bool = False
+    subcarriers: bool = False
     scores: Callable[..., Any] | None = None
     axis_names: Mapping[str, str] = dataclasses.field(default_factory=dict)
     uses: tuple[Callable[..., Any], ...] = ()

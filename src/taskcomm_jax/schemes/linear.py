@@ -7,16 +7,18 @@ from typing import Any, NoReturn
 
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.impairments import own
 from taskcomm_jax.numerics.shapes import describe
 from taskcomm_jax.precoders import METHODS
-from taskcomm_jax.receivers import RECEIVERS, map_classifier
+from taskcomm_jax.receivers import RECEIVERS, map_classifier, robust
 from taskcomm_jax.schemes.scheme import ARGUMENTS, Scheme, check_features
+from taskcomm_jax.system.link import Link
 
 Functions = dict[str, Callable[..., Any]]
 
 # How many arguments a function of each role takes. Any further ones are keywords, and can be axes.
 POSITIONAL = {"precoder": 4, "receiver": 5, "fit": 5, "channel": 2} | {
-    role: len(names) for role, names in ARGUMENTS.items()
+    role: len(names) for role, names in (ARGUMENTS | own.ARGUMENTS).items()
 }
 
 
@@ -97,13 +99,28 @@ def _keeping(receiver: Callable[..., Any], fit: Callable[..., Any]) -> Callable[
 
 def with_classifier(functions: Functions, name: str) -> Functions:
     """The functions with the named classifier in place of the MAP classifier, if they have that."""
-    receiver: Any = functions.get("receiver")
-    is_bound = isinstance(receiver, functools.partial) and not receiver.args
-    if (receiver.func if is_bound else receiver) is not map_classifier or name == "map":
+    receiver, keywords = _unbound(functions.get("receiver"))
+    if receiver is not map_classifier or name == "map":
         return functions
     chosen = receiver_named(name)
-    chosen = functools.partial(chosen, **receiver.keywords) if is_bound else chosen
+    return functions | {"receiver": functools.partial(chosen, **keywords) if keywords else chosen}
+
+
+def with_robust_classifier(functions: Functions, link: Link) -> Functions:
+    """The functions with a built-in classifier made robust, if this link gives it cause."""
+    receiver, keywords = _unbound(functions.get("receiver"))
+    names = [name for name, classifier in RECEIVERS.items() if classifier is receiver]
+    if not names or set(link.impairments).isdisjoint(robust.MODELLED):
+        return functions
+    chosen = functools.partial(robust.robust_classifier, **keywords, tails=names[0])
     return functions | {"receiver": chosen}
+
+
+def _unbound(function: Any) -> tuple[Any, dict[str, Any]]:
+    """The function under any keywords that are bound to it, and those."""
+    if isinstance(function, functools.partial) and not function.args:
+        return function.func, function.keywords
+    return function, {}
 
 
 def given_functions(method: Method | Scheme) -> Functions:

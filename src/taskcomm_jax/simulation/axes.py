@@ -13,8 +13,12 @@ import numpy as np
 
 from taskcomm_jax.channels.ageing import MOVED
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.simulation.setups import Named, Setup, alike
+from taskcomm_jax.simulation.setups import NO_IMPAIRMENT, Named, Setup, alike
+from taskcomm_jax.system.link import IMPAIRMENTS, Link
 from taskcomm_jax.system.realform import AUTO
+
+# The value of an impairment that is not set, where 0 would be a setting like any other.
+OFF = "off"
 
 
 class Point(dict[str, Any]):
@@ -51,7 +55,7 @@ class Axis:
         follows: axes that may settle its value. Where they do, it is not an axis of its own.
         keyword: whether it is a keyword of the method's functions or the channel model.
         always: whether every table has its column.
-        zero: the phrase for 0, if that is no count.
+        zero: the phrase for 0 if that is no count, and for `OFF`.
         words: the names that it takes besides its numbers.
     """
 
@@ -77,7 +81,7 @@ class Axis:
 
     def describe(self, value: Any) -> str:
         """A value for a reader, as plain text: "2 slots"."""
-        if self.zero and value == 0:
+        if self.zero and value == (OFF if OFF in self.words else 0):
             return self.zero
         if self.kind is bool:
             return self.phrase if value else f"no {self.phrase}"
@@ -180,6 +184,24 @@ def _of_motion(name: str, label: str, unit: str, phrase: str) -> Axis:
     return dataclasses.replace(axis, read=lambda setup: setup.motion(name), keyword=False)
 
 
+def _of_impairment(name: str, label: str, unit: str, phrase: str, off: str) -> Axis:
+    """The link checks its values."""
+    kind = int if IMPAIRMENTS[name].whole else float
+
+    def read(setup: Setup) -> Any:
+        return OFF if (value := getattr(setup.link, name)) is None else kind(value)
+
+    def write(setup: Setup, value: Any) -> Setup:
+        changes = {name: None if value == OFF else value}
+        # With no limit there is no amplifier to shape, so those points have no smoothness.
+        if changes.get("clip_db", setup.link.clip_db) is None:
+            changes["rapp_smoothness"] = None
+        return _linked(setup, **changes)
+
+    words = (OFF,) if getattr(Link, name) is None else ()
+    return Axis(name, label, unit, phrase, kind, read, write, zero=off, words=words)
+
+
 _COUNT, _SIZE, _SHARE = (1, math.inf), (0, math.inf), (0, 1)
 
 # In the order in which they are applied, and in which a sweep's rows run: the last is the fastest.
@@ -230,7 +252,24 @@ _LISTED = (
     _of_setup("age_s", "Age of the channel", "age {} s", float, unit="s", bounds=_SIZE),
     _of_motion("carrier_hz", "Carrier frequency", "Hz", "carrier {} Hz"),
     _of_motion("speed_mps", "Speed", "m/s", "{} m/s"),
+    _of_impairment("feedback_bits", "Feedback resolution", "bits", "{}-bit feedback",
+                   "exact feedback"),
+    _of_impairment("bad_views", "Probability of a bad view", "", "bad views {}", "no bad views"),
+    _of_impairment("clip_db", "Clipping level", "dB", "clipping at {} dB", "no clipping"),
+    _of_impairment("rapp_smoothness", "Rapp smoothness $p$", "", "Rapp smoothness {}",
+                   "hard limit"),
+    _of_impairment("phase_noise_deg", "Phase noise", "degrees", "phase noise {}°",
+                   "no phase noise"),
+    _of_impairment("phase_offset_deg", "Phase offset", "degrees", "phase offset {}°",
+                   "no phase offset"),
+    _of_impairment("dropout", "Probability of dropout", "", "dropout {}", "no dropout"),
+    _of_impairment("interference_db", "Interference over noise", "dB", "interference {} dB",
+                   "no interference"),
+    _of_impairment("adc_bits", "ADC resolution", "bits", "{}-bit ADC", "ideal ADC"),
+    _of_setup("own_impairment", "Impairment", "{}", Named),
+    _of_link("subcarriers", "Slots are subcarriers", "", "OFDM", bool),
     _of_setup("robust_precoding", "Robust precoding", "robust precoding", bool),
+    _of_setup("robust_receiver", "Robust receiver", "robust receiver", bool),
     _of_setup("csi_aware", "CSI error counted as noise", "allowance for CSI error", bool),
     _of_setup("equal_power", "Equal radiated power", "equal power", bool),
     _of_setup("cap_power", "Radiated power capped", "capped power", bool),
@@ -243,10 +282,17 @@ _LISTED = (
 )
 # fmt: on
 AXES: dict[str, Axis] = {axis.name: axis for axis in _LISTED}
+# The axes of the radios' faults, with their values on ideal radios. Programs are older than these
+# names, and may have them as keywords of their own functions: see `grid.py`.
+IDEAL_RADIOS = {
+    **{name: OFF if getattr(Link, name) is None else 0.0 for name in IMPAIRMENTS},
+    "own_impairment": NO_IMPAIRMENT.name, "subcarriers": False, "robust_receiver": False,
+}  # fmt: skip
 # What a saved point that lacks one of these axes was swept at. It is not None, which means that an
 # axis does not apply, and would set perfect knowledge at every number of pilots.
 FORMER_VALUES = {
     "pilots": 0, "age_s": 0.0, "robust_precoding": False, "cap_power": False, "receiver": "map",
+    **IDEAL_RADIOS,
 }  # fmt: skip
 # Points that differ only in these are pooled. `pool_results` alone gives points a replicate.
 POOLED = ("replicate", "seed")
@@ -259,8 +305,11 @@ def settings_to_vary() -> list[str]:
 
 def axis_named(name: str) -> Axis:
     """The listed axis, or else that of a keyword of a user's function."""
-    if name in AXES:
-        return AXES[name]
+    return AXES[name] if name in AXES else own_axis(name)
+
+
+def own_axis(name: str) -> Axis:
+    """The axis of a keyword of a user's function."""
     label = name.replace("_", " ").strip()
     phrase = label.replace("{", "{{").replace("}", "}}") + " {}"
     return _keyword(name, label, "", phrase, object)

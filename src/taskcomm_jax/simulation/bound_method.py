@@ -6,23 +6,29 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
+from taskcomm_jax.impairments import own
+from taskcomm_jax.impairments.linear_model import LINEARISED
+from taskcomm_jax.impairments.medium import BEFORE_THE_MEDIUM
+from taskcomm_jax.numerics.compile import Choice
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE
 from taskcomm_jax.runtime.callables import Trace
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import dealt, gather, index_blocks, replicate, scatter
-from taskcomm_jax.schemes.linear import Functions, with_classifier
+from taskcomm_jax.schemes.linear import Functions, with_classifier, with_robust_classifier
 from taskcomm_jax.simulation import pipeline
 from taskcomm_jax.simulation.blocks import block_size, check_link
 from taskcomm_jax.simulation.channel_source import ChannelSource
 from taskcomm_jax.simulation.common_shape import CommonShape
-from taskcomm_jax.simulation.designer import Designer, widen
+from taskcomm_jax.simulation.designer import Designer, precoder_probe, widen
 from taskcomm_jax.simulation.keys import System
 from taskcomm_jax.simulation.metrics import empty_draws
 from taskcomm_jax.simulation.prepared_features import PreparedFeatures
 from taskcomm_jax.simulation.setups import Setup
 from taskcomm_jax.simulation.shared import Shared
 from taskcomm_jax.simulation.tracing import Probe, probe_of
+from taskcomm_jax.system.link import without
 from taskcomm_jax.system.transmission import check_precoder, check_system
 
 
@@ -71,6 +77,8 @@ class BoundMethod:
     ) -> None:
         self.functions, self.features = with_classifier(functions, setup.receiver), features
         self.setup, self.link, self.source, self._shared = setup, setup.active_link, source, shared
+        if setup.robust_receiver:
+            self.functions = with_robust_classifier(self.functions, self.link)
         stats, samples = features.stats, len(features.data.test_labels)
         check_link(stats, self.link, functions.get("precoder"))
         self.probes: dict[str, Probe] = {}
@@ -113,11 +121,19 @@ class BoundMethod:
         setup, stats, functions = self.setup, self.features.stats, self.functions
         # A user's receiver gets plain `Stats`, the link's own channel and its method's precoder.
         built_in = declaration_of(functions.get("receiver")) is not None
-        shape = CommonShape(self.link)
-        scored = (self.features.real_form_stats, shape.link) if built_in else (stats, self.link)
+        faults = {role: self._argument(role) for role in own.ARGUMENTS if role in functions}
+        # The precoders and channels arrive impaired. If that is all, the ideal program scores them.
+        link = without(self.link, BEFORE_THE_MEDIUM) if built_in and not faults else self.link
+        in_common_shape, shape = built_in and not (link.impairments or faults), CommonShape(link)
         settings = {
-            "system": System(self.source.seed, *scored),
+            "system": System(
+                self.source.seed,
+                self.features.real_form_stats if built_in else stats,
+                shape.link if in_common_shape else link,
+            ),
             "functions": self._scoring_functions(),
+            "faults": faults,
+            "whitens": Choice(self._whitens),
             "metrics": {reads: list(named.values()) for reads, named in self._metrics.items()},
             "csi_aware": np.asarray(setup.csi_aware),
             "turns_down": np.asarray(is_scaled := setup.equal_power or setup.cap_power),
@@ -139,11 +155,11 @@ class BoundMethod:
         def launch_linear(indices: np.ndarray) -> _Launched:
             designed = designer.block(indices, stop)
             precoders, channels, basis = designed.precoders, designed.channels, None
-            if built_in:
+            if in_common_shape:
                 known, true, basis = shape.projected(channels.estimate, channels.true)
                 channels = channels._replace(true=true, for_design=None, estimate=known)
-                if not stats.real and precoders.shape[2] == sum(stats.widths):
-                    precoders = widen(None, precoders)
+            if built_in and not stats.real and precoders.shape[2] == sum(stats.widths):
+                precoders = widen(None, precoders)
             draws = pipeline.Draw(designed.indices, channels, precoders, designed.status, basis)
             outcome = pipeline.score(point, draws)
             rates = designer.true_rates(designed, outcome.scales if is_scaled else None)
@@ -175,21 +191,27 @@ class BoundMethod:
         """Find the sizes that the functions meet. Users' are traced, which checks them."""
         functions, stats, tracer = self.functions, self.features.stats, self._shared.tracer
         shape = self.source.example.shape
-        sizes = {"dims": stats.dims, "classes": len(stats.priors), "channel": shape}
+        sizes = {"dims": stats.dims, "classes": len(stats.priors)}
 
         def add(role: str, **more: Any) -> Probe:
             keywords = self.setup.keywords_for(role)
-            self.probes[role] = probe_of(role, keywords, self.link, **sizes, **more)
+            filtered = role == "receiver" and self._whitens
+            link = without(self.link, LINEARISED) if filtered else self.link
+            self.probes[role] = probe_of(role, keywords, link, channel=shape, **sizes, **more)
             return self.probes[role]
 
         samples = {"samples": self.features.piece_size}
+        for role in (role for role in own.ARGUMENTS if role in functions):
+            add(role, samples=len(self.features.data.test_labels))
+            self.trace(role)
         if "design" in functions:
             plan = {"design_keywords": add("design")["keywords"]}
             add("encode", samples=len(self.features.data.test_labels), **plan)
             add("decode", **samples, **plan)
             self.trace("encode")
         elif "precoder" in functions:
-            add("precoder")
+            keywords = self.setup.keywords_for("precoder")
+            self.probes["precoder"] = precoder_probe(self.source, keywords, **sizes)
             add("receiver")
             # Where nothing needs checking, a trace of the solver would only add to the wait.
             built_in = declaration_of(functions["precoder"]) and _scores_twin(functions)
@@ -211,8 +233,18 @@ class BoundMethod:
         roles = ["receiver"] if "precoder" in functions else ["design", "encode", "decode"]
         if "scores" in self._metrics and (twin := _scores_twin(functions)):
             functions = functions | {"receiver": twin}
-        argument, design = self._shared.tracer.argument, functions.get("design")
-        return {role: argument(functions[role], self.probes[role], design) for role in roles}
+        return {role: self._argument(role, functions[role]) for role in roles}
+
+    def _argument(self, role: str, function: Callable[..., Any] | None = None) -> Partial:
+        """The function in this role, by default the method's own, as a program takes it."""
+        function, design = function or self.functions[role], self.functions.get("design")
+        return self._shared.tracer.argument(function, self.probes[role], design)
+
+    @property
+    def _whitens(self) -> bool:
+        """Whether a filter takes the impairments that have a linear model off the receiver."""
+        modelled = not set(self.link.impairments).isdisjoint(LINEARISED)
+        return self.setup.robust_receiver and modelled and "precoder" in self.functions
 
     def _designer(self) -> Designer:
         precoder, probe = self.functions["precoder"], self.probes["precoder"]

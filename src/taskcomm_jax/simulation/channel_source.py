@@ -25,6 +25,9 @@ from taskcomm_jax.channels.estimation import (
 )
 from taskcomm_jax.channels.shared import PaddedLink, owners
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.impairments.interference import draw_interferer, estimate_interferer
+from taskcomm_jax.impairments.medium import OF_THE_CHANNEL, met_channel
+from taskcomm_jax.impairments.pilots import as_pilots_meet
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.numerics.linalg import squared
 from taskcomm_jax.runtime.callables import keywords_of, name_of
@@ -37,7 +40,7 @@ from taskcomm_jax.simulation.blocks import check_antennas
 from taskcomm_jax.simulation.common_shape import padded_rx, resize_rows
 from taskcomm_jax.simulation.keys import Stream, draw_key, seed_word
 from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of
-from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.link import Link, ideal, only
 
 DEFAULT_CARRIER_HZ = 3.5e9
 # Beyond these, a user has surely given milliseconds or gigahertz.
@@ -114,11 +117,12 @@ class Channels(NamedTuple):
     """The channels of a block of draws, or of one draw.
 
     Attributes:
-        true: what the signal passes through.
+        true: what the signal passes through, after any phase offsets and dropouts.
         for_design: what precoders and plans are designed on: an estimate, perhaps an aged one.
         estimate: what the receiver is given.
         error_variance: for each device, that of an entry of H_k − Ĥ_k, as the server reckons it.
         nmse: the error of the receiver's estimate as it turned out, over the mean gain.
+        interferer, known_interferer: if the link has one: as it is, and as the server knows it.
     """
 
     true: Any
@@ -126,6 +130,8 @@ class Channels(NamedTuple):
     estimate: Any
     error_variance: Any
     nmse: Any
+    interferer: Any = None
+    known_interferer: Any = None
 
 
 @dataclasses.dataclass
@@ -156,6 +162,8 @@ class ChannelSource:
         pick: from the draws' indices to their places in a stack. By default they take it in turn.
 
     Attributes:
+        radios: the link as it was given. `link` is the same with ideal radios, which is all that a
+            model gets, so that every impairment meets the same channels.
         stack: the recorded channels, or None for a model. The link may use only part of each.
         probes: those of a model: as the signal meets it, and then as it was, if it ages.
         example: the shape and type of one channel.
@@ -174,6 +182,7 @@ class ChannelSource:
     ) -> None:
         check_antennas(link)
         csi.check(link, channel)
+        self.radios, link = link, ideal(link)
         self.link, self.seed, self.csi = link, seed_word(seed), csi
         self._channel, self._tracer, self._pick = channel, tracer, pick
         self._cache = cache
@@ -206,16 +215,29 @@ class ChannelSource:
         """
         with jax.enable_x64(self._x64):
             gains = None if gains is None else scatter(gains)
-            true = self._draw(indices, dtype, gains)
-            present = earlier = self._estimate(Stream.ESTIMATE, indices, true, gains)
+            true = drawn = self._draw(indices, dtype, gains)
+            if self.changes_after_design:
+                true = impair_channels(self._placed(*OF_THE_CHANNEL), (scatter(indices), drawn))
+            interferers = self._interferers(indices)
+            sounded = indices, gains, interferers[0]
+            present = earlier = self._estimate(Stream.ESTIMATE, true, drawn, *sounded)
             if self.csi.age_s:
                 past = self._draw(indices, dtype, gains, aged=True)
-                earlier = self._estimate(Stream.EARLIER_ESTIMATE, indices, past, gains)
+                earlier = self._estimate(Stream.EARLIER_ESTIMATE, past, past, *sounded)
+            elif self.changes_after_design:
+                # The pilots' noise is the same, so that a small fault changes a draw but little.
+                earlier = self._estimate(Stream.ESTIMATE, drawn, drawn, *sounded)
             for_design = earlier[0]
             if self.csi.robust_precoding and self.csi.is_estimated:
                 for_design = discount_channels(self._placed_link, earlier[:2])
         true, for_design, known = (x.astype(dtype) for x in (true, for_design, present[0]))
-        return Channels(true, for_design, known, *present[1:])
+        interferers = jax.tree.map(lambda x: x.astype(dtype), interferers)
+        return Channels(true, for_design, known, *present[1:], *interferers)
+
+    @property
+    def changes_after_design(self) -> bool:
+        """Whether the signal meets another channel than the one that was drawn."""
+        return not set(self.radios.impairments).isdisjoint(OF_THE_CHANNEL)
 
     def true_channels(self, indices: np.ndarray) -> Any:
         """Start drawing only the true channels of these draws."""
@@ -253,13 +275,35 @@ class ChannelSource:
             cache.blocks[key] = drawn
         return drawn
 
-    def _estimate(self, stream: Stream, indices: np.ndarray, channels: Any, gains: Any) -> Any:
-        """The estimates, the variances of their errors, and their NMSE."""
+    def _interferers(self, indices: np.ndarray) -> tuple[Any, Any]:
+        if self.radios.interference_db is None:
+            return None, None
+        snapshots = (
+            np.asarray(self.csi.pilots * self.link.slots, float) if self.csi.pilots else None
+        )
+        shared = *self._placed("interference_db"), replicate(snapshots)
+        return draw_interferers(shared, scatter(indices))
+
+    def _placed(self, *impairments: str) -> tuple[Any, Link]:
+        """The seed, and the link with only these of its impairments."""
+        return replicate((self.seed, only(self.radios, impairments)))
+
+    def _estimate(
+        self,
+        stream: Stream,
+        channels: Any,
+        drawn: Any,
+        indices: np.ndarray,
+        gains: Any,
+        interferers: Any,
+    ) -> Any:
+        """The estimates of `channels`, the variances of their errors, and their NMSE."""
         if not self.csi.is_estimated:
             shapes = (len(indices), len(self.link.tx)), (len(indices),)
             return channels, *scatter(tuple(np.zeros(shape, np.float32) for shape in shapes))
         streams = np.full(len(indices), stream, np.uint32)
-        return estimate_channels(self._estimator, (*scatter((streams, indices)), channels, gains))
+        draws = *scatter((streams, indices)), channels, drawn, gains, interferers
+        return estimate_channels(self._estimator, draws)
 
     def _model(self, aged: bool = False) -> tuple[Any, Link, Partial]:
         return self.seed, self._drawn_on, self._tracer.argument(self._channel, self._probe(aged))
@@ -280,7 +324,8 @@ class ChannelSource:
     @functools.cached_property
     def _estimator(self) -> Any:
         size = np.asarray(self.csi.pilots or self.csi.error, float)
-        return replicate((self.seed, self.link, size, self._prior() if self.csi.pilots else None))
+        link = only(self.radios, ["adc_bits", "subcarriers"] if self.radios.adc_bits else [])
+        return replicate((self.seed, link, size, self._prior() if self.csi.pilots else None))
 
     @functools.cached_property
     def _identity(self) -> str:
@@ -350,24 +395,60 @@ def amplify_channels(_: None, draws: tuple[Array, Array]) -> Array:
 
 
 @sharded
+def impair_channels(shared: tuple[Array, Link], draws: tuple[Array, Array]) -> Array:
+    """Each channel after its draw's phase offsets and dropouts."""
+    seed, link = shared
+
+    def one(index: Array, channel: Array) -> Array:
+        key = draw_key(seed, Stream.IMPAIRMENT, index)
+        return met_channel(key, link, channel).astype(channel.dtype)
+
+    return jax.vmap(one)(*draws)
+
+
+@sharded
+def draw_interferers(
+    shared: tuple[Array, Link, Array | None], indices: Array
+) -> tuple[Array, Array]:
+    """Each draw's interferer, and the same as the server is told it or hears it in `snapshots`."""
+    seed, link, snapshots = shared
+
+    def one(index: Array) -> tuple[Array, Array]:
+        key = draw_key(seed, Stream.IMPAIRMENT, index)
+        true = draw_interferer(key, link)
+        return true, true if snapshots is None else estimate_interferer(key, link, true, snapshots)
+
+    return jax.vmap(one)(indices)
+
+
+@sharded
 def estimate_channels(shared: tuple[Array, Link, Array, Prior | None], draws: Any) -> Any:
     """Each draw's estimate, the variance of each device's error, and the NMSE that it came to.
 
     With a prior, `size` is the number of pilots. With none, it is the relative error variance.
+    What the server knows of the gains in advance comes from the channel as it was `drawn`, so it
+    learns of a dropout only from the pilots.
     """
     seed, link, size, prior = shared
 
-    def one(stream: Array, index: Array, channel: Array, gain: Array | None) -> tuple[Array, ...]:
+    def one(
+        stream: Array,
+        index: Array,
+        channel: Array,
+        drawn: Array,
+        gain: Array | None,
+        interferer: Array | None,
+    ) -> tuple[Array, ...]:
         key = draw_key(seed, stream, index)
         if prior is None or prior.gains is None:
-            gains = device_gains(link, channel)
+            gains = device_gains(link, channel if prior is None else drawn)
         else:
             gains = prior.gains if gain is None else prior.gains * gain**2
         if prior is None:
             known, variance = estimate(key, link, channel, error=size), size * gains
         else:
-            scaled = prior._replace(gains=gains)
-            known, variance = estimate_from_pilots(key, link, channel, scaled, size)
+            sounded = as_pilots_meet(key, link, channel, interferer, size)
+            known, variance = estimate_from_pilots(key, *sounded, prior._replace(gains=gains), size)
         mean_gain = gains[owners(link.tx)].mean()
         error = squared(known - channel).mean()
         return known, variance, error / jnp.where(mean_gain > 0, mean_gain, 1)

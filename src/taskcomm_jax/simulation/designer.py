@@ -16,8 +16,10 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
+from taskcomm_jax.impairments import quantised_feedback
 from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.objectives import delta_r
+from taskcomm_jax.precoders.machinery import robust
 from taskcomm_jax.precoders.machinery.checked import checked_form, held_to_rules
 from taskcomm_jax.precoders.machinery.iterative import Solver
 from taskcomm_jax.precoders.machinery.solution import Solution, conclude
@@ -29,8 +31,8 @@ from taskcomm_jax.simulation.blocks import draws_at_once
 from taskcomm_jax.simulation.channel_source import Channels, ChannelSource
 from taskcomm_jax.simulation.common_shape import CommonShape
 from taskcomm_jax.simulation.keys import Stream, System
-from taskcomm_jax.simulation.tracing import Probe, Tracer
-from taskcomm_jax.system.link import Link
+from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of
+from taskcomm_jax.system.link import Link, ideal, only
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import amplified
 
@@ -39,7 +41,8 @@ class Designed(NamedTuple):
     """A block of draws on the JAX devices, with the draws on each array's first axis.
 
     Attributes:
-        delta_r: each precoder's, on the channel that it was designed for.
+        precoders: those that the devices use, after any rounding of the feedback.
+        delta_r: each precoder's as it was designed, on the channel that it was designed for.
     """
 
     indices: Any
@@ -72,10 +75,27 @@ def host_tables(solver: Solver, stats: Stats, sizes: Any, options: tuple[Any, ..
         return replicate(solver.tables(jax.device_get(stats), link, **dict(options)))
 
 
+def _is_robust(source: ChannelSource) -> bool:
+    """Whether precoders are designed on a channel that allows for the impairments."""
+    modelled = not set(source.radios.impairments).isdisjoint(robust.MODELLED)
+    return source.csi.robust_precoding and modelled
+
+
+def _design_link(source: ChannelSource) -> Link:
+    return robust.robust_link(source.radios) if _is_robust(source) else source.radios
+
+
+def precoder_probe(source: ChannelSource, keywords: Mapping[str, Any], **sizes: Any) -> Probe:
+    """That of a precoder on this source's channels. `sizes` are the rest of those of `probe_of`."""
+    link, (*slots, _, antennas) = _design_link(source), source.example.shape
+    return probe_of("precoder", keywords, link, channel=(*slots, link.rx, antennas), **sizes)
+
+
 class Designer:
     """One precoder, for one set of statistics, on the channels of one source.
 
     Args:
+        probe: from `precoder_probe`.
         tables: `host_tables`, or a cache of it.
     """
 
@@ -90,16 +110,18 @@ class Designer:
     ) -> None:
         self._source, self._dtype = source, stats.covariance.dtype
         self._declared = declared = declaration_of(precoder)
-        self._shape = CommonShape(source.link)
-        common = replicate(System(source.seed, stats, self._shape.link))
-        system = common if declared else common._replace(link=replicate(source.link))
+        link = _design_link(source)
+        # Built-in solvers read no impairment, so the programs of ideal radios serve them all.
+        self._shape, self._true_shape = CommonShape(ideal(link)), CommonShape(source.link)
+        self._common = common = replicate(System(source.seed, stats, self._shape.link))
+        system = common if declared else common._replace(link=replicate(link))
         if declared and declared.stages:
             function = _second_stage(precoder, probe, stats, self._shape.link, tables)
         else:
             function = tracer.argument(precoder, probe)
         self._solving = system, replicate(function)
         checks = bool(declared), bool(declared and declared.objective == "delta_r")
-        self._judging = common, replicate(_Checks(*map(np.asarray, checks)))
+        self._checks = replicate(_Checks(*map(np.asarray, checks)))
 
     def block(
         self,
@@ -116,22 +138,35 @@ class Designer:
             keywords: for the precoder, with a value for each draw.
         """
         channels, placed = self._source.block(indices, self._dtype, gains), scatter(indices)
-        common = self._shape.of(channels.for_design)
+        radios, known = self._source.radios, channels.for_design
+        if _is_robust(self._source):
+            link = replicate(only(radios, (*robust.MODELLED, "subcarriers")))
+            known = robust_channels(link, (known, channels.known_interferer))
+        common = self._shape.of(known)
         # Built-in solvers end at once on a silent channel. A user's may not expect one.
         if self._declared and stop is not None and indices.max() >= stop:
             common = silence(replicate(np.asarray(stop, np.uint32)), (placed, common))
-        seen = common if self._declared else channels.for_design
+        seen = common if self._declared else known
         found = solve(self._solving, (placed, seen, scatter(dict(keywords or {}))))
-        precoders, rates, status = judge(self._judging, (found, common, self._ones(len(indices))))
+        judged = found, common, self._ones(len(indices))
+        precoders, rates, status = judge((self._common, self._checks), judged)
+        if radios.feedback_bits is not None:
+            link = replicate(only(radios, ["feedback_bits"]))
+            precoders = feed_back((self._common.stats, link), precoders)
         return Designed(placed, channels, precoders, rates, found.steps, status)
 
     def true_rates(self, designed: Designed, scales: Any = None) -> Float[Array, " draws"]:
         """ΔR of each precoder on its true channel, with each device's amplitude scaled."""
-        if scales is None and self._source.csi.is_perfect:
+        if scales is None and self._source.csi.is_perfect and not self._source.radios.impairments:
             return designed.delta_r
         scales = self._ones(len(designed.indices)) if scales is None else scales
         found = Solution(designed.precoders, designed.delta_r, designed.steps, designed.status)
-        return judge(self._judging, (found, self._shape.of(designed.channels.true), scales))[1]
+        judged = found, self._true_shape.of(designed.channels.true), scales
+        return judge((self._true_system, self._checks), judged)[1]
+
+    @functools.cached_property
+    def _true_system(self) -> System:
+        return self._common._replace(link=replicate(self._true_shape.link))
 
     def compile(self, size: int) -> None:
         """Make the solver's program ready, for blocks of this size. The method is a built-in."""
@@ -168,6 +203,20 @@ def _second_stage(
 def silence(stop: Array, draws: tuple[Array, Array]) -> Array:
     """Zeros for the channels of the draws from `stop` on."""
     return jax.vmap(lambda index, channel: jnp.where(index < stop, channel, 0))(*draws)
+
+
+@sharded
+def robust_channels(link: Link, draws: tuple[Array, Array | None]) -> Array:
+    """Each draw's `robust_channel`, from the channel and the interferer that the server knows."""
+    return jax.vmap(functools.partial(robust.robust_channel, link))(*draws)
+
+
+@sharded
+def feed_back(shared: tuple[Stats, Link], precoders: Array) -> Array:
+    """Each precoder as it reaches the devices."""
+    return over_draws(
+        lambda one: quantised_feedback(one, *shared), (precoders,), draws_at_once(*shared)
+    )
 
 
 @sharded

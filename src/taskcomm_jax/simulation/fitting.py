@@ -54,9 +54,11 @@ def run_fit(
     bind: Callable[[Any], BoundMethod],
 ) -> Fits:
     """Fit the setup's method at its point. `bind` makes a method of what the fit returns."""
-    fit, options, link = setup.functions["fit"], setup.keywords_for("fit"), setup.active_link
+    fit, options = setup.functions["fit"], setup.keywords_for("fit")
     declared, keywords = declaration_of(fit), setup.keywords_for("channel")
-    # A built-in fit runs once for points that differ only in what the server knows of H.
+    # A built-in fit trains for ideal radios, and so runs once for points that differ only in their
+    # impairments or in what the server knows of H.
+    link = source.link if declared else source.radios
     levels = [leaf.tolist() for leaf in jax.tree.leaves(link)]
     names = setup.method.name, setup.channel.name, id(features)
     task = repr((names, jax.tree.structure(link), levels, keywords, options))

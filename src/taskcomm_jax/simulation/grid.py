@@ -3,14 +3,24 @@
 import itertools
 import math
 import warnings
-from collections.abc import Collection, Mapping, Sequence, Sized
+from collections.abc import Callable, Collection, Mapping, Sequence, Sized
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.simulation.axes import AXES, Axis, Point, as_text, axis_named, settings_to_vary
+from taskcomm_jax.simulation.axes import (
+    AXES,
+    IDEAL_RADIOS,
+    OFF,
+    Axis,
+    Point,
+    as_text,
+    axis_named,
+    own_axis,
+    settings_to_vary,
+)
 from taskcomm_jax.simulation.setups import MOTION, Named, Setup
 
 MOST_POINTS = 100_000
@@ -19,18 +29,34 @@ _WORDS = {float: "numbers", int: "whole numbers", bool: "truth values", str: "na
 
 
 def grid(
-    base: Setup, asked: Mapping[str, Any], draws: int, columns: Collection[str]
+    base: Setup,
+    asked: Mapping[str, Any],
+    draws: int,
+    columns: Collection[str],
+    by_name: Collection[str] = (),
 ) -> dict[Point, Setup]:
     """The experiment at every combination of the asked values, which include the `Named` ones.
 
     A setting that does not apply to a method or a channel makes no further points for it.
     `columns` are the names that the results keep for themselves, which no axis may have.
+
+    A keyword of a user's function may be called as an impairment is, such as `dropout`. It then
+    keeps the name, unless the impairment is set in `base` or is among those asked for `by_name`.
     """
     keywords = _keywords(base, asked)
+    claimed = {
+        name
+        for name in IDEAL_RADIOS.keys() & keywords
+        if name not in by_name and AXES[name].read(base) == IDEAL_RADIOS[name]
+    }
+
+    def axis_of(name: str) -> Axis:
+        return own_axis(name) if name in claimed else axis_named(name)
+
     own = [name for name in keywords if name not in (*AXES, *columns, "init")]
     known = settings_to_vary() + own
     for name in asked:
-        axis = axis_named(name)
+        axis = axis_of(name)
         if name in keywords and name in columns:
             raise InputError(
                 f"{name!r} is a column of the results: rename your keyword to vary it."
@@ -47,15 +73,15 @@ def grid(
             )
         if axis.keyword and name not in keywords:
             raise InputError(f"None of these methods and channels takes {name}.")
-    axes = sorted(map(axis_named, asked), key=_place)
+    axes = sorted(map(axis_of, asked), key=_place)
     values = {axis: _values(axis, asked[axis.name]) for axis in axes}
     _check_size({axis.name: len(listed) for axis, listed in values.items()}, draws)
 
     setups = [base]
     for axis, listed in values.items():
         setups = [axis.write(s, value) for s in setups for value in listed if axis.write]
-    _check_effects(setups, asked)
-    return {_point(setup, columns): setup for setup in setups}
+    _check_effects(setups, {name: asked[name] for name in asked.keys() - claimed})
+    return {_point(setup, columns, axis_of): setup for setup in setups}
 
 
 def _check_effects(setups: Sequence[Setup], asked: Mapping[str, Any]) -> None:
@@ -67,10 +93,17 @@ def _check_effects(setups: Sequence[Setup], asked: Mapping[str, Any]) -> None:
             raise InputError(
                 f"`{name}` tells how fast the channel ages, so it needs `age_s` above 0."
             )
-    if any(s.robust_precoding for s in setups) and not any(s.pilots or s.csi_error for s in setups):
-        raise InputError(
-            "`robust_precoding` needs the error of `pilots` or `csi_error`. "
-            "Ageing adds no noise, since receivers know the present channel."
+    smoothness = (
+        set(_values(AXES[name], asked[name])) if (name := "rapp_smoothness") in asked else ()
+    )
+    if smoothness and smoothness != {OFF} and all(s.link.clip_db is None for s in setups):
+        raise InputError("`rapp_smoothness` shapes the amplifier's limit, so it needs `clip_db`.")
+    aged = [setup for setup in setups if setup.robust_precoding and setup.age_s]
+    if aged and not any(s.csi.is_estimated or s.link.impairments for s in setups):
+        warnings.warn(
+            "`robust_precoding` changes nothing here. It allows for impairments and for the error "
+            "of `pilots` or `csi_error`, but not for ageing.",
+            stacklevel=4,
         )
 
 
@@ -80,13 +113,17 @@ def _place(axis: Axis) -> int:
 
 
 def _keywords(base: Setup, asked: Mapping[str, Any]) -> list[str]:
-    pairs = itertools.product(asked["method"], asked["channel"])
-    return list({n: 0 for m, c in pairs for n in base.but(method=m, channel=c).options})
+    faults = asked.get("own_impairment", [base.own_impairment])
+    setups = (
+        base.but(method=method, channel=channel, own_impairment=fault)
+        for method, channel, fault in itertools.product(asked["method"], asked["channel"], faults)
+    )
+    return list({name: 0 for setup in setups for name in setup.options})
 
 
-def _point(setup: Setup, columns: Collection[str]) -> Point:
+def _point(setup: Setup, columns: Collection[str], axis_of: Callable[[str], Axis]) -> Point:
     names = [*AXES, *(name for name in setup.keyword_settings if name not in columns)]
-    return Point().but(**{name: axis_named(name).read(setup) for name in names})
+    return Point().but(**{name: axis_of(name).read(setup) for name in names})
 
 
 def _check_size(counts: Mapping[str, int], draws: int) -> None:
@@ -121,6 +158,7 @@ def checked_value(axis: Axis, value: Any) -> Any:
         return tuple(checked_value(axis, entry) for entry in value)
     if hasattr(value, "item") and not np.ndim(value):
         value = value.item()
+    value = OFF if value is None and OFF in axis.words else value
     if isinstance(value, str) and value in axis.words:
         return value
     accepted: Any = {float: Real, int: Integral, object: Real | str}.get(axis.kind, axis.kind)

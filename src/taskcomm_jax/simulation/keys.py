@@ -24,6 +24,7 @@ class Stream(IntEnum):
     EARLIER_ESTIMATE = 5
     PRIOR = 6
     ENCODE = 7
+    IMPAIRMENT = 8
 
 
 def seed_word(seed: Any) -> np.ndarray:

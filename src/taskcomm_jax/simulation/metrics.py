@@ -36,7 +36,7 @@ class Metric:
         function: `f(what it reads, labels)`, for a whole test set. It returns one value, or one for
             each sample. None for the standard metrics, which `BoundMethod._block` works out.
         reads: "scores" are normalised log-probabilities, which a receiver that returns labels
-            lacks. "decisions" are one-hot rows. "signals" are those of all the antennas.
+            lacks. "decisions" are one-hot rows. "signals" are the antennas' waveforms in time.
         bounds: the values that it can take. No interval reaches past them.
         words: its heading in a terminal, where the label and the unit will not do.
         log_scale: whether a plot turns logarithmic if its values span decades.
@@ -113,9 +113,9 @@ def ece(scores: Scores, labels: Labels) -> Float[Array, ""]:
     return jnp.abs(by_bin).sum() / len(labels)
 
 
-@declare(revision=1)
+@declare(revision=2)
 def papr_db(signals: Signals, labels: Labels) -> Float[Array, ""]:
-    """The highest ratio of an antenna's peak power to its mean, over all samples and slots.
+    """The highest ratio of an antenna's peak power to its mean, over all samples and times.
 
     Silent antennas are left out, so it is NaN if nothing is sent.
     """

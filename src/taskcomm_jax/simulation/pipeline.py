@@ -2,9 +2,9 @@
 
 Every experiment has five steps: design, encode, the medium, decode and measure. A `Scheme` takes
 them one by one (`_general_chain`). A `Method` arrives with its precoder designed, and fuses
-encoding with the medium into one matrix product (`_linear_chain`). From there on they share
-`_one_draw`, which also measures the extra metrics. `BoundMethod._block` works out the standard ones
-from its `Outcome`.
+encoding with the medium into one matrix product, unless an impairment needs the antennas' signals
+(`_linear_chain`). From there on they share `_one_draw`, which also measures the extra metrics.
+`BoundMethod._block` works out the standard ones from its `Outcome`.
 """
 
 import functools
@@ -18,6 +18,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from taskcomm_jax.channels.shared import owners
+from taskcomm_jax.impairments.linear_model import FrontEnd, front_end
+from taskcomm_jax.impairments.medium import Medium
+from taskcomm_jax.impairments.waveform import waveform
+from taskcomm_jax.numerics.compile import Choice
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, NOT_FINITE
 from taskcomm_jax.receivers import lmmse_detector
 from taskcomm_jax.receivers.machinery.decisions import best_class
@@ -36,18 +40,18 @@ from taskcomm_jax.system.transmission import (
     antenna_signals,
     as_received,
     centred_features,
+    ideal_transmit,
     noise_rise_db,
     propagate,
     radiated_power,
     real_gain,
     scales_to_budget,
     signal_power,
-    transmit,
     transmit_power,
 )
 
-# Raise it whenever a seed would give other noise, or other estimates of the channel. Folders then
-# set their old draws aside. A seed's channels themselves must never change.
+# Raise it whenever a seed would give other noise, other estimates of the channel, or other faults
+# or remedies for them. Folders then set their old draws aside. A seed's channels must never change.
 NOISE_REVISION = 1
 
 
@@ -56,6 +60,8 @@ class Scoring(NamedTuple):
 
     Attributes:
         functions: by role: a "receiver", or else "design", "encode" and "decode".
+        faults: by role, the functions of a user's impairment.
+        whitens: whether a `Method`'s receiver comes after the robust `front_end`.
         metrics: the functions of the extra metrics, listed under what they read.
         csi_aware: whether the server counts the error of its estimate as noise.
         turns_down, turns_up: whether a device that radiates more than its budget on the test set is
@@ -67,6 +73,8 @@ class Scoring(NamedTuple):
     system: System
     test: TestSet
     functions: dict[str, Partial]
+    faults: dict[str, Partial]
+    whitens: Choice
     metrics: dict[str, list[Partial]]
     csi_aware: Any
     turns_down: Any
@@ -114,10 +122,11 @@ class _Chain(NamedTuple):
     """Steps 1 to 4 of one draw, ready for the pieces of the test set.
 
     Attributes:
-        send: from a key and a piece's number to the received signal.
+        send: from a key and a piece's number to the signal at the server's antennas.
         decode: from the received signal to labels or scores.
         recover: from the received signal to the features, if the scheme is linear.
-        signals: gives the antennas' signals. A `Method` forms them only if this is called.
+        signals: gives the antennas' signals before any impairment of theirs. A `Method` may
+            form them only if this is called.
     """
 
     powers: Float[Array, " devices"]
@@ -134,7 +143,7 @@ def score(point: Scoring, block: Draw) -> Outcome:
     """Send the test set once through each of a block's draws."""
     _, stats, link = point.system
     one_draw, held = functools.partial(_one_draw, point), 0
-    if point.metrics or block.precoder is None:
+    if point.metrics or point.faults or link.impairments or block.precoder is None:
         # These hold arrays for a whole test set, such as a network's hidden layers.
         held = largest_array(one_draw, jax.tree.map(lambda array: array[0], block))
     most = draws_at_once(stats, link, point.test.piece_size, held)
@@ -143,11 +152,21 @@ def score(point: Scoring, block: Draw) -> Outcome:
 
 def _one_draw(point: Scoring, draw: Draw) -> Outcome:
     test, classes = point.test, len(point.system.stats.priors)
-    chain = (_general_chain if draw.precoder is None else _linear_chain)(point, draw)
-    noise_key = point.system.key(Stream.NOISE, draw.number)
+    fault_key, noise_key = (
+        point.system.key(s, draw.number) for s in (Stream.IMPAIRMENT, Stream.NOISE)
+    )
+    medium = Medium(fault_key, point.system.link, point.faults, draw.channels.interferer)
+    chain = (_general_chain if draw.precoder is None else _linear_chain)(point, draw, medium)
+    pieces, sampled = jnp.arange(len(test.features)), None
+
+    def send(piece: Array) -> Received:
+        return chain.send(jax.random.fold_in(noise_key, piece), piece)
+
+    if medium.changes_received:  # An ADC's gain control must have seen the whole draw.
+        sampled = test.split(medium.sampled(test.joined(jax.lax.map(send, pieces))))
 
     def run_piece(piece: Array) -> tuple[Array, Array | None, Array]:
-        received = chain.send(jax.random.fold_in(noise_key, piece), piece)
+        received = send(piece) if sampled is None else sampled[piece]
         decisions, scores = _decide(chain.decode(received), classes)
         squared_error = jnp.asarray(jnp.nan, test.features.dtype)
         if chain.recover:
@@ -155,7 +174,7 @@ def _one_draw(point: Scoring, draw: Draw) -> Outcome:
             squared_error = jnp.where(test.is_sample(piece)[None], errors**2, 0).sum()
         return decisions, scores if "scores" in point.metrics else None, squared_error
 
-    decisions, scores, squared_errors = jax.lax.map(run_piece, jnp.arange(len(test.features)))
+    decisions, scores, squared_errors = jax.lax.map(run_piece, pieces)
     decisions, scores = jax.tree.map(test.joined, (decisions, scores))
 
     finite = chain.finite & (decisions >= 0).all() & jnp.isfinite(chain.powers).all()
@@ -171,7 +190,7 @@ def _one_draw(point: Scoring, draw: Draw) -> Outcome:
         if what == "decisions":
             return decisions[:, None] == jnp.arange(classes, dtype=decisions.dtype)[None]
         if what == "signals":
-            return jnp.where(failed, 0, chain.signals())
+            return jnp.where(failed, 0, waveform(chain.signals(), point.system.link))
         if scores is None:
             return None
         return jax.nn.log_softmax(jnp.where(failed, jnp.log(priors)[None], scores), axis=1)
@@ -189,21 +208,36 @@ def _one_draw(point: Scoring, draw: Draw) -> Outcome:
     return Outcome(decisions, status, shares, chain.scales, squared_error, metrics, probabilities)
 
 
-def _linear_chain(point: Scoring, draw: Draw) -> _Chain:
+def _linear_chain(point: Scoring, draw: Draw, medium: Medium) -> _Chain:
     """The signal passes through the true channel, while the receiver sees the estimate."""
     (_, stats, link), test, channels = point.system, point.test, draw.channels
     assert draw.precoder is not None
-    powers = radiated_power(draw.precoder, stats, link, test.second_moment)
+    pieces, second_moment = test.features.mT, test.second_moment
+    if medium.changes_features:
+        sensed = medium.sensed(test.joined(pieces), stats)
+        centred = centred_features(sensed, stats)
+        pieces, second_moment = test.split(sensed), centred.T @ centred / len(centred)
+    powers = radiated_power(draw.precoder, stats, link, second_moment)
     scales = scales_to_budget(powers, link)
     scales = jnp.where(jnp.where(scales > 1, point.turns_up, point.turns_down), scales, 1)
     precoder = amplified(draw.precoder, scales, link)
     rise_db = _rise_db(point, channels, transmit_power(precoder, stats, link))
-    known = precoder, stats, link.replace(noise_dbm=link.noise_dbm + rise_db), channels.estimate
+    front = FrontEnd(link.replace(noise_dbm=link.noise_dbm + rise_db), channels.estimate)
+    if point.whitens.value:
+        front = front_end(precoder, stats, front.link, front.channel, channels.known_interferer)
+    known = precoder, stats, front.link, front.channel
+
+    def signals() -> Signals:
+        return antenna_signals(test.joined(pieces), precoder, stats, link)
+
+    radiated = test.split(medium.radiated(signals())) if medium.changes_signals else None
 
     def send(key: PRNGKeyArray, piece: Array) -> Received:
-        features = test.features[piece].T
+        if radiated is not None:
+            return propagate(key, radiated[piece], link, channels.true)
+        features = pieces[piece] if medium.changes_features else test.features[piece].T
         if draw.basis is None:
-            return transmit(key, features, precoder, stats, link, channels.true)
+            return ideal_transmit(key, features, precoder, stats, link, channels.true)
         gain = real_gain(precoder, stats, link, channels.true)
         signal = gain @ centred_features(features, stats).T
         noisy = with_projected_noise(key, signal, draw.basis, point.antennas, link)
@@ -214,13 +248,13 @@ def _linear_chain(point: Scoring, draw: Draw) -> _Chain:
         scales=scales,
         finite=jnp.asarray(True),  # The precoder was checked when it was designed.
         send=send,
-        decode=lambda received: point.functions["receiver"](received, *known),
-        recover=lambda received: lmmse_detector(received, *known),
-        signals=lambda: antenna_signals(test.joined(test.features.mT), precoder, stats, link),
+        decode=lambda received: point.functions["receiver"](front(received), *known),
+        recover=lambda received: lmmse_detector(front(received), *known),
+        signals=signals,
     )
 
 
-def _general_chain(point: Scoring, draw: Draw) -> _Chain:
+def _general_chain(point: Scoring, draw: Draw, medium: Medium) -> _Chain:
     """The whole test set is encoded at once, since its power must be known before it is sent."""
     system, test, channels, functions = point.system, point.test, draw.channels, point.functions
     _, stats, link = system
@@ -228,14 +262,16 @@ def _general_chain(point: Scoring, draw: Draw) -> _Chain:
     # These are the user's functions as `tracing.py` wraps them: "encode" runs every device, and
     # "decode" first raises the noise of the links in the plan.
     plan = functions["design"](design_key, stats, link, channels.for_design)
-    signals = functions["encode"](encode_key, plan, test.joined(test.features.mT))
+    signals = functions["encode"](
+        encode_key, plan, medium.sensed(test.joined(test.features.mT), stats)
+    )
 
     powers = signal_power(signals, link)
     scales = jnp.where(point.turns_down, jnp.minimum(scales_to_budget(powers, link), 1), 1)
     powers, by_antenna = powers * scales**2, scales[owners(link.tx)].astype(signals.dtype)
     signals *= by_antenna[None, None]
     estimate = channels.estimate * jnp.broadcast_to(by_antenna, channels.estimate.shape)
-    rise_db, pieces = _rise_db(point, channels, powers), test.split(signals)
+    rise_db, pieces = _rise_db(point, channels, powers), test.split(medium.radiated(signals))
 
     return _Chain(
         powers=powers,

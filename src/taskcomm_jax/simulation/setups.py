@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.impairments.own import own_functions
 from taskcomm_jax.runtime.callables import keywords_of
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.schemes.linear import POSITIONAL, given_functions, receiver_named
@@ -23,10 +24,13 @@ _PER_DEVICE = ("distance_m", "bearing_deg")
 
 
 class Named(NamedTuple):
-    """Features, a method or a channel, with what tables and plots call it."""
+    """Features, a method, a channel or an impairment, with what tables and plots call it."""
 
     name: str
     value: Any
+
+
+NO_IMPAIRMENT = Named("none", None)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,7 +44,8 @@ class Setup:
         receiver: the name of the classifier that stands in wherever a method has the MAP one.
         x64: whether float64 was asked for. Features that need it get it anyway, but channels do
             not, since a seed gives other channels in float64.
-        keywords: for whichever of the method's functions and the channel model take them.
+        own_impairment: a user's `Impairment`, or None. The link has the built-in ones.
+        keywords: for whichever of its functions take them.
     """
 
     data: Named
@@ -54,6 +59,8 @@ class Setup:
     pilots: int = 0
     age_s: float = 0.0
     robust_precoding: bool = False
+    robust_receiver: bool = False
+    own_impairment: Named = NO_IMPAIRMENT
     equal_power: bool = False
     cap_power: bool = False
     receiver: str = "map"
@@ -92,13 +99,14 @@ class Setup:
     def active_link(self) -> Link:
         """The link of the devices that send."""
         count = len(self.dims)
-        return self.link.replace(tx=self.link.tx[:count], power_dbm=self.powers_dbm[:count])
+        link = self.link.replace(tx=self.link.tx[:count], power_dbm=self.powers_dbm[:count])
+        return link_for_channel(link, self.channel.value)
 
     @functools.cached_property
     def functions(self) -> dict[str, Callable[..., Any]]:
-        """The channel model and the method's functions, by role."""
+        """The channel model, the method's functions and those of the impairment, by role."""
         model = {"channel": self.channel.value} if callable(self.channel.value) else {}
-        return model | given_functions(self.method.value)
+        return model | given_functions(self.method.value) | own_functions(self.own_impairment.value)
 
     @functools.cached_property
     def options(self) -> dict[str, dict[str, tuple[str, Any]]]:
@@ -165,6 +173,14 @@ class Setup:
             if len(self.dims) < len(self.link.tx) and np.shape(values) == (len(self.link.tx),):
                 passed[keyword] = tuple(map(float, values[: len(self.dims)]))
         return passed
+
+
+def link_for_channel(link: Link, channel: Any) -> Link:
+    """The link, told that its slots are subcarriers if the channel model declares so."""
+    declared = declaration_of(getattr(channel, "func", channel))
+    # A real link is left for the model to refuse.
+    is_wideband = declared and declared.subcarriers and not link.real
+    return link.replace(subcarriers=True) if is_wideband else link
 
 
 def keywords_by_axis(function: Callable[..., Any], role: str) -> dict[str, inspect.Parameter]:

@@ -20,6 +20,7 @@ from jaxtyping import Array, PyTree
 
 from taskcomm_jax.channels.shared import PaddedLink
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.impairments import own
 from taskcomm_jax.numerics.compile import anew
 from taskcomm_jax.precoders.machinery.checked import as_solution
 from taskcomm_jax.runtime.callables import Trace, by_name, name_of
@@ -32,7 +33,9 @@ from taskcomm_jax.system.stats import Stats
 Function = Callable[..., Any]
 Probe = dict[str, Any]
 
-_ROLE_WORDS = {"channel": "channel model"} | {r: f"{r} function" for r in scheme.ARGUMENTS}
+_ROLE_WORDS = {"channel": "channel model"} | {
+    role: f"{role} function" for role in (*scheme.ARGUMENTS, *own.ARGUMENTS)
+}
 _NO_NUMBER = "cannot make a Python number of an array: keep it an array, and use jax.numpy"
 _CURES = {
     jax.errors.TracerArrayConversionError: "cannot pass arrays to NumPy or SciPy: use jax.numpy",
@@ -54,10 +57,14 @@ def probe_of(role: str, keywords: Mapping[str, Any], link: Link | None, **sizes:
     | precoder, design | dims, classes, channel; and init, if the precoder gets a start |
     | receiver | dims, classes, channel, precoder, samples |
     | encode, decode | dims, classes, channel, samples, design_keywords |
+    | on_features, on_signal, on_received | dims, samples |
     | metric | classes, samples; it needs no link |
     """
     if link is not None:
         sizes |= {"tx": link.tx, "rx": link.rx, "slots": link.slots, "real": bool(link.real)}
+        # An ideal link adds nothing, so its probes are those that folders already hold.
+        radios = {"impairments": link.impairments, "subcarriers": link.subcarriers}
+        sizes |= {name: value for name, value in radios.items() if value}
     x64 = jax.config.values["jax_enable_x64"]
     # Stored probes call the role "part".
     return {"part": role, "keywords": dict(keywords), "x64": x64} | sizes
@@ -170,7 +177,9 @@ class _Examples:
     @property
     def link(self) -> Link:
         tx, rx, slots, real = (self.probe[name] for name in ("tx", "rx", "slots", "real"))
-        link = Link(tuple(tx), rx, slots, power_dbm=np.zeros(len(tx)), real=real)
+        radios: dict[str, Any] = dict.fromkeys(self.probe.get("impairments", ()), 1)
+        radios["subcarriers"] = "subcarriers" in self.probe
+        link = Link(tuple(tx), rx, slots, power_dbm=np.zeros(len(tx)), real=real, **radios)
         return PaddedLink(**vars(link), antennas=np.int32(rx)) if "padded" in self.probe else link
 
     @property
@@ -260,7 +269,18 @@ def _trace_metric(metric: Function, examples: _Examples, caller: str) -> Trace:
     return Trace(measure, scores, examples.array(samples, kind=np.int32))
 
 
-_TRACERS = {
+def _trace_impairment(function: Function, examples: _Examples, _: str) -> Trace:
+    role, samples, link = examples.probe["part"], examples.probe["samples"], examples.link
+    dims = tuple(examples.probe["dims"])
+    values = examples.array(samples, sum(dims), kind=float)
+    if role != "on_features":
+        values = examples.array(
+            samples, link.slots, sum(link.tx) if role == "on_signal" else link.rx
+        )
+    return Trace(own.on_all_devices(role, function, dims), examples.key, link, values)
+
+
+_TRACERS = dict.fromkeys(own.ARGUMENTS, _trace_impairment) | {
     "channel": _trace_channel,
     "precoder": _trace_precoder,
     "receiver": _trace_receiver,

@@ -2,28 +2,31 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.data.precision import x64_requested
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.posterior import Estimate, log_posteriors
+from taskcomm_jax.impairments.own import Impairment, OwnFaults, on_all_devices, own_functions
+from taskcomm_jax.learning.posterior import Estimate, Faults, log_posteriors
 from taskcomm_jax.learning.through_link import Labelled, Round
+from taskcomm_jax.numerics.compile import Choice
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, failure_warning
-from taskcomm_jax.runtime.callables import keywords_of
+from taskcomm_jax.runtime.callables import OWN_CODE, Code, keywords_of
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import gather, replicate, sharded
 from taskcomm_jax.schemes.linear import POSITIONAL
 from taskcomm_jax.simulation.blocks import check_link
 from taskcomm_jax.simulation.channel_source import ChannelSource, Csi
-from taskcomm_jax.simulation.designer import Designed, Designer
+from taskcomm_jax.simulation.designer import Designed, Designer, precoder_probe
 from taskcomm_jax.simulation.keys import Stream, System
-from taskcomm_jax.simulation.setups import MOTION, loading_for
+from taskcomm_jax.simulation.setups import MOTION, link_for_channel, loading_for
 from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of, probe_text
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import fixed_loading
@@ -40,6 +43,16 @@ _SOLVER_STEPS = 30
 _SKEW, _SKEW_OF_SCORES = 1.5, 3
 # Beyond every draw of a sweep, so that no seed tests on the channels that it trained on.
 _FIRST_CHECKED, _FIRST_TRAINED = 2**31, 2**31 + 2**16
+
+
+class _Draws(NamedTuple):
+    """A round's draws, with the true channels. `estimates` are the receiver's, if it has any."""
+
+    indices: Any
+    precoders: Any
+    channels: Any
+    estimates: Estimate | None
+    faults: Faults
 
 
 class TrainingChannels:
@@ -60,7 +73,12 @@ class TrainingChannels:
         loading: float | str,
         seed: int,
         csi: Csi,
+        impairment: Impairment | None = None,
+        robust_receiver: bool = False,
     ) -> None:
+        self._own, self._robust_receiver = own_functions(impairment), robust_receiver
+        # On ideal radios, it makes no difference what a slot is.
+        link = link_for_channel(link, channel) if link.impairments or self._own else link
         self._x64 = x64_requested()
         self._low, self._high = power_dbm
         self.powers_dbm = np.unique(np.linspace(*power_dbm, _CHECKED_POWERS))
@@ -96,6 +114,7 @@ class TrainingChannels:
         if not declared:
             known[probe_text(probe)] = self._tracer.trace(self._precoder, probe).identity
         precoder = repr(getattr(self._precoder, "keywords", "")) + str(known)
+        precoder += "".join(self._trace_of(role, dims) for role in self._own)
         link = {name: np.asarray(value).tolist() for name, value in vars(self._link).items()}
         return repr((link, self._high, self._loading, int(self._seed), channel, precoder))
 
@@ -111,7 +130,7 @@ class TrainingChannels:
         shares = ((np.arange(_DRAWS_A_ROUND) + offsets) / _DRAWS_A_ROUND) ** _SKEW
         stats, first = self._stats(train, dims), _FIRST_TRAINED + number * _DRAWS_A_ROUND
         designed = self._designed(stats, first, self._low + shares * (self._high - self._low))
-        drawn = next(gather([self._draws(designed)[1:]]))
+        drawn = next(gather([self._draws(designed, dims)[1:]]))
         drawn = jax.tree.map(lambda array: array[:_DRAWS_A_ROUND], drawn)
         return Round(stats, self._link, self._receiver_loading, *drawn)
 
@@ -123,9 +142,8 @@ class TrainingChannels:
         samples = np.asarray(test[0][rows], float), np.asarray(test[1][rows], np.int32)
         shared, found = replicate((system, samples, self._receiver_loading)), []
         for number, power in enumerate(self.powers_dbm):
-            draws = self._draws(
-                self._designed(stats, _FIRST_CHECKED + number * _DRAWS_A_ROUND, power)
-            )
+            designed = self._designed(stats, _FIRST_CHECKED + number * _DRAWS_A_ROUND, power)
+            draws = self._draws(designed, dims)
             found.append(next(gather([_accuracy(shared, draws)]))[:_DRAWS_A_ROUND].mean())
             if not np.isfinite(found[-1]):
                 raise InputError(
@@ -146,8 +164,21 @@ class TrainingChannels:
         bound = getattr(self._precoder, "keywords", {})
         free = keywords_of(self._precoder, POSITIONAL["precoder"]).keys() - bound
         keywords = {name: value for name, value in keywords.items() if name in free}
-        sizes = {"dims": dims, "classes": classes, "channel": self._source.example.shape}
-        return probe_of("precoder", keywords, self._link, **sizes)
+        return precoder_probe(self._source, keywords, dims=dims, classes=classes)
+
+    def _trace_of(self, role: str, dims: tuple[int, ...]) -> str:
+        """A digest of what a function of the user's impairment computes. Tracing also checks it."""
+        probe = probe_of(role, {}, self._link, dims=dims, samples=_FEWEST_SIGNALS)
+        return self._tracer.trace(self._own[role], probe).identity
+
+    def _own_faults(self, dims: tuple[int, ...]) -> OwnFaults:
+        """They meet batches of several sizes, so one trace only names them, and cannot stand in."""
+        return {
+            role: Partial(
+                Code(OWN_CODE + self._trace_of(role, dims), on_all_devices(role, f, dims))
+            )
+            for role, f in self._own.items()
+        }
 
     def _at_random(self, indices: np.ndarray) -> np.ndarray:
         """A stack may be sorted, so a round takes its channels from all over it."""
@@ -172,23 +203,24 @@ class TrainingChannels:
             )
         return designed
 
-    def _draws(self, designed: Designed) -> tuple[Any, Any, Any, Estimate | None]:
-        """The indices, the precoders, the true channels, and the receiver's estimates if any."""
+    def _draws(self, designed: Designed, dims: tuple[int, ...]) -> _Draws:
         channels, estimates = designed.channels, None
         if self._source.csi.is_estimated:
             estimates = Estimate(channels.estimate, channels.error_variance)
-        return designed.indices, designed.precoders, channels.true, estimates
+        interferers = channels.interferer, channels.known_interferer
+        faults = Faults(self._own_faults(dims), Choice(self._robust_receiver), *interferers)
+        return _Draws(designed.indices, designed.precoders, channels.true, estimates, faults)
 
 
 @sharded
-def _accuracy(shared: Any, draws: tuple[Array, Array, Array, Estimate | None]) -> Array:
+def _accuracy(shared: Any, draws: _Draws) -> Array:
     """Each draw's accuracy, by the very posterior that the loss is made of."""
     system, (features, labels), loading = shared
 
-    def one(draw: tuple[Array, Array, Array, Estimate | None]) -> Array:
-        index, precoder, channel, estimate = draw
+    def one(draw: _Draws) -> Array:
+        index, precoder, channel, *known = draw
         key, (_, stats, link) = system.key(Stream.NOISE, index), system
-        scores = log_posteriors(key, features, precoder, stats, link, channel, loading, estimate)
+        scores = log_posteriors(key, features, precoder, stats, link, channel, loading, *known)
         return jnp.where(jnp.isnan(scores).any(), jnp.nan, (scores.argmax(0) == labels).mean())
 
     return jax.lax.map(one, draws)

@@ -25,7 +25,7 @@ from taskcomm_jax.results.summaries import (
     mean_rows,
     metric_columns,
 )
-from taskcomm_jax.simulation.axes import FORMER_VALUES, POOLED, Point
+from taskcomm_jax.simulation.axes import FORMER_VALUES, IDEAL_RADIOS, POOLED, Point
 from taskcomm_jax.simulation.metrics import empty_draws
 from taskcomm_jax.store import migrations
 from taskcomm_jax.store.pooling import pooled_trainings
@@ -134,12 +134,17 @@ def _records(arrays: Mapping[str, np.ndarray]) -> Records:
     index = json.loads(arrays["index"].tobytes())
     if "identities" in index:
         index, arrays = migrations.from_version_2(index, arrays)
+    saved = index.pop("runs")
+    # Where only some points have an impairment's name, it is a keyword of their own functions.
+    claimed = IDEAL_RADIOS.keys() & {name for point in saved for name in point}
+    former = {name: value for name, value in FORMER_VALUES.items() if name not in claimed}
     points = [
-        Point(FORMER_VALUES | {n: tuple(v) if isinstance(v, list) else v for n, v in point.items()})
-        for point in index.pop("runs")
+        Point(former | {n: tuple(v) if isinstance(v, list) else v for n, v in point.items()})
+        for point in saved
     ]
     fits, counted, stored = (index.pop(name) for name in ("fits", "counted", "fingerprints"))
     records = Records(**index)
+    stored = {"own_impairment": {}} | stored  # Older sweeps have none.
     for kind in NAMED:
         records.fingerprints[kind] = {n: Fingerprint.from_json(x) for n, x in stored[kind].items()}
 

@@ -163,7 +163,10 @@ def _unverified(first: Records, second: Records) -> Iterator[str]:
 def without_idle_names(records: Records) -> Records:
     """A name that has no draw, say because its method raised an error, is free for other use."""
     fingerprints = {
-        kind: named if kind == "metric" else {name: named[name] for name in records.values(kind)}
+        kind: named
+        if kind == "metric"
+        # Having no impairment of one's own leaves no fingerprint.
+        else {name: named[name] for name in records.values(kind) if name in named}
         for kind, named in records.fingerprints.items()
     }
     datasets = {name: records.datasets[name] for name in records.values("data")}
@@ -181,7 +184,10 @@ def renamed(records: Records, kind: str, names: Mapping[str, str]) -> Records:
         dtype = draw_dtype(new.values())
         runs = {p: run._replace(draws=run.draws.view(dtype)) for p, run in records.runs.items()}
     else:
-        runs = {point.but(**{kind: new[point[kind]]}): run for point, run in records.runs.items()}
+        runs = {
+            point.but(**{kind: new.get(point[kind], point[kind])}): run
+            for point, run in records.runs.items()
+        }
     fingerprints = records.fingerprints | {kind: {new[name]: held[name] for name in held}}
     datasets = records.datasets
     if kind == "data":

@@ -36,6 +36,7 @@ def from_version_1(arrays: Mapping[str, np.ndarray], settings: dict[str, Any]) -
             "data": {data: Fingerprint(contents=settings["features"])},
             "method": {n: Fingerprint({"code": code}) for n, code in settings["methods"].items()},
             "channel": {channel: _fingerprint("channel", {"channel": channel})},
+            "own_impairment": {},
             "metric": {},
         },
         datasets={data: {"title": title, "dims": settings["dims"]}},

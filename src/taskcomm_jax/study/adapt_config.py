@@ -10,6 +10,7 @@ import numpy as np
 from taskcomm_jax.channels import rician
 from taskcomm_jax.data.features import part_columns
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.impairments.own import Impairment, own_functions
 from taskcomm_jax.learning.loop import Schedule
 from taskcomm_jax.learning.recipe import Recipe, schedule_of
 from taskcomm_jax.runtime.callables import name_of
@@ -26,6 +27,7 @@ from taskcomm_jax.system.link import Link, check_link
 from taskcomm_jax.system.realform import AUTO
 
 _CSI_SETTINGS = ("csi_error", "pilots", "age_s", *MOTION)
+_FAULT_SETTINGS = ("impairment", "robust_precoding", "robust_receiver")
 _STEPS_A_ROUND, _MOST_STEPS = 10, 10**6
 _CHECKS = 8
 _BATCH_SIZE = 1024
@@ -57,9 +59,13 @@ class AdaptConfig:
     age_s: float = 0.0
     speed_mps: float | None = None
     carrier_hz: float | None = None
+    impairment: Impairment | None = None
+    robust_precoding: bool = False
+    robust_receiver: bool = False
 
     def __post_init__(self) -> None:
         check_link(self.link)
+        own_functions(self.impairment)
         check_count("steps", self.steps, _MOST_STEPS)
         if self.learning_rate is None or self.jitter is None:
             raise InputError("learning_rate and jitter must be numbers, not None.")
@@ -106,9 +112,11 @@ class AdaptConfig:
             name: self._csi().get(name, keywords[name].default if name in keywords else default)
             for name, default in MOTION.items()
         }
-        csi = Csi(self.csi_error, self.pilots, self.age_s, **motion)
+        robust = bool(self.robust_precoding)
+        csi = Csi(self.csi_error, self.pilots, self.age_s, **motion, robust_precoding=robust)
         given = self.power_dbm, self.loading, self.seed, csi
-        return TrainingChannels(self.link, channel, method.precoder, *given)
+        faults = self.impairment, bool(self.robust_receiver)
+        return TrainingChannels(self.link, channel, method.precoder, *given, *faults)
 
     def output_dims(self, inputs: tuple[int, ...]) -> tuple[int, ...]:
         """Each device's feature size after its adapter."""
@@ -154,8 +162,12 @@ class AdaptConfig:
         """What a file records of it, as JSON values."""
         link = {name: np.asarray(value).tolist() for name, value in vars(self.link).items()}
         named = {"channel": _described(self.channel), "method": _described(self.method)}
-        # Perfect CSI adds nothing, so that a run which has no use for it keeps its snapshots' name.
-        others = {n: v for n, v in vars(self).items() if n not in (*named, *_CSI_SETTINGS)}
+        # Perfect CSI and ideal radios add nothing, so that such a run keeps its snapshots' name.
+        apart = *named, *_CSI_SETTINGS, *_FAULT_SETTINGS
+        others = {name: value for name, value in vars(self).items() if name not in apart}
+        others |= {name: True for name in _FAULT_SETTINGS[1:] if getattr(self, name)}
+        if own := own_functions(self.impairment):
+            named["impairment"] = ", ".join(f"{role}={_described(f)}" for role, f in own.items())
         plain = {name: np.asarray(value).tolist() for name, value in (others | self._csi()).items()}
         return plain | named | {"link": link}
 

@@ -9,6 +9,7 @@ from typing import Any
 from taskcomm_jax.channels import rician
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.impairments.own import Impairment
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.recipe import Recipe
 from taskcomm_jax.learning.snapshots import snapshots_in
@@ -34,6 +35,9 @@ def adapt(
     age_s: float = 0.0,
     speed_mps: float | None = None,
     carrier_hz: float | None = None,
+    impairment: Impairment | None = None,
+    robust_precoding: bool = False,
+    robust_receiver: bool = False,
     dims: int | Sequence[int] | None = None,
     loading: float | str = AUTO,
     steps: int = AdaptConfig.steps,
@@ -56,7 +60,8 @@ def adapt(
     Args:
         data: features. Or views, from `load_views`: then encoders are trained by `recipe`, get
             adapters, and are fine-tuned together with them.
-        link: the antennas, slots and noise. Of its powers, only the devices' offsets count.
+        link: the antennas, slots, noise and impairments, all of which the adapters are trained
+            through. Of its powers, only the devices' offsets count.
         channel: a model `f(key, link)`, or a stack of channels, (draws, rx, Σtx) or (draws, slots,
             rx, Σtx).
         method: the precoder, as a name or a function. The receiver is the MAP classifier.
@@ -69,6 +74,9 @@ def adapt(
         age_s: the precoder is designed on the channel of so many seconds ago.
         speed_mps: how fast the devices move, in metres a second. `age_s` needs it.
         carrier_hz: the carrier frequency, which sets how fast the channel ages; by default 3.5e9.
+        impairment: a fault of your own, to train through as well.
+        robust_precoding: whether the precoder allows for the impairments and the estimate's error.
+        robust_receiver: whether the receiver allows for the impairments.
         dims: the even output size: one value, or one a device. By default, the input's.
         loading: the share of each real feature's variance that is added to every class's, or
             "auto", as in `sweep`.
@@ -93,7 +101,8 @@ def adapt(
         raise InputError("recipe and weights train encoders, so they need views, not features.")
     config = AdaptConfig(
         link, channel, method, power_dbm, dims, loading, steps, learning_rate, jitter, validation,
-        seed, csi_error, pilots, age_s, speed_mps, carrier_hz,
+        seed, csi_error, pilots, age_s, speed_mps, carrier_hz, impairment, robust_precoding,
+        robust_receiver,
     )  # fmt: skip
     folder = snapshots = None
     with caching(cache), contextlib.ExitStack() as until_saved:

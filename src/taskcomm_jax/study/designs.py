@@ -22,12 +22,12 @@ from taskcomm_jax.schemes.named import MethodLike, as_method
 from taskcomm_jax.schemes.scheme import Scheme
 from taskcomm_jax.simulation.axes import AXES
 from taskcomm_jax.simulation.blocks import block_size, check_link, check_sizes
-from taskcomm_jax.simulation.channel_source import ChannelSource
-from taskcomm_jax.simulation.designer import Designer
+from taskcomm_jax.simulation.channel_source import ChannelSource, Csi
+from taskcomm_jax.simulation.designer import Designer, precoder_probe
 from taskcomm_jax.simulation.grid import checked_value
 from taskcomm_jax.simulation.prepared_features import PreparedFeatures, features_sent
 from taskcomm_jax.simulation.setups import loading_for
-from taskcomm_jax.simulation.tracing import Tracer, probe_of
+from taskcomm_jax.simulation.tracing import Tracer
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 
@@ -67,6 +67,7 @@ def design(
     max_steps: int | None = None,
     rtol: float | None = None,
     loading: float | str | None = None,
+    robust_precoding: bool = False,
     seed: int = 0,
     cache: bool = True,
     progress: bool = True,
@@ -75,7 +76,8 @@ def design(
 
     Args:
         data: the features, whose training statistics the method designs for.
-        link: the antennas, the slots T, the budgets and the noise.
+        link: the antennas, the slots T, the budgets and the noise. With `feedback_bits`, the
+            precoders come rounded. Its other impairments count only under `robust_precoding`.
         channels: (draws, rx, Σtx), held over the slots, or (draws, T, rx, Σtx).
         method: a name such as "mcr2", a function `f(key, stats, link, channel)`, or a `Method`. One
             with `features` of its own is designed for those.
@@ -83,6 +85,7 @@ def design(
         max_steps: the most iterations; by default the method's own limit.
         rtol: the relative change at which it stops; by default its own. 0 runs every step.
         loading: for a method that designs for one. That of "min-error" is "auto" by default.
+        robust_precoding: whether the method allows for the link's impairments.
         seed: for methods that start at random. A draw's key depends on it and on the index alone.
         cache: whether to keep compiled programs on disk, for the next process.
         progress: whether to show a progress bar.
@@ -106,6 +109,11 @@ def design(
         raise InputError(
             "A design is for given channels, so it cannot pick transmitters at random."
         )
+    if robust_precoding and link.interference_db is not None:
+        raise InputError(
+            "A design is for given channels, and these hold no interferer's: whiten them by its "
+            "covariance, and leave out `interference_db`."
+        )
     method = as_method(method)
     if isinstance(method, Scheme):
         raise InputError("A Scheme has no precoder to design: sweep it, or call its own design.")
@@ -124,16 +132,15 @@ def design(
     link = link.replace(power_dbm=np.broadcast_to(link.power_dbm, len(link.tx)))
     recorded.warn_if_unsuited(stack, [link])
     sizes: dict[str, Any] = {name: start.shape[1:] for name, start in starts.items()}
-    sizes |= {"dims": stats.dims, "classes": len(stats.priors), "channel": stack.shape[1:]}
+    sizes |= {"dims": stats.dims, "classes": len(stats.priors)}
 
     title = "Designing" if progress and is_writer() else None
     bar = progress_bar(title, len(stack))
     with caching(cache), least_memory(), features.precision(), bar as advance:
         size, tracer = _block_size(stats, link, len(stack)), Tracer()
-        probe = probe_of("precoder", keywords, link, **sizes)
-        designer = Designer(
-            precoder, probe, stats, ChannelSource(stack, link, seed, tracer), tracer
-        )
+        source = ChannelSource(stack, link, seed, tracer, Csi(robust_precoding=robust_precoding))
+        probe = precoder_probe(source, keywords, **sizes)
+        designer = Designer(precoder, probe, stats, source, tracer)
         launched = _launch(designer, len(stack), starts, size)
         matrices, rates, steps, status = _collect(gather(launched), len(stack), size, advance)
     built_in, consequence = declaration_of(precoder) is not None, "have a zero precoder"
@@ -151,7 +158,10 @@ def _launch(
         indices = first + dealt(size)
         keywords = {name: values[indices % draws] for name, values in starts.items()}
         designed = designer.block(indices, stop=draws, keywords=keywords)
-        yield designed.precoders, designer.true_rates(designed), designed.steps, designed.status
+        # ΔR is for the channel as it was given, and not for one draw of the faults that follow.
+        given = designed.channels._replace(true=designed.channels.for_design)
+        rates = designer.true_rates(designed._replace(channels=given))
+        yield designed.precoders, rates, designed.steps, designed.status
 
 
 def _collect(blocks: Iterator[Any], draws: int, size: int, advance: Advance) -> list[np.ndarray]:

@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from taskcomm_jax.data.features import Features
+from taskcomm_jax.impairments import own
 from taskcomm_jax.io.provenance import versions
 from taskcomm_jax.results.fingerprints import FITTED, OWN, Digest, Fingerprint
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.runtime.callables import Trace
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.identity import digest, source_digest
-from taskcomm_jax.schemes.linear import Functions, Method, receiver_named
+from taskcomm_jax.schemes.linear import Functions, Method, given_functions, receiver_named
 from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.simulation.experiment import Experiment
 from taskcomm_jax.simulation.pipeline import NOISE_REVISION
-from taskcomm_jax.simulation.setups import Setup
+from taskcomm_jax.simulation.setups import NO_IMPAIRMENT, Setup
 from taskcomm_jax.simulation.shared import Shared
 from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_text
 from taskcomm_jax.study.inputs import describe_data
@@ -45,6 +46,11 @@ def empty_records(experiments: Experiments, shared: Shared, asked: list[str]) ->
             add("data", setup.data.name, Fingerprint(), setup.data.value)
         add("method", setup.method.name, _method(experiment, tracer), setup.method.value.features)
         add("channel", setup.channel.name, _channel(experiment, tracer), experiment.source.stack)
+        if setup.own_impairment.name != NO_IMPAIRMENT.name:
+            faults = own.own_functions(setup.own_impairment.value)
+            probes = [experiment.method.probes[role] for role in faults]
+            fingerprint = _functions(faults, probes, setup, tracer)
+            add("own_impairment", setup.own_impairment.name, fingerprint)
         for metric in shared.metrics:
             assert metric.function is not None
             functions, probes = {"metric": metric.function}, [experiment.method.metric_probe]
@@ -67,7 +73,7 @@ def contents_digest(held: Any) -> str:
 
 def _method(experiment: Experiment, tracer: Tracer) -> Fingerprint:
     setup = experiment.setup
-    functions = {role: function for role, function in setup.functions.items() if role != "channel"}
+    functions = given_functions(setup.method.value)
     probes = [probe for role, probe in experiment.method.probes.items() if role in functions]
     fingerprint = _functions(functions, probes, setup, tracer)
     names = dict(fingerprint.functions)
@@ -123,7 +129,7 @@ def traced_as_before(
     """
     fingerprints = {kind: dict(named) for kind, named in new.fingerprints.items()}
     metrics = {metric.name: metric.function for metric in shared.metrics}
-    for kind in ("method", "channel", "metric"):
+    for kind in ("method", "channel", "own_impairment", "metric"):
         for name in fingerprints[kind].keys() & saved.fingerprints[kind].keys():
             using = (one for point, one in experiments.items() if point[kind] in (name, None))
             setup, present = next(using).setup.but(keywords={}), fingerprints[kind][name]

@@ -1,4 +1,4 @@
-"""The features, channels and metrics of a sweep, as given: one, a list, or a dictionary."""
+"""The features, channels, impairments and metrics of a sweep: one, a list, or a dictionary."""
 
 import dataclasses
 import os
@@ -10,11 +10,12 @@ import numpy as np
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.impairments.own import own_functions
 from taskcomm_jax.runtime.callables import name_of
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.simulation.metrics import METRICS, STANDARD, Metric, own_metric
 from taskcomm_jax.simulation.prepared_features import count_tests
-from taskcomm_jax.simulation.setups import Named
+from taskcomm_jax.simulation.setups import NO_IMPAIRMENT, Named
 from taskcomm_jax.system.link import Link
 
 MetricLike = str | Callable[..., Any]
@@ -66,6 +67,23 @@ def checked_channel(channel: Any, link: Link, groups: Any) -> Any:
     if groups is not None:
         raise InputError("groups are for a stack of channels: a model's draws are independent.")
     return channel
+
+
+def named_impairments(impairment: Any) -> list[Named]:
+    """A user's impairments by name. One alone is named after its first function."""
+    if isinstance(impairment, list | tuple):
+        raise InputError(
+            "impairment takes one tc.Impairment, or a dictionary of several to compare. To apply "
+            "two faults together, give both to one Impairment."
+        )
+    if not isinstance(impairment, Mapping):
+        name = name_of(next(iter(own_functions(impairment).values())))
+        impairment = {"own" if name in ("<lambda>", NO_IMPAIRMENT.name) else name: impairment}
+    named = _distinct("impairment", list(impairment.items()))
+    for name, one in named:
+        if own_functions(one) and name == NO_IMPAIRMENT.name:
+            raise InputError(f"{name!r} stands for no impairment: give yours another name.")
+    return named
 
 
 def extra_metrics(metrics: Metrics | None) -> list[Metric]:

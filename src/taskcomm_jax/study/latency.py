@@ -31,7 +31,7 @@ from taskcomm_jax.system.latency import (
     fdma_latency_s,
     tdma_latency_s,
 )
-from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.link import Link, check_link
 
 _DIGITAL = {"vddib-fdma": fdma_latency_s, "vddib-tdma": tdma_latency_s}
 _BLOCK = 256
@@ -91,6 +91,12 @@ def latency_tradeoff(
         A `Tradeoff`, with the error rate and latency of each scheme.
     """
     check_bandwidth(bandwidth_hz)
+    check_link(link)
+    if link.impairments:
+        raise InputError(
+            f"VDDIB's bits get through without error, so `{link.impairments[0]}` would handicap "
+            f"only the analogue methods: give a link with ideal radios."
+        )
     pilots = checked_value(AXES["pilots"], pilots)
     if isinstance(vddib, VddibScores):
         check_comparable(vddib.devices, vddib.test_counts, data)

@@ -184,10 +184,10 @@ class Results:
         return Results(self._records.select(wanted))
 
     def rename(self, axis: str, names: Mapping[str, str]) -> "Results":
-        """Give other names to methods, feature sets, channels or extra metrics.
+        """Give other names to methods, feature sets, channels, own impairments or extra metrics.
 
         Args:
-            axis: "method", "data", "channel" or "metric".
+            axis: "method", "data", "channel", "own_impairment" or "metric".
             names: `{old: new}`, for those that change.
 
         Returns:
@@ -195,7 +195,8 @@ class Results:
         """
         if axis not in NAMED:
             raise InputError(
-                f"Only a method, data, a channel or a metric can be renamed, not {axis!r}."
+                f"Only a method, data, a channel, an own_impairment or a metric can be renamed, "
+                f"not {axis!r}."
             )
         for name in names:
             if axis != "metric":

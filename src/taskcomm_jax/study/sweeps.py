@@ -12,13 +12,14 @@ from taskcomm_jax.channels import rician
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.data.precision import x64_requested
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.impairments.own import Impairment
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.results.summaries import COLUMNS, check_metric_names
 from taskcomm_jax.runtime.hardware import all_agree, is_writer, least_memory
 from taskcomm_jax.runtime.program_cache import caching
 from taskcomm_jax.runtime.progress import announce
 from taskcomm_jax.schemes.named import Methods, named_methods
-from taskcomm_jax.simulation.axes import Point
+from taskcomm_jax.simulation.axes import IDEAL_RADIOS, Point
 from taskcomm_jax.simulation.blocks import check_count, check_sizes
 from taskcomm_jax.simulation.experiment import Experiment
 from taskcomm_jax.simulation.grid import MOST_DRAWS, grid
@@ -31,7 +32,13 @@ from taskcomm_jax.store.merging import renamed
 from taskcomm_jax.study import fingerprinting, sweep_warnings
 from taskcomm_jax.study.forecast import forecast
 from taskcomm_jax.study.former_sweeps import split_as_saved
-from taskcomm_jax.study.inputs import Metrics, extra_metrics, named_channels, named_data
+from taskcomm_jax.study.inputs import (
+    Metrics,
+    extra_metrics,
+    named_channels,
+    named_data,
+    named_impairments,
+)
 from taskcomm_jax.study.results import Results
 from taskcomm_jax.study.runner import Effort, run_points
 from taskcomm_jax.system.link import Link
@@ -51,12 +58,23 @@ def sweep(
     age_s: float | Iterable[float] | None = None,
     speed_mps: float | Iterable[float] | None = None,
     carrier_hz: float | Iterable[float] | None = None,
+    feedback_bits: int | Iterable[int | None] | None = None,
+    bad_views: float | Iterable[float] | None = None,
+    clip_db: float | Iterable[float | None] | None = None,
+    rapp_smoothness: float | Iterable[float | None] | None = None,
+    phase_noise_deg: float | Iterable[float] | None = None,
+    phase_offset_deg: float | Iterable[float] | None = None,
+    dropout: float | Iterable[float] | None = None,
+    interference_db: float | Iterable[float | None] | None = None,
+    adc_bits: int | Iterable[int | None] | None = None,
     loading: float | str | Iterable[float | str] | None = None,
     receiver: str | Iterable[str] | None = None,
     vary: Mapping[str, Any] | None = None,
+    impairment: Impairment | Mapping[str, Impairment | None] | None = None,
     metrics: Metrics | None = None,
     csi_aware: bool = True,
     robust_precoding: bool = False,
+    robust_receiver: bool = False,
     equal_power: bool = False,
     cap_power: bool = False,
     channel: Any = rician,
@@ -94,6 +112,17 @@ def sweep(
             know or estimate the present one; by default 0.
         speed_mps: how fast the devices move, in metres a second. `age_s` needs it.
         carrier_hz: the carrier frequency, which sets how fast the channel ages; by default 3.5e9.
+        feedback_bits: the bits of each real number of a precoder. It and the next eight are the
+            impairments, which `Link` defines, and are by default the link's. In a list, None or
+            "off" leaves out one that 0 would not.
+        bad_views: the probability that a device has another test sample's features.
+        clip_db: the peak power of each antenna's amplifier, in dB above its share of the budget.
+        rapp_smoothness: with `clip_db`, p of Rapp's amplifier, in place of the hard clip.
+        phase_noise_deg: the standard deviation of a device's phase from sample to sample.
+        phase_offset_deg: that of a phase which holds for a draw, and comes after the design.
+        dropout: the probability that a device falls silent for a draw, after the design.
+        interference_db: one interferer's mean power at an antenna, in dB above the noise.
+        adc_bits: the resolution of the server's ADCs.
         loading: the share of each feature's variance that the MAP classifier adds to every
             class's, and that precoders design for. By default "auto": 0.05, but for "min-error",
             which designs for more on a strong link.
@@ -101,12 +130,15 @@ def sweep(
             from the training data. It replaces the MAP classifier in every method that has that.
         vary: further axes, as {name: values}: a setting such as "tx", "devices", "feature_size",
             "rician_factor" or "max_steps", or a keyword of your own functions.
+        impairment: a fault of your own. Several by name, with None for none, are the axis
+            `own_impairment`.
         metrics: what to measure besides the five of every `Results`: "top5_accuracy", "macro_f1",
             "balanced_accuracy", "log_loss", "ece" or "papr_db"; or a function `f(scores, labels)`.
             That gets a draw's log-probabilities, (samples, classes), and returns a value for each
             sample or one for all. Several come in a list, or in a dictionary that names them.
         csi_aware: whether receivers count the estimate's error as extra noise.
-        robust_precoding: whether precoders do too.
+        robust_precoding: whether precoders do too, and allow for the impairments.
+        robust_receiver: whether the receiver of each `Method` allows for the impairments.
         equal_power: scale each device to radiate just its budget on the test set. By default
             budgets are met on the training features, as in the paper. A `Scheme` is only ever
             turned down.
@@ -139,10 +171,16 @@ def sweep(
         [0.0, 10.0]
     """
     effort = _effort(draws, margin)
+    faults = {
+        "feedback_bits": feedback_bits, "bad_views": bad_views, "clip_db": clip_db,
+        "rapp_smoothness": rapp_smoothness, "phase_noise_deg": phase_noise_deg,
+        "phase_offset_deg": phase_offset_deg, "dropout": dropout,
+        "interference_db": interference_db, "adc_bits": adc_bits,
+    }  # fmt: skip
     asked = _axes(
         vary, power_dbm=power_dbm, snr_db=snr_db, slots=slots, rx=rx, csi_error=csi_error,
         pilots=pilots, age_s=age_s, speed_mps=speed_mps, carrier_hz=carrier_hz, loading=loading,
-        receiver=receiver,
+        receiver=receiver, **faults,
     )  # fmt: skip
     named = {
         "data": named_data(data, link),
@@ -150,16 +188,20 @@ def sweep(
         "channel": named_channels(channel, link, groups),
     }
     named = split_as_saved(named, out)
+    if impairment is not None:
+        named["own_impairment"] = named_impairments(impairment)
     base = Setup(
         named["data"][0], named["method"][0], named["channel"][0], link,
         csi_aware=bool(csi_aware), equal_power=bool(equal_power), seed=int(seed_word(seed)),
         robust_precoding=bool(robust_precoding), x64=x64_requested(),
-        cap_power=bool(cap_power),
+        cap_power=bool(cap_power), robust_receiver=bool(robust_receiver),
     )  # fmt: skip
     most = max(effort.draws_on(None if callable(one) else one) for _, one in named["channel"])
-    setups = grid(base, asked | named, most, COLUMNS)
+    by_name = [*named, *(name for name, values in faults.items() if values is not None)]
+    setups = grid(base, asked | named, most, COLUMNS, by_name)
     shared = Shared(extra_metrics(metrics), block)
-    check_metric_names((m.name for m in shared.metrics), (n for point in setups for n in point))
+    held = {n for p in setups for n in p if n in asked or p[n] != IDEAL_RADIOS.get(n)}
+    check_metric_names((metric.name for metric in shared.metrics), held)
     for setup in setups.values():
         check_sizes(setup.sent_dims, setup.data.value.classes, setup.active_link)
     title = "Sweeping" if progress and is_writer() else None
@@ -227,7 +269,7 @@ def _axes(vary: Mapping[str, Any] | None, **arguments: Any) -> dict[str, Any]:
     for name, values in (vary or {}).items():
         if (name := str(name).replace("-", "_")) in asked:
             raise InputError(f"{name} is given twice: by itself, and as an axis to vary.")
-        if name in ("data", "method", "channel"):
+        if name in ("data", "method", "channel", "own_impairment"):
             raise InputError(f"{name} is no setting to vary: list several, and they are an axis.")
         asked[name] = values
     if {"power_dbm", "snr_db"} <= asked.keys():

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 from taskcomm_jax.data.features import part_columns, spans
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.numerics.shapes import check_axes, check_key, check_type, checked
+from taskcomm_jax.numerics.shapes import check_axes, check_type, checked
 from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.system.link import Link, check_link
 from taskcomm_jax.system.noise import white_noise
@@ -139,8 +139,7 @@ def centred_features(features: ArrayLike, stats: Stats) -> Float[Array, "samples
     return (ordered - real_vectors(stats.mean, stats)[None]) * varies[None]
 
 
-@pure
-def transmit(
+def ideal_transmit(
     key: PRNGKeyArray,
     features: Float[ArrayLike, "samples dim"],
     precoder: Precoder,
@@ -148,39 +147,14 @@ def transmit(
     link: Link,
     channel: Channel,
 ) -> Received:
-    """Send each row of `features` once: y = HV(ż − μ) + n, with n ~ CN(0, δ₀²I) (equation 7).
-
-    The mean is left out because it tells the server nothing and the budget does not count it.
-    So is a column that was constant in training, whatever it holds now.
-
-    Args:
-        key: draws the noise.
-        features: z, (samples, D), real, with the devices side by side. `pack` makes them ż.
-        precoder: V, (T·Σtx, D/2), or the widely linear [V, V_conj], (T·Σtx, D), in √W.
-        stats: the training features' statistics, from `fit_stats`.
-        link: the antennas, the slots T, the budgets and the noise.
-        channel: H, (rx, Σtx), held over the slots, or (T, rx, Σtx).
-
-    Returns:
-        y, (samples, T·rx), in √W, by slot and then antenna. It is real on a real-valued link.
-
-    Example:
-        >>> import jax, numpy as np, taskcomm_jax as tc
-        >>> labels = np.arange(200) % 2
-        >>> z = labels[:, None] + np.random.default_rng(0).normal(size=(200, 4)) / 8
-        >>> stats, link = tc.fit_stats(z, labels, dims=(2, 2)), tc.Link(tx=(1, 1), rx=2)
-        >>> precoder, channel = 0.1 * np.eye(2, dtype=complex), np.eye(2, dtype=complex)
-        >>> tc.transmit(jax.random.key(0), z, precoder, stats, link, channel).shape
-        (200, 2)
-    """
-    check_key(key)
+    """y = HV(ż − μ) + n, which is `transmit` on ideal radios (equation 7)."""
     gain = real_gain(precoder, stats, link, channel)
     # Samples lie last until the end, and receivers put them back there: XLA drops both moves.
     return _with_noise(key, gain @ centred_features(features, stats).T, link)
 
 
 def antenna_signals(features: ArrayLike, precoder: Precoder, stats: Stats, link: Link) -> Signals:
-    """V(ż − μ) in √W. `transmit` never forms it, since multiplying H by V first is cheaper."""
+    """V(ż − μ) in √W. Ideal radios never form it, since multiplying H by V first is cheaper."""
     rows = real_map(precoder, stats) @ centred_features(features, stats).T
     rows = rows if link.real else jax.lax.complex(*jnp.split(rows, 2))
     return by_slot(rows, link).transpose(2, 0, 1)

@@ -31,11 +31,19 @@ class Mixture(NamedTuple):
 
 
 def received_mixture(gain: Array, stats: Stats, loading: float | Array) -> Mixture:
-    """The mixture of y = A(z − μ) + n, for the gain A and standard normal noise.
+    """The mixture of y = A(z − μ) + n, for the gain A and standard normal noise."""
+    return mixture_through(gain, *real_mixture(stats, loading))
 
-    A class's log-determinant is NaN if rounding error makes up much of its covariance.
+
+def mixture_through(
+    gain: Float[Array, "size dim"],
+    means: Float[Array, "classes dim"],
+    covariances: Float[Array, "classes dim dim"],
+) -> Mixture:
+    """`received_mixture`, for any Gaussians that are sent.
+
+    A log-determinant is NaN if rounding error makes up much of that covariance.
     """
-    means, covariances = real_mixture(stats, loading)
     spreads = lifted(congruences(gain, covariances))
     precisions, logdets = inverse_and_logdet(spreads, plus_identity=True)
     centres = means @ gain.T

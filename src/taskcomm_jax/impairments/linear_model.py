@@ -1,0 +1,121 @@
+"""The linear model of the impairments, by which robust precoders and receivers allow for them.
+
+By Bussgang's theorem, a Gaussian signal leaves an amplifier or an ADC as a multiple of itself plus
+an uncorrelated distortion. The distortions and the interferer then make up a coloured noise, and a
+filter that whitens it leaves an ideal link with another channel. Any method can work on that.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+
+from taskcomm_jax.impairments.adc import adc_model
+from taskcomm_jax.impairments.amplifier import amplifier_model
+from taskcomm_jax.impairments.interference import Interferer
+from taskcomm_jax.impairments.waveform import is_multicarrier
+from taskcomm_jax.numerics.linalg import adjoint, inverse_cholesky, lifted, safe_rsqrt, squared
+from taskcomm_jax.system.link import Link, without
+from taskcomm_jax.system.realform import real_covariance, real_map
+from taskcomm_jax.system.stats import Stats
+from taskcomm_jax.system.transmission import Channel, Precoder, Received, by_slot
+
+LINEARISED = ("clip_db", "rapp_smoothness", "interference_db", "adc_bits")
+# The share of an amplifier's third-order products that falls on the subcarriers of a flat band.
+_IN_BAND = 2 / 3
+
+Covariances = Inexact[Array, "slots tx tx"]
+
+
+class Whitened(NamedTuple):
+    """A filter for each slot, after which y = Hx + n holds with this H and the link's own noise."""
+
+    filters: Inexact[Array, "1_or_slots rx rx"]
+    channel: Channel
+
+
+def whitened(
+    link: Link, channel: Channel, sent: Covariances, interferer: Interferer | None
+) -> Whitened:
+    """The model for antenna signals with the covariances `sent`, in watts.
+
+    A channel that is held over the slots keeps its shape, so it gets their mean distortion.
+    """
+    gains = channel.reshape(-1, link.rx, sum(link.tx)) / jnp.sqrt(link.noise).astype(channel.dtype)
+    identity = jnp.eye(link.rx, dtype=channel.dtype)[None]
+    noise, adc_gain = jnp.broadcast_to(identity, (len(gains), link.rx, link.rx)), 1
+
+    def by_channel(values: Array) -> Array:
+        return values if len(values) == len(gains) else values.mean(0, keepdims=True)
+
+    if link.clip_db is not None:
+        factors, distortion = _amplifiers(link, sent)
+        noise += gains @ by_channel(distortion) @ adjoint(gains)
+        gains *= by_channel(factors)[:, None].astype(gains.dtype)
+    if interferer is not None:
+        noise += (interferer[:, None] * interferer.conj()[None])[None]
+    if link.adc_bits is not None:
+        adc_gain, error = adc_model(link)
+        signal = (gains @ by_channel(sent) * gains.conj()).sum(2)
+        powers = (signal + jnp.diagonal(noise, axis1=1, axis2=2)).real.mean(0)
+        noise += identity * (error * powers)[None, None].astype(noise.dtype)
+    filters = inverse_cholesky(lifted(noise), jnp.zeros(link.rx, noise.real.dtype))
+    effective = filters @ gains * jnp.sqrt(link.noise).astype(channel.dtype)
+    return Whitened(
+        filters / jnp.asarray(adc_gain, filters.dtype), effective.reshape(channel.shape)
+    )
+
+
+def _amplifiers(link: Link, sent: Covariances) -> tuple[Array, Covariances]:
+    """Each antenna's gain, and the covariance of the distortion.
+
+    Antennas that carry one beam saturate together. The distortion is mostly of third order, so it
+    has the correlation ρ|ρ|² where the signals have ρ.
+    """
+    share = 1.0
+    if is_multicarrier(link):
+        sent, share = sent.mean(0, keepdims=True), _IN_BAND
+    powers = jnp.maximum(jnp.diagonal(sent, axis1=1, axis2=2).real, 0)
+    factors, distortions = amplifier_model(powers, link)
+    correlation = sent * _outer(safe_rsqrt(powers)).astype(sent.dtype)
+    sizes = _outer(distortions * safe_rsqrt(distortions))
+    return factors, correlation * (share * squared(correlation) * sizes).astype(sent.dtype)
+
+
+def _outer(values: Array) -> Array:
+    return values[:, :, None] * values[:, None]
+
+
+def antenna_covariances(precoder: Precoder, stats: Stats, link: Link) -> Covariances:
+    """Those of the signals that a precoder makes of the training features."""
+    rows = real_map(precoder, stats)
+    if not link.real:
+        real, imaginary = jnp.split(rows, 2)
+        rows = real + np.complex64(1j) * imaginary
+    slotted = by_slot(rows, link)
+    return slotted @ real_covariance(stats).astype(slotted.dtype)[None] @ adjoint(slotted)
+
+
+class FrontEnd(NamedTuple):
+    """What a robust receiver does first, and the link and channel that are then left to it."""
+
+    link: Link
+    channel: Channel
+    filters: Inexact[Array, "1_or_slots rx rx"] | None = None
+
+    def __call__(self, received: Received) -> Received:
+        if self.filters is None:
+            return received
+        by_antenna = received.T.reshape(self.link.slots, self.link.rx, -1)
+        return (self.filters @ by_antenna).reshape(-1, len(received)).T
+
+
+def front_end(
+    precoder: Precoder, stats: Stats, link: Link, channel: Channel, interferer: Interferer | None
+) -> FrontEnd:
+    """The filter for a linear scheme, from the channel and the interferer that the server knows."""
+    if set(link.impairments).isdisjoint(LINEARISED):
+        return FrontEnd(link, channel)
+    model = whitened(link, channel, antenna_covariances(precoder, stats, link), interferer)
+    return FrontEnd(without(link, LINEARISED), model.channel, model.filters)
