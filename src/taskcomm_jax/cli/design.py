@@ -7,13 +7,16 @@ import typer
 
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import ChannelForm, FeatureForm, FeaturesPath
-from taskcomm_jax.cli.flags import Seed
+from taskcomm_jax.cli.flags import Seed, given, refuse
+from taskcomm_jax.cli.impairment_options import ImpairmentFlags, Subcarriers
 from taskcomm_jax.cli.link_options import LinkFlags, Loading, Real, one_loading, per_device
 from taskcomm_jax.errors import InputError
 
 if TYPE_CHECKING:
     from taskcomm_jax.study.designs import Design
     from taskcomm_jax.system.link import Link
+
+_ROBUST = "Allow for the impairments. Without it, only --feedback-bits changes a precoder."
 
 
 def design(
@@ -36,6 +39,9 @@ def design(
     ] = "0",
     link_flags: LinkFlags,
     real: Real = False,
+    impairments: ImpairmentFlags,
+    subcarriers: Subcarriers = False,
+    robust_precoding: Annotated[bool, typer.Option("--robust-precoding", help=_ROBUST)] = False,
     init: Annotated[
         Path | None,
         typer.Option(help="Start from the precoders in this file, such as an earlier --out."),
@@ -61,6 +67,10 @@ def design(
     from taskcomm_jax.study import designs
 
     check_output(out)
+    if not robust_precoding:
+        idle = [name for name in given(impairments) if name != "feedback_bits"]
+        refuse(idle, "{} acts after the design, so here it needs --robust-precoding.")
+    radios = impairments.fields() | {"subcarriers": subcarriers}
     chosen_loading = one_loading(loading)
     check_not_input(out, [features, channels])
     # An earlier design may be refined in place, or lie in a folder of inputs.
@@ -70,7 +80,7 @@ def design(
     devices = len(data.dims)
     stack = channel_form.read(channels, link_flags.antennas(devices))
     powers = per_device("--power-dbm", power_dbm, devices)
-    link = link_flags.build(devices, stack, slots=slots, power_dbm=powers, real=real)
+    link = link_flags.build(devices, stack, slots=slots, power_dbm=powers, real=real, **radios)
     start = None if init is None else load_precoders(init)
     with runtime.started(x64=x64):
         found = designs.design(
@@ -82,6 +92,7 @@ def design(
             max_steps=max_steps,
             rtol=rtol,
             loading=chosen_loading,
+            robust_precoding=robust_precoding,
             seed=seed,
         )
     if found.failed.all():
@@ -90,7 +101,7 @@ def design(
     settings = vars(link) | {
         "features": data.name, "dims": data.dims, "channels": channels.name, "method": method,
         "init": init and init.name, "max_steps": max_steps, "rtol": rtol, "loading": chosen_loading,
-        "seed": seed, "x64": x64,
+        "seed": seed, "x64": x64, "robust_precoding": robust_precoding,
     }  # fmt: skip
     save_precoders(out, found, width=len(found.mean), mean=found.mean, settings=settings)
     typer.echo(f"{_summary(found, link)}\nWrote {out}")

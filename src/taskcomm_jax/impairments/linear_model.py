@@ -44,7 +44,7 @@ def whitened(
     """
     gains = channel.reshape(-1, link.rx, sum(link.tx)) / jnp.sqrt(link.noise).astype(channel.dtype)
     identity = jnp.eye(link.rx, dtype=channel.dtype)[None]
-    noise, adc_gain = jnp.broadcast_to(identity, (len(gains), link.rx, link.rx)), 1
+    noise, adc_gain = jnp.broadcast_to(identity, (len(gains), link.rx, link.rx)), jnp.ones(())
 
     def by_channel(values: Array) -> Array:
         return values if len(values) == len(gains) else values.mean(0, keepdims=True)

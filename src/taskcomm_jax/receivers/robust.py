@@ -80,7 +80,9 @@ def _column_owners(stats: Stats) -> np.ndarray:
     return np.tile(owners(stats.widths), 1 if stats.real else 2)
 
 
-def _with_bad_views(clean: _Components, stats: Stats, link: Link, loading: Array) -> _Components:
+def _with_bad_views(
+    clean: _Components, stats: Stats, link: Link, loading: float | Array
+) -> _Components:
     """The clean components, one for each device being the only bad one, and one for the rest.
 
     A bad device's features have the overall mean and covariance, and are independent of the others.

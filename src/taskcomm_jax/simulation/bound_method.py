@@ -13,6 +13,7 @@ from taskcomm_jax.impairments.linear_model import LINEARISED
 from taskcomm_jax.impairments.medium import BEFORE_THE_MEDIUM
 from taskcomm_jax.numerics.compile import Choice
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE
+from taskcomm_jax.precoders.machinery.robust import has_model
 from taskcomm_jax.runtime.callables import Trace
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import dealt, gather, index_blocks, replicate, scatter
@@ -21,10 +22,11 @@ from taskcomm_jax.simulation import pipeline
 from taskcomm_jax.simulation.blocks import block_size, check_link
 from taskcomm_jax.simulation.channel_source import ChannelSource
 from taskcomm_jax.simulation.common_shape import CommonShape
-from taskcomm_jax.simulation.designer import Designer, precoder_probe, widen
+from taskcomm_jax.simulation.designer import Designer, widen
 from taskcomm_jax.simulation.keys import System
 from taskcomm_jax.simulation.metrics import empty_draws
-from taskcomm_jax.simulation.prepared_features import PreparedFeatures
+from taskcomm_jax.simulation.prepared_features import PreparedFeatures, TestSet
+from taskcomm_jax.simulation.robust_trial import TRIAL_DRAWS, TRIAL_STOP, robust_leads, trial_blocks
 from taskcomm_jax.simulation.setups import Setup
 from taskcomm_jax.simulation.shared import Shared
 from taskcomm_jax.simulation.tracing import Probe, probe_of
@@ -108,7 +110,8 @@ class BoundMethod:
             yield block
 
     def _blocks(self, start: int, stop: int, size: int) -> Iterator[Block]:
-        launch, order = self._launcher(stop), dealt(size)
+        launch = self._launcher(stop, self.features.test_set, self._designs_robustly(size))
+        order = dealt(size)
         launched = (launch(indices[order]) for indices in index_blocks(start, stop, size))
         first = start - start % size
         for fetched in gather(launched):
@@ -116,7 +119,28 @@ class BoundMethod:
             yield self._block(first + order[kept], jax.tree.map(lambda x, k=kept: x[k], fetched))
             first += size
 
-    def _launcher(self, stop: int) -> Callable[[np.ndarray], _Launched]:
+    @property
+    def _may_design_robustly(self) -> bool:
+        return self.setup.robust_precoding and "precoder" in self.functions and has_model(self.link)
+
+    def _designs_robustly(self, size: int) -> bool:
+        """Whether the precoder allows for the impairments: if that is asked, and wins its trial."""
+        if not self._may_design_robustly:
+            return False
+        samples, order = self.features.trial_set, dealt(size)
+        labels = np.asarray(samples.labels.addressable_data(0))
+
+        def accuracies(robust: bool) -> np.ndarray:
+            launch = self._launcher(TRIAL_STOP, samples, robust)
+            blocks = (launch(indices[order]).outcome.decisions for indices in trial_blocks(size))
+            decisions = np.concatenate([block[np.argsort(order)] for block in gather(blocks)])
+            return (decisions[:TRIAL_DRAWS] == labels).mean(1)
+
+        return robust_leads(accuracies(True), accuracies(False))
+
+    def _launcher(
+        self, stop: int, test: TestSet, robust: bool
+    ) -> Callable[[np.ndarray], _Launched]:
         """A function that starts one block on the JAX devices, and returns before it ends."""
         setup, stats, functions = self.setup, self.features.stats, self.functions
         # A user's receiver gets plain `Stats`, the link's own channel and its method's precoder.
@@ -141,7 +165,7 @@ class BoundMethod:
             "antennas": np.asarray(self.link.rx, np.uint32),
             "stop": np.asarray(stop, np.uint32),
         }
-        point = pipeline.Scoring(test=self.features.test_set, **replicate(settings))
+        point = pipeline.Scoring(test=test, **replicate(settings))
 
         def launch_scheme(indices: np.ndarray) -> _Launched:
             channels = self.source.block(indices, stats.covariance.dtype)
@@ -150,7 +174,7 @@ class BoundMethod:
 
         if "precoder" not in functions:
             return launch_scheme
-        designer = self._designer()
+        designer = self._designer(robust)
 
         def launch_linear(indices: np.ndarray) -> _Launched:
             designed = designer.block(indices, stop)
@@ -191,13 +215,13 @@ class BoundMethod:
         """Find the sizes that the functions meet. Users' are traced, which checks them."""
         functions, stats, tracer = self.functions, self.features.stats, self._shared.tracer
         shape = self.source.example.shape
-        sizes = {"dims": stats.dims, "classes": len(stats.priors)}
+        sizes = {"dims": stats.dims, "classes": len(stats.priors), "channel": shape}
 
         def add(role: str, **more: Any) -> Probe:
             keywords = self.setup.keywords_for(role)
             filtered = role == "receiver" and self._whitens
             link = without(self.link, LINEARISED) if filtered else self.link
-            self.probes[role] = probe_of(role, keywords, link, channel=shape, **sizes, **more)
+            self.probes[role] = probe_of(role, keywords, link, **sizes, **more)
             return self.probes[role]
 
         samples = {"samples": self.features.piece_size}
@@ -210,8 +234,7 @@ class BoundMethod:
             add("decode", **samples, **plan)
             self.trace("encode")
         elif "precoder" in functions:
-            keywords = self.setup.keywords_for("precoder")
-            self.probes["precoder"] = precoder_probe(self.source, keywords, **sizes)
+            add("precoder")
             add("receiver")
             # Where nothing needs checking, a trace of the solver would only add to the wait.
             built_in = declaration_of(functions["precoder"]) and _scores_twin(functions)
@@ -246,15 +269,15 @@ class BoundMethod:
         modelled = not set(self.link.impairments).isdisjoint(LINEARISED)
         return self.setup.robust_receiver and modelled and "precoder" in self.functions
 
-    def _designer(self) -> Designer:
+    def _designer(self, robust: bool) -> Designer:
         precoder, probe = self.functions["precoder"], self.probes["precoder"]
-        stats, shared = self.features.stats, self._shared
-        return Designer(precoder, probe, stats, self.source, shared.tracer, shared.tables)
+        stats, tracer, tables = self.features.stats, self._shared.tracer, self._shared.tables
+        return Designer(precoder, probe, stats, self.source, tracer, tables, robust=robust)
 
     def compile_solver(self) -> None:
         """Make the solver's program ready. Any thread may call it."""
         with self.features.precision():
-            self._designer().compile(self.block_size)
+            self._designer(self._may_design_robustly).compile(self.block_size)
 
 
 def _scores_twin(functions: Functions) -> Callable[..., Any] | None:

@@ -19,9 +19,9 @@ from jaxtyping import Array, Float, PyTree
 from taskcomm_jax.impairments import quantised_feedback
 from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.objectives import delta_r
-from taskcomm_jax.precoders.machinery import robust
 from taskcomm_jax.precoders.machinery.checked import checked_form, held_to_rules
 from taskcomm_jax.precoders.machinery.iterative import Solver
+from taskcomm_jax.precoders.machinery.robust import MODELLED, has_model, robust_channel, robust_link
 from taskcomm_jax.precoders.machinery.solution import Solution, conclude
 from taskcomm_jax.runtime.callables import Code, keywords_of
 from taskcomm_jax.runtime.declarations import declaration_of
@@ -31,7 +31,7 @@ from taskcomm_jax.simulation.blocks import draws_at_once
 from taskcomm_jax.simulation.channel_source import Channels, ChannelSource
 from taskcomm_jax.simulation.common_shape import CommonShape
 from taskcomm_jax.simulation.keys import Stream, System
-from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of
+from taskcomm_jax.simulation.tracing import Probe, Tracer
 from taskcomm_jax.system.link import Link, ideal, only
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import amplified
@@ -75,28 +75,12 @@ def host_tables(solver: Solver, stats: Stats, sizes: Any, options: tuple[Any, ..
         return replicate(solver.tables(jax.device_get(stats), link, **dict(options)))
 
 
-def _is_robust(source: ChannelSource) -> bool:
-    """Whether precoders are designed on a channel that allows for the impairments."""
-    modelled = not set(source.radios.impairments).isdisjoint(robust.MODELLED)
-    return source.csi.robust_precoding and modelled
-
-
-def _design_link(source: ChannelSource) -> Link:
-    return robust.robust_link(source.radios) if _is_robust(source) else source.radios
-
-
-def precoder_probe(source: ChannelSource, keywords: Mapping[str, Any], **sizes: Any) -> Probe:
-    """That of a precoder on this source's channels. `sizes` are the rest of those of `probe_of`."""
-    link, (*slots, _, antennas) = _design_link(source), source.example.shape
-    return probe_of("precoder", keywords, link, channel=(*slots, link.rx, antennas), **sizes)
-
-
 class Designer:
     """One precoder, for one set of statistics, on the channels of one source.
 
     Args:
-        probe: from `precoder_probe`.
         tables: `host_tables`, or a cache of it.
+        robust: whether to design on the channel that allows for the link's impairments.
     """
 
     def __init__(
@@ -107,10 +91,15 @@ class Designer:
         source: ChannelSource,
         tracer: Tracer,
         tables: Callable[..., PyTree] = host_tables,
+        *,
+        robust: bool = False,
     ) -> None:
         self._source, self._dtype = source, stats.covariance.dtype
         self._declared = declared = declaration_of(precoder)
-        link = _design_link(source)
+        self._robust, link = robust and has_model(source.radios), source.radios
+        if self._robust:
+            link, (*slots, _, antennas) = robust_link(link), source.example.shape
+            probe = probe | {"rx": link.rx, "channel": (*slots, link.rx, antennas)}
         # Built-in solvers read no impairment, so the programs of ideal radios serve them all.
         self._shape, self._true_shape = CommonShape(ideal(link)), CommonShape(source.link)
         self._common = common = replicate(System(source.seed, stats, self._shape.link))
@@ -139,8 +128,8 @@ class Designer:
         """
         channels, placed = self._source.block(indices, self._dtype, gains), scatter(indices)
         radios, known = self._source.radios, channels.for_design
-        if _is_robust(self._source):
-            link = replicate(only(radios, (*robust.MODELLED, "subcarriers")))
+        if self._robust:
+            link = replicate(only(radios, (*MODELLED, "subcarriers")))
             known = robust_channels(link, (known, channels.known_interferer))
         common = self._shape.of(known)
         # Built-in solvers end at once on a silent channel. A user's may not expect one.
@@ -208,7 +197,7 @@ def silence(stop: Array, draws: tuple[Array, Array]) -> Array:
 @sharded
 def robust_channels(link: Link, draws: tuple[Array, Array | None]) -> Array:
     """Each draw's `robust_channel`, from the channel and the interferer that the server knows."""
-    return jax.vmap(functools.partial(robust.robust_channel, link))(*draws)
+    return jax.vmap(functools.partial(robust_channel, link))(*draws)
 
 
 @sharded

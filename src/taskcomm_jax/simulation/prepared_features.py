@@ -86,18 +86,26 @@ class PreparedFeatures:
     @functools.cached_property
     def test_set(self) -> TestSet:
         """The test set, on every JAX device."""
+        return self._placed(self.data.test_features, self.data.test_labels)
+
+    @functools.cached_property
+    def trial_set(self) -> TestSet:
+        """As many training samples as the test set has, so that one program sends both."""
+        data = self.data
+        # RandomState's stream is frozen, so a later NumPy picks the same samples.
+        order = np.random.RandomState(0).permutation(len(data.train_labels))
+        rows = np.resize(order, len(data.test_labels))
+        return self._placed(data.train_features[rows], data.train_labels[rows])
+
+    def _placed(self, features: np.ndarray, labels: np.ndarray) -> TestSet:
         data, size = self.data, self.piece_size
         columns: Any = slice(None) if self.stats.real else np.concatenate(part_columns(data.dims))
         # `transmit` leaves out a column that was constant in training.
         varies = (data.train_features != data.train_features[0]).any(0)
-        centred = (self._centred_tests * varies)[:, columns]
-        padded = np.pad(np.asarray(data.test_features, float), ((0, -len(centred) % size), (0, 0)))
+        centred = (self._centred(features) * varies)[:, columns]
+        padded = np.pad(np.asarray(features, float), ((0, -len(centred) % size), (0, 0)))
         pieces = padded.reshape(-1, size, padded.shape[1]).mT
-        arrays: Any = (
-            pieces,
-            np.asarray(data.test_labels, np.int32),
-            centred.T @ centred / len(centred),
-        )
+        arrays: Any = pieces, np.asarray(labels, np.int32), centred.T @ centred / len(centred)
         return replicate(TestSet(*arrays))
 
     @functools.cached_property
@@ -105,9 +113,8 @@ class PreparedFeatures:
         """The statistics for built-in receivers, on every JAX device."""
         return replicate(with_real_form(jax.device_get(self.stats)))
 
-    @property
-    def _centred_tests(self) -> np.ndarray:
-        return self.data.test_features - self.data.train_features.mean(0, dtype=np.float64)
+    def _centred(self, features: np.ndarray) -> np.ndarray:
+        return features - self.data.train_features.mean(0, dtype=np.float64)
 
     @functools.cached_property
     def test_energy(self) -> float:
@@ -117,7 +124,7 @@ class PreparedFeatures:
     @functools.cached_property
     def error_of_mean(self) -> float:
         """Σ‖z − μ‖² over the test set: the squared error of a server that receives nothing."""
-        return float(np.square(self._centred_tests).sum())
+        return float(np.square(self._centred(self.data.test_features)).sum())
 
     def error_free_accuracy(self, loading: float, receiver: str) -> float:
         """The named classifier's accuracy on the test features themselves."""

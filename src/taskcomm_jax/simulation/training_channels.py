@@ -24,7 +24,7 @@ from taskcomm_jax.runtime.hardware import gather, replicate, sharded
 from taskcomm_jax.schemes.linear import POSITIONAL
 from taskcomm_jax.simulation.blocks import check_link
 from taskcomm_jax.simulation.channel_source import ChannelSource, Csi
-from taskcomm_jax.simulation.designer import Designed, Designer, precoder_probe
+from taskcomm_jax.simulation.designer import Designed, Designer
 from taskcomm_jax.simulation.keys import Stream, System
 from taskcomm_jax.simulation.setups import MOTION, link_for_channel, loading_for
 from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of, probe_text
@@ -164,7 +164,8 @@ class TrainingChannels:
         bound = getattr(self._precoder, "keywords", {})
         free = keywords_of(self._precoder, POSITIONAL["precoder"]).keys() - bound
         keywords = {name: value for name, value in keywords.items() if name in free}
-        return precoder_probe(self._source, keywords, dims=dims, classes=classes)
+        sizes = {"dims": dims, "classes": classes, "channel": self._source.example.shape}
+        return probe_of("precoder", keywords, self._link, **sizes)
 
     def _trace_of(self, role: str, dims: tuple[int, ...]) -> str:
         """A digest of what a function of the user's impairment computes. Tracing also checks it."""
@@ -191,7 +192,8 @@ class TrainingChannels:
         # A stronger channel stands for a higher power, so that one link serves every draw.
         gains = 10 ** ((np.broadcast_to(powers_dbm, _DRAWS_A_ROUND)[places] - self._low) / 20)
         probe = self._probe(stats.dims, len(stats.priors))
-        designer = Designer(self._precoder, probe, stats, self._source, self._tracer)
+        robust = self._source.csi.robust_precoding
+        designer = Designer(self._precoder, probe, stats, self._source, self._tracer, robust=robust)
         designed = designer.block((first + places).astype(np.uint32), gains=gains)
         channels, status = next(gather([(designed.channels.true, designed.status)]))
         if not np.isfinite(channels).all():
@@ -218,9 +220,9 @@ def _accuracy(shared: Any, draws: _Draws) -> Array:
     system, (features, labels), loading = shared
 
     def one(draw: _Draws) -> Array:
-        index, precoder, channel, *known = draw
-        key, (_, stats, link) = system.key(Stream.NOISE, index), system
-        scores = log_posteriors(key, features, precoder, stats, link, channel, loading, *known)
+        key, (_, stats, link) = system.key(Stream.NOISE, draw.indices), system
+        sent = features, draw.precoders, stats, link, draw.channels
+        scores = log_posteriors(key, *sent, loading, draw.estimates, draw.faults)
         return jnp.where(jnp.isnan(scores).any(), jnp.nan, (scores.argmax(0) == labels).mean())
 
     return jax.lax.map(one, draws)

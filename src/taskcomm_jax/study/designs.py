@@ -22,12 +22,12 @@ from taskcomm_jax.schemes.named import MethodLike, as_method
 from taskcomm_jax.schemes.scheme import Scheme
 from taskcomm_jax.simulation.axes import AXES
 from taskcomm_jax.simulation.blocks import block_size, check_link, check_sizes
-from taskcomm_jax.simulation.channel_source import ChannelSource, Csi
-from taskcomm_jax.simulation.designer import Designer, precoder_probe
+from taskcomm_jax.simulation.channel_source import ChannelSource
+from taskcomm_jax.simulation.designer import Designer
 from taskcomm_jax.simulation.grid import checked_value
 from taskcomm_jax.simulation.prepared_features import PreparedFeatures, features_sent
 from taskcomm_jax.simulation.setups import loading_for
-from taskcomm_jax.simulation.tracing import Tracer
+from taskcomm_jax.simulation.tracing import Tracer, probe_of
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 
@@ -132,15 +132,15 @@ def design(
     link = link.replace(power_dbm=np.broadcast_to(link.power_dbm, len(link.tx)))
     recorded.warn_if_unsuited(stack, [link])
     sizes: dict[str, Any] = {name: start.shape[1:] for name, start in starts.items()}
-    sizes |= {"dims": stats.dims, "classes": len(stats.priors)}
+    sizes |= {"dims": stats.dims, "classes": len(stats.priors), "channel": stack.shape[1:]}
 
     title = "Designing" if progress and is_writer() else None
     bar = progress_bar(title, len(stack))
     with caching(cache), least_memory(), features.precision(), bar as advance:
         size, tracer = _block_size(stats, link, len(stack)), Tracer()
-        source = ChannelSource(stack, link, seed, tracer, Csi(robust_precoding=robust_precoding))
-        probe = precoder_probe(source, keywords, **sizes)
-        designer = Designer(precoder, probe, stats, source, tracer)
+        probe = probe_of("precoder", keywords, link, **sizes)
+        source = ChannelSource(stack, link, seed, tracer)
+        designer = Designer(precoder, probe, stats, source, tracer, robust=robust_precoding)
         launched = _launch(designer, len(stack), starts, size)
         matrices, rates, steps, status = _collect(gather(launched), len(stack), size, advance)
     built_in, consequence = declaration_of(precoder) is not None, "have a zero precoder"

@@ -1,23 +1,34 @@
-"""The channel on which any precoder designs for the link's impairments."""
+"""The channel on which any precoder designs for the link's impairments.
+
+Built-in precoders depend on the channel only through HᴴH. So they become robust when they are given
+a channel whose HᴴH is the mean of the one that the signal will meet, in units of all the noise.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from taskcomm_jax.channels.shared import owners
+from taskcomm_jax.impairments.adc import adc_model
 from taskcomm_jax.impairments.interference import Interferer
 from taskcomm_jax.impairments.linear_model import LINEARISED, Covariances, whitened
+from taskcomm_jax.impairments.medium import OF_THE_CHANNEL
 from taskcomm_jax.numerics.linalg import adjoint, compressed, safe_rsqrt
-from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.link import Link, without
 from taskcomm_jax.system.transmission import Channel
 
-_INCOHERENT = ("phase_noise_deg", "phase_offset_deg", "dropout")
-MODELLED = (*LINEARISED, *_INCOHERENT)
+MODELLED = ("bad_views", "phase_noise_deg", *LINEARISED, *OF_THE_CHANNEL)
+
+
+def has_model(link: Link) -> bool:
+    """Whether `robust_channel` differs from the channel."""
+    return not set(link.impairments).isdisjoint(MODELLED)
 
 
 def robust_link(link: Link) -> Link:
     """The link whose `rx` is the number of rows of `robust_channel`."""
-    if len(link.tx) == 1 or set(link.impairments).isdisjoint(_INCOHERENT):
+    if not _loses_coherence(link):
         return link
     rows = min((len(link.tx) + 1) * link.rx, sum(link.tx))
     # ΔR adds ε²/(T·rx) to the noise, which must stay as it is.
@@ -25,24 +36,39 @@ def robust_link(link: Link) -> Link:
 
 
 def robust_channel(link: Link, channel: Channel, interferer: Interferer | None) -> Channel:
-    if not set(link.impairments).isdisjoint(LINEARISED):
-        channel = whitened(link, channel, _beamformed(link, channel), interferer).channel
-    if len(link.tx) == 1 or set(link.impairments).isdisjoint(_INCOHERENT):
-        return channel
-    variance = jnp.radians(link.phase_offset_deg) ** 2 + jnp.radians(link.phase_noise_deg) ** 2
-    coherence = jnp.exp(-variance) * (1 - link.dropout)
-    own = owners(link.tx)[None] == np.arange(len(link.tx))[:, None]
-    weights = jnp.concatenate(
-        [
-            jnp.full((1, sum(link.tx)), jnp.sqrt(coherence)),
-            jnp.where(own, jnp.sqrt(1 - coherence), 0),
-        ]
-    )
-    slots = channel.reshape(-1, 1, link.rx, sum(link.tx))
-    stacked = (slots * weights[None, :, None].astype(channel.dtype)).reshape(
-        len(slots), -1, sum(link.tx)
-    )
-    return jax.vmap(compressed)(stacked).reshape(*channel.shape[:-2], -1, sum(link.tx))
+    """The channel to design on, from the channel and the interferer that the server knows."""
+    if link.clip_db is not None or interferer is not None:
+        # An ADC's distortion follows the power received, which the design is about to change.
+        # Counted as fixed noise, it leads to fewer streams, and those quantise worse.
+        analogue = without(link, ["adc_bits"])
+        channel = whitened(analogue, channel, _beamformed(link, channel), interferer).channel
+    channel *= _mean_gain(link).astype(channel.dtype)
+    return _partly_coherent(link, channel) if _loses_coherence(link) else channel
+
+
+def _mean_gain(link: Link) -> Float[Array, ""]:
+    """The share of the signal's amplitude that faults within a draw leave, on a weak link."""
+    gain = (1 - link.bad_views) * jnp.exp(-(jnp.radians(link.phase_noise_deg) ** 2) / 2)
+    return gain if link.adc_bits is None else gain * jax.lax.rsqrt(1 + adc_model(link)[1])
+
+
+def _loses_coherence(link: Link) -> bool:
+    return len(link.tx) > 1 and not set(link.impairments).isdisjoint(OF_THE_CHANNEL)
+
+
+def _partly_coherent(link: Link, channel: Channel) -> Channel:
+    """A square root of HᴴH with the blocks between different devices multiplied by ρ.
+
+    Phase offsets leave ρ = exp(−σ²). For a device that does send, dropout leaves 1 − p of that.
+    The root is √ρ·H above each √(1 − ρ)·H_k, as if every device also had a server to itself.
+    """
+    coherence = jnp.exp(-(jnp.radians(link.phase_offset_deg) ** 2)) * (1 - link.dropout)
+    antennas, own = sum(link.tx), owners(link.tx)[None] == np.arange(len(link.tx))[:, None]
+    shares = jnp.concatenate([jnp.full((1, antennas), coherence), jnp.where(own, 1 - coherence, 0)])
+    slots = channel.reshape(-1, 1, link.rx, antennas)
+    stacked = slots * jnp.sqrt(shares)[None, :, None].astype(channel.dtype)
+    roots = jax.vmap(compressed)(stacked.reshape(len(slots), -1, antennas))
+    return roots.reshape(*channel.shape[:-2], -1, antennas)
 
 
 def _beamformed(link: Link, channel: Channel) -> Covariances:
