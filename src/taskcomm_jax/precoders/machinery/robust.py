@@ -7,18 +7,25 @@ a channel whose HᴴH is the mean of the one that the signal will meet, in units
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from taskcomm_jax.channels.shared import owners
 from taskcomm_jax.impairments.adc import adc_model
 from taskcomm_jax.impairments.interference import Interferer
 from taskcomm_jax.impairments.linear_model import LINEARISED, Covariances, whitened
 from taskcomm_jax.impairments.medium import OF_THE_CHANNEL
-from taskcomm_jax.numerics.linalg import adjoint, compressed, safe_rsqrt
+from taskcomm_jax.numerics.linalg import adjoint, compressed, inverse_cholesky, safe_rsqrt, squared
 from taskcomm_jax.system.link import Link, without
 from taskcomm_jax.system.transmission import Channel
 
 MODELLED = ("bad_views", "phase_noise_deg", *LINEARISED, *OF_THE_CHANNEL)
+# The weight of a strong device's beam against the noise. On held-out training samples of three data
+# sets, accuracy moves by less than 0.2 points from half of this to twice it.
+_AVOIDANCE = 8.0
+
+Slots = Inexact[Array, "slots rows tx"]
+# Each device's channel, with zeros in the columns of the others.
+ByDevice = Inexact[Array, "slots devices rows tx"]
 
 
 def has_model(link: Link) -> bool:
@@ -43,7 +50,10 @@ def robust_channel(link: Link, channel: Channel, interferer: Interferer | None) 
         analogue = without(link, ["adc_bits"])
         channel = whitened(analogue, channel, _beamformed(link, channel), interferer).channel
     channel *= _mean_gain(link).astype(channel.dtype)
-    return _partly_coherent(link, channel) if _loses_coherence(link) else channel
+    if not _loses_coherence(link):
+        return channel
+    roots = _partly_coherent(link, channel.reshape(-1, link.rx, sum(link.tx)))
+    return roots.reshape(*channel.shape[:-2], -1, sum(link.tx))
 
 
 def _mean_gain(link: Link) -> Float[Array, ""]:
@@ -56,19 +66,46 @@ def _loses_coherence(link: Link) -> bool:
     return len(link.tx) > 1 and not set(link.impairments).isdisjoint(OF_THE_CHANNEL)
 
 
-def _partly_coherent(link: Link, channel: Channel) -> Channel:
+def _partly_coherent(link: Link, channel: Slots) -> Slots:
     """A square root of HᴴH with the blocks between different devices multiplied by ρ.
 
     Phase offsets leave ρ = exp(−σ²). For a device that does send, dropout leaves 1 − p of that.
     The root is √ρ·H above each √(1 − ρ)·H_k, as if every device also had a server to itself.
     """
     coherence = jnp.exp(-(jnp.radians(link.phase_offset_deg) ** 2)) * (1 - link.dropout)
-    antennas, own = sum(link.tx), owners(link.tx)[None] == np.arange(len(link.tx))[:, None]
-    shares = jnp.concatenate([jnp.full((1, antennas), coherence), jnp.where(own, 1 - coherence, 0)])
-    slots = channel.reshape(-1, 1, link.rx, antennas)
-    stacked = slots * jnp.sqrt(shares)[None, :, None].astype(channel.dtype)
-    roots = jax.vmap(compressed)(stacked.reshape(len(slots), -1, antennas))
-    return roots.reshape(*channel.shape[:-2], -1, antennas)
+    own = owners(link.tx)[None] == np.arange(len(link.tx))[:, None]
+    channel = jax.vmap(compressed)(channel)
+    alone = jnp.where(own[None, :, None], channel[:, None], 0)
+    if "phase_offset_deg" in link.impairments:
+        alone = _clear_of_the_others(link, alone)
+    shares = jnp.sqrt(jnp.stack([coherence, 1 - coherence])).astype(channel.dtype)
+    stacked = jnp.concatenate([shares[0] * channel[:, None], shares[1] * alone], axis=1)
+    return jax.vmap(compressed)(stacked.reshape(len(channel), -1, sum(link.tx)))
+
+
+def _clear_of_the_others(link: Link, alone: ByDevice) -> ByDevice:
+    """Each H_k at its own total gain, but weakened where the other devices' main beams arrive.
+
+    Where two beams overlap, they add or cancel as their phases happen to fall. The mean of HᴴH
+    hides that fading, yet the errors of its troughs outweigh what its crests save. Beams that are
+    turned a little apart lose hardly any gain, and fade far less.
+    """
+    beams, gains = alone @ adjoint(alone), squared(alone).sum((2, 3))
+    beams = _unit_trace(beams)
+    for _ in range(2):  # The fourth power leaves little but a device's strongest mode.
+        beams = _unit_trace(beams @ beams)
+    snr = gains * (link.budgets / link.noise)[None].astype(gains.dtype)
+    beams *= (_AVOIDANCE * snr / (1 + snr))[..., None, None].astype(beams.dtype)
+    size = beams.shape[-1]
+    others = beams.sum(1, keepdims=True) - beams + jnp.eye(size, dtype=beams.dtype)[None, None]
+    cleared = inverse_cholesky(others, jnp.zeros(size, gains.dtype)) @ alone
+    restored = jnp.sqrt(gains) * safe_rsqrt(squared(cleared).sum((2, 3)))
+    return cleared * restored[..., None, None].astype(cleared.dtype)
+
+
+def _unit_trace(matrices: Array) -> Array:
+    traces = jnp.trace(matrices, axis1=-2, axis2=-1).real
+    return matrices * (safe_rsqrt(traces) ** 2)[..., None, None].astype(matrices.dtype)
 
 
 def _beamformed(link: Link, channel: Channel) -> Covariances:
