@@ -42,29 +42,35 @@ def whitened(
 
     A channel that is held over the slots keeps its shape, so it gets their mean distortion.
     """
-    gains = channel.reshape(-1, link.rx, sum(link.tx)) / jnp.sqrt(link.noise).astype(channel.dtype)
+    deviation = jnp.sqrt(link.noise).astype(channel.dtype)
+    gains = channel.reshape(-1, link.rx, sum(link.tx)) / deviation
     identity = jnp.eye(link.rx, dtype=channel.dtype)[None]
-    noise, adc_gain = jnp.broadcast_to(identity, (len(gains), link.rx, link.rx)), jnp.ones(())
+    # Powers are in units of the noise. `floor` is that of the noise and the interferer.
+    distortion = jnp.zeros((len(gains), link.rx, link.rx), channel.dtype)
+    filters, floor, adc_gain = identity, jnp.ones(link.rx), jnp.ones(())
 
     def by_channel(values: Array) -> Array:
         return values if len(values) == len(gains) else values.mean(0, keepdims=True)
 
     if link.clip_db is not None:
-        factors, distortion = _amplifiers(link, sent)
-        noise += gains @ by_channel(distortion) @ adjoint(gains)
+        factors, radiated = _amplifiers(link, sent)
+        distortion += gains @ by_channel(radiated) @ adjoint(gains)
         gains *= by_channel(factors)[:, None].astype(gains.dtype)
     if interferer is not None:
-        noise += (interferer[:, None] * interferer.conj()[None])[None]
+        # (I + ggᴴ)^−½ in closed form. A Cholesky factor would lose the noise beside a loud g.
+        root = jnp.sqrt(1 + squared(interferer).sum())
+        filters -= (interferer[:, None] * (interferer.conj() / (root * (root + 1)))[None])[None]
+        floor += squared(interferer)
     if link.adc_bits is not None:
         adc_gain, error = adc_model(link)
         signal = (gains @ by_channel(sent) * gains.conj()).sum(2)
-        powers = (signal + jnp.diagonal(noise, axis1=1, axis2=2)).real.mean(0)
-        noise += identity * (error * powers)[None, None].astype(noise.dtype)
-    filters = inverse_cholesky(lifted(noise), jnp.zeros(link.rx, noise.real.dtype))
-    effective = filters @ gains * jnp.sqrt(link.noise).astype(channel.dtype)
-    return Whitened(
-        filters / jnp.asarray(adc_gain, filters.dtype), effective.reshape(channel.shape)
-    )
+        powers = floor + (signal + jnp.diagonal(distortion, axis1=1, axis2=2)).real.mean(0)
+        distortion += identity * (error * powers)[None, None].astype(channel.dtype)
+    if link.clip_db is not None or link.adc_bits is not None:
+        rest = identity + lifted(filters @ distortion @ filters)
+        filters = inverse_cholesky(rest, jnp.zeros(link.rx, rest.real.dtype)) @ filters
+    effective = (filters @ gains * deviation).reshape(channel.shape)
+    return Whitened(filters / adc_gain.astype(filters.dtype), effective)
 
 
 def _amplifiers(link: Link, sent: Covariances) -> tuple[Array, Covariances]:

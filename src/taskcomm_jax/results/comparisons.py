@@ -12,7 +12,7 @@ from taskcomm_jax.results.intervals import error_and_freedom, mean_and_interval,
 from taskcomm_jax.results.records import Records, Runs, check_metric
 from taskcomm_jax.results.summaries import Row, counts_for, pooled
 from taskcomm_jax.results.total import total_interval, trainings_of, weighted_sum
-from taskcomm_jax.simulation.axes import Point, axis_named, describe_setting
+from taskcomm_jax.simulation.axes import Point, describe_setting
 
 FAIR_POWER_RATIO = 1.1
 
@@ -30,7 +30,7 @@ def counterparts(
     for channel, held in by_channel.items():
         ours, theirs = ([p for p in held if p["method"] == name] for name in (method, baseline))
         names = {name for point in ours + theirs for name in point} - {"method"}
-        private = {n for n in names if axis_named(n).keyword and not records.takes(channel, n)}
+        private = {n for n in names if records.is_keyword(n) and not records.takes(channel, n)}
         yield from _matched(ours, theirs, names, private)
 
 

@@ -72,6 +72,7 @@ class Records:
             perhaps `test_groups`. After pooling, `replicates` has the same for each training.
         versions: those of the libraries that made the first draws.
         version_1: the settings of a sweep of that format, whose classifier had another loading.
+        claimed: the names of impairments that here mean keywords of users' functions.
     """
 
     runs: dict[Point, Run] = field(default_factory=dict)
@@ -82,6 +83,7 @@ class Records:
     datasets: dict[str, dict[str, Any]] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
     version_1: dict[str, Any] | None = None
+    claimed: list[str] = field(default_factory=list)
 
     @property
     def extra_metrics(self) -> list[str]:
@@ -111,7 +113,8 @@ class Records:
 
         An axis that has only its former value is left out, unless it was asked for.
         """
-        idle = {name: value for name, value in FORMER_VALUES.items() if name not in self.asked}
+        shown = {*self.asked, *self.claimed}
+        idle = {name: value for name, value in FORMER_VALUES.items() if name not in shown}
         held = {name: 0 for point in self.runs for name in point if point[name] != idle.get(name)}
         return [name for name in dict.fromkeys(("method", *AXES, *held)) if name in held]
 
@@ -134,10 +137,14 @@ class Records:
 
     def leaders(self, name: str) -> tuple[str, ...]:
         """The axes that may settle this one. A method or a channel has its own keywords."""
-        if not axis_named(name).keyword:
+        if not self.is_keyword(name):
             return axis_named(name).follows
         channels = self.fingerprints["channel"]
         return ("channel",) if any(self.takes(one, name) for one in channels) else ("method",)
+
+    def is_keyword(self, name: str) -> bool:
+        """Whether this setting is a keyword of some functions, and so need not apply to all."""
+        return axis_named(name).keyword or name in self.claimed
 
     def takes(self, channel: str, name: str) -> bool:
         """Whether this setting is a keyword of this channel model."""

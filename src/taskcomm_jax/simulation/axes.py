@@ -83,6 +83,8 @@ class Axis:
         """A value for a reader, as plain text: "2 slots"."""
         if self.zero and value == (OFF if OFF in self.words else 0):
             return self.zero
+        if self.kind is bool and value not in (0, 1):  # A user's keyword has this name.
+            return own_axis(self.name).describe(value)
         if self.kind is bool:
             return self.phrase if value else f"no {self.phrase}"
         return self.phrase.format(as_text(value), s="s" * (value != 1))
@@ -283,7 +285,7 @@ _LISTED = (
 # fmt: on
 AXES: dict[str, Axis] = {axis.name: axis for axis in _LISTED}
 # The axes of the radios' faults, with their values on ideal radios. Programs are older than these
-# names, and may have them as keywords of their own functions: see `grid.py`.
+# names, and may have them as keywords of their own functions: see `grid.claimed_names`.
 IDEAL_RADIOS = {
     **{name: OFF if getattr(Link, name) is None else 0.0 for name in IMPAIRMENTS},
     "own_impairment": NO_IMPAIRMENT.name, "subcarriers": False, "robust_receiver": False,

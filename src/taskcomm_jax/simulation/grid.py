@@ -28,27 +28,34 @@ MOST_DRAWS = 200_000_000
 _WORDS = {float: "numbers", int: "whole numbers", bool: "truth values", str: "names"}
 
 
+def claimed_names(base: Setup, asked: Mapping[str, Any], by_name: Collection[str]) -> list[str]:
+    """The names of impairments that mean keywords of a user's functions in this sweep.
+
+    Such a keyword, as `dropout` may be, keeps its name unless the impairment itself is set: in
+    `base`, or by being among the axes that were asked for `by_name` and not under `vary`.
+    """
+    keywords = _keywords(base, asked)
+    return [
+        name
+        for name, ideal in IDEAL_RADIOS.items()
+        if name in keywords and name not in by_name and AXES[name].read(base) == ideal
+    ]
+
+
 def grid(
     base: Setup,
     asked: Mapping[str, Any],
     draws: int,
     columns: Collection[str],
-    by_name: Collection[str] = (),
+    claimed: Collection[str] = (),
 ) -> dict[Point, Setup]:
     """The experiment at every combination of the asked values, which include the `Named` ones.
 
     A setting that does not apply to a method or a channel makes no further points for it.
     `columns` are the names that the results keep for themselves, which no axis may have.
-
-    A keyword of a user's function may be called as an impairment is, such as `dropout`. It then
-    keeps the name, unless the impairment is set in `base` or is among those asked for `by_name`.
+    `claimed` are the `claimed_names`.
     """
     keywords = _keywords(base, asked)
-    claimed = {
-        name
-        for name in IDEAL_RADIOS.keys() & keywords
-        if name not in by_name and AXES[name].read(base) == IDEAL_RADIOS[name]
-    }
 
     def axis_of(name: str) -> Axis:
         return own_axis(name) if name in claimed else axis_named(name)
@@ -80,7 +87,7 @@ def grid(
     setups = [base]
     for axis, listed in values.items():
         setups = [axis.write(s, value) for s in setups for value in listed if axis.write]
-    _check_effects(setups, {name: asked[name] for name in asked.keys() - claimed})
+    _check_effects(setups, {name: asked[name] for name in asked if name not in claimed})
     return {_point(setup, columns, axis_of): setup for setup in setups}
 
 

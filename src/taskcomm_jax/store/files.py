@@ -135,8 +135,8 @@ def _records(arrays: Mapping[str, np.ndarray]) -> Records:
     if "identities" in index:
         index, arrays = migrations.from_version_2(index, arrays)
     saved = index.pop("runs")
-    # Where only some points have an impairment's name, it is a keyword of their own functions.
-    claimed = IDEAL_RADIOS.keys() & {name for point in saved for name in point}
+    # In a sweep from before the impairments, their names can only be keywords of users' functions.
+    claimed = index.setdefault("claimed", [n for n in IDEAL_RADIOS if any(n in p for p in saved)])
     former = {name: value for name, value in FORMER_VALUES.items() if name not in claimed}
     points = [
         Point(former | {n: tuple(v) if isinstance(v, list) else v for n, v in point.items()})

@@ -10,7 +10,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.fingerprints import OWN, Digest, Match
 from taskcomm_jax.results.records import NAMED, Records, Run
 from taskcomm_jax.results.summaries import check_metric_names, unmeasured
-from taskcomm_jax.simulation.axes import Point
+from taskcomm_jax.simulation.axes import IDEAL_RADIOS, Point
 from taskcomm_jax.simulation.metrics import ACCURACY, draw_dtype
 
 # Two runs agree if this share of their draws is this close. Rounding can tip a few decisions, and
@@ -47,6 +47,7 @@ def refuse(found: Mismatches, where: str, advice: str) -> None:
 
 def united(first: Records, second: Records) -> Records:
     """All points and metrics of two records whose names match."""
+    first, second = yielding(first, second.claimed), yielding(second, first.claimed)
     fingerprints = {kind: dict(named) for kind, named in first.fingerprints.items()}
     for kind, named in second.fingerprints.items():
         for name, fingerprint in named.items():
@@ -62,6 +63,25 @@ def united(first: Records, second: Records) -> Records:
         fingerprints=fingerprints,
         datasets=first.datasets | second.datasets,
     )
+
+
+def yielding(records: Records, claimed: Sequence[str]) -> Records:
+    """The records, ready to join others in which these names mean a user's keywords."""
+    if not (names := [name for name in claimed if name not in records.claimed]):
+        return records
+    runs = {without_impairments(point, names): run for point, run in records.runs.items()}
+    return replace(records, runs=runs, claimed=records.claimed + names)
+
+
+def without_impairments(point: Point, names: Sequence[str]) -> Point:
+    """The point with no value for these impairments, none of which may be set."""
+    for name in names:
+        if point[name] not in (None, IDEAL_RADIOS[name]):
+            raise InputError(
+                f"{name} is an impairment in one of these sweeps, and a keyword of your own "
+                f"function in the other. Rename the keyword, or keep the sweeps apart."
+            )
+    return point.but(**dict.fromkeys(names))
 
 
 def _fuller(first: Run, second: Run) -> Run:

@@ -22,13 +22,13 @@ from taskcomm_jax.schemes.named import Methods, named_methods
 from taskcomm_jax.simulation.axes import IDEAL_RADIOS, Point
 from taskcomm_jax.simulation.blocks import check_count, check_sizes
 from taskcomm_jax.simulation.experiment import Experiment
-from taskcomm_jax.simulation.grid import MOST_DRAWS, grid
+from taskcomm_jax.simulation.grid import MOST_DRAWS, claimed_names, grid
 from taskcomm_jax.simulation.keys import seed_word
 from taskcomm_jax.simulation.setups import Named, Setup
 from taskcomm_jax.simulation.shared import Shared
 from taskcomm_jax.store import resume
 from taskcomm_jax.store.folder import Folder
-from taskcomm_jax.store.merging import renamed
+from taskcomm_jax.store.merging import renamed, without_impairments, yielding
 from taskcomm_jax.study import fingerprinting, sweep_warnings
 from taskcomm_jax.study.forecast import forecast
 from taskcomm_jax.study.former_sweeps import split_as_saved
@@ -198,7 +198,8 @@ def sweep(
     )  # fmt: skip
     most = max(effort.draws_on(None if callable(one) else one) for _, one in named["channel"])
     by_name = [*named, *(name for name, values in faults.items() if values is not None)]
-    setups = grid(base, asked | named, most, COLUMNS, by_name)
+    claimed = claimed_names(base, asked | named, by_name)
+    setups = grid(base, asked | named, most, COLUMNS, claimed)
     shared = Shared(extra_metrics(metrics), block)
     held = {n for p in setups for n in p if n in asked or p[n] != IDEAL_RADIOS.get(n)}
     check_metric_names((metric.name for metric in shared.metrics), held)
@@ -211,6 +212,7 @@ def sweep(
         with least_memory():
             experiments = {point: Experiment(setup, shared) for point, setup in setups.items()}
         new = fingerprinting.empty_records(experiments, shared, list(asked))
+        new.claimed = claimed
         facts = list(setups), new.fingerprints, effort, block, out is None
         if not all_agree(repr(facts).encode()):
             raise InputError(
@@ -247,6 +249,10 @@ def _resumed(
     new = renamed(new, "data", names)
     if not saved.runs:
         return new, places
+    saved = yielding(saved, new.claimed)
+    theirs = [name for name in saved.claimed if name not in new.claimed]
+    places = {p: without_impairments(place, theirs) for p, place in places.items()}
+    new = yielding(new, theirs)
     new = fingerprinting.traced_as_before(new, saved, experiments, shared)
     fits = {
         place: fingerprinting.fit_digest(experiments[point])
