@@ -12,19 +12,21 @@ import pytest
 import taskcomm_jax as tc
 
 SOURCE = Path(tc.__file__).parent
-LAYERS = """errors numerics runtime data system channels objectives precoders|receivers
-    learning schemes simulation results io store tables plots study paper cli"""
+LAYERS = """errors numerics runtime data system channels impairments objectives
+    precoders|receivers learning schemes simulation results io store tables plots study paper cli"""
 RANKS = {name: rank for rank, row in enumerate(LAYERS.split()) for name in row.split("|")}
 
 # A released name never leaves this list.
 PUBLIC = {
-    "": """Adaptation Design Features InputError Link Method Results Scheme Stats Tradeoff
-        adapt channels delta_r design effective_channel fit_stats latency_tradeoff learning
-        load_channels load_encoders load_features load_images load_precoders load_results
-        load_tradeoff load_views load_weights merge_results objectives pack plots pool_results
-        precoders receivers save_encoders save_features save_precoders sweep transmit
-        transmit_power unpack use_all_cores""",
+    "": """Adaptation Design Features Impairment InputError Link Method Results Scheme Stats
+        Tradeoff adapt channels delta_r design effective_channel fit_stats impairments
+        latency_tradeoff learning load_channels load_encoders load_features load_images
+        load_precoders load_results load_tradeoff load_views load_weights merge_results objectives
+        pack plots pool_results precoders receivers save_encoders save_features save_precoders sweep
+        transmit transmit_power unpack use_all_cores""",
     "channels": "cdl estimate rayleigh rician tdl",
+    "impairments": """adc amplifier bad_views dropout interference on_waveform phase_noise
+        phase_offsets quantised_feedback""",
     "objectives": """bhattacharyya_distances compressing_operators delta_r delta_r_gradient
         discriminant_gain error_exponent expanding_operator mse pairwise_exponent""",
     "precoders": """METHODS Solution Status discriminant_gain iwf lmmse maximise mcr2 mcr2_bca

@@ -49,7 +49,7 @@ def by_device(errors):
 
 
 def test_the_error_follows_from_each_devices_snr_and_is_orthogonal_to_the_estimate():
-    channel, for_design, estimate, errors, nmse = known(pilots=4)
+    channel, for_design, estimate, errors, nmse, *_ = known(pilots=4)
     expected = GAIN * NOISES / (GAIN + NOISES)
     np.testing.assert_allclose(by_device(channel - estimate), expected, rtol=0.05)
     np.testing.assert_allclose(errors[0], expected, rtol=0.02)
@@ -83,7 +83,7 @@ def test_independent_slots_get_no_false_correlation_from_few_samples():
 
 
 def test_the_precoder_sees_the_past_and_the_receiver_the_present():
-    channel, for_design, estimate, errors, nmse = known(age_s=3e-3)
+    channel, for_design, estimate, errors, nmse, *_ = known(age_s=3e-3)
     assert np.mean(for_design * channel.conj()) / GAIN == pytest.approx(KEPT, abs=0.03)
     assert (estimate == channel).all() and not errors.any() and not nmse.any()
     assert (channel == known().true).all()
@@ -153,7 +153,6 @@ def test_a_users_model_ages_by_its_keyword_and_keeps_a_carrier_of_its_own():
         ({"pilots": 3}, "4 transmit antennas need at least 4 orthogonal pilots"),
         ({"pilots": -4}, "at least 0"),
         ({"pilots": 4, "csi_error": 0.1}, "both set the estimate's error"),
-        ({"robust_precoding": True}, "needs the error of `pilots`"),
         ({"age_s": 1e-3}, "give `speed_mps`"),
         ({"speed_mps": 3}, "needs `age_s`"),
         ({"age_s": 5, "speed_mps": 3}, "5 ms is 5e-3"),
@@ -165,6 +164,13 @@ def test_a_users_model_ages_by_its_keyword_and_keeps_a_carrier_of_its_own():
 def test_what_cannot_be_known_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         small_sweep(**options)
+
+
+def test_robust_precoding_changes_nothing_on_a_known_channel_and_says_so_if_that_ages():
+    assert small_sweep(robust_precoding=True).table().equals(small_sweep().table())
+    with pytest.warns(UserWarning, match="changes nothing here.* not for ageing"):
+        robust = small_sweep(robust_precoding=True, age_s=3e-3, speed_mps=10)
+    assert robust.table().equals(small_sweep(age_s=3e-3, speed_mps=10).table())
 
 
 def test_a_model_that_reads_the_power_has_a_prior_for_each():

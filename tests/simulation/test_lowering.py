@@ -5,16 +5,25 @@ import functools
 import jax
 import numpy as np
 import pytest
+from impaired import EVERYTHING
 from lowering import assert_fit_for_accelerators
 from sweep_cases import DATA, LINK, TWIN
 
 from taskcomm_jax import precoders
 from taskcomm_jax.channels import cdl, rician
 from taskcomm_jax.channels.estimation import fit_prior
+from taskcomm_jax.numerics.compile import Choice
 from taskcomm_jax.receivers.map import map_scores
+from taskcomm_jax.receivers.robust import robust_scores
 from taskcomm_jax.runtime.callables import Trace, by_name
 from taskcomm_jax.simulation import common_shape, designer, pipeline
-from taskcomm_jax.simulation.channel_source import Channels, draw_channels, estimate_channels
+from taskcomm_jax.simulation.channel_source import (
+    Channels,
+    draw_channels,
+    draw_interferers,
+    estimate_channels,
+    impair_channels,
+)
 from taskcomm_jax.simulation.keys import System
 from taskcomm_jax.simulation.metrics import METRICS
 from taskcomm_jax.simulation.prepared_features import PreparedFeatures
@@ -30,7 +39,7 @@ def traced_steps():
     model = Trace(rician, jax.random.key(0), link).function
     rays = Trace(functools.partial(cdl, moved_wavelengths=1), jax.random.key(0), link).function
     prior, errors = fit_prior(link, channels, [channels]), np.zeros((512, 2), np.float32)
-    estimating = indices, indices, channels, None
+    estimating = indices, indices, channels, channels, None, None
     known = Channels(channels, channels, channels, errors, errors[:, 0])
     status, basis = indices.astype(np.int32), np.zeros((512, 1, 5, 128), np.complex64)
     found = precoders.Solution(matrices, errors[:, 0], status, status)
@@ -39,8 +48,9 @@ def traced_steps():
     for metric in filter(lambda metric: metric.function, METRICS.values()):
         metrics.setdefault(metric.reads, []).append(by_name(metric.function))
     receiver = {"receiver": by_name(map_scores)}
+    flags = True, True, True, np.uint32(9), 500
     linear = pipeline.Scoring(
-        system, features.test_set, receiver, metrics, True, True, True, np.uint32(9), 500
+        system, features.test_set, receiver, {}, Choice(False), metrics, *flags
     )
     sizes = {"dims": DATA.dims, "classes": 3, "channel": (5, 4), "samples": 64}
     stages = {}
@@ -48,6 +58,13 @@ def traced_steps():
         more = {} if role == "design" else {"design_keywords": {}}
         probe = probe_of(role, {}, link, **sizes, **more)
         stages[role] = Tracer().argument(getattr(TWIN, role), probe, TWIN.design)
+    cheap, interferers = link.replace(**EVERYTHING), channels[:, :, 0]
+    impaired = linear._replace(
+        system=system._replace(link=cheap),
+        functions={"receiver": by_name(robust_scores)},
+        whitens=Choice(True),
+    )
+    heard = known._replace(interferer=interferers, known_interferer=interferers)
     return [
         draw_channels.trace((system.seed, link, model), indices),
         draw_channels.trace((system.seed, link, rays), indices),
@@ -59,6 +76,11 @@ def traced_steps():
         pipeline.score.trace(linear, pipeline.Draw(indices, known, matrices, status)),
         pipeline.score.trace(linear, pipeline.Draw(indices, known, matrices, status, basis)),
         pipeline.score.trace(linear._replace(functions=stages), pipeline.Draw(indices, known)),
+        impair_channels.trace((system.seed, cheap), (indices, channels)),
+        draw_interferers.trace((system.seed, cheap, np.float32(8)), indices),
+        estimate_channels.trace((system.seed, cheap, error, prior), (*estimating[:5], interferers)),
+        designer.feed_back.trace((features.stats, cheap), matrices),
+        pipeline.score.trace(impaired, pipeline.Draw(indices, heard, matrices, status)),
     ]
 
 
