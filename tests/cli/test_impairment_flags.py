@@ -1,17 +1,20 @@
 """The flags of the impairments give what the Python call gives, and their errors name them."""
 
+import json
 import re
 
 import jax
+import numpy as np
 import pandas
 import pytest
 from impaired import EVERYTHING
-from sweep_cases import BLOCK, DATA, LINK, small_sweep
+from sweep_cases import BLOCK, DATA, LINK, fading, small_sweep
 from typer.testing import CliRunner
 
 import taskcomm_jax as tc
 from taskcomm_jax.cli.app import app
 
+DESIGN = "design z.npz h.npz --method lmmse --power-dbm=-5 --out v.npz"
 SWEEP = f"sweep z.npz --out o --methods none --tx 2 --rx 4 --draws 48 --block {BLOCK}"
 
 
@@ -20,6 +23,7 @@ def folder(tmp_path, monkeypatch):
     jax.devices()  # With JAX running, a command leaves this process's settings alone.
     monkeypatch.chdir(tmp_path)
     tc.save_features("z.npz", DATA)
+    np.savez("h.npz", H=fading(8))
     return tmp_path
 
 
@@ -71,3 +75,34 @@ def test_a_bad_value_is_refused_under_its_flag(flags, shown, folder):
     with pytest.raises(tc.InputError, match=re.escape(shown)):
         taskcomm(f"{SWEEP} {flags}")
     assert not (folder / "o").exists()
+
+
+@pytest.mark.slow
+def test_design_writes_what_the_python_call_gives_and_records_the_impairments():
+    taskcomm(f"{DESIGN} --feedback-bits 6 --phase-offset-deg 180 --robust-precoding")
+    link = LINK.replace(feedback_bits=6, phase_offset_deg=180)
+    robust, plain = (
+        tc.design(DATA, link, fading(8), "lmmse", robust_precoding=x, progress=False).precoder
+        for x in (True, False)
+    )
+    with np.load("v.npz") as found:
+        np.testing.assert_allclose(found["V"], robust, atol=1e-6)
+        settings = json.loads(found["settings"].item())
+    assert abs(robust - plain).max() > 1e-3
+    assert (settings["feedback_bits"], settings["phase_offset_deg"]) == (6, 180)
+    assert settings["robust_precoding"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "shown"),
+    [
+        ("--clip-db 3", "--clip-db acts after the design, so here it needs --robust-precoding"),
+        ("--feedback-bits 2,4", "This command takes one --feedback-bits"),
+        ("--feedback-bits 0", "--feedback-bits must be a whole number of bits"),
+        ("--interference-db 3 --robust-precoding", "leave out --interference-db"),
+    ],
+)
+def test_design_refuses_what_it_cannot_use(flags, shown, folder):
+    with pytest.raises(tc.InputError, match=re.escape(shown)):
+        taskcomm(f"{DESIGN} {flags}")
+    assert not (folder / "v.npz").exists()

@@ -57,8 +57,9 @@ def what_is_left(precoder, stats, link, channel):
 
 
 @pytest.mark.parametrize("real", [False, pytest.param(True, marks=slow)])
-def test_an_interferer_is_whitened_exactly(real):
-    rest, symbols, _ = what_is_left(*system(real, slots=2, interference_db=20.0))
+@pytest.mark.parametrize("level_db", [0.0, 20.0, 100.0])
+def test_an_interferer_is_whitened_exactly_however_loud(level_db, real):
+    rest, symbols, _ = what_is_left(*system(real, slots=2, interference_db=level_db))
     assert_mean(outer(rest), np.eye(6))
     assert_mean(rest[:, :, None] * symbols[:, None].conj())
 

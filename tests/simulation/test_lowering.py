@@ -79,6 +79,7 @@ def traced_steps():
         impair_channels.trace((system.seed, cheap), (indices, channels)),
         draw_interferers.trace((system.seed, cheap, np.float32(8)), indices),
         estimate_channels.trace((system.seed, cheap, error, prior), (*estimating[:5], interferers)),
+        designer.robust_channels.trace(cheap, (channels, interferers)),
         designer.feed_back.trace((features.stats, cheap), matrices),
         pipeline.score.trace(impaired, pipeline.Draw(indices, heard, matrices, status)),
     ]
