@@ -10,12 +10,7 @@ from typer import Option
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import FeatureForm, FeaturesPath
 from taskcomm_jax.cli.flags import numbers
-from taskcomm_jax.cli.impairment_options import (
-    ImpairmentFlags,
-    RobustPrecoding,
-    RobustReceiver,
-    Subcarriers,
-)
+from taskcomm_jax.cli.impairment_options import ImpairmentFlags, Subcarriers
 from taskcomm_jax.cli.link_options import (
     ChannelFlags,
     LinkFlags,
@@ -31,6 +26,7 @@ _SEEDS = f"{SEEDS_HELP}  [default: 0, or those of the trainings in FEATURES]"
 _RANGE = "The range of power budgets to train for, or one power.  [default: -10,15]"
 _PILOTS = "The server estimates the channel from this many pilots.  [default: it is given it]"
 _CSI_ERROR = "In place of --pilots: the relative error variance of the estimate.  [default: 0]"
+_ROBUST = "Train with the robust {}, as in sweep.  [default: on if an impairment is set]"
 _AGE = "The precoder is designed on the channel of so many seconds ago.  [default: 0]"
 
 
@@ -57,8 +53,8 @@ class ThroughFlags(NamedTuple):
     ] = None
     impairments: ImpairmentFlags = ImpairmentFlags()
     subcarriers: Subcarriers = False
-    robust_precoding: RobustPrecoding = False
-    robust_receiver: RobustReceiver = False
+    robust_precoding: Annotated[bool | None, Option(help=_ROBUST.format("precoder"))] = None
+    robust_receiver: Annotated[bool | None, Option(help=_ROBUST.format("receiver"))] = None
     loading: Loading = None
     output_dims: Annotated[
         str | None,

@@ -1,4 +1,4 @@
-"""The flags that impair the radios and sensors, and those that allow for it."""
+"""The flags that impair the radios and sensors."""
 
 from typing import Annotated, Any, NamedTuple
 
@@ -7,16 +7,11 @@ from typer import Option
 from taskcomm_jax.cli.flags import given, numbers
 from taskcomm_jax.errors import InputError
 
-_ROBUST_PRECODING = "Precoders allow for the impairments, and for the error of a channel estimate."
 _SUBCARRIERS = (
     "The slots are the subcarriers of an OFDM symbol, as those of TDL and CDL always are, and not "
     "times. Amplifiers and ADCs then act on its waveform."
 )
 
-RobustPrecoding = Annotated[bool, Option("--robust-precoding", help=_ROBUST_PRECODING)]
-RobustReceiver = Annotated[
-    bool, Option("--robust-receiver", help="The receiver allows for the impairments.")
-]
 Subcarriers = Annotated[bool, Option("--subcarriers", help=_SUBCARRIERS)]
 
 

@@ -14,7 +14,7 @@ from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.axis_options import AxisFlags, say_how_read
 from taskcomm_jax.cli.file_options import FeatureForm, short_names
 from taskcomm_jax.cli.flags import Seed, given
-from taskcomm_jax.cli.impairment_options import RobustPrecoding, RobustReceiver, Subcarriers
+from taskcomm_jax.cli.impairment_options import Subcarriers
 from taskcomm_jax.cli.link_options import (
     ChannelFlags,
     Draws,
@@ -37,6 +37,8 @@ _METHODS = (
 )
 _CAP_POWER = "Or only turn down a device that would radiate more than its budget on the test set."
 _CSI_AWARE = "Receivers count the error of the channel estimate (CSI) as noise."
+_ROBUST_PRECODING = "Precoders count it as noise too, and allow for the impairments."
+_ROBUST_RECEIVER = "Receivers allow for the impairments."
 _MARGIN = "Stop a point's draws once its accuracy is known to ± this, such as 0.005."
 _BLOCK = "How many draws a core solves at a time. Fewer take less memory."
 
@@ -50,8 +52,8 @@ def sweep(
     equal_power: EqualPower = False,
     cap_power: Annotated[bool, Option("--cap-power", help=_CAP_POWER)] = False,
     csi_aware: Annotated[bool, Option(help=_CSI_AWARE)] = True,
-    robust_precoding: RobustPrecoding = False,
-    robust_receiver: RobustReceiver = False,
+    robust_precoding: Annotated[bool, Option("--robust-precoding", help=_ROBUST_PRECODING)] = False,
+    robust_receiver: Annotated[bool, Option("--robust-receiver", help=_ROBUST_RECEIVER)] = False,
     subcarriers: Subcarriers = False,
     link_flags: LinkFlags,
     real: Real = False,

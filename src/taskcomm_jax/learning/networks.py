@@ -24,8 +24,6 @@ from taskcomm_jax.numerics.compile import jit
 
 _BATCH = 1024
 _LEAST_GAIN = 1e-6
-# Chosen on validation samples, with the exponent of the loss and the weight decay.
-_BLENDED = 0.5
 # With this many samples, half of a fine-tuning is undone. It too was chosen on validation samples.
 _SAMPLES_TO_KEEP_HALF = 1000
 
@@ -64,11 +62,11 @@ def by_device(features: np.ndarray, dims: tuple[int, ...]) -> list[np.ndarray]:
 
 
 def adapters_alone(
-    adapters: Adapters, inputs: np.ndarray, labels: np.ndarray, jitter: float
+    adapters: Adapters, inputs: np.ndarray, labels: np.ndarray, jitter: float, blended: float
 ) -> Network:
-    """Adapters on fixed features."""
+    """Adapters on fixed features, which are perturbed in training as `Adapters` says."""
     inputs, labels = inputs.astype(np.float32), labels.astype(np.int32)
-    adapters.jitter, adapters.blended = jitter, _BLENDED
+    adapters.jitter, adapters.blended = jitter, blended
 
     def encode(adapters: Adapters, rows: np.ndarray) -> np.ndarray:
         graph, state = nnx.split(adapters)

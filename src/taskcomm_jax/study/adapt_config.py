@@ -27,13 +27,17 @@ from taskcomm_jax.system.link import Link, check_link
 from taskcomm_jax.system.realform import AUTO
 
 _CSI_SETTINGS = ("csi_error", "pilots", "age_s", *MOTION)
-_FAULT_SETTINGS = ("impairment", "robust_precoding", "robust_receiver")
+_ROBUST_OPTIONS = ("robust_precoding", "robust_receiver")
 _STEPS_A_ROUND, _MOST_STEPS = 10, 10**6
 _CHECKS = 8
 _BATCH_SIZE = 1024
 # As a prior does, weight decay counts for less with more samples.
 _DECAY_TIMES_SAMPLES, _MOST_DECAY = 1000, 1.0
 _GRADIENT_LIMIT = 1.0
+# Chosen on validation samples, with the exponent of the loss and the weight decay.
+_BLENDED = 0.5
+# With this share of bad views, adapters did better on validation samples with no blending at all.
+_BAD_VIEWS_FOR_NO_BLENDING = 0.03
 _TUNING_RATE_SHARE = 0.6
 # A batch gives the statistics too, so it is larger wherever the network leaves room for that.
 _SMALL_BACKBONES, _TUNING_BATCHES = ("mlp", "cnn"), 4
@@ -60,12 +64,15 @@ class AdaptConfig:
     speed_mps: float | None = None
     carrier_hz: float | None = None
     impairment: Impairment | None = None
-    robust_precoding: bool = False
-    robust_receiver: bool = False
+    robust_precoding: bool | None = None
+    robust_receiver: bool | None = None
 
     def __post_init__(self) -> None:
         check_link(self.link)
         own_functions(self.impairment)
+        for name in _ROBUST_OPTIONS:
+            asked = getattr(self, name)
+            vars(self)[name] = bool(self.link.impairments if asked is None else asked)
         check_count("steps", self.steps, _MOST_STEPS)
         if self.learning_rate is None or self.jitter is None:
             raise InputError("learning_rate and jitter must be numbers, not None.")
@@ -94,6 +101,16 @@ class AdaptConfig:
             for name, value in given.items()
             if np.any(value != getattr(AdaptConfig, name))
         }
+
+    @property
+    def blended(self) -> float:
+        """The share of each device's inputs that training moves towards another sample's.
+
+        That keeps a device's doubt in its signal, at a cost in power. A server that expects bad
+        views can overrule a device anyway.
+        """
+        expected = float(self.link.bad_views) if self.robust_receiver else 0.0
+        return _BLENDED * max(1 - expected / _BAD_VIEWS_FOR_NO_BLENDING, 0)
 
     def training_channels(self) -> TrainingChannels:
         """What draws the channels and precoders for each round of training."""
@@ -163,9 +180,9 @@ class AdaptConfig:
         link = {name: np.asarray(value).tolist() for name, value in vars(self.link).items()}
         named = {"channel": _described(self.channel), "method": _described(self.method)}
         # Perfect CSI and ideal radios add nothing, so that such a run keeps its snapshots' name.
-        apart = *named, *_CSI_SETTINGS, *_FAULT_SETTINGS
+        apart = *named, *_CSI_SETTINGS, "impairment", *_ROBUST_OPTIONS
         others = {name: value for name, value in vars(self).items() if name not in apart}
-        others |= {name: True for name in _FAULT_SETTINGS[1:] if getattr(self, name)}
+        others |= {name: True for name in _ROBUST_OPTIONS if getattr(self, name)}
         if own := own_functions(self.impairment):
             named["impairment"] = ", ".join(f"{role}={_described(f)}" for role, f in own.items())
         plain = {name: np.asarray(value).tolist() for name, value in (others | self._csi()).items()}

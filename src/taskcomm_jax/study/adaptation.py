@@ -36,8 +36,8 @@ def adapt(
     speed_mps: float | None = None,
     carrier_hz: float | None = None,
     impairment: Impairment | None = None,
-    robust_precoding: bool = False,
-    robust_receiver: bool = False,
+    robust_precoding: bool | None = None,
+    robust_receiver: bool | None = None,
     dims: int | Sequence[int] | None = None,
     loading: float | str = AUTO,
     steps: int = AdaptConfig.steps,
@@ -76,7 +76,8 @@ def adapt(
         carrier_hz: the carrier frequency, which sets how fast the channel ages; by default 3.5e9.
         impairment: a fault of your own, to train through as well.
         robust_precoding: whether the precoder allows for the impairments and the estimate's error.
-        robust_receiver: whether the receiver allows for the impairments.
+            By default it does if the link has any impairment.
+        robust_receiver: whether the receiver allows for the impairments, with the same default.
         dims: the even output size: one value, or one a device. By default, the input's.
         loading: the share of each real feature's variance that is added to every class's, or
             "auto", as in `sweep`.

@@ -112,7 +112,8 @@ class _Stages:
         self.kept = "before" if self.dims == data.dims else None
         train = inputs[samples.kept], samples.labels[samples.kept]
         adapters = first_adapters(*train, data.dims, self.dims, self.config.seed)
-        network = networks.adapters_alone(adapters, inputs, samples.labels, self.config.jitter)
+        perturbed = self.config.jitter, self.config.blended
+        network = networks.adapters_alone(adapters, inputs, samples.labels, *perturbed)
         self.train("adapters", network, self.config.adapting(len(samples.kept)))
         if self.keeps("adapters", network):
             return adapters
