@@ -4,7 +4,14 @@ import re
 from pathlib import Path
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
-PICTURES = {"tour": 4, "geometry": 3, "your-own": 1, "through-the-channel": 3, "wideband": 5}
+PICTURES = {
+    "tour": 4,
+    "geometry": 3,
+    "your-own": 1,
+    "through-the-channel": 3,
+    "wideband": 5,
+    "cheap-radios": 3,
+}
 BAR = "━"
 
 
