@@ -103,14 +103,14 @@ def test_the_recipe_for_a_transmitter_is_short_and_gives_its_table(table):
     assert len(example.splitlines()) < 30
     results = run(page)["results"]
 
-    rows = results.table().sort_values(["method", "clip_db"])
+    rows = results.table().sort_values(["method", "limit_db"])
     clipped, unclipped, linear = rows.itertuples()
     assert not rows.failed.any()
     np.testing.assert_allclose(rows.radiated_power, 1, rtol=1e-4)
     assert clipped.papr_db < linear.papr_db - 5
     # A limit that no sample reaches leaves mcr2's own signal, which meets the same noise.
     assert unclipped.papr_db == pytest.approx(linear.papr_db, abs=0.05)
-    gap = results.select(clip_db=20).difference("clipped", "mcr2")
+    gap = results.select(limit_db=20).difference("clipped", "mcr2")
     assert gap.paired.item() and -0.002 < gap.low.item() <= gap.high.item() < 0.002
 
     text = (ROOT / page).read_text("utf-8")
