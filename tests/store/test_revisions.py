@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from impaired import EVERYTHING
 from sweep_cases import LINK, MIRRORED, diagonal, draws_of, fading, small_sweep
 
 import taskcomm_jax as tc
@@ -55,6 +56,14 @@ def test_the_revision_of_the_noise_stands_for_the_estimates_too():
     found = [small_sweep(draws=16, **csi).table() for csi in ({"pilots": 4}, {"csi_error": 0.1})]
     numbers = [table[["accuracy", "csi_nmse"]].iloc[0] for table in found]
     np.testing.assert_allclose(numbers, [[0.7002, 0.5686], [0.7998, 0.0994]], atol=1e-3)
+    assert NOISE_REVISION == 1
+
+
+@pytest.mark.slow
+def test_the_revision_of_the_noise_stands_for_the_faults_and_the_robust_receiver_too():
+    table = small_sweep(draws=16, vary={"robust_receiver": [False, True]}, **EVERYTHING).table()
+    expected = [[0.6611, 0.5431], [0.6846, 0.4559]]
+    np.testing.assert_allclose(table[["accuracy", "nmse"]], expected, atol=2e-3)
     assert NOISE_REVISION == 1
 
 
