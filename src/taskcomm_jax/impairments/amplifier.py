@@ -22,8 +22,8 @@ def amplifier(signals: ArrayLike, link: Link) -> Signals:
     """Limit each antenna's amplitude to A, and keep its phase.
 
     A² is `link.clip_db` above the antenna's share of the budget, P_k/N_t,k. The hard clip gives
-    x·min(1, A/|x|). With `link.rapp_smoothness` p, Rapp's amplifier gives
-    x/(1 + (|x|/A)^2p)^(1/2p). On subcarriers it acts `on_waveform`.
+    x·min(1, A/abs(x)). With `link.rapp_smoothness` p, Rapp's amplifier gives
+    x/(1 + (abs(x)/A)^2p)^(1/2p). On subcarriers it acts `on_waveform`.
 
     Args:
         signals: x, (samples, slots, Σtx), in √W, with the devices side by side.

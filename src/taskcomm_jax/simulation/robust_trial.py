@@ -16,7 +16,7 @@ TRIAL_DRAWS = 128
 _FIRST, _STRIDE = 2**31 + 2**30, 7919
 TRIAL_STOP = _FIRST + TRIAL_DRAWS * _STRIDE
 # The robust design must lead by so many standard errors. A tie goes to the plain one.
-_LEAST_LEAD = 0.5
+_LEAST_LEAD = 1.5
 
 
 def trial_blocks(size: int) -> Iterator[np.ndarray]:
