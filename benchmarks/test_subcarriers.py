@@ -11,7 +11,7 @@ from timing import timed
 
 import taskcomm_jax as tc
 from taskcomm_jax.runtime.hardware import replicate, scatter
-from taskcomm_jax.simulation.channel_source import draw_channels
+from taskcomm_jax.simulation.channel_programs import draw_channels
 from taskcomm_jax.simulation.keys import seed_word
 
 

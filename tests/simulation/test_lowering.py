@@ -17,13 +17,13 @@ from taskcomm_jax.receivers.map import map_scores
 from taskcomm_jax.receivers.robust import robust_scores
 from taskcomm_jax.runtime.callables import Trace, by_name
 from taskcomm_jax.simulation import common_shape, designer, pipeline
-from taskcomm_jax.simulation.channel_source import (
-    Channels,
+from taskcomm_jax.simulation.channel_programs import (
     draw_channels,
     draw_interferers,
     estimate_channels,
     impair_channels,
 )
+from taskcomm_jax.simulation.channel_source import Channels
 from taskcomm_jax.simulation.keys import System
 from taskcomm_jax.simulation.metrics import METRICS
 from taskcomm_jax.simulation.prepared_features import PreparedFeatures

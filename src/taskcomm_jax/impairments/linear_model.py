@@ -15,8 +15,15 @@ from taskcomm_jax.impairments.adc import adc_model
 from taskcomm_jax.impairments.amplifier import amplifier_model
 from taskcomm_jax.impairments.interference import Interferer
 from taskcomm_jax.impairments.waveform import is_multicarrier
-from taskcomm_jax.numerics.linalg import adjoint, inverse_cholesky, lifted, safe_rsqrt, squared
-from taskcomm_jax.system.link import Link, without
+from taskcomm_jax.numerics.linalg import (
+    adjoint,
+    inverse_cholesky,
+    lifted,
+    outer,
+    safe_rsqrt,
+    squared,
+)
+from taskcomm_jax.system.link import Link, has_any, without
 from taskcomm_jax.system.realform import real_covariance, real_map
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel, Precoder, Received, by_slot
@@ -84,13 +91,9 @@ def _amplifiers(link: Link, sent: Covariances) -> tuple[Array, Covariances]:
         sent, share = sent.mean(0, keepdims=True), _IN_BAND
     powers = jnp.maximum(jnp.diagonal(sent, axis1=1, axis2=2).real, 0)
     factors, distortions = amplifier_model(powers, link)
-    correlation = sent * _outer(safe_rsqrt(powers)).astype(sent.dtype)
-    sizes = _outer(distortions * safe_rsqrt(distortions))
+    correlation = sent * outer(safe_rsqrt(powers)).astype(sent.dtype)
+    sizes = outer(distortions * safe_rsqrt(distortions))
     return factors, correlation * (share * squared(correlation) * sizes).astype(sent.dtype)
-
-
-def _outer(values: Array) -> Array:
-    return values[:, :, None] * values[:, None]
 
 
 def antenna_covariances(precoder: Precoder, stats: Stats, link: Link) -> Covariances:
@@ -121,7 +124,7 @@ def front_end(
     precoder: Precoder, stats: Stats, link: Link, channel: Channel, interferer: Interferer | None
 ) -> FrontEnd:
     """The filter for a linear scheme, from the channel and the interferer that the server knows."""
-    if set(link.impairments).isdisjoint(LINEARISED):
+    if not has_any(link, LINEARISED):
         return FrontEnd(link, channel)
     model = whitened(link, channel, antenna_covariances(precoder, stats, link), interferer)
     return FrontEnd(without(link, LINEARISED), model.channel, model.filters)

@@ -34,6 +34,11 @@ def squared(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
 
 
+def outer(vectors: Float[Array, "*batch n"]) -> Float[Array, "*batch n n"]:
+    """xxᵀ for each vector."""
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
 def safe_rsqrt(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """1/√x, but 0, with a finite derivative, where x vanishes. NaN stays NaN."""
     xp, vanishes = namespace(values), values < jnp.finfo(values.dtype).tiny

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from taskcomm_jax.channels.shared import owners
 from taskcomm_jax.numerics.compile import pure
-from taskcomm_jax.numerics.linalg import column_basis
+from taskcomm_jax.numerics.linalg import column_basis, outer
 from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.receivers.machinery.decisions import best_class
 from taskcomm_jax.receivers.machinery.mixture import (
@@ -103,7 +103,7 @@ def _with_bad_views(
     overall = real_covariance(stats) + jnp.diag(loading * column_variances(stats))
     overall = jnp.where(owner[:, None] == owner[None], overall, 0)
     means, covariances = clean.means[:1], clean.covariances[:1]
-    spread = (pairs - _outer(kept)) * _outer(means) + (1 - kept)[..., None] * overall[None, None]
+    spread = (pairs - outer(kept)) * outer(means) + (1 - kept)[..., None] * overall[None, None]
     # The weight stays finite, so that p = 1 leaves no NaN in a gradient.
     none_bad = jnp.maximum(devices * jnp.log1p(-p), -1e4)
     return _Components(
@@ -130,17 +130,13 @@ def _with_phase_noise(clean: _Components, stats: Stats, link: Link) -> _Componen
     variance = jnp.radians(link.phase_noise_deg).astype(clean.means.dtype) ** 2
     owner = _column_owners(stats)
     own = (owner[:, None] == owner[None])[None, None]
-    second = jnp.where(own, clean.covariances + _outer(clean.means), 0)
+    second = jnp.where(own, clean.covariances + outer(clean.means), 0)
     in_phase = jnp.exp(-variance) * clean.covariances + jnp.expm1(-variance) ** 2 / 2 * second
     quadrature, zeros = -jnp.expm1(-2 * variance) / 2 * second, jnp.zeros_like(second)
     return clean._replace(
         means=jnp.concatenate([jnp.exp(-variance / 2) * clean.means, 0 * clean.means], axis=2),
         covariances=jnp.block([[in_phase, zeros], [zeros, quadrature]]),
     )
-
-
-def _outer(vectors: Array) -> Array:
-    return vectors[..., :, None] * vectors[..., None, :]
 
 
 @declare(revision=1)

@@ -12,7 +12,7 @@ from taskcomm_jax.numerics.shapes import describe
 from taskcomm_jax.precoders import METHODS
 from taskcomm_jax.receivers import RECEIVERS, map_classifier, robust
 from taskcomm_jax.schemes.scheme import ARGUMENTS, Scheme, check_features
-from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.link import Link, has_any
 
 Functions = dict[str, Callable[..., Any]]
 
@@ -110,7 +110,7 @@ def with_robust_classifier(functions: Functions, link: Link) -> Functions:
     """The functions with a built-in classifier made robust, if this link gives it cause."""
     receiver, keywords = _unbound(functions.get("receiver"))
     names = [name for name, classifier in RECEIVERS.items() if classifier is receiver]
-    if not names or set(link.impairments).isdisjoint(robust.MODELLED):
+    if not names or not has_any(link, robust.MODELLED):
         return functions
     chosen = functools.partial(robust.robust_classifier, **keywords, tails=names[0])
     return functions | {"receiver": chosen}

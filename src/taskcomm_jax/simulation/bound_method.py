@@ -30,7 +30,7 @@ from taskcomm_jax.simulation.robust_trial import TRIAL_DRAWS, TRIAL_STOP, robust
 from taskcomm_jax.simulation.setups import Setup
 from taskcomm_jax.simulation.shared import Shared
 from taskcomm_jax.simulation.tracing import Probe, probe_of
-from taskcomm_jax.system.link import without
+from taskcomm_jax.system.link import has_any, without
 from taskcomm_jax.system.transmission import check_precoder, check_system
 
 
@@ -266,7 +266,7 @@ class BoundMethod:
     @property
     def _whitens(self) -> bool:
         """Whether a filter takes the impairments that have a linear model off the receiver."""
-        modelled = not set(self.link.impairments).isdisjoint(LINEARISED)
+        modelled = has_any(self.link, LINEARISED)
         return self.setup.robust_receiver and modelled and "precoder" in self.functions
 
     def _designer(self, robust: bool) -> Designer:

@@ -1,7 +1,4 @@
-"""A block of channels: the true ones, and what the server knows of them.
-
-Drawing and estimating are programs of their own, so that every method shares their compilation.
-"""
+"""A block of channels: the true ones, and what the server knows of them."""
 
 import dataclasses
 import functools
@@ -9,38 +6,37 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array
 
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.channels.ageing import LIGHT_SPEED_MPS, MOVED
 from taskcomm_jax.channels.estimation import (
     Prior,
     device_gains,
-    estimate,
-    estimate_from_pilots,
     fit_prior,
 )
 from taskcomm_jax.channels.shared import PaddedLink, owners
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.impairments.interference import draw_interferer, estimate_interferer
-from taskcomm_jax.impairments.medium import OF_THE_CHANNEL, met_channel
-from taskcomm_jax.impairments.pilots import as_pilots_meet
-from taskcomm_jax.numerics.compile import full_precision
-from taskcomm_jax.numerics.linalg import squared
+from taskcomm_jax.impairments.medium import OF_THE_CHANNEL
 from taskcomm_jax.runtime.callables import keywords_of, name_of
 from taskcomm_jax.runtime.declarations import declaration_of
-from taskcomm_jax.runtime.hardware import replicate, scatter, sharded
-from taskcomm_jax.runtime.mapping import over_draws
-from taskcomm_jax.runtime.programs import Program
+from taskcomm_jax.runtime.hardware import replicate, scatter
 from taskcomm_jax.schemes.linear import POSITIONAL
 from taskcomm_jax.simulation.blocks import check_antennas
+from taskcomm_jax.simulation.channel_programs import (
+    amplify_channels,
+    discount_channels,
+    draw_channels,
+    draw_interferers,
+    estimate_channels,
+    impair_channels,
+    sample_channels,
+)
 from taskcomm_jax.simulation.common_shape import padded_rx, resize_rows
-from taskcomm_jax.simulation.keys import Stream, draw_key, seed_word
+from taskcomm_jax.simulation.keys import Stream, seed_word
 from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of
-from taskcomm_jax.system.link import Link, ideal, only
+from taskcomm_jax.system.link import Link, has_any, ideal, only
 
 DEFAULT_CARRIER_HZ = 3.5e9
 # Beyond these, a user has surely given milliseconds or gigahertz.
@@ -48,7 +44,6 @@ _OLDEST_S, _LOWEST_CARRIER_HZ = 1.0, 1e6
 # A prior is fitted on stacks of at most so many draws and entries: one stack for its modes, and
 # more for their power.
 _PRIOR_DRAWS, _PRIOR_ENTRIES, _PRIOR_STACKS = 256, 2**21, 8
-_CPU_CHANNELS_AT_ONCE = 8
 _MOST_KEPT_BYTES = 2**25
 
 
@@ -216,7 +211,7 @@ class ChannelSource:
         with jax.enable_x64(self._x64):
             gains = None if gains is None else scatter(gains)
             true = drawn = self._draw(indices, dtype, gains)
-            if self.changes_after_design:
+            if changes_after_design := has_any(self.radios, OF_THE_CHANNEL):
                 true = impair_channels(self._placed(*OF_THE_CHANNEL), (scatter(indices), drawn))
             interferers = self._interferers(indices)
             sounded = indices, gains, interferers[0]
@@ -224,7 +219,7 @@ class ChannelSource:
             if self.csi.age_s:
                 past = self._draw(indices, dtype, gains, aged=True)
                 earlier = self._estimate(Stream.EARLIER_ESTIMATE, past, past, *sounded)
-            elif self.changes_after_design:
+            elif changes_after_design:
                 # The pilots' noise is the same, so that a small fault changes a draw but little.
                 earlier = self._estimate(Stream.ESTIMATE, drawn, drawn, *sounded)
             for_design = earlier[0]
@@ -233,11 +228,6 @@ class ChannelSource:
         true, for_design, known = (x.astype(dtype) for x in (true, for_design, present[0]))
         interferers = jax.tree.map(lambda x: x.astype(dtype), interferers)
         return Channels(true, for_design, known, *present[1:], *interferers)
-
-    @property
-    def changes_after_design(self) -> bool:
-        """Whether the signal meets another channel than the one that was drawn."""
-        return not set(self.radios.impairments).isdisjoint(OF_THE_CHANNEL)
 
     def true_channels(self, indices: np.ndarray) -> Any:
         """Start drawing only the true channels of these draws."""
@@ -278,9 +268,9 @@ class ChannelSource:
     def _interferers(self, indices: np.ndarray) -> tuple[Any, Any]:
         if self.radios.interference_db is None:
             return None, None
-        snapshots = (
-            np.asarray(self.csi.pilots * self.link.slots, float) if self.csi.pilots else None
-        )
+        # With pilots the server is not told of the interferer, and listens for as long instead.
+        heard = self.csi.pilots * self.link.slots
+        snapshots = np.asarray(heard, float) if heard else None
         shared = *self._placed("interference_db"), replicate(snapshots)
         return draw_interferers(shared, scatter(indices))
 
@@ -324,7 +314,8 @@ class ChannelSource:
     @functools.cached_property
     def _estimator(self) -> Any:
         size = np.asarray(self.csi.pilots or self.csi.error, float)
-        link = only(self.radios, ["adc_bits", "subcarriers"] if self.radios.adc_bits else [])
+        has_adc = self.radios.adc_bits is not None
+        link = only(self.radios, ["adc_bits", "subcarriers"] if has_adc else [])
         return replicate((self.seed, link, size, self._prior() if self.csi.pilots else None))
 
     @functools.cached_property
@@ -363,105 +354,3 @@ class ChannelSource:
         stack = stack / np.expand_dims(levels, tuple(range(1, stack.ndim - 1)))
         half = len(stack) // 2
         return fit_prior(link, stack[: len(stack) - half], [stack[half:]])._replace(gains=None)
-
-
-def _draws_of_model(stream: Stream, shared: tuple[Array, Link, Partial], indices: Array) -> Array:
-    seed, link, model = shared
-
-    def one(index: Array) -> Array:
-        return model(draw_key(seed, stream, index), link).astype(float if link.real else complex)
-
-    on_cpu = jax.default_backend() == "cpu"
-    return over_draws(one, (indices,), _CPU_CHANNELS_AT_ONCE if on_cpu else None)
-
-
-@sharded
-def draw_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
-    """Each draw's true channel."""
-    return _draws_of_model(Stream.CHANNEL, shared, indices)
-
-
-@Program
-@full_precision
-def sample_channels(shared: tuple[Array, Link, Partial], indices: Array) -> Array:
-    """Other channels of the same model, on one JAX device, for the server to learn it from."""
-    return _draws_of_model(Stream.PRIOR, shared, indices)
-
-
-@sharded
-def amplify_channels(_: None, draws: tuple[Array, Array]) -> Array:
-    """Each channel times its gain."""
-    return jax.vmap(lambda channel, gain: channel * gain.astype(channel.dtype))(*draws)
-
-
-@sharded
-def impair_channels(shared: tuple[Array, Link], draws: tuple[Array, Array]) -> Array:
-    """Each channel after its draw's phase offsets and dropouts."""
-    seed, link = shared
-
-    def one(index: Array, channel: Array) -> Array:
-        key = draw_key(seed, Stream.IMPAIRMENT, index)
-        return met_channel(key, link, channel).astype(channel.dtype)
-
-    return jax.vmap(one)(*draws)
-
-
-@sharded
-def draw_interferers(
-    shared: tuple[Array, Link, Array | None], indices: Array
-) -> tuple[Array, Array]:
-    """Each draw's interferer, and the same as the server is told it or hears it in `snapshots`."""
-    seed, link, snapshots = shared
-
-    def one(index: Array) -> tuple[Array, Array]:
-        key = draw_key(seed, Stream.IMPAIRMENT, index)
-        true = draw_interferer(key, link)
-        return true, true if snapshots is None else estimate_interferer(key, link, true, snapshots)
-
-    return jax.vmap(one)(indices)
-
-
-@sharded
-def estimate_channels(shared: tuple[Array, Link, Array, Prior | None], draws: Any) -> Any:
-    """Each draw's estimate, the variance of each device's error, and the NMSE that it came to.
-
-    With a prior, `size` is the number of pilots. With none, it is the relative error variance.
-    What the server knows of the gains in advance comes from the channel as it was `drawn`, so it
-    learns of a dropout only from the pilots.
-    """
-    seed, link, size, prior = shared
-
-    def one(
-        stream: Array,
-        index: Array,
-        channel: Array,
-        drawn: Array,
-        gain: Array | None,
-        interferer: Array | None,
-    ) -> tuple[Array, ...]:
-        key = draw_key(seed, stream, index)
-        if prior is None or prior.gains is None:
-            gains = device_gains(link, channel if prior is None else drawn)
-        else:
-            gains = prior.gains if gain is None else prior.gains * gain**2
-        if prior is None:
-            known, variance = estimate(key, link, channel, error=size), size * gains
-        else:
-            sounded = as_pilots_meet(key, link, channel, interferer, size)
-            known, variance = estimate_from_pilots(key, *sounded, prior._replace(gains=gains), size)
-        mean_gain = gains[owners(link.tx)].mean()
-        error = squared(known - channel).mean()
-        return known, variance, error / jnp.where(mean_gain > 0, mean_gain, 1)
-
-    return jax.vmap(one)(*draws)
-
-
-@sharded
-def discount_channels(link: Link, draws: tuple[Array, Array]) -> Array:
-    """Each estimate, scaled down to the SNR that it has once its error counts as noise."""
-
-    def one(known: Array, error_variance: Array) -> Array:
-        leak = jnp.sum(error_variance * link.budgets)
-        return known * jax.lax.rsqrt(1 + leak / link.noise).astype(known.dtype)
-
-    return jax.vmap(one)(*draws)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from taskcomm_jax.numerics.linalg import column_basis
 from taskcomm_jax.runtime.hardware import replicate, scatter, sharded
-from taskcomm_jax.system.link import Link
+from taskcomm_jax.system.link import Link, with_rows
 from taskcomm_jax.system.noise import white_noise_at
 
 # Padding costs arithmetic, so it has limits. Up to 12 antennas share one shape, as do those up to
@@ -42,8 +42,7 @@ def common_link(link: Link) -> Link:
     rows = min(padded_rx(link), sum(link.tx))
     if link.slots > _MOST_SLOTS or rows > _STEPS[-1]:
         return link
-    # ΔR adds ε²/(T·rx) to the noise, which must stay as it is.
-    return link.replace(rx=rows, epsilon=link.epsilon * (rows / link.rx) ** 0.5)
+    return with_rows(link, rows)
 
 
 class Projected(NamedTuple):

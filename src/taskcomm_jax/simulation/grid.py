@@ -87,7 +87,9 @@ def grid(
     setups = [base]
     for axis, listed in values.items():
         setups = [axis.write(s, value) for s in setups for value in listed if axis.write]
-    _check_effects(setups, {name: asked[name] for name in asked if name not in claimed})
+    _check_effects(
+        setups, {a.name: listed for a, listed in values.items() if a.name not in claimed}
+    )
     return {_point(setup, columns, axis_of): setup for setup in setups}
 
 
@@ -100,10 +102,8 @@ def _check_effects(setups: Sequence[Setup], asked: Mapping[str, Any]) -> None:
             raise InputError(
                 f"`{name}` tells how fast the channel ages, so it needs `age_s` above 0."
             )
-    smoothness = (
-        set(_values(AXES[name], asked[name])) if (name := "rapp_smoothness") in asked else ()
-    )
-    if smoothness and smoothness != {OFF} and all(s.link.clip_db is None for s in setups):
+    is_smooth = any(value != OFF for value in asked.get("rapp_smoothness", ()))
+    if is_smooth and all(setup.link.clip_db is None for setup in setups):
         raise InputError("`rapp_smoothness` shapes the amplifier's limit, so it needs `clip_db`.")
     aged = [setup for setup in setups if setup.robust_precoding and setup.age_s]
     if aged and not any(s.csi.is_estimated or s.link.impairments for s in setups):

@@ -152,9 +152,8 @@ def score(point: Scoring, block: Draw) -> Outcome:
 
 def _one_draw(point: Scoring, draw: Draw) -> Outcome:
     test, classes = point.test, len(point.system.stats.priors)
-    fault_key, noise_key = (
-        point.system.key(s, draw.number) for s in (Stream.IMPAIRMENT, Stream.NOISE)
-    )
+    fault_key = point.system.key(Stream.IMPAIRMENT, draw.number)
+    noise_key = point.system.key(Stream.NOISE, draw.number)
     medium = Medium(fault_key, point.system.link, point.faults, draw.channels.interferer)
     chain = (_general_chain if draw.precoder is None else _linear_chain)(point, draw, medium)
     pieces, sampled = jnp.arange(len(test.features)), None
@@ -262,9 +261,8 @@ def _general_chain(point: Scoring, draw: Draw, medium: Medium) -> _Chain:
     # These are the user's functions as `tracing.py` wraps them: "encode" runs every device, and
     # "decode" first raises the noise of the links in the plan.
     plan = functions["design"](design_key, stats, link, channels.for_design)
-    signals = functions["encode"](
-        encode_key, plan, medium.sensed(test.joined(test.features.mT), stats)
-    )
+    sensed = medium.sensed(test.joined(test.features.mT), stats)
+    signals = functions["encode"](encode_key, plan, sensed)
 
     powers = signal_power(signals, link)
     scales = jnp.where(point.turns_down, jnp.minimum(scales_to_budget(powers, link), 1), 1)

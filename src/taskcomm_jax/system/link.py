@@ -151,7 +151,8 @@ class Link:
                 raise InputError(f"`{name}` needs complex signals, so it takes no `real=True`.")
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        held = (field.name for field in dataclasses.fields(self) if field.name in vars(self))
+        fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in held)
         return f"{type(self).__name__}({fields})"
 
     @property
@@ -221,9 +222,20 @@ class Link:
         return link
 
 
+def has_any(link: Link, impairments: Collection[str]) -> bool:
+    """Whether any of these is set."""
+    return not vars(link).keys().isdisjoint(impairments)
+
+
+def with_rows(link: Link, rows: int) -> Link:
+    """The link of a channel that has the same HᴴH in so many rows."""
+    # ΔR adds ε²/(T·rx) to the noise, which must stay as it is.
+    return link.replace(rx=rows, epsilon=link.epsilon * (rows / link.rx) ** 0.5)
+
+
 def without(link: Link, names: Collection[str]) -> Link:
     """The link with these impairments, or `subcarriers`, back at their defaults."""
-    if vars(link).keys().isdisjoint(names):
+    if not has_any(link, names):
         return link
     kept = object.__new__(type(link))
     kept.__dict__.update((name, value) for name, value in vars(link).items() if name not in names)

@@ -15,7 +15,7 @@ from taskcomm_jax.impairments.interference import Interferer
 from taskcomm_jax.impairments.linear_model import LINEARISED, Covariances, whitened
 from taskcomm_jax.impairments.medium import OF_THE_CHANNEL
 from taskcomm_jax.numerics.linalg import adjoint, compressed, inverse_cholesky, safe_rsqrt, squared
-from taskcomm_jax.system.link import Link, without
+from taskcomm_jax.system.link import Link, has_any, with_rows, without
 from taskcomm_jax.system.transmission import Channel
 
 MODELLED = ("bad_views", "phase_noise_deg", *LINEARISED, *OF_THE_CHANNEL)
@@ -30,16 +30,14 @@ ByDevice = Inexact[Array, "slots devices rows tx"]
 
 def has_model(link: Link) -> bool:
     """Whether `robust_channel` differs from the channel."""
-    return not set(link.impairments).isdisjoint(MODELLED)
+    return has_any(link, MODELLED)
 
 
 def robust_link(link: Link) -> Link:
     """The link whose `rx` is the number of rows of `robust_channel`."""
     if not _loses_coherence(link):
         return link
-    rows = min((len(link.tx) + 1) * link.rx, sum(link.tx))
-    # ΔR adds ε²/(T·rx) to the noise, which must stay as it is.
-    return link.replace(rx=rows, epsilon=link.epsilon * (rows / link.rx) ** 0.5)
+    return with_rows(link, min((len(link.tx) + 1) * link.rx, sum(link.tx)))
 
 
 def robust_channel(link: Link, channel: Channel, interferer: Interferer | None) -> Channel:
@@ -63,7 +61,7 @@ def _mean_gain(link: Link) -> Float[Array, ""]:
 
 
 def _loses_coherence(link: Link) -> bool:
-    return len(link.tx) > 1 and not set(link.impairments).isdisjoint(OF_THE_CHANNEL)
+    return len(link.tx) > 1 and has_any(link, OF_THE_CHANNEL)
 
 
 def _partly_coherent(link: Link, channel: Slots) -> Slots:
