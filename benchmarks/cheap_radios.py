@@ -12,7 +12,9 @@ from comparison import DATA, VIEWS, kept
 import taskcomm_jax as tc
 from taskcomm_jax.learning import train_encoders
 
-TARGET, POWERS_DBM, DRAWS = 0.9, range(-10, 15, 2), 256
+# The wearables' test set is of other people, and no method reaches 90% on it.
+TARGETS = {"modelnet10": 0.9, "digits": 0.9, "handwritten": 0.9, "wearables": 0.8}
+POWERS_DBM, DRAWS = range(-10, 15, 2), 256
 CHEAP = {"phase_offset_deg": 180, "clip_db": 6, "adc_bits": 4, "bad_views": 0.03}
 RADIOS = {
     "Ideal": {},
@@ -55,16 +57,16 @@ def interval(middle, low, high):
     return "{} [{}, {}]".format(*ends)
 
 
-def power(results, method):
+def power(results, method, target):
     """The power for the target, or else the best accuracy at any power."""
-    row = results.power_needed(TARGET, baseline=method).set_index("method").loc[method]
+    row = results.power_needed(target, baseline=method).set_index("method").loc[method]
     if math.isnan(row.power_dbm):
         return f"never: {100 * results.select(method=method).table().accuracy.max():.1f}%"
     return interval(row.power_dbm, row.power_total_low_dbm, row.power_total_high_dbm)
 
 
-def saving(results):
-    row = results.power_needed(TARGET, baseline="mcr2").set_index("method").loc[OURS]
+def saving(results, target):
+    row = results.power_needed(target, baseline="mcr2").set_index("method").loc[OURS]
     if math.isnan(row.saved_db):
         return ""
     return interval(row.saved_db, row.saved_total_low_db, row.saved_total_high_db)
@@ -72,23 +74,23 @@ def saving(results):
 
 def table(name, out):
     out.mkdir(parents=True, exist_ok=True)
-    data = features(name, out)
-    print(f"\n{name}\n")
+    data, target = features(name, out), TARGETS[name]
+    print(f"\n{name}, for {target:.0%}\n")
     print("| Radios | `mcr2` | `mcr2`, robust | `min-error`, robust | Adapters, robust | Saved |")
     print("|---|---|---|---|---|---|")
     for radios, impairments in RADIOS.items():
         folder = out / "-".join(impairments or ["ideal"])
         folder.mkdir(exist_ok=True)
         paper, robust = swept(data, tc.Link(tx=(4,) * len(data.dims), **impairments), folder)
-        powers = [power(robust, method) for method in ("mcr2", "min-error", OURS)]
-        cells = radios, power(paper, "paper"), *powers, saving(robust)
+        powers = [power(robust, method, target) for method in ("mcr2", "min-error", OURS)]
+        cells = radios, power(paper, "paper", target), *powers, saving(robust, target)
         print("|", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path)
-    parser.add_argument("sets", nargs="*", default=["modelnet10", "digits", "handwritten"])
+    parser.add_argument("sets", nargs="*", default=list(TARGETS))
     arguments = parser.parse_args()
     tc.use_all_cores()
     for chosen in arguments.sets:

@@ -147,6 +147,14 @@ def test_the_examples_of_adapting_run():
     assert jax.eval_shape(names["slope"], *samples).shape == data.train_features.shape
 
 
+@pytest.mark.slow
+def test_the_examples_of_impairments_run():
+    names = run("docs/impairments.md", {"tc": tc, "data": DATA, "link": LINK})
+    coarse, fine = names["results"].table().accuracy
+    calibrated, uncalibrated = names["own"].table().accuracy
+    assert coarse < fine and uncalibrated < calibrated
+
+
 def test_every_command_in_the_manual_has_its_flags():
     known = typer.main.get_command(app).commands
     found = [words for page in PAGES for words in commands(page)]
