@@ -9,6 +9,7 @@ import plain
 import pytest
 import scipy.linalg
 from impaired import EVERYTHING, assert_mean, standard_errors
+from matplotlib import pyplot
 from scipy.stats import multivariate_normal
 from sweep_cases import (
     DATA,
@@ -398,3 +399,20 @@ def test_a_bad_value_is_refused_before_any_draw(options, message, tmp_path):
     with pytest.raises(InputError, match=message):
         small_sweep(out=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_off_can_be_chosen_and_is_plotted_where_the_impairment_is_mildest():
+    results = small_sweep(clip_db=[None, 6, 0], link=LINK.replace(adc_bits="off"))
+    assert results.select(clip_db=[None, 6]).table().clip_db.tolist() == ["off", "6"]
+    axes = results.plot()
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["0", "6", "off"]
+    pyplot.close(axes.figure)
+
+
+@pytest.mark.slow
+def test_saying_that_the_slots_of_tdl_are_subcarriers_makes_no_other_point(tmp_path):
+    for said in (False, True):
+        link = LINK.replace(slots=2, subcarriers=said)
+        small_sweep("none", link=link, channel=tc.channels.tdl, out=tmp_path)
+    assert len(tc.load_results(tmp_path).table()) == 1

@@ -1,6 +1,7 @@
 """Robust precoding: the trial that decides on it in a sweep, and `design` with impairments."""
 
 import dataclasses
+import functools
 
 import impaired
 import jax.numpy as jnp
@@ -36,6 +37,31 @@ def test_the_robust_design_is_used_at_just_those_points_where_it_is_better():
     np.testing.assert_array_equal(draws_of(robust)[0], draws_of(plain)[0])
     powers = draws_of(robust, "radiated_power") / draws_of(plain, "radiated_power")
     np.testing.assert_allclose(powers.T, [[1, 4]] * 48, rtol=1e-5)
+    assert robust.table().robust_design.tolist() == [0, 1] and "robust_design" not in plain.table()
+
+
+@slow
+def test_with_impairments_the_allowance_for_an_estimate_must_win_the_trial_too():
+    def timid(key, stats, link, channel):
+        """The weaker the channel that it is given, the less it sends."""
+        return jnp.minimum(abs(channel).mean(), 1) * diagonal(key, stats, link, channel)
+
+    options = {"csi_error": 0.5, "power_dbm": 5, "vary": {"robust_precoding": [False, True]}}
+    plain, robust = draws_of(small_sweep(timid, **options), "radiated_power")
+    assert (robust < plain).all()
+    plain, robust = draws_of(small_sweep(timid, feedback_bits=8, **options))
+    np.testing.assert_array_equal(robust, plain)
+
+
+@slow
+def test_a_precoder_that_needs_the_links_own_antennas_keeps_the_plain_design():
+    def learned(key, stats, link, channel):
+        return jnp.tanh(abs(np.ones(2) @ channel).sum()) * diagonal(key, stats, link, channel)
+
+    options = {"rx": 2, "phase_offset_deg": 90, "vary": {"robust_precoding": [False, True]}}
+    with pytest.warns(UserWarning, match="'learned' fails on a channel of 4 rows"):
+        plain, robust = draws_of(small_sweep(learned, **options))
+    np.testing.assert_array_equal(robust, plain)
 
 
 @slow
@@ -74,7 +100,7 @@ def test_a_tie_or_a_lead_that_is_lost_in_the_noise_goes_to_the_plain_design():
 
 @slow
 def test_a_solver_gains_by_steering_round_an_interferer():
-    options = {"interference_db": 20, "robust_receiver": True, "power_dbm": -8, "draws": 2048}
+    options = {"interference_db": 20, "robust_receiver": True, "rx": 2, "draws": 256}
     results = small_sweep("mcr2", vary={"robust_precoding": [False, True]}, **options)
     plain, robust = draws_of(results, "accuracy")
     assert robust.mean() > plain.mean() and standard_errors(robust - plain) > 4
@@ -93,10 +119,20 @@ def test_design_rounds_its_precoders_and_heeds_other_impairments_only_if_it_is_r
     np.testing.assert_array_equal(designed(faulty), ideal)
     expected = [impaired.fed_back(one, DATA.train_features, STATS, link) for one in ideal]
     np.testing.assert_allclose(designed(link), expected, atol=1e-6)
-    # Bad views of one in two leave half of the signal's amplitude.
-    robust = designed(LINK.replace(bad_views=0.5), robust_precoding=True)
-    np.testing.assert_allclose(robust, designed(LINK, fading(8) / 2), atol=1e-5)
-    assert abs(robust - ideal).max() > 1e-3
+
+
+@slow
+def test_design_takes_the_robust_design_only_if_it_wins_its_trial():
+    stack, link = np.eye(4, dtype=complex)[None] / 2, LINK.replace(bad_views=0.1)
+
+    def amplitude(robust_amplitude):
+        method = functools.partial(two_faced, amplitude=robust_amplitude)
+        found = tc.design(DATA, link, stack, method, robust_precoding=True, progress=False)
+        return (tc.transmit_power(found.precoder[0], STATS, link) / link.budgets)[0] ** 0.5
+
+    with pytest.warns(UserWarning, match="these are the plain precoders"):
+        plain = amplitude(0.25)
+    assert amplitude(1.0) == pytest.approx(2 * plain)
 
 
 def test_a_robust_design_refuses_an_interferer_whose_channel_it_is_not_given():

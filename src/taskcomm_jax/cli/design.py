@@ -7,7 +7,7 @@ import typer
 
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import ChannelForm, FeatureForm, FeaturesPath
-from taskcomm_jax.cli.flags import Seed, given, refuse
+from taskcomm_jax.cli.flags import Seed, refuse
 from taskcomm_jax.cli.impairment_options import ImpairmentFlags, Subcarriers
 from taskcomm_jax.cli.link_options import LinkFlags, Loading, Real, one_loading, per_device
 from taskcomm_jax.errors import InputError
@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from taskcomm_jax.system.link import Link
 
 _ROBUST = "Allow for the impairments. Without it, only --feedback-bits changes a precoder."
+_NO_INTERFERER = (
+    "A file of channels holds no interferer's: whiten them by its covariance, and leave out {}."
+)
 
 
 def design(
@@ -67,9 +70,6 @@ def design(
     from taskcomm_jax.study import designs
 
     check_output(out)
-    if not robust_precoding:
-        idle = [name for name in given(impairments) if name != "feedback_bits"]
-        refuse(idle, "{} acts after the design, so here it needs --robust-precoding.")
     radios = impairments.fields() | {"subcarriers": subcarriers}
     chosen_loading = one_loading(loading)
     check_not_input(out, [features, channels])
@@ -81,6 +81,10 @@ def design(
     stack = channel_form.read(channels, link_flags.antennas(devices))
     powers = per_device("--power-dbm", power_dbm, devices)
     link = link_flags.build(devices, stack, slots=slots, power_dbm=powers, real=real, **radios)
+    refuse({"interference_db"} & {*link.impairments}, _NO_INTERFERER)
+    if not robust_precoding:
+        idle = [name for name in link.impairments if name != "feedback_bits"]
+        refuse(idle, "{} acts after the design, so here it needs --robust-precoding.")
     start = None if init is None else load_precoders(init)
     with runtime.started(x64=x64):
         found = designs.design(

@@ -58,7 +58,7 @@ class ImpairmentFlags(NamedTuple):
 
     def fields(self) -> dict[str, Any]:
         """Those of the link that these flags set, for a command in which they are no axes."""
-        from taskcomm_jax.simulation.axes import AXES, OFF
+        from taskcomm_jax.simulation.axes import AXES
 
         fields = {}
         for name, text in given(self).items():
@@ -66,5 +66,5 @@ class ImpairmentFlags(NamedTuple):
             value, *others = numbers(flag, text, AXES[name].kind, AXES[name].words)
             if others:
                 raise InputError(f"This command takes one {flag}.")
-            fields[name] = None if value == OFF else value
+            fields[name] = value
         return fields

@@ -44,6 +44,7 @@ def print_tables(records: Records, flags: ReportFlags) -> None:
     for metric in flags.metrics():
         if flags.baseline is not None and metric != "outage":
             _print_differences(layout, flags.baseline, metric)
+    _print_trials(records)
     if flags.target_accuracy is not None:
         _print_powers(records, flags.target_accuracy, flags.baseline)
 
@@ -72,6 +73,16 @@ def _print_metric(layout: Layout, metric: str, below: float | None, interval: st
         typer.echo(f"* {failed} draws failed in all, and score as if nothing was sent.")
     if metric in layout.records.extra_metrics and any(math.isnan(e.mean) for e in entries):
         typer.echo(f"- No value. {HOW_TO_MEASURE}.")
+
+
+def _print_trials(records: Records) -> None:
+    """Where the robust design lost its trial, a row equals the plain one, which may surprise."""
+    wins = [run.robust_design for run in records.runs.values() if run.robust_design is not None]
+    if lost := sum(win < 1 for win in wins):
+        typer.echo(
+            f"At {lost} of {len(wins)} points the robust design was no better on training samples, "
+            f"so the plain one was used. The column robust_design of results.csv says where."
+        )
 
 
 def _print_radiated(layout: Layout) -> None:

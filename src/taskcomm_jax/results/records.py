@@ -26,6 +26,7 @@ class Run(NamedTuple):
         correct: for each test sample, the draws that classified it correctly. None if some of the
             draws are older than format version 3.
         fit: what a user's `fit` gave this point. It cannot be traced, so it is known by that.
+        robust_design: as in `Experiment`.
     """
 
     draws: np.ndarray
@@ -33,6 +34,7 @@ class Run(NamedTuple):
     error_free_accuracy: float
     correct: np.ndarray | None = None
     fit: Digest | None = None
+    robust_design: float | None = None
 
     def extended(self, draws: np.ndarray, decisions: np.ndarray, labels: np.ndarray) -> "Run":
         """The run with all these `draws`, whose new ones made these `decisions`, (new, samples)."""

@@ -37,9 +37,9 @@ COLUMNS = (
     *("difference", "low", "high", "paired", "baseline", "saved_db", "coarse"),
     *("power_low_dbm", "power_high_dbm", "scheme", "draw", "status", "group", "format_version"),
 )
-# The columns of total intervals. They come last in their tables, and are not reserved, so that a
-# user's metric which is called "total" keeps its name.
-TOTAL_MEASURES = ("accuracy_total_low", "accuracy_total_high", "trainings")
+# The columns of total intervals, and those that only some tables have. They come last, and are not
+# reserved, so that a user's metric which is called "total" keeps its name.
+TOTAL_MEASURES = ("accuracy_total_low", "accuracy_total_high", "trainings", "robust_design")
 TOTAL_COLUMNS = (
     *TOTAL_MEASURES,
     *("total_low", "total_high", "power_total_low_dbm", "power_total_high_dbm"),
@@ -91,6 +91,7 @@ def unmeasured(draws: np.ndarray, metric: str) -> int:
 def mean_rows(records: Records) -> list[Row]:
     """For each point: its means, the ends of their 95% intervals, and its failures."""
     rows, metrics, is_pooled = [], records.metrics(), records.has_several_trainings
+    has_trials = any(run.robust_design is not None for run in records.runs.values())
     for point, runs in records.by_seed().items():
         draws = pooled(runs)
         row = {**point, "draws": len(draws)}
@@ -112,6 +113,9 @@ def mean_rows(records: Records) -> list[Row]:
             row.setdefault(name, end)
         if is_pooled:
             row.setdefault("trainings", len({key.replicate for key in runs}))
+        if has_trials:
+            wins = [run.robust_design for run in runs.values() if run.robust_design is not None]
+            row.setdefault("robust_design", statistics.mean(wins) if wins else np.nan)
         rows.append(row)
     return rows
 

@@ -13,12 +13,10 @@ import numpy as np
 
 from taskcomm_jax.channels.ageing import MOVED
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.simulation.setups import NO_IMPAIRMENT, Named, Setup, alike
-from taskcomm_jax.system.link import IMPAIRMENTS, Link
+from taskcomm_jax.system.link import IMPAIRMENTS, OFF, Link
 from taskcomm_jax.system.realform import AUTO
-
-# The value of an impairment that is not set, where 0 would be a setting like any other.
-OFF = "off"
 
 
 class Point(dict[str, Any]):
@@ -152,6 +150,12 @@ def _with_backoff(setup: Setup, value: Any) -> Setup:
     return _linked(setup, power_dbm=backed_off(setup.powers_dbm.max(), backoffs))
 
 
+def _subcarriers(setup: Setup) -> bool | None:
+    """It does not apply to TDL and CDL, whose slots are subcarriers whatever is said."""
+    declared = declaration_of(setup.channel.value)
+    return None if declared and declared.subcarriers else setup.link.subcarriers
+
+
 def _of_setup(name: str, label: str, phrase: str, kind: type, **more: Any) -> Axis:
     def read(setup: Setup) -> Any:
         return getattr(setup, name).name if kind is Named else kind(getattr(setup, name))
@@ -194,9 +198,9 @@ def _of_impairment(name: str, label: str, unit: str, phrase: str, off: str) -> A
         return OFF if (value := getattr(setup.link, name)) is None else kind(value)
 
     def write(setup: Setup, value: Any) -> Setup:
-        changes = {name: None if value == OFF else value}
+        changes = {name: value}
         # With no limit there is no amplifier to shape, so those points have no smoothness.
-        if changes.get("clip_db", setup.link.clip_db) is None:
+        if changes.get("clip_db", AXES["clip_db"].read(setup)) == OFF:
             changes["rapp_smoothness"] = None
         return _linked(setup, **changes)
 
@@ -269,7 +273,7 @@ _LISTED = (
                    "no interference"),
     _of_impairment("adc_bits", "ADC resolution", "bits", "{}-bit ADC", "ideal ADC"),
     _of_setup("own_impairment", "Impairment", "{}", Named),
-    _of_link("subcarriers", "Slots are subcarriers", "", "OFDM", bool),
+    _of_link("subcarriers", "Slots are subcarriers", "", "OFDM", bool, read=_subcarriers),
     _of_setup("robust_precoding", "Robust precoding", "robust precoding", bool),
     _of_setup("robust_receiver", "Robust receiver", "robust receiver", bool),
     _of_setup("csi_aware", "CSI error counted as noise", "allowance for CSI error", bool),

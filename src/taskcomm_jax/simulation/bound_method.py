@@ -110,8 +110,8 @@ class BoundMethod:
             yield block
 
     def _blocks(self, start: int, stop: int, size: int) -> Iterator[Block]:
-        launch = self._launcher(stop, self.features.test_set, self._designs_robustly(size))
-        order = dealt(size)
+        robust = self.setup.robust_precoding and self.wins_trial is not False
+        launch, order = self._launcher(stop, self.features.test_set, robust), dealt(size)
         launched = (launch(indices[order]) for indices in index_blocks(start, stop, size))
         first = start - start % size
         for fetched in gather(launched):
@@ -119,24 +119,27 @@ class BoundMethod:
             yield self._block(first + order[kept], jax.tree.map(lambda x, k=kept: x[k], fetched))
             first += size
 
-    @property
-    def _may_design_robustly(self) -> bool:
-        return self.setup.robust_precoding and "precoder" in self.functions and has_model(self.link)
+    @functools.cached_property
+    def wins_trial(self) -> bool | None:
+        """Whether the robust design beats the plain one in `robust_trial`, or None if none is due.
 
-    def _designs_robustly(self, size: int) -> bool:
-        """Whether the precoder allows for the impairments: if that is asked, and wins its trial."""
-        if not self._may_design_robustly:
-            return False
-        samples, order = self.features.trial_set, dealt(size)
-        labels = np.asarray(samples.labels.addressable_data(0))
+        On ideal radios there is no trial: the allowance for an estimate's error is always made.
+        """
+        setup, link, size = self.setup, self.link, self.block_size
+        differs = has_model(link) or (link.impairments and self.source.csi.is_estimated)
+        if not (setup.robust_precoding and "precoder" in self.functions and differs):
+            return None
 
         def accuracies(robust: bool) -> np.ndarray:
+            samples, order = self.features.trial_set, dealt(size)
             launch = self._launcher(TRIAL_STOP, samples, robust)
             blocks = (launch(indices[order]).outcome.decisions for indices in trial_blocks(size))
             decisions = np.concatenate([block[np.argsort(order)] for block in gather(blocks)])
+            labels = np.asarray(samples.labels.addressable_data(0))
             return (decisions[:TRIAL_DRAWS] == labels).mean(1)
 
-        return robust_leads(accuracies(True), accuracies(False))
+        with self.features.precision():
+            return robust_leads(accuracies(True), accuracies(False))
 
     def _launcher(
         self, stop: int, test: TestSet, robust: bool
@@ -277,7 +280,7 @@ class BoundMethod:
     def compile_solver(self) -> None:
         """Make the solver's program ready. Any thread may call it."""
         with self.features.precision():
-            self._designer(self._may_design_robustly).compile(self.block_size)
+            self._designer(self.setup.robust_precoding).compile(self.block_size)
 
 
 def _scores_twin(functions: Functions) -> Callable[..., Any] | None:

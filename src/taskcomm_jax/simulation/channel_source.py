@@ -203,10 +203,13 @@ class ChannelSource:
             self.stack = channel
             self.example = recorded.cropped(channel[:1], link)[0]
 
-    def block(self, indices: np.ndarray, dtype: Any, gains: np.ndarray | None = None) -> Channels:
+    def block(
+        self, indices: np.ndarray, dtype: Any, gains: np.ndarray | None = None, robust: bool = True
+    ) -> Channels:
         """Start drawing these channels on the JAX devices, as arrays of `dtype`.
 
         `gains` multiply the draws' amplitudes. With them, one link can stand for many powers.
+        Without `robust`, the design gets the estimate as it is, even under robust precoding.
         """
         with jax.enable_x64(self._x64):
             gains = None if gains is None else scatter(gains)
@@ -223,7 +226,7 @@ class ChannelSource:
                 # The pilots' noise is the same, so that a small fault changes a draw but little.
                 earlier = self._estimate(Stream.ESTIMATE, drawn, drawn, *sounded)
             for_design = earlier[0]
-            if self.csi.robust_precoding and self.csi.is_estimated:
+            if robust and self.csi.robust_precoding and self.csi.is_estimated:
                 for_design = discount_channels(self._placed_link, earlier[:2])
         true, for_design, known = (x.astype(dtype) for x in (true, for_design, present[0]))
         interferers = jax.tree.map(lambda x: x.astype(dtype), interferers)

@@ -7,6 +7,7 @@ NumPy. The checks and ΔR come after it, in a program that all methods share.
 
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -23,7 +24,7 @@ from taskcomm_jax.precoders.machinery.checked import checked_form, held_to_rules
 from taskcomm_jax.precoders.machinery.iterative import Solver
 from taskcomm_jax.precoders.machinery.robust import MODELLED, has_model, robust_channel, robust_link
 from taskcomm_jax.precoders.machinery.solution import Solution, conclude
-from taskcomm_jax.runtime.callables import Code, keywords_of
+from taskcomm_jax.runtime.callables import Code, keywords_of, name_of
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import dealt, replicate, scatter, sharded
 from taskcomm_jax.runtime.mapping import over_draws
@@ -80,7 +81,8 @@ class Designer:
 
     Args:
         tables: `host_tables`, or a cache of it.
-        robust: whether to design on the channel that allows for the link's impairments.
+        robust: whether to design on the channel that allows for the link's impairments, and for the
+            error of an estimate if the source's CSI says so.
     """
 
     def __init__(
@@ -96,10 +98,12 @@ class Designer:
     ) -> None:
         self._source, self._dtype = source, stats.covariance.dtype
         self._declared = declared = declaration_of(precoder)
-        self._robust, link = robust and has_model(source.radios), source.radios
-        if self._robust:
-            link, (*slots, _, antennas) = robust_link(link), source.example.shape
-            probe = probe | {"rx": link.rx, "channel": (*slots, link.rx, antennas)}
+        self._robust, self._models_faults, link = robust, False, source.radios
+        if robust and has_model(link):
+            rows, (*slots, _, antennas) = robust_link(link).rx, source.example.shape
+            resized = probe | {"rx": rows, "channel": (*slots, rows, antennas)}
+            if declared or _takes(precoder, resized, probe, tracer):
+                self._models_faults, link, probe = True, robust_link(link), resized
         # Built-in solvers read no impairment, so the programs of ideal radios serve them all.
         self._shape, self._true_shape = CommonShape(ideal(link)), CommonShape(source.link)
         self._common = common = replicate(System(source.seed, stats, self._shape.link))
@@ -126,9 +130,9 @@ class Designer:
             gains: as in `ChannelSource.block`.
             keywords: for the precoder, with a value for each draw.
         """
-        channels, placed = self._source.block(indices, self._dtype, gains), scatter(indices)
-        radios, known = self._source.radios, channels.for_design
-        if self._robust:
+        channels = self._source.block(indices, self._dtype, gains, self._robust)
+        placed, radios, known = scatter(indices), self._source.radios, channels.for_design
+        if self._models_faults:
             link = replicate(only(radios, (*MODELLED, "subcarriers")))
             known = robust_channels(link, (known, channels.known_interferer))
         common = self._shape.of(known)
@@ -165,6 +169,21 @@ class Designer:
 
     def _ones(self, draws: int) -> Any:
         return scatter(np.ones((draws, len(self._source.link.tx)), np.finfo(self._dtype).dtype))
+
+
+def _takes(precoder: Callable[..., Any], resized: Probe, probe: Probe, tracer: Tracer) -> bool:
+    """Whether a user's precoder runs on the robust channel. One with learned weights may not."""
+    tracer.trace(precoder, probe)  # What it raises on the link's own sizes is its own fault.
+    try:
+        tracer.trace(precoder, resized)
+    except Exception:
+        warnings.warn(
+            f"The precoder {name_of(precoder)!r} fails on a channel of {resized['rx']} rows, which "
+            f"`robust_precoding` needs here, so it is designed as for ideal radios.",
+            stacklevel=2,
+        )
+        return False
+    return True
 
 
 def _second_stage(

@@ -79,6 +79,15 @@ class Experiment:
         """Whether a fit has learned from a stack that cannot be halved."""
         return bool(self._fits and self._fits.leaked)
 
+    @property
+    def robust_design(self) -> float | None:
+        """1 if the robust design wins its trial, 0 if it loses, and None if there is no trial.
+
+        Each half of a stack has a fit and a trial of its own, so it can also be ½.
+        """
+        wins = [one.wins_trial for one in self.fitted]
+        return None if None in wins else wins.count(True) / len(wins)
+
     def blocks(self, start: int, stop: int) -> Iterator[Block]:
         """Draws `start` to `stop`, a block at a time."""
         size = min(method.block_size for method in self.fitted)

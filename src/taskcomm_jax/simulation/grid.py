@@ -13,7 +13,6 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.simulation.axes import (
     AXES,
     IDEAL_RADIOS,
-    OFF,
     Axis,
     Point,
     as_text,
@@ -22,6 +21,7 @@ from taskcomm_jax.simulation.axes import (
     settings_to_vary,
 )
 from taskcomm_jax.simulation.setups import MOTION, Named, Setup
+from taskcomm_jax.system.link import OFF
 
 MOST_POINTS = 100_000
 MOST_DRAWS = 200_000_000
@@ -38,7 +38,7 @@ def claimed_names(base: Setup, asked: Mapping[str, Any], by_name: Collection[str
     return [
         name
         for name, ideal in IDEAL_RADIOS.items()
-        if name in keywords and name not in by_name and AXES[name].read(base) == ideal
+        if name in keywords and name not in by_name and AXES[name].read(base) in (ideal, None)
     ]
 
 

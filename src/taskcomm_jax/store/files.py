@@ -114,6 +114,7 @@ def _arrays(records: Records) -> dict[str, Any]:
     index = vars(records) | {
         "runs": list(records.runs),
         "fits": [run.fit for run in runs],
+        "robust_designs": [run.robust_design for run in runs],
         "counted": [run.correct is not None for run in runs],
     }
     matrices = [run.confusion.ravel() for run in runs if run.confusion is not None]
@@ -136,23 +137,18 @@ def _records(arrays: Mapping[str, np.ndarray]) -> Records:
         index, arrays = migrations.from_version_2(index, arrays)
     saved = index.pop("runs")
     # In a sweep from before the impairments, their names can only be keywords of users' functions.
-    claimed = index.setdefault("claimed", [n for n in IDEAL_RADIOS if any(n in p for p in saved)])
-    former = {name: value for name, value in FORMER_VALUES.items() if name not in claimed}
-    points = [
-        Point(former | {n: tuple(v) if isinstance(v, list) else v for n, v in point.items()})
-        for point in saved
-    ]
+    index.setdefault("claimed", [n for n in IDEAL_RADIOS if any(n in p for p in saved)])
     fits, counted, stored = (index.pop(name) for name in ("fits", "counted", "fingerprints"))
+    designs = index.pop("robust_designs", [None] * len(saved))
     records = Records(**index)
     stored = {"own_impairment": {}} | stored  # Older sweeps have none.
     for kind in NAMED:
         records.fingerprints[kind] = {n: Fingerprint.from_json(x) for n, x in stored[kind].items()}
 
     matrices, counts = arrays["confusion"], arrays["correct"]
-    runs = zip(
-        points, _draws(records, arrays), arrays["error_free_accuracy"], fits, counted, strict=True
-    )
-    for point, draws, bound, fit, is_counted in runs:
+    points, bounds = [_point(point, records) for point in saved], arrays["error_free_accuracy"]
+    runs = zip(points, _draws(records, arrays), bounds, fits, counted, designs, strict=True)
+    for point, draws, bound, fit, is_counted, design in runs:
         confusion = correct = None
         data = records.test_set(point, point["replicate"])
         if not records.version_1:
@@ -160,8 +156,18 @@ def _records(arrays: Mapping[str, np.ndarray]) -> Records:
             confusion, matrices = _take(matrices, (classes, classes))
         if is_counted:
             correct, counts = _take(counts, (sum(data["test_counts"]),))
-        records.runs[point] = Run(draws, confusion, float(bound), correct, fit and Digest(**fit))
+        digest = fit and Digest(**fit)
+        records.runs[point] = Run(draws, confusion, float(bound), correct, digest, design)
     return records
+
+
+def _point(saved: Mapping[str, Any], records: Records) -> Point:
+    """A saved point, with the former value of each axis that it lacks and that applies to it."""
+    absent = set(records.claimed)
+    if records.fingerprints["channel"][saved["channel"]].functions.get("channel") in ("tdl", "cdl"):
+        absent.add("subcarriers")
+    former = {name: value for name, value in FORMER_VALUES.items() if name not in absent}
+    return Point(former | {n: tuple(v) if isinstance(v, list) else v for n, v in saved.items()})
 
 
 def _draws(records: Records, arrays: Mapping[str, np.ndarray]) -> list[np.ndarray]:

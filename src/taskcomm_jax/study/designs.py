@@ -17,16 +17,18 @@ from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import dealt, gather, is_writer, least_memory
 from taskcomm_jax.runtime.program_cache import caching
 from taskcomm_jax.runtime.progress import Advance, progress_bar
-from taskcomm_jax.schemes.linear import POSITIONAL
+from taskcomm_jax.schemes.linear import POSITIONAL, Method
 from taskcomm_jax.schemes.named import MethodLike, as_method
 from taskcomm_jax.schemes.scheme import Scheme
 from taskcomm_jax.simulation.axes import AXES
 from taskcomm_jax.simulation.blocks import block_size, check_link, check_sizes
 from taskcomm_jax.simulation.channel_source import ChannelSource
 from taskcomm_jax.simulation.designer import Designer
+from taskcomm_jax.simulation.experiment import Experiment
 from taskcomm_jax.simulation.grid import checked_value
 from taskcomm_jax.simulation.prepared_features import PreparedFeatures, features_sent
-from taskcomm_jax.simulation.setups import loading_for
+from taskcomm_jax.simulation.setups import Named, Setup, loading_for
+from taskcomm_jax.simulation.shared import Shared
 from taskcomm_jax.simulation.tracing import Tracer, probe_of
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
@@ -85,7 +87,8 @@ def design(
         max_steps: the most iterations; by default the method's own limit.
         rtol: the relative change at which it stops; by default its own. 0 runs every step.
         loading: for a method that designs for one. That of "min-error" is "auto" by default.
-        robust_precoding: whether the method allows for the link's impairments.
+        robust_precoding: whether the method allows for the link's impairments. As in a sweep, the
+            robust design must first beat the plain one on training samples, or a warning says so.
         seed: for methods that start at random. A draw's key depends on it and on the index alone.
         cache: whether to keep compiled programs on disk, for the next process.
         progress: whether to show a progress bar.
@@ -138,6 +141,10 @@ def design(
     bar = progress_bar(title, len(stack))
     with caching(cache), least_memory(), features.precision(), bar as advance:
         size, tracer = _block_size(stats, link, len(stack)), Tracer()
+        if robust_precoding:
+            sending = Named("data", sent), Named("method", Method(precoder)), Named("stack", stack)
+            setup = Setup(*sending, link, robust_precoding=True, seed=seed, keywords=keywords)
+            robust_precoding = _wins_trial(setup, size)
         probe = probe_of("precoder", keywords, link, **sizes)
         source = ChannelSource(stack, link, seed, tracer)
         designer = Designer(precoder, probe, stats, source, tracer, robust=robust_precoding)
@@ -148,6 +155,18 @@ def design(
         warnings.warn(failures, stacklevel=2)
         rates[status >= FIRST_FAILURE] = 0
     return Design(matrices, rates, steps, status, np.asarray(stats.mean))
+
+
+def _wins_trial(setup: Setup, size: int) -> bool:
+    """Whether to design robustly. The plain receiver judges, as the server's own is not known."""
+    wins = Experiment(setup, Shared(block=size // jax.device_count())).method.wins_trial
+    if wins is False:
+        warnings.warn(
+            "The robust design was no better than the plain one on training samples over these "
+            "channels, so these are the plain precoders.",
+            stacklevel=3,
+        )
+    return bool(wins)
 
 
 def _launch(

@@ -20,6 +20,7 @@ from taskcomm_jax.simulation.axes import as_text
 from taskcomm_jax.store import files
 from taskcomm_jax.store.merging import all_merged, renamed
 from taskcomm_jax.store.pooling import pooled_trainings
+from taskcomm_jax.system.link import OFF
 from taskcomm_jax.tables.latex import latex_table
 
 if TYPE_CHECKING:
@@ -180,7 +181,8 @@ class Results:
                 held = {as_text(value): value for value in self._records.values(name)}
                 listed = values if np.iterable(values) and not isinstance(values, str) else [values]
                 plain = (np.asarray(v).item() if not np.ndim(v) else tuple(v) for v in listed)
-                wanted[name] = [held.get(as_text(value), value) for value in plain]
+                named = (OFF if value is None and OFF in held else value for value in plain)
+                wanted[name] = [held.get(as_text(value), value) for value in named]
         return Results(self._records.select(wanted))
 
     def rename(self, axis: str, names: Mapping[str, str]) -> "Results":

@@ -8,7 +8,7 @@ import numpy as np
 
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.data.strays import stray_samples
-from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, failure_warning
+from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, NOT_FINITE, failure_warning
 from taskcomm_jax.results.comparisons import FAIR_POWER_RATIO, unequal_power_warning
 from taskcomm_jax.results.records import Records, Run
 from taskcomm_jax.results.summaries import unmeasured
@@ -152,7 +152,10 @@ def _failures(draws: np.ndarray, experiment: Experiment) -> str:
     built_in = bool(declaration_of(functions.get("precoder", functions.get("fit"))))
     consequence, x64 = "score as if nothing was sent", experiment.latest.features.x64
     linear = not isinstance(experiment.setup.method.value, Scheme)
-    return failure_warning(draws["status"], consequence, x64=x64, built_in=built_in, linear=linear)
+    text = failure_warning(draws["status"], consequence, x64=x64, built_in=built_in, linear=linear)
+    if NOT_FINITE in draws["status"] and (own := experiment.setup.own_impairment).value:
+        text += f" Look also for NaN or infinity in what your impairment {own.name!r} returns."
+    return text
 
 
 class _Finding(NamedTuple):

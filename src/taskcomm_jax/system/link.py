@@ -22,6 +22,8 @@ TABLE_I_NOISE_DBM = -130 + 32.6 + PATH_LOSS_DB_PER_DECADE * math.log10(REFERENCE
 _STATIC = ("tx", "rx", "slots", "real")
 _TRACED = ("power_dbm", "noise_dbm", "epsilon")
 MOST_BITS = 32
+# What results and flags call an impairment that is not set, where 0 would be a setting.
+OFF = "off"
 
 
 class _Range(NamedTuple):
@@ -64,8 +66,8 @@ class Link:
     Sizes are static under `jit`, as is which impairments are set. Power, noise, ε and the values
     of the impairments are traced, so a new value compiles nothing.
 
-    The radios are ideal by default. The fields from `feedback_bits` on are keywords only, and those
-    down to `adc_bits` are the impairments, in the order in which they act.
+    The radios are ideal by default. The fields from `feedback_bits` to `adc_bits` are the
+    impairments, in the order in which they act. None or "off" leaves one out.
 
     Attributes:
         tx: each device's transmit antennas, N_t,k.
@@ -108,7 +110,6 @@ class Link:
     noise_dbm: Any = TABLE_I_NOISE_DBM
     epsilon: Any = 0.0
     real: bool = False
-    _: dataclasses.KW_ONLY
     feedback_bits: Any = None
     bad_views: Any = 0.0
     clip_db: Any = None
@@ -268,7 +269,7 @@ def _positive_int(name: str, value: Any) -> int:
 
 def _impairment(name: str, value: Any) -> Any:
     """Its checked setting, or None if that leaves the radios ideal."""
-    if value is None or value is getattr(Link, name):
+    if value is None or value is getattr(Link, name) or (isinstance(value, str) and value == OFF):
         return None
     if isinstance(value, jax.core.Tracer):
         return _float_array(name, value, ())

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.simulation.axes import Point, axis_named
+from taskcomm_jax.system.link import OFF
 from taskcomm_jax.tables.entries import Entry
 
 Names = str | Sequence[str] | None
@@ -25,8 +26,14 @@ class Layout(NamedTuple):
     panels: list[str]
 
     def values(self, name: str) -> list[Any]:
-        """An axis's values: numbers in rising order, and names in that of the sweep."""
+        """An axis's values: numbers in rising order, and names in that of the sweep.
+
+        An impairment that is off stands at the end where it is mildest.
+        """
         values = self.records.values(name)
+        if OFF in values and OFF in axis_named(name).words and name not in self.records.claimed:
+            ideal = -math.inf if name == "interference_db" else math.inf
+            return sorted(values, key=lambda value: ideal if value == OFF else value)
         return sorted(values) if all(type(v) in (int, float) for v in values) else values
 
     def arranged(self, entries: Iterable[Entry]) -> dict[Point, Panel]:
