@@ -100,7 +100,7 @@ def test_a_tie_or_a_lead_that_is_lost_in_the_noise_goes_to_the_plain_design():
 
 @slow
 def test_a_solver_gains_by_steering_round_an_interferer():
-    options = {"interference_db": 20, "robust_receiver": True, "rx": 2, "draws": 256}
+    options = {"interference_db": 20, "robust_receiver": True, "rx": 2, "draws": 4096}
     results = small_sweep("mcr2", vary={"robust_precoding": [False, True]}, **options)
     plain, robust = draws_of(results, "accuracy")
     assert robust.mean() > plain.mean() and standard_errors(robust - plain) > 4
