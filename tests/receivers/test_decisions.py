@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import multivariate_normal
 from sweep_cases import DATA, LINK, fading, packed
 
+from taskcomm_jax.impairments.medium import transmit
 from taskcomm_jax.objectives import error_exponent
 from taskcomm_jax.receivers import (
     error_free_accuracy,
@@ -16,7 +17,6 @@ from taskcomm_jax.receivers import (
 from taskcomm_jax.receivers.machinery.error_free import error_free_decisions
 from taskcomm_jax.receivers.machinery.mixture import COMPONENTS
 from taskcomm_jax.system.stats import fit_stats
-from taskcomm_jax.system.transmission import transmit
 
 
 @pytest.mark.parametrize("classes", [2, 3], ids=["direct", "expanded"])
