@@ -5,8 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from taskcomm_jax.channels.shared import owners
-from taskcomm_jax.impairments.shared import checked_signals
+from taskcomm_jax.impairments.shared import antenna_budgets, checked_signals
 from taskcomm_jax.impairments.waveform import Waveform, on_waveform
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import squared
@@ -69,8 +68,7 @@ def amplifier_model(
 
 def _peaks(link: Link) -> Float[Array, " tx"]:
     """A², in watts."""
-    shares = link.budgets / jnp.asarray(link.tx, float)
-    return 10 ** (link.clip_db / 10) * shares[owners(link.tx)]
+    return 10 ** (link.clip_db / 10) * antenna_budgets(link)
 
 
 def _gain(drive: Float[Array, "*shape"], link: Link) -> Float[Array, "*shape"]:

@@ -7,13 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.data.features import spans
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.numerics.shapes import describe
+from taskcomm_jax.numerics.shapes import describe, is_array
 from taskcomm_jax.runtime.callables import name_of
 from taskcomm_jax.system.link import Link
 
@@ -88,10 +87,7 @@ def on_all_devices(
     def checked(given: Array, *arguments: Any) -> Array:
         returned = function(*arguments, given)
         kind = jnp.inexact if jnp.iscomplexobj(given) else jnp.floating
-        is_array = isinstance(returned, jax.Array | np.ndarray)
-        if not (
-            is_array and returned.shape == given.shape and jnp.issubdtype(returned.dtype, kind)
-        ):
+        if not is_array(returned, given.shape, kind):
             raise InputError(
                 f"The {role} function {name_of(function)!r} must return an array like its "
                 f"{ARGUMENTS[role][-1]}, {describe(given)}, not {describe(returned)}."

@@ -7,10 +7,9 @@ interferer and the ADC do not.
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from taskcomm_jax.channels.shared import owners
 from taskcomm_jax.impairments.adc import adc_model
 from taskcomm_jax.impairments.interference import Interferer
-from taskcomm_jax.impairments.shared import Fault, unit_symbols
+from taskcomm_jax.impairments.shared import Fault, antenna_budgets, unit_symbols
 from taskcomm_jax.numerics.linalg import squared
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.transmission import Channel
@@ -28,7 +27,7 @@ def as_pilots_meet(
     The channel gains what the filter that is matched to each pilot lets through of the interferer,
     of which the estimator knows nothing. The noise gains the ADC's distortion, of which it knows.
     """
-    shares = (link.budgets / jnp.asarray(link.tx, float))[owners(link.tx)] / link.noise
+    shares = antenna_budgets(link) / link.noise
     power = 1 + (squared(channel) @ shares).mean()
     if interferer is not None:
         leaked = unit_symbols(Fault.IN_PILOTS.key(key), (*channel.shape[:-2], 1, len(shares)), link)

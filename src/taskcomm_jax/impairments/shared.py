@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
+from taskcomm_jax.channels.shared import owners
 from taskcomm_jax.numerics.phasors import phasor
 from taskcomm_jax.numerics.shapes import check_key, checked
 from taskcomm_jax.system.link import Link, check_link
@@ -35,6 +36,11 @@ class Fault(IntEnum):
         """The key of this fault."""
         check_key(key)
         return jax.random.fold_in(key, int(self))
+
+
+def antenna_budgets(link: Link) -> Float[Array, " tx"]:
+    """Each antenna's equal share of its device's budget, P_k/N_t,k, in watts."""
+    return (link.budgets / jnp.asarray(link.tx, float))[owners(link.tx)]
 
 
 def chances(key: PRNGKeyArray, probability: ArrayLike, shape: tuple[int, ...]) -> Array:

@@ -54,6 +54,13 @@ def check_key(key: Any) -> None:
         raise InputError(f"key must be one jax.random.key, not {describe(key)}.")
 
 
+def is_array(value: Any, shape: tuple[int, ...], kind: Any) -> bool:
+    """Whether what a user's function returned is an array of this shape and kind of number."""
+    if not isinstance(value, jax.Array | np.ndarray | np.generic):
+        return False
+    return value.shape == shape and jax.dtypes.issubdtype(value.dtype, kind)
+
+
 def _fits(array: Any, form: dict[str, Any]) -> bool:
     try:
         chex.assert_shape(array, tuple(form.values()))

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from taskcomm_jax.data.features import Features, spans
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.numerics.shapes import describe
+from taskcomm_jax.numerics.shapes import describe, is_array
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.transmission import Signals
@@ -154,7 +154,7 @@ def encode_all(
     for device, columns in enumerate(spans(dims)):
         signal = encode(jax.random.fold_in(key, device), plan, device, features[:, columns])
         shape = len(features), link.slots, link.tx[device]
-        if not _is_array(signal, shape, jnp.floating if link.real else jnp.inexact):
+        if not is_array(signal, shape, jnp.floating if link.real else jnp.inexact):
             numbers = "floats, as the link is real" if link.real else "floats or complex numbers"
             raise InputError(
                 f"{caller} must return (samples, slots, antennas) = {shape} {numbers}, for device "
@@ -166,7 +166,7 @@ def encode_all(
 
 def checked_decoding(returned: Any, samples: int, classes: int, caller: str) -> Array:
     """What a receiver or a `decode` returned, if that is labels or scores."""
-    if _is_array(returned, (samples,), jnp.integer) or _is_array(
+    if is_array(returned, (samples,), jnp.integer) or is_array(
         returned, (samples, classes), jnp.floating
     ):
         return jnp.asarray(returned)
@@ -180,15 +180,9 @@ def checked_decoding(returned: Any, samples: int, classes: int, caller: str) -> 
 def checked_measurement(returned: Any, samples: int, caller: str) -> Array:
     """What a user's metric returned, if that is a real value for each sample or for the draw."""
     kinds = jnp.bool_, jnp.integer, jnp.floating
-    if any(_is_array(returned, shape, kind) for shape in [(samples,), ()] for kind in kinds):
+    if any(is_array(returned, shape, kind) for shape in [(samples,), ()] for kind in kinds):
         return jnp.asarray(returned)
     raise InputError(
         f"{caller} must return a real value for each sample, (samples,) = ({samples},), or one for "
         f"them all, not {describe(returned)}."
     )
-
-
-def _is_array(value: Any, shape: tuple[int, ...], kind: Any) -> bool:
-    if not isinstance(value, jax.Array | np.ndarray | np.generic):
-        return False
-    return value.shape == shape and jax.dtypes.issubdtype(value.dtype, kind)
