@@ -19,11 +19,11 @@ RANKS = {name: rank for rank, row in enumerate(LAYERS.split()) for name in row.s
 # A released name never leaves this list.
 PUBLIC = {
     "": """Adaptation Design Features Impairment InputError Link Method Results Scheme Stats
-        Tradeoff adapt channels delta_r design effective_channel fit_stats impairments
+        Tradeoff TrainedScheme adapt channels delta_r design effective_channel fit_stats impairments
         latency_tradeoff learning load_channels load_encoders load_features load_images
         load_precoders load_results load_tradeoff load_views load_weights merge_results objectives
         pack plots pool_results precoders receivers save_encoders save_features save_precoders sweep
-        transmit transmit_power unpack use_all_cores""",
+        load_scheme train_scheme transmit transmit_power unpack use_all_cores""",
     "channels": "cdl estimate rayleigh rician tdl",
     "impairments": """adc amplifier bad_views dropout interference on_waveform phase_noise
         phase_offsets quantised_feedback""",

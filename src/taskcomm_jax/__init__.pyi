@@ -19,12 +19,14 @@ from .io.features import save_features as save_features
 from .io.images import load_images as load_images
 from .io.precoders import load_precoders as load_precoders
 from .io.precoders import save_precoders as save_precoders
+from .io.schemes import load_scheme as load_scheme
 from .io.views import load_views as load_views
 from .io.weights import load_weights as load_weights
 from .objectives import delta_r as delta_r
 from .runtime.hardware import use_all_cores as use_all_cores
 from .schemes.linear import Method as Method
 from .schemes.scheme import Scheme as Scheme
+from .schemes.trained import TrainedScheme as TrainedScheme
 from .study.adaptation import adapt as adapt
 from .study.adapted import Adaptation as Adaptation
 from .study.designs import Design as Design
@@ -34,6 +36,7 @@ from .study.results import Results as Results
 from .study.results import load_results as load_results
 from .study.results import merge_results as merge_results
 from .study.results import pool_results as pool_results
+from .study.scheme_training import train_scheme as train_scheme
 from .study.sweeps import sweep as sweep
 from .study.tradeoff import Tradeoff as Tradeoff
 from .study.tradeoff import load_tradeoff as load_tradeoff

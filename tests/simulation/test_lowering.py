@@ -12,6 +12,7 @@ from sweep_cases import DATA, LINK, TWIN
 from taskcomm_jax import precoders
 from taskcomm_jax.channels import cdl, rician
 from taskcomm_jax.channels.estimation import fit_prior
+from taskcomm_jax.channels.shared import Channels
 from taskcomm_jax.numerics.compile import Choice
 from taskcomm_jax.receivers.map import map_scores
 from taskcomm_jax.receivers.robust import robust_scores
@@ -23,7 +24,6 @@ from taskcomm_jax.simulation.channel_programs import (
     estimate_channels,
     impair_channels,
 )
-from taskcomm_jax.simulation.channel_source import Channels
 from taskcomm_jax.simulation.keys import System
 from taskcomm_jax.simulation.metrics import METRICS
 from taskcomm_jax.simulation.prepared_features import PreparedFeatures

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,27 @@ from taskcomm_jax.system.transmission import Channel
 ChannelModel = Callable[[PRNGKeyArray, Link], Channel]
 
 SCALES = ("unit-norm", "unit-entries")
+
+
+class Channels(NamedTuple):
+    """The channels of a block of draws, or of one draw.
+
+    Attributes:
+        true: what the signal passes through, after any phase offsets and dropouts.
+        for_design: what precoders and plans are designed on: an estimate, perhaps an aged one.
+        estimate: what the receiver is given.
+        error_variance: for each device, that of an entry of H_k − Ĥ_k, as the server reckons it.
+        nmse: the error of the receiver's estimate as it turned out, over the mean gain.
+        interferer, known_interferer: if the link has one: as it is, and as the server knows it.
+    """
+
+    true: Any
+    for_design: Any
+    estimate: Any
+    error_variance: Any
+    nmse: Any
+    interferer: Any = None
+    known_interferer: Any = None
 
 
 @jax.tree_util.register_pytree_node_class

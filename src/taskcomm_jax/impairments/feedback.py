@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, Inexact
 
 from taskcomm_jax.channels.shared import owners
 from taskcomm_jax.impairments.shared import mid_rise
@@ -16,6 +17,14 @@ from taskcomm_jax.system.transmission import (
     device_rows,
     transmit_power,
 )
+
+
+def rounded(values: Inexact[Array, "*shape"], bits: ArrayLike) -> Inexact[Array, "*shape"]:
+    """One device's numbers, through a mid-rise quantiser that spans ± the largest real part."""
+    largest = jnp.maximum(jnp.abs(values.real), jnp.abs(values.imag)).max()
+    unit = values * (1 / jnp.where(largest > 0, largest, 1)).astype(values.dtype)
+    step = 2 ** (1 - jnp.asarray(bits, largest.dtype))
+    return mid_rise(unit, step, bits) * largest.astype(values.dtype)
 
 
 @pure
@@ -38,10 +47,7 @@ def quantised_feedback(precoder: Precoder, stats: Stats, link: Link) -> Precoder
         return precoder
     senders = owners(link.slots * np.array(link.tx))
     own = senders[:, None] == np.resize(owners(stats.widths), precoder.shape[1])[None]
-    sizes = jnp.maximum(jnp.abs(precoder.real), jnp.abs(precoder.imag))
-    largest = jnp.stack([sizes[rows].max() for rows in device_rows(link)])
-    unit = amplified(precoder, 1 / jnp.where(largest > 0, largest, 1), link)
-    step = 2 ** (1 - jnp.asarray(link.feedback_bits, sizes.dtype))
-    coarse = amplified(jnp.where(own, mid_rise(unit, step, link.feedback_bits), 0), largest, link)
+    by_device = [rounded(precoder[rows], link.feedback_bits) for rows in device_rows(link)]
+    coarse = jnp.where(own, jnp.concatenate(by_device), 0)
     before, after = (transmit_power(one, stats, link) for one in (precoder, coarse))
     return amplified(coarse, before * safe_rsqrt(before) * safe_rsqrt(after), link)

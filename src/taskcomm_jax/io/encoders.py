@@ -57,7 +57,7 @@ def write_encoders(folder: Path, encoders: "Encoders", settings: Mapping[str, An
     from flax import nnx
 
     from taskcomm_jax.learning.backbones import OWN
-    from taskcomm_jax.learning.snapshots import save_arrays
+    from taskcomm_jax.learning.snapshots import save_arrays, shapes_of
 
     description = {
         "format": "encoders",
@@ -68,7 +68,10 @@ def write_encoders(folder: Path, encoders: "Encoders", settings: Mapping[str, An
         **LOADER_REVISION,
     }
     if encoders.layout.backbone == OWN:
-        description["own"] = {"shapes": _shapes(encoders), "features": _probe(encoders).tolist()}
+        description["own"] = {
+            "shapes": shapes_of(nnx.state(encoders)),
+            "features": _probe(encoders).tolist(),
+        }
     write_json(folder / _DESCRIPTION, description)
     save_arrays(folder / "weights", nnx.state(encoders))
 
@@ -99,7 +102,7 @@ def load_encoders(
     from taskcomm_jax.learning.backbones import OWN
     from taskcomm_jax.learning.encoders import EncoderLayout, Encoders, build
     from taskcomm_jax.learning.own_code import check_inference
-    from taskcomm_jax.learning.snapshots import load_arrays
+    from taskcomm_jax.learning.snapshots import check_shapes, load_arrays, shapes_of
     from taskcomm_jax.numerics.compile import anew
 
     place, description = read_description(folder)
@@ -121,7 +124,11 @@ def load_encoders(
     if own:
         with anew(object()):
             template = build(layout, 0, backbone)
-        _check_shapes(_shapes(template), shapes, place)
+        check_shapes(
+            shapes_of(nnx.state(template)),
+            shapes,
+            f"The backbone does not fit the encoders in {place}",
+        )
     elif backbone is not None:
         raise InputError(
             f"The encoders in {folder} are a built-in {layout.backbone}: drop `backbone`."
@@ -137,25 +144,6 @@ def load_encoders(
         with anew(object()):
             check_inference(encoders)
     return encoders
-
-
-def _shapes(encoders: "Encoders") -> dict[str, list[int]]:
-    import jax
-    from flax import nnx
-
-    return {
-        jax.tree_util.keystr(path, simple=True, separator=".").removesuffix(".value"): [*leaf.shape]
-        for path, leaf in jax.tree.leaves_with_path(nnx.state(encoders))
-    }
-
-
-def _check_shapes(found: dict[str, list[int]], saved: dict[str, list[int]], place: Path) -> None:
-    for name in saved | found:
-        if found.get(name) != saved.get(name):
-            raise InputError(
-                f"The backbone does not fit the encoders in {place}: {name} is "
-                f"{found.get(name, 'missing')} in it, and {saved.get(name, 'missing')} there."
-            )
 
 
 def _probe(encoders: "Encoders") -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.data.features import spans
 from taskcomm_jax.learning.backbones.layers import Vectors
+from taskcomm_jax.learning.doubt import blend
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.system.noise import white_noise
 
@@ -63,7 +64,7 @@ class Adapters(nnx.Module):
     """Every device's adapter.
 
     A key perturbs the inputs, for training: noise of deviation `jitter` is added to the
-    standardised ones, and `blended` is the share of each device's samples that `_blend` changes.
+    standardised ones, and `blended` is the share of each device's samples that `blend` changes.
     """
 
     jitter = blended = 0.0
@@ -79,25 +80,9 @@ class Adapters(nnx.Module):
         if key is not None:
             noise = self.jitter * white_noise(key, features.shape, features.dtype)
             if self.blended:
-                features = self._blend(features, jax.random.fold_in(key, 1))
+                features = blend(jax.random.fold_in(key, 1), features, self.inputs, self.blended)
         pairs = zip(self.devices, spans(self.inputs), strict=True)
         parts = [adapter(features[:, span], noise[:, span]) for adapter, span in pairs]
-        return jnp.concatenate(parts, axis=1)
-
-    def _blend(self, features: Vectors, key: PRNGKeyArray) -> Vectors:
-        """Move some of each device's inputs a random part of the way to another sample's.
-
-        An encoder is right about its training samples more often than about new ones. An adapter
-        that never sees its device in doubt learns to round the doubt away, and at high power the
-        server then lacks what it needs to overrule that device.
-        """
-        chosen, steps, others = jax.random.uniform(key, (3, len(features), len(self.inputs)))
-        steps = jnp.where(chosen < self.blended, steps, 0).astype(features.dtype)
-        others = (others * len(features)).astype(jnp.int32)
-        parts = [
-            features[:, span] + steps[:, [k]] * (features[others[:, k], span] - features[:, span])
-            for k, span in enumerate(spans(self.inputs))
-        ]
         return jnp.concatenate(parts, axis=1)
 
 

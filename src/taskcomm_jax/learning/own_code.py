@@ -38,7 +38,7 @@ def loss_identity(recipe: Recipe, samples: int) -> str:
     trace = Trace(with_gradient, *batch, jax.random.key(0))
     if not trace.reads(0):
         raise InputError("The loss does not depend on the features, so it cannot train them.")
-    return _identity(trace)
+    return trace_identity(trace)
 
 
 def backbone_identity(recipe: Recipe, shape: tuple[int, ...]) -> str | None:
@@ -52,7 +52,7 @@ def backbone_identity(recipe: Recipe, shape: tuple[int, ...]) -> str | None:
         return (backbone(views, training=True) * backbone(views)).sum()
 
     trace = Trace(jax.value_and_grad(total), *state, example_views(shape))
-    return digest([_identity(trace), jax.tree.leaves(state)])
+    return digest([trace_identity(trace), jax.tree.leaves(state)])
 
 
 def check_inference(encoders: Encoders) -> None:
@@ -77,6 +77,6 @@ def check_inference(encoders: Encoders) -> None:
         return
 
 
-def _identity(trace: Trace) -> str:
+def trace_identity(trace: Trace) -> str:
     """The trace's digest. A callback's code cannot be hashed, so it gets a new name every time."""
     return uuid.uuid4().hex if trace.calls_back else trace.identity

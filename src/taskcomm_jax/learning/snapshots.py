@@ -99,6 +99,24 @@ def load_arrays(folder: Path, like: PyTree) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(like), [found[name] for name in wanted])
 
 
+def shapes_of(state: PyTree) -> dict[str, list[int]]:
+    """The shape of each of a model's arrays, by its path."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator=".").removesuffix(".value"): [*leaf.shape]
+        for path, leaf in jax.tree.leaves_with_path(state)
+    }
+
+
+def check_shapes(found: dict[str, list[int]], saved: dict[str, list[int]], problem: str) -> None:
+    """Refuse a user's model that is not the saved one, and name the first array that differs."""
+    for name in saved | found:
+        if found.get(name) != saved.get(name):
+            raise InputError(
+                f"{problem}: {name} is {found.get(name, 'missing')} in it, and "
+                f"{saved.get(name, 'missing')} there."
+            )
+
+
 def _by_name(tree: PyTree) -> dict[str, np.ndarray]:
     """The leaves by their paths, which keeps Flax's and Optax's classes out of the file format."""
     return {

@@ -8,7 +8,7 @@ column i of the right half, and all pairs are rotated at once.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from taskcomm_jax.numerics.host import namespace
 from taskcomm_jax.numerics.linalg import safe_rsqrt
@@ -36,6 +36,27 @@ def symmetric_eigenvectors(
         SplitComplex.of(padded), SplitComplex.of(identity), _CYCLES
     )
     return values[:size, 0], vectors.real[:size, :size, 0]
+
+
+def leading_eigenvectors(
+    matrices: Inexact[Array, "*batch n n"], count: int
+) -> Inexact[Array, "*batch n count"]:
+    """Those of semidefinite matrices with the largest eigenvalues, the largest first."""
+    *batch, size, _ = matrices.shape
+    lanes = jnp.moveaxis(matrices.reshape(-1, size, size), 0, -1)
+    padded = jnp.pad(lanes, [(0, size % 2), (0, size % 2), (0, 0)])
+    identity = jnp.broadcast_to(jnp.eye(len(padded), dtype=lanes.dtype)[..., None], padded.shape)
+    # Convergence is quadratic, so a small matrix needs only a few cycles.
+    cycles = 2 + (size - 1).bit_length()
+    values, vectors = refine_eigenvectors(
+        SplitComplex.of(padded), SplitComplex.of(identity), cycles
+    )
+    columns = (
+        jax.lax.complex(vectors.real, vectors.imag) if jnp.iscomplexobj(lanes) else vectors.real
+    )
+    order = jax.lax.top_k(values[:size].T, count)[1]
+    chosen = jnp.take_along_axis(jnp.moveaxis(columns[:size, :size], -1, 0), order[:, None], axis=2)
+    return chosen.reshape(*batch, size, count)
 
 
 def refine_eigenvectors(

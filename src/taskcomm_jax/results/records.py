@@ -26,7 +26,7 @@ class Run(NamedTuple):
         correct: for each test sample, the draws that classified it correctly. None if some of the
             draws are older than format version 3.
         fit: what a user's `fit` gave this point. It cannot be traced, so it is known by that.
-        robust_design: as in `Experiment`.
+        robust_design, tuning: as in `Experiment`.
     """
 
     draws: np.ndarray
@@ -35,6 +35,7 @@ class Run(NamedTuple):
     correct: np.ndarray | None = None
     fit: Digest | None = None
     robust_design: float | None = None
+    tuning: str = ""
 
     def extended(self, draws: np.ndarray, decisions: np.ndarray, labels: np.ndarray) -> "Run":
         """The run with all these `draws`, whose new ones made these `decisions`, (new, samples)."""

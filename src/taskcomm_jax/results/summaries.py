@@ -39,7 +39,10 @@ COLUMNS = (
 )
 # The columns of total intervals, and those that only some tables have. They come last, and are not
 # reserved, so that a user's metric which is called "total" keeps its name.
-TOTAL_MEASURES = ("accuracy_total_low", "accuracy_total_high", "trainings", "robust_design")
+TOTAL_MEASURES = (
+    *("accuracy_total_low", "accuracy_total_high"),
+    *("trainings", "robust_design", "tuning"),
+)
 TOTAL_COLUMNS = (
     *TOTAL_MEASURES,
     *("total_low", "total_high", "power_total_low_dbm", "power_total_high_dbm"),
@@ -92,6 +95,7 @@ def mean_rows(records: Records) -> list[Row]:
     """For each point: its means, the ends of their 95% intervals, and its failures."""
     rows, metrics, is_pooled = [], records.metrics(), records.has_several_trainings
     has_trials = any(run.robust_design is not None for run in records.runs.values())
+    has_tunings = any(run.tuning for run in records.runs.values())
     for point, runs in records.by_seed().items():
         draws = pooled(runs)
         row = {**point, "draws": len(draws)}
@@ -116,6 +120,9 @@ def mean_rows(records: Records) -> list[Row]:
         if has_trials:
             wins = [run.robust_design for run in runs.values() if run.robust_design is not None]
             row.setdefault("robust_design", statistics.mean(wins) if wins else np.nan)
+        if has_tunings:
+            chosen = (one for key in sorted(runs) for one in runs[key].tuning.split("; ") if one)
+            row.setdefault("tuning", "; ".join(dict.fromkeys(chosen)))
         rows.append(row)
     return rows
 

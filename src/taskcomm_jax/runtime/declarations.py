@@ -36,6 +36,9 @@ class Declaration:
         axis_names: the sweep's names for those of its keywords that it calls otherwise.
         uses: for a fit, the built-in functions in what it returns, whose revisions count too.
         reads_channels: for a fit, whether it learns from the channel model.
+        meets_faults: for a fit, whether it learns through the point's impairments and CSI. It then
+            gets `TrainingDraws` in place of the channel model.
+        any_power: for such a fit, whether one run serves every power. Its link is then at 0 dBm.
     """
 
     name: str
@@ -50,6 +53,8 @@ class Declaration:
     axis_names: Mapping[str, str] = dataclasses.field(default_factory=dict)
     uses: tuple[Callable[..., Any], ...] = ()
     reads_channels: bool = True
+    meets_faults: bool = False
+    any_power: bool = False
 
 
 # Keyed by identity. An attribute would not do: `functools.wraps` copies attributes onto a user's

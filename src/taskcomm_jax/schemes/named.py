@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import importlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -82,12 +83,19 @@ def fit_labels(*_: Any) -> Method:
     return Method(for_labels, functools.partial(map_classifier, loading=0.0))
 
 
+def _family(module: str) -> Scheme:
+    """The scheme whose fit is in this file of `schemes`."""
+    return Scheme(fit=getattr(importlib.import_module(f"{__package__}.{module}"), f"fit_{module}"))
+
+
+_FAMILIES = ("digital-vote", "digital-features", "aircomp", "aircomp-vote", "jscc")
 # The methods that are more than a precoder. They are made on demand, since some load Flax.
-_FITTED: dict[str, Callable[[], Method]] = {
+_FITTED: dict[str, Callable[[], Method | Scheme]] = {
     "lmmse-nac": _noise_aware,
     "unfolded": lambda: Method(fit=fit_unfolded),
     "blind": lambda: Method(fit=fit_blind),
     "label-reference": lambda: Method(fit=fit_labels, features=one_hot_labels),  # type: ignore[arg-type]
+    **{name: functools.partial(_family, name.replace("-", "_")) for name in _FAMILIES},
 }
 
 
@@ -112,8 +120,11 @@ def as_method(method: MethodLike) -> Method | Scheme:
 def _completed(name: str, given: Method) -> Method | Scheme:
     """The method of this name, which is more than a precoder, with what else was `given`."""
     method = as_method(name)
-    assert isinstance(method, Method)
     keeps_receiver = given.receiver is map_classifier
+    if isinstance(method, Scheme):
+        if given.fit or not keeps_receiver:
+            raise InputError(f"{name!r} is a whole Scheme, so it takes no other receiver or fit.")
+        return dataclasses.replace(method, features=given.features)
     if given.fit or not (keeps_receiver or "precoder" not in given_functions(method)):
         raise InputError(f"{name!r} has a fit of its own, which this Method would replace.")
     features = given.features or method.features

@@ -81,6 +81,13 @@ class Scheme:
         check_features(self.features)
 
 
+@dataclass(frozen=True, kw_only=True)
+class TunedScheme(Scheme):
+    """What a built-in fit returns: a scheme that says in words which settings it chose."""
+
+    tuning: str = ""
+
+
 def _check_signature(role: str, function: Any) -> None:
     try:
         inspect.signature(function).bind_partial(*ARGUMENTS[role])

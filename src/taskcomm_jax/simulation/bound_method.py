@@ -67,6 +67,7 @@ class BoundMethod:
         probes: for each of the functions, the sizes that it is traced on.
         metric_probe: the same for the metrics.
         gives_scores: whether the receiver has scores. None if it is still to come.
+        tuning: that of a `TunedScheme`.
     """
 
     def __init__(
@@ -76,7 +77,9 @@ class BoundMethod:
         setup: Setup,
         source: ChannelSource,
         shared: Shared,
+        tuning: str = "",
     ) -> None:
+        self.tuning = tuning
         self.functions, self.features = with_classifier(functions, setup.receiver), features
         self.setup, self.link, self.source, self._shared = setup, setup.active_link, source, shared
         if setup.robust_receiver:

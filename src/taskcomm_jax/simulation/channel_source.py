@@ -16,7 +16,7 @@ from taskcomm_jax.channels.estimation import (
     device_gains,
     fit_prior,
 )
-from taskcomm_jax.channels.shared import PaddedLink, owners
+from taskcomm_jax.channels.shared import Channels, PaddedLink, owners
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.impairments.medium import OF_THE_CHANNEL
 from taskcomm_jax.runtime.callables import keywords_of, name_of
@@ -106,27 +106,6 @@ class Csi(NamedTuple):
                 f"The channel {name!r} cannot age: `age_s` needs a model that takes the keyword "
                 f"{MOVED}=0.0, as those of tc.channels do."
             )
-
-
-class Channels(NamedTuple):
-    """The channels of a block of draws, or of one draw.
-
-    Attributes:
-        true: what the signal passes through, after any phase offsets and dropouts.
-        for_design: what precoders and plans are designed on: an estimate, perhaps an aged one.
-        estimate: what the receiver is given.
-        error_variance: for each device, that of an entry of H_k − Ĥ_k, as the server reckons it.
-        nmse: the error of the receiver's estimate as it turned out, over the mean gain.
-        interferer, known_interferer: if the link has one: as it is, and as the server knows it.
-    """
-
-    true: Any
-    for_design: Any
-    estimate: Any
-    error_variance: Any
-    nmse: Any
-    interferer: Any = None
-    known_interferer: Any = None
 
 
 @dataclasses.dataclass

@@ -17,6 +17,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
+from taskcomm_jax.channels.shared import Channels
 from taskcomm_jax.impairments import quantised_feedback
 from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.objectives import delta_r
@@ -29,7 +30,7 @@ from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import dealt, replicate, scatter, sharded
 from taskcomm_jax.runtime.mapping import over_draws
 from taskcomm_jax.simulation.blocks import draws_at_once
-from taskcomm_jax.simulation.channel_source import Channels, ChannelSource
+from taskcomm_jax.simulation.channel_source import ChannelSource
 from taskcomm_jax.simulation.common_shape import CommonShape
 from taskcomm_jax.simulation.keys import Stream, System
 from taskcomm_jax.simulation.tracing import Probe, Tracer

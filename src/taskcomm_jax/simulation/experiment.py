@@ -8,6 +8,7 @@ import numpy as np
 
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.schemes.linear import fitted_functions
+from taskcomm_jax.schemes.scheme import TunedScheme
 from taskcomm_jax.simulation.blocks import check_sizes
 from taskcomm_jax.simulation.bound_method import Block, BoundMethod
 from taskcomm_jax.simulation.channel_source import ChannelSource
@@ -67,7 +68,8 @@ class Experiment:
                 check_sizes(sent.dims, sent.classes, self.link)
                 self._shared.features[key] = PreparedFeatures(sent, self.link.real)
             features = self._shared.features[key]
-        return BoundMethod(functions, features, setup, self.source, self._shared)
+        tuning = returned.tuning if isinstance(returned, TunedScheme) else ""
+        return BoundMethod(functions, features, setup, self.source, self._shared, tuning)
 
     @property
     def latest(self) -> BoundMethod:
@@ -87,6 +89,11 @@ class Experiment:
         """
         wins = [one.wins_trial for one in self.fitted]
         return None if None in wins else wins.count(True) / len(wins)
+
+    @property
+    def tuning(self) -> str:
+        """The settings that a built-in scheme chose here, in words. Other methods have none."""
+        return "; ".join(dict.fromkeys(one.tuning for one in self.fitted))
 
     def blocks(self, start: int, stop: int) -> Iterator[Block]:
         """Draws `start` to `stop`, a block at a time."""

@@ -13,14 +13,16 @@ import numpy as np
 from jax.tree_util import Partial
 
 from taskcomm_jax.channels import recorded
+from taskcomm_jax.impairments import own
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.simulation.bound_method import BoundMethod
-from taskcomm_jax.simulation.channel_source import ChannelSource
+from taskcomm_jax.simulation.channel_source import ChannelCache, ChannelSource
 from taskcomm_jax.simulation.keys import Stream, draw_key
 from taskcomm_jax.simulation.prepared_features import PreparedFeatures
 from taskcomm_jax.simulation.setups import Setup
 from taskcomm_jax.simulation.shared import Shared
 from taskcomm_jax.simulation.tracing import probe_of
+from taskcomm_jax.simulation.training_draws import TrainingDraws, at_0_dbm
 
 
 class Fits(NamedTuple):
@@ -56,11 +58,17 @@ def run_fit(
     """Fit the setup's method at its point. `bind` makes a method of what the fit returns."""
     fit, options = setup.functions["fit"], setup.keywords_for("fit")
     declared, keywords = declaration_of(fit), setup.keywords_for("channel")
-    # A built-in fit trains for ideal radios, and so runs once for points that differ only in their
-    # impairments or in what the server knows of H.
-    link = source.link if declared else source.radios
+    meets_faults = declared is not None and declared.meets_faults
+    # Any other built-in fit trains for ideal radios, and so runs once for points that differ only
+    # in their impairments or in what the server knows of H.
+    link = source.link if declared and not meets_faults else source.radios
+    if declared and declared.any_power:
+        link = at_0_dbm(link)
     levels = [leaf.tolist() for leaf in jax.tree.leaves(link)]
-    names = setup.method.name, setup.channel.name, id(features)
+    names: tuple[Any, ...] = setup.method.name, setup.channel.name, id(features)
+    fault_keywords = {role: setup.keywords_for(role) for role in own.ARGUMENTS}
+    if meets_faults:
+        names += source.csi, setup.own_impairment.name, fault_keywords
     task = repr((names, jax.tree.structure(link), levels, keywords, options))
 
     def fitted(make_model: Callable[[], Any], half: int = 0) -> BoundMethod:
@@ -77,8 +85,23 @@ def run_fit(
                     shared.fits[task, half] = fit(*arguments, model, **options)
         return bind(shared.fits[task, half])
 
+    def training_draws(channel: Any) -> TrainingDraws:
+        faults = {
+            role: functools.partial(function, **fault_keywords[role])
+            for role, function in own.own_functions(setup.own_impairment.value).items()
+        }
+        impairment = own.Impairment(**faults) if faults else None
+        # A model's prior for the pilots is the sweep's. Half a stack must have one of its own.
+        cache = ChannelCache(shared.channels.priors) if callable(channel) else None
+        return TrainingDraws(
+            link, channel, setup.seed, source.csi, impairment,
+            tracer=shared.tracer, keywords=keywords, cache=cache,
+        )  # fmt: skip
+
     def own_model() -> Any:
         """A user's fit gets the model itself, which it may call on any link. Ours gets a pytree."""
+        if meets_faults:
+            return training_draws(setup.channel.value)
         if declared:
             return shared.tracer.argument(setup.channel.value, probe_of("channel", keywords, link))
         return (
@@ -94,6 +117,8 @@ def run_fit(
 
     def for_half(half: int) -> BoundMethod:
         others = stack[halves != half] if halves.any() else stack
+        if meets_faults:
+            return fitted(lambda: training_draws(others), half)
         pick = recorded.pick if declared else watched
         return fitted(
             lambda: Partial(pick, jax.device_put(recorded.to_learn_from(others, link))), half

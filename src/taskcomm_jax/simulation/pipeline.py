@@ -17,7 +17,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from taskcomm_jax.channels.shared import owners
+from taskcomm_jax.channels.shared import Channels, owners
 from taskcomm_jax.impairments.linear_model import FrontEnd, front_end
 from taskcomm_jax.impairments.medium import Medium
 from taskcomm_jax.impairments.waveform import waveform
@@ -28,7 +28,6 @@ from taskcomm_jax.receivers.machinery.decisions import best_class
 from taskcomm_jax.runtime.hardware import sharded
 from taskcomm_jax.runtime.mapping import largest_array, over_draws
 from taskcomm_jax.simulation.blocks import draws_at_once
-from taskcomm_jax.simulation.channel_source import Channels
 from taskcomm_jax.simulation.common_shape import Basis, with_projected_noise
 from taskcomm_jax.simulation.keys import Stream, System
 from taskcomm_jax.simulation.prepared_features import TestSet

@@ -1,33 +1,32 @@
 """The channels and precoders that training through the link meets, drawn as a sweep's are."""
 
-import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array
 
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.data.precision import x64_requested
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.impairments.own import Impairment, OwnFaults, on_all_devices, own_functions
+from taskcomm_jax.impairments.own import Impairment
 from taskcomm_jax.learning.posterior import Estimate, Faults, log_posteriors
 from taskcomm_jax.learning.through_link import Labelled, Round
 from taskcomm_jax.numerics.compile import Choice
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, failure_warning
-from taskcomm_jax.runtime.callables import OWN_CODE, Code, keywords_of
+from taskcomm_jax.runtime.callables import keywords_of
 from taskcomm_jax.runtime.declarations import declaration_of
 from taskcomm_jax.runtime.hardware import gather, replicate, sharded
 from taskcomm_jax.schemes.linear import POSITIONAL
 from taskcomm_jax.simulation.blocks import check_link
-from taskcomm_jax.simulation.channel_source import ChannelSource, Csi
+from taskcomm_jax.simulation.channel_source import Csi
 from taskcomm_jax.simulation.designer import Designed, Designer
 from taskcomm_jax.simulation.keys import Stream, System
-from taskcomm_jax.simulation.setups import MOTION, link_for_channel, loading_for
-from taskcomm_jax.simulation.tracing import Probe, Tracer, probe_of, probe_text
+from taskcomm_jax.simulation.setups import link_for_channel, loading_for
+from taskcomm_jax.simulation.tracing import Probe, probe_of, probe_text
+from taskcomm_jax.simulation.training_draws import FIRST_TRAINING_DRAW, TrainingDraws, check_finite
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import fixed_loading
 from taskcomm_jax.system.stats import Stats, fit_stats
@@ -41,8 +40,7 @@ _SOLVER_STEPS = 30
 # Gains lie at low powers, so a power's place in the range is a uniform number to this exponent.
 # A score leans further, since at high powers it hangs on a few samples.
 _SKEW, _SKEW_OF_SCORES = 1.5, 3
-# Beyond every draw of a sweep, so that no seed tests on the channels that it trained on.
-_FIRST_CHECKED, _FIRST_TRAINED = 2**31, 2**31 + 2**16
+_FIRST_CHECKED, _FIRST_TRAINED = FIRST_TRAINING_DRAW, FIRST_TRAINING_DRAW + 2**16
 
 
 class _Draws(NamedTuple):
@@ -76,9 +74,9 @@ class TrainingChannels:
         impairment: Impairment | None = None,
         robust_receiver: bool = False,
     ) -> None:
-        self._own, self._robust_receiver = own_functions(impairment), robust_receiver
+        self._robust_receiver = robust_receiver
         # On ideal radios, it makes no difference what a slot is.
-        link = link_for_channel(link, channel) if link.impairments or self._own else link
+        link = link_for_channel(link, channel) if link.impairments or impairment else link
         self._x64 = x64_requested()
         self._low, self._high = power_dbm
         self.powers_dbm = np.unique(np.linspace(*power_dbm, _CHECKED_POWERS))
@@ -87,34 +85,25 @@ class TrainingChannels:
         self.statuses: list[np.ndarray] = []
         powers = np.broadcast_to(link.power_dbm, len(link.tx))
         self._link = link.replace(power_dbm=powers - powers.max() + self._low)
-        self._channel, self._precoder, self._loading = channel, precoder, loading
+        self._seed, self._precoder, self._loading = seed, precoder, loading
         self._receiver_loading = np.asarray(fixed_loading(loading))
-        self._seed, self._tracer, keywords = seed, Tracer(), {}
         if not callable(channel):
             recorded.warn_if_unsuited(channel, [self._link])
-        elif csi.age_s:  # As in a sweep, a model that takes the speed or the carrier gets them.
-            taken = keywords_of(channel, POSITIONAL["channel"]).keys() & MOTION
-            keywords = {name: getattr(csi, name) for name in sorted(taken)}
-        self._source = ChannelSource(
-            channel, self._link, seed, self._tracer, csi, keywords, pick=self._at_random
-        )
+        self._drawn = TrainingDraws(self._link, channel, seed, csi, impairment)
+        self._source, self._tracer = self._drawn.source, self._drawn.tracer
 
     def identity(self, dims: tuple[int, ...], classes: int) -> str:
         """Text that is equal for two of these only if they give the same draws.
 
         It names the folder of a run's snapshots, so another form would keep old ones from resuming.
         """
-        if self._source.stack is None:
-            channel = self._tracer.trace(self._channel, self._source.probes[0]).identity
-        else:
-            stack = recorded.to_learn_from(self._channel, self._link)
-            channel = hashlib.sha256(stack.tobytes()).hexdigest()
+        channel = self._drawn.channel_identity()
         declared, probe = declaration_of(self._precoder), self._probe(dims, classes)
         known = {"precoder": declared.name if declared else "own"}
         if not declared:
             known[probe_text(probe)] = self._tracer.trace(self._precoder, probe).identity
         precoder = repr(getattr(self._precoder, "keywords", "")) + str(known)
-        precoder += "".join(self._trace_of(role, dims) for role in self._own)
+        precoder += self._drawn.fault_identity(dims)
         link = {name: np.asarray(value).tolist() for name, value in vars(self._link).items()}
         return repr((link, self._high, self._loading, int(self._seed), channel, precoder))
 
@@ -167,25 +156,6 @@ class TrainingChannels:
         sizes = {"dims": dims, "classes": classes, "channel": self._source.example.shape}
         return probe_of("precoder", keywords, self._link, **sizes)
 
-    def _trace_of(self, role: str, dims: tuple[int, ...]) -> str:
-        """A digest of what a function of the user's impairment computes. Tracing also checks it."""
-        probe = probe_of(role, {}, self._link, dims=dims, samples=_FEWEST_SIGNALS)
-        return self._tracer.trace(self._own[role], probe).identity
-
-    def _own_faults(self, dims: tuple[int, ...]) -> OwnFaults:
-        """They meet batches of several sizes, so one trace only names them, and cannot stand in."""
-        return {
-            role: Partial(
-                Code(OWN_CODE + self._trace_of(role, dims), on_all_devices(role, f, dims))
-            )
-            for role, f in self._own.items()
-        }
-
-    def _at_random(self, indices: np.ndarray) -> np.ndarray:
-        """A stack may be sorted, so a round takes its channels from all over it."""
-        generator = np.random.default_rng([int(self._seed), int(indices[0])])
-        return generator.integers(len(self._channel), size=len(indices))
-
     def _designed(self, stats: Stats, first: int, powers_dbm: Any) -> Designed:
         """A round's draws, some of them twice if that is needed to fill the JAX devices."""
         places = np.arange(-_DRAWS_A_ROUND % jax.device_count() + _DRAWS_A_ROUND) % _DRAWS_A_ROUND
@@ -196,8 +166,7 @@ class TrainingChannels:
         designer = Designer(self._precoder, probe, stats, self._source, self._tracer, robust=robust)
         designed = designer.block((first + places).astype(np.uint32), gains=gains)
         channels, status = next(gather([(designed.channels.true, designed.status)]))
-        if not np.isfinite(channels).all():
-            raise InputError("The loss is not finite, as the channel model gave NaN or infinity.")
+        check_finite(channels)
         self.statuses.append(status[:_DRAWS_A_ROUND])
         if (self.statuses[-1] >= FIRST_FAILURE).all():
             raise InputError(
@@ -210,7 +179,7 @@ class TrainingChannels:
         if self._source.csi.is_estimated:
             estimates = Estimate(channels.estimate, channels.error_variance)
         interferers = channels.interferer, channels.known_interferer
-        faults = Faults(self._own_faults(dims), Choice(self._robust_receiver), *interferers)
+        faults = Faults(self._drawn.faults(dims), Choice(self._robust_receiver), *interferers)
         return _Draws(designed.indices, designed.precoders, channels.true, estimates, faults)
 
 

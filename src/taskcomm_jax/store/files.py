@@ -115,6 +115,7 @@ def _arrays(records: Records) -> dict[str, Any]:
         "runs": list(records.runs),
         "fits": [run.fit for run in runs],
         "robust_designs": [run.robust_design for run in runs],
+        "tunings": [run.tuning for run in runs],
         "counted": [run.correct is not None for run in runs],
     }
     matrices = [run.confusion.ravel() for run in runs if run.confusion is not None]
@@ -140,6 +141,7 @@ def _records(arrays: Mapping[str, np.ndarray]) -> Records:
     index.setdefault("claimed", [n for n in IDEAL_RADIOS if any(n in p for p in saved)])
     fits, counted, stored = (index.pop(name) for name in ("fits", "counted", "fingerprints"))
     designs = index.pop("robust_designs", [None] * len(saved))
+    tunings = index.pop("tunings", [""] * len(saved))
     records = Records(**index)
     stored = {"own_impairment": {}} | stored  # Older sweeps have none.
     for kind in NAMED:
@@ -147,8 +149,9 @@ def _records(arrays: Mapping[str, np.ndarray]) -> Records:
 
     matrices, counts = arrays["confusion"], arrays["correct"]
     points, bounds = [_point(point, records) for point in saved], arrays["error_free_accuracy"]
-    runs = zip(points, _draws(records, arrays), bounds, fits, counted, designs, strict=True)
-    for point, draws, bound, fit, is_counted, design in runs:
+    choices = zip(designs, tunings, strict=True)
+    runs = zip(points, _draws(records, arrays), bounds, fits, counted, choices, strict=True)
+    for point, draws, bound, fit, is_counted, chosen in runs:
         confusion = correct = None
         data = records.test_set(point, point["replicate"])
         if not records.version_1:
@@ -157,7 +160,7 @@ def _records(arrays: Mapping[str, np.ndarray]) -> Records:
         if is_counted:
             correct, counts = _take(counts, (sum(data["test_counts"]),))
         digest = fit and Digest(**fit)
-        records.runs[point] = Run(draws, confusion, float(bound), correct, digest, design)
+        records.runs[point] = Run(draws, confusion, float(bound), correct, digest, *chosen)
     return records
 
 

@@ -122,6 +122,13 @@ class AdaptConfig:
                 "Adapting takes a plain precoder with the MAP classifier, such as min-error or "
                 "mcr2: this `method` has a training, a receiver or features of its own."
             )
+        channel, csi = self.channel_and_csi()
+        given = self.power_dbm, self.loading, self.seed, csi
+        faults = self.impairment, bool(self.robust_receiver)
+        return TrainingChannels(self.link, channel, method.precoder, *given, *faults)
+
+    def channel_and_csi(self) -> tuple[Any, Csi]:
+        """The checked model or stack, and what the server knows of it."""
         channel = checked_channel(self.channel, self.link, None)
         # As in a sweep, a model's own speed or carrier holds unless another is given.
         keywords = keywords_by_axis(channel, "channel") if callable(channel) else {}
@@ -131,9 +138,7 @@ class AdaptConfig:
         }
         robust = bool(self.robust_precoding)
         csi = Csi(self.csi_error, self.pilots, self.age_s, **motion, robust_precoding=robust)
-        given = self.power_dbm, self.loading, self.seed, csi
-        faults = self.impairment, bool(self.robust_receiver)
-        return TrainingChannels(self.link, channel, method.precoder, *given, *faults)
+        return channel, csi
 
     def output_dims(self, inputs: tuple[int, ...]) -> tuple[int, ...]:
         """Each device's feature size after its adapter."""

@@ -101,6 +101,7 @@ def _empty_run(experiment: Experiment, metrics: list[str]) -> Run:
         error_free_accuracy=experiment.error_free_accuracy(),
         correct=np.zeros(len(data.test_labels), np.uint32),
         robust_design=experiment.robust_design,
+        tuning=experiment.tuning,
     )
 
 

@@ -1,0 +1,1 @@
+"""What the digital, over-the-air and neural schemes share."""
