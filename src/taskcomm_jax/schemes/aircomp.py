@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from taskcomm_jax.data.features import Features, part_columns, spans
+from taskcomm_jax.data.rows import counted
 from taskcomm_jax.numerics.compile import full_precision, pure
 from taskcomm_jax.numerics.linalg import column_basis, inverse_and_logdet, safe_rsqrt
 from taskcomm_jax.receivers.machinery.mixture import received_mixture, relative_log_densities
@@ -22,8 +23,6 @@ from taskcomm_jax.schemes.machinery.trial import (
     Steps,
     TrainingLink,
     Trial,
-    allowed,
-    streams_in_words,
 )
 from taskcomm_jax.schemes.scheme import Scheme, TunedScheme
 from taskcomm_jax.system.link import Link
@@ -61,8 +60,8 @@ def fit_aircomp(
         loading: that of the server's MAP classifier.
     """
     trial, entries = Trial(key, data, stats, training_link, loading), max(data.dims)
-    counts, block = air.stream_counts(link, entries), air.block_slots(link, entries)
-    snrs = beams.typical_snrs(trial.channels.for_design, link, counts[-1]).apart
+    counts, block = air.stream_counts(link, entries, streams), air.block_slots(link, entries)
+    snrs = beams.typical_snrs(trial.channels.for_design, link, counts[0]).apart
     scaling = scalings(data.train_features, (sum(data.dims),))[0]
     owned = np.repeat(np.eye(len(data.dims)), data.dims, axis=1)
 
@@ -70,7 +69,7 @@ def fit_aircomp(
         standard, labels = np.asarray(scaling(data.train_features[rows])), data.train_labels[rows]
         means = np.stack([standard[labels == label].mean(0) for label in range(data.classes)])
         within = np.cov((standard - means[labels]).T, bias=True) + loading * np.eye(len(means.T))
-        used = np.tile(np.arange(counts[-1]) < streams, (block, beams.parts(link)))
+        used = np.tile(np.arange(counts[0]) < streams, (block, beams.parts(link)))
         # A combiner that faces every device also collects the noise of each one's direction.
         snr = min(snrs[:, :streams].mean() * link.slots * beams.parts(link), codes.MOST_DESIGN_SNR)
         noise = np.asarray(share * len(data.dims) / max(snr, 1e-3))
@@ -83,12 +82,9 @@ def fit_aircomp(
             Partial(_decode, spreads, projection, np.asarray(loading, float)),
         )
 
-    tried = allowed("streams", streams, counts, counts)
-    best = trial.best(
-        functools.partial(built, trial.kept), streams=tried[::-1], share=_NOISE_SHARES
-    )
+    best = trial.best(functools.partial(built, trial.kept), streams=counts, share=_NOISE_SHARES)
     everything = np.arange(len(data.train_labels))
-    return TunedScheme(*built(everything, **best), tuning=streams_in_words(best["streams"]))
+    return TunedScheme(*built(everything, **best), tuning=counted(best["streams"], "stream"))
 
 
 def _encode(

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from taskcomm_jax.data.features import Features, spans
+from taskcomm_jax.data.rows import counted
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import adjoint, inverse_and_logdet, lifted
 from taskcomm_jax.runtime.declarations import declare
@@ -21,8 +22,6 @@ from taskcomm_jax.schemes.machinery.trial import (
     Steps,
     TrainingLink,
     Trial,
-    allowed,
-    streams_in_words,
 )
 from taskcomm_jax.schemes.scheme import Scheme, TunedScheme
 from taskcomm_jax.system.link import Link
@@ -63,7 +62,7 @@ def fit_aircomp_vote(
         loading: that of each device's Gaussian classifier.
     """
     trial, entries = Trial(key, data, stats, training_link, loading), data.classes - 1
-    counts, block = air.stream_counts(link, entries), air.block_slots(link, entries)
+    counts, block = air.stream_counts(link, entries, streams), air.block_slots(link, entries)
     snr = beams.typical_snrs(trial.channels.for_design, link, 1).together.sum()
     equal = np.full(data.classes, 1 / data.classes)
     apart = np.full((1, data.classes, data.classes), 1e-30)
@@ -72,8 +71,8 @@ def fit_aircomp_vote(
         features = data.train_features[rows]
         classifiers = own_classifiers(features, data.train_labels[rows], data.dims, loading)
         classifiers = [one.softened(temperature) for one in classifiers]
-        used = np.tile(np.arange(counts[-1]) < streams, (1, block, beams.parts(link), 1))
-        arrays = np.full((1, counts[-1]), snr), used, np.full(block, 1 / block), _FINE_BITS, False
+        used = np.tile(np.arange(counts[0]) < streams, (1, block, beams.parts(link), 1))
+        arrays = np.full((1, counts[0]), snr), used, np.full(block, 1 / block), _FINE_BITS, False
         space = codes.CodeSpace(*map(np.asarray, arrays))  # type: ignore[arg-type]
         words = codes.class_words(key, equal, apart, space, np.float32(link.slots))
         points = np.asarray(words).reshape(data.classes, block, -1)
@@ -87,11 +86,10 @@ def fit_aircomp_vote(
             Partial(_decode, spreads, points),
         )
 
-    tried = allowed("streams", streams, counts, counts)
     best = trial.best(
-        functools.partial(built, trial.kept), streams=tried[::-1], temperature=_TEMPERATURES
+        functools.partial(built, trial.kept), streams=counts, temperature=_TEMPERATURES
     )
-    tuning = f"{streams_in_words(best['streams'])}, temperature {best['temperature']}"
+    tuning = f"{counted(best['streams'], 'stream')}, temperature {best['temperature']}"
     everything = np.arange(len(data.train_labels))
     return TunedScheme(*built(everything, **best), tuning=tuning)
 

@@ -13,6 +13,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from taskcomm_jax.data.features import Features, spans
+from taskcomm_jax.data.rows import counted
+from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.doubt import Doubt
 from taskcomm_jax.learning.loop import Schedule
 from taskcomm_jax.numerics.compile import full_precision
@@ -21,7 +23,7 @@ from taskcomm_jax.schemes.machinery import beams
 from taskcomm_jax.schemes.machinery.codes import CodeSpace, Words, class_words, on_grid
 from taskcomm_jax.schemes.machinery.digital import MOST_STREAMS, Code, Decoder, digital_link
 from taskcomm_jax.schemes.machinery.training import Trainee, train_through_link
-from taskcomm_jax.schemes.machinery.trial import Steps, Trial, allowed, streams_in_words
+from taskcomm_jax.schemes.machinery.trial import Steps, Trial, allowed
 from taskcomm_jax.schemes.scheme import TunedScheme
 from taskcomm_jax.system.link import Link
 
@@ -53,8 +55,14 @@ def tuned_digital_link(
     link, priors = trial.setting.link, trial.setting.stats.priors
     parts, counts = beams.parts(link), range(1, beams.mode_counts(link, MOST_STREAMS).max() + 1)
     sizes = {2 ** (parts * bits): bits for bits in (*_BITS_A_PART, 4)}
-    turns = [IN_TURN] if link.slots > 1 and len(link.tx) > 1 else []
-    accesses = allowed("access", access, [AT_ONCE, ALIGNED, *turns], [AT_ONCE, ALIGNED, IN_TURN])
+    several = len(link.tx) > 1
+    if access == IN_TURN and several and link.slots == 1:
+        raise InputError(
+            f"Sending in turn needs at least 2 slots, and {len(link.tx)} for each device to have "
+            f"one of its own: raise `slots`, or choose another `access`."
+        )
+    tried = [AT_ONCE, ALIGNED, IN_TURN][: (3 if link.slots > 1 else 2) if several else 1]
+    accesses = allowed("access", access, tried, [AT_ONCE, ALIGNED, IN_TURN])
     # The best number of streams depends on the access, so the two are tried together.
     choices: dict[str, Sequence[Any]] = {
         "layout": list(itertools.product(accesses, allowed("streams", streams, counts, counts))),
@@ -167,6 +175,6 @@ def _with_trained(quantisers: list[Partial], code: Code, model: _Trained, _: Any
 
 def _described(link: Link, layout: tuple[str, int], constellation: int, **own: int) -> str:
     access, streams = layout
-    words = [f"{value} {name}" for name, value in own.items()]
+    words = [counted(value, name.removesuffix("s")) for name, value in own.items()]
     words.append(f"{constellation}-{'PAM' if link.real else 'QAM'}")
-    return ", ".join([*words, streams_in_words(streams), access.replace("-", " ")])
+    return ", ".join([*words, counted(streams, "stream"), access.replace("-", " ")])

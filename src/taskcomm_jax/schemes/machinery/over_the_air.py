@@ -12,6 +12,7 @@ Units are those of `beams.device_blocks`. A stream that carries nothing has zero
 in both filters, so that one compiled program serves any number of streams.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ from taskcomm_jax.numerics.jacobi import leading_eigenvectors
 from taskcomm_jax.numerics.linalg import adjoint, inverse_and_logdet, lifted, safe_rsqrt, squared
 from taskcomm_jax.schemes.machinery import beams
 from taskcomm_jax.schemes.machinery.beams import Beams, Blocks, Spreads, beam_powers
+from taskcomm_jax.schemes.machinery.trial import allowed
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import Channel
@@ -50,10 +52,11 @@ def block_slots(link: Link, entries: int) -> int:
     return min(link.slots, -(-entries // beams.parts(link)))
 
 
-def stream_counts(link: Link, entries: int) -> range:
-    """The streams that are worth trying: up to those that carry every entry."""
+def stream_counts(link: Link, entries: int, asked: int | str) -> Sequence[int]:
+    """The streams to try, the most first. For "auto", up to those that carry every entry."""
+    possible = range(1, beams.mode_counts(link, beams.MOST_MODES).max() + 1)
     needed = -(-entries // (beams.parts(link) * link.slots))
-    return range(1, min(needed, beams.mode_counts(link, beams.MOST_MODES).max()) + 1)
+    return allowed("streams", asked, possible[:needed][::-1], possible)
 
 
 def repeated(block: Array, link: Link, axis: int) -> Array:

@@ -173,11 +173,6 @@ class Trial:
         return choice
 
 
-def streams_in_words(count: int) -> str:
-    """For a `TunedScheme`."""
-    return f"{count} stream{'s' if count > 1 else ''}"
-
-
 def allowed(name: str, asked: Any, tried: Sequence[Any], valid: Sequence[Any]) -> Sequence[Any]:
     """The values of an option to try: those in `tried` for "auto", or else the one asked for."""
     if isinstance(asked, str) and asked == AUTO:
