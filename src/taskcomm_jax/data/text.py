@@ -86,3 +86,8 @@ def parse_integer(cell: str) -> int | None:
     if value is None or value.imag or not math.isfinite(value.real) or value.real % 1:
         return None
     return int(value.real)
+
+
+def count_of(number: int, noun: str) -> str:
+    """A number with its noun, as in "1 stream" or "1,000 draws"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from taskcomm_jax.data.features import Features, part_columns, spans
-from taskcomm_jax.data.rows import counted
+from taskcomm_jax.data.text import count_of
 from taskcomm_jax.numerics.compile import full_precision, pure
 from taskcomm_jax.numerics.linalg import column_basis, inverse_and_logdet, safe_rsqrt
 from taskcomm_jax.receivers.machinery.mixture import received_mixture, relative_log_densities
@@ -84,7 +84,7 @@ def fit_aircomp(
 
     best = trial.best(functools.partial(built, trial.kept), streams=counts, share=_NOISE_SHARES)
     everything = np.arange(len(data.train_labels))
-    return TunedScheme(*built(everything, **best), tuning=counted(best["streams"], "stream"))
+    return TunedScheme(*built(everything, **best), tuning=count_of(best["streams"], "stream"))
 
 
 def _encode(

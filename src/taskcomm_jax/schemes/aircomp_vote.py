@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from taskcomm_jax.data.features import Features, spans
-from taskcomm_jax.data.rows import counted
+from taskcomm_jax.data.text import count_of
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import adjoint, inverse_and_logdet, lifted
 from taskcomm_jax.runtime.declarations import declare
@@ -89,7 +89,7 @@ def fit_aircomp_vote(
     best = trial.best(
         functools.partial(built, trial.kept), streams=counts, temperature=_TEMPERATURES
     )
-    tuning = f"{counted(best['streams'], 'stream')}, temperature {best['temperature']}"
+    tuning = f"{count_of(best['streams'], 'stream')}, temperature {best['temperature']}"
     everything = np.arange(len(data.train_labels))
     return TunedScheme(*built(everything, **best), tuning=tuning)
 

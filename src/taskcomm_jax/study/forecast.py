@@ -11,6 +11,7 @@ from pathlib import Path
 
 import jax
 
+from taskcomm_jax.data.text import count_of
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.records import Run
 from taskcomm_jax.runtime.declarations import declaration_of
@@ -50,7 +51,9 @@ def _forecast(
     heaviest: dict[str, tuple[float, Setup]] = {}
     programs, unknown = set(), set()
     # Nothing is known of an accelerator's speed, so there only the compiling counts.
-    speed = _MULTIPLICATIONS_A_SECOND * jax.device_count() if jax.default_backend() == "cpu" else 0
+    speed = (
+        _MULTIPLICATIONS_A_SECOND * jax.devicecount_of() if jax.default_backend() == "cpu" else 0
+    )
     for point, setup in setups.items():
         stack = None if callable(setup.channel.value) else setup.channel.value
         if not (lacking := effort.lacking(done.get(point), stack)):
@@ -79,11 +82,9 @@ def _forecast(
     task = max(seconds, key=seconds.__getitem__)
     if task == _COMPILING:
         methods = len({method for method, _ in programs})
-        cause = (
-            f"compiling {_count(methods, 'method')} for {_count(shapes, 'shape')}, unless cached"
-        )
+        cause = f"compiling {count_of(methods, 'method')} for {count_of(shapes, 'shape')}, unless cached"
     else:
-        cause = f"{task} in {_count(draws[task], 'draw')}{_notable_sizes(heaviest[task][1])}"
+        cause = f"{task} in {count_of(draws[task], 'draw')}{_notable_sizes(heaviest[task][1])}"
     text = f"This sweep will take roughly {_duration(total)}, mostly {cause}."
     if unknown:
         text += f" That leaves out the work of {', '.join(map(repr, sorted(unknown)))}."
@@ -118,9 +119,5 @@ def _notable_sizes(setup: Setup) -> str:
 def _duration(seconds: float) -> str:
     for unit, length in (("day", 86_400), ("hour", 3600)):
         if seconds >= 2 * length:
-            return _count(round(seconds / length), unit)
-    return _count(round(seconds / 60), "minute")
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+            return count_of(round(seconds / length), unit)
+    return count_of(round(seconds / 60), "minute")

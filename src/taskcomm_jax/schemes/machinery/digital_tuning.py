@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from taskcomm_jax.data.features import Features, spans
-from taskcomm_jax.data.rows import counted
+from taskcomm_jax.data.text import count_of
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.learning.doubt import Doubt
 from taskcomm_jax.learning.loop import Schedule
@@ -175,6 +175,6 @@ def _with_trained(quantisers: list[Partial], code: Code, model: _Trained, _: Any
 
 def _described(link: Link, layout: tuple[str, int], constellation: int, **own: int) -> str:
     access, streams = layout
-    words = [counted(value, name.removesuffix("s")) for name, value in own.items()]
+    words = [count_of(value, name.removesuffix("s")) for name, value in own.items()]
     words.append(f"{constellation}-{'PAM' if link.real else 'QAM'}")
-    return ", ".join([*words, counted(streams, "stream"), access.replace("-", " ")])
+    return ", ".join([*words, count_of(streams, "stream"), access.replace("-", " ")])
