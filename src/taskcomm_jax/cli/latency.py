@@ -36,17 +36,15 @@ def latency(
     *,
     methods: Annotated[
         str,
-        Option(metavar="A,B", help="The analogue methods, which precode the features themselves."),
+        Option(metavar="A,B", help="The methods that send in --slots channel uses, as in a sweep."),
     ] = "mcr2",
     power_dbm: Annotated[str, Option(metavar="A,B", help="Each device's power budget.")] = "5,15",
     slots: Annotated[
-        str, Option(metavar="A,B", help="Channel uses for one analogue feature, T.")
+        str, Option(metavar="A,B", help="The methods' channel uses for one sample, T.")
     ] = "1,2,3",
     pilots: Annotated[
         int,
-        Option(
-            help="Analogue methods estimate the channel from so many pilots, and wait for them."
-        ),
+        Option(help="The methods estimate the channel from so many pilots, and wait for them."),
     ] = 0,
     bandwidth_hz: Annotated[
         float, Option(help="The bandwidth. Unless --noise-dbm is given, the noise grows with it.")

@@ -65,7 +65,7 @@ def fit_aircomp(
     scaling = scalings(data.train_features, (sum(data.dims),))[0]
     owned = np.repeat(np.eye(len(data.dims)), data.dims, axis=1)
 
-    def built(rows: np.ndarray, streams: int, share: float) -> Steps:
+    def built(rows: np.ndarray, streams: int, share: float, rounds: int) -> Steps:
         standard, labels = np.asarray(scaling(data.train_features[rows])), data.train_labels[rows]
         means = np.stack([standard[labels == label].mean(0) for label in range(data.classes)])
         within = np.cov((standard - means[labels]).T, bias=True) + loading * np.eye(len(means.T))
@@ -77,12 +77,14 @@ def fit_aircomp(
         sent = np.einsum("nd,kd,dtp->kntp", standard, owned, found, optimize=True)
         spreads, projection = air.spreads_of(sent, link), found * scaling.scale[0, :, None, None]
         return Steps(
-            Partial(air.design, spreads),
+            Partial(air.design, spreads, np.int32(rounds)),
             Partial(_encode, scaling.centre, projection),
             Partial(_decode, spreads, projection, np.asarray(loading, float)),
         )
 
-    best = trial.best(functools.partial(built, trial.kept), streams=counts, share=_NOISE_SHARES)
+    best = trial.best(
+        functools.partial(built, trial.kept), streams=counts, rounds=air.ROUNDS, share=_NOISE_SHARES
+    )
     everything = np.arange(len(data.train_labels))
     return TunedScheme(*built(everything, **best), tuning=count_of(best["streams"], "stream"))
 

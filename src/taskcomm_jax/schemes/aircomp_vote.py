@@ -67,7 +67,7 @@ def fit_aircomp_vote(
     equal = np.full(data.classes, 1 / data.classes)
     apart = np.full((1, data.classes, data.classes), 1e-30)
 
-    def built(rows: np.ndarray, streams: int, temperature: float) -> Steps:
+    def built(rows: np.ndarray, streams: int, temperature: float, rounds: int) -> Steps:
         features = data.train_features[rows]
         classifiers = own_classifiers(features, data.train_labels[rows], data.dims, loading)
         classifiers = [one.softened(temperature) for one in classifiers]
@@ -81,13 +81,16 @@ def fit_aircomp_vote(
         beliefs = np.stack([classifier(features[:, columns]) for classifier, columns in pairs])
         spreads = air.spreads_of(np.tensordot(beliefs, points, 1), link)
         return Steps(
-            Partial(air.design, spreads),
+            Partial(air.design, spreads, np.int32(rounds)),
             Partial(_encode, classifiers, points),
             Partial(_decode, spreads, points),
         )
 
     best = trial.best(
-        functools.partial(built, trial.kept), streams=counts, temperature=_TEMPERATURES
+        functools.partial(built, trial.kept),
+        streams=counts,
+        rounds=air.ROUNDS,
+        temperature=_TEMPERATURES,
     )
     tuning = f"{count_of(best['streams'], 'stream')}, temperature {best['temperature']}"
     everything = np.arange(len(data.train_labels))

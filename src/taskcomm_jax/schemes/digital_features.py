@@ -18,7 +18,7 @@ from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import AUTO, DEFAULT_LOADING
 from taskcomm_jax.system.stats import Stats
 
-_MOST_BITS = 12
+_ENOUGH_BITS, _MOST_BITS = 6, 12
 _STRAYING = 0.5
 _CLUSTERED_SAMPLES, _CLUSTERED_A_CELL = 4096, 8
 
@@ -51,14 +51,15 @@ def fit_digital_features(
     and is then trained through the link, with the errors that occur there.
 
     Args:
-        bits: for all of a device's features together. "auto" tries those that number the classes,
-            and up to two more.
+        bits: for all of a device's features together. "auto" tries from those that number the
+            classes up to two more, or up to 6.
         constellation, access, streams: as for `digital-vote`.
         loading: the share of each feature's variance that counts as spread within a class.
     """
     trial = Trial(key, data, stats, training_link, loading)
     fewest = min((data.classes - 1).bit_length(), _MOST_BITS - 2)
-    tried = allowed("bits", bits, [fewest + 2, fewest + 1, fewest], range(1, _MOST_BITS + 1))
+    candidates = range(max(fewest + 2, _ENOUGH_BITS), fewest - 1, -1)
+    tried = allowed("bits", bits, candidates, range(1, _MOST_BITS + 1))
     # Every candidate is padded to the same size, so that all of them share one compiled program.
     size = 2 ** max(tried)
 

@@ -21,6 +21,7 @@ from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.schemes.blind import blind_precoder
 from taskcomm_jax.schemes.linear import Method, given_functions
 from taskcomm_jax.schemes.scheme import Scheme
+from taskcomm_jax.schemes.trained import TrainedScheme
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import DEFAULT_LOADING
 from taskcomm_jax.system.stats import Stats
@@ -152,6 +153,8 @@ def _name(method: MethodLike) -> str:
         return method
     if isinstance(name := getattr(method, "precoder", None), str):
         return name
+    if isinstance(method, TrainedScheme):
+        return "neural-link"
     functions = given_functions(as_method(method))
     function = next(functions[role] for role in ("precoder", "encode", "fit") if role in functions)
     function = getattr(function, "func", function)

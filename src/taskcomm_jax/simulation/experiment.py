@@ -40,7 +40,8 @@ class Experiment:
             setup.channel.value, self.link, setup.seed, shared.tracer, setup.csi,
             setup.keywords_for("channel"), shared.channels,
         )  # fmt: skip
-        self.method = BoundMethod(setup.functions, sent, setup, self.source, shared)
+        tuning = _tuning_of(setup.method.value)
+        self.method = BoundMethod(setup.functions, sent, setup, self.source, shared, tuning)
         self.gave_probabilities, self.drawn = False, 0
         self.boosts: list[float] = []
         self._fits: Fits | None = None
@@ -68,8 +69,9 @@ class Experiment:
                 check_sizes(sent.dims, sent.classes, self.link)
                 self._shared.features[key] = PreparedFeatures(sent, self.link.real)
             features = self._shared.features[key]
-        tuning = returned.tuning if isinstance(returned, TunedScheme) else ""
-        return BoundMethod(functions, features, setup, self.source, self._shared, tuning)
+        return BoundMethod(
+            functions, features, setup, self.source, self._shared, _tuning_of(returned)
+        )
 
     @property
     def latest(self) -> BoundMethod:
@@ -127,6 +129,10 @@ class Experiment:
         """Equal for points that share a compiled built-in solver. None for any other method."""
         built_in = declaration_of(self.setup.functions.get("precoder"))
         return (self.setup.method.name, self.shape_key) if built_in else None
+
+
+def _tuning_of(method: object) -> str:
+    return method.tuning if isinstance(method, TunedScheme) else ""
 
 
 def _prepared(

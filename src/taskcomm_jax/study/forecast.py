@@ -51,9 +51,7 @@ def _forecast(
     heaviest: dict[str, tuple[float, Setup]] = {}
     programs, unknown = set(), set()
     # Nothing is known of an accelerator's speed, so there only the compiling counts.
-    speed = (
-        _MULTIPLICATIONS_A_SECOND * jax.devicecount_of() if jax.default_backend() == "cpu" else 0
-    )
+    speed = _MULTIPLICATIONS_A_SECOND * jax.device_count() if jax.default_backend() == "cpu" else 0
     for point, setup in setups.items():
         stack = None if callable(setup.channel.value) else setup.channel.value
         if not (lacking := effort.lacking(done.get(point), stack)):

@@ -58,7 +58,8 @@ def latency_tradeoff(
     """Compare analogue methods, which take T/B seconds, with VDDIB under FDMA and TDMA.
 
     VDDIB is the digital baseline of Section VI-B: each device sends a few learned bits at the
-    channel's capacity. Both kinds meet the same channel draws.
+    channel's capacity. Both kinds meet the same channel draws. "Analogue" stands for any method of
+    a sweep, so also for `digital-vote` and the like, whose few symbols meet real errors.
 
     Args:
         data: the features that the analogue methods send.

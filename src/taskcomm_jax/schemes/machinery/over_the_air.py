@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Inexact, PRNGKeyArray
 
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.jacobi import leading_eigenvectors
@@ -32,7 +32,11 @@ from taskcomm_jax.system.transmission import Channel
 
 Combiner = Inexact[Array, "1_or_slots rx streams"]
 
-_ROUNDS, _NEWTON_STEPS = 10, 2
+# The error is least after many rounds. But on a weak link those give up all but the strongest
+# stream, which a classifier may miss more than the error shows. So a trial chooses.
+ROUNDS = (10, 2)
+_NEWTON_STEPS = 2
+_AT_LIMIT = 0.99
 # The least regularisation, as a share of a device's gain. It keeps an inverse within float32.
 _LEAST_SHIFT = 1e-5
 # No combiner counts on a higher SNR at an antenna than this, which rounding would spoil.
@@ -75,16 +79,27 @@ def spreads_of(
 
 
 @pure
-def design(spreads: Spreads, key: PRNGKeyArray, stats: Stats, link: Link, channel: Channel) -> Plan:
+def design(
+    spreads: Spreads,
+    rounds: ArrayLike,
+    key: PRNGKeyArray,
+    stats: Stats,
+    link: Link,
+    channel: Channel,
+) -> Plan:
     """The transmit filters for entries with these covariances."""
     blocks = beams.device_blocks(channel, link)
-    exact = transmit_filters(blocks, spreads.mean(0))
+    exact = transmit_filters(blocks, spreads.mean(0), rounds)
     # Rounded filters get the power of the exact ones, and none may pass its budget over the slots.
     powers = jnp.minimum(beam_powers(exact, spreads).mean(0), 1)
     return Plan(beams.at_powers(beams.fed_back(exact, link), spreads, powers), stats, link)
 
 
-def transmit_filters(blocks: Blocks, spreads: Inexact[Array, "devices streams streams"]) -> Beams:
+def transmit_filters(
+    blocks: Blocks,
+    spreads: Inexact[Array, "devices streams streams"],
+    rounds: ArrayLike = ROUNDS[0],
+) -> Beams:
     """Each B_k, at a power of at most 1 in each slot."""
     streams, spreads = spreads.shape[-1], spreads[None]
     # The search starts from the directions that all devices reach best, whatever their gains.
@@ -98,10 +113,11 @@ def transmit_filters(blocks: Blocks, spreads: Inexact[Array, "devices streams st
 
     def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         filters, shifts = state
-        seen = adjoint(combiner(blocks @ filters, spreads))[:, None] @ blocks
-        return _inverses(seen, spreads, shifts)
+        combine = combiner(blocks @ filters, spreads)
+        seen = adjoint(combine)[:, None] @ blocks
+        return _inverses(seen * _best_scale(combine, seen, filters, spreads), spreads, shifts)
 
-    return jax.lax.fori_loop(0, _ROUNDS, improve, (filters, jnp.zeros(blocks.shape[:2])))[0]
+    return jax.lax.fori_loop(0, rounds, improve, (filters, jnp.zeros(blocks.shape[:2])))[0]
 
 
 def combiner(gains: Inexact[Array, "1_or_slots devices rx streams"], spreads: Spreads) -> Combiner:
@@ -111,6 +127,19 @@ def combiner(gains: Inexact[Array, "1_or_slots devices rx streams"], spreads: Sp
     noise = 1 + jnp.diagonal(signal, axis1=1, axis2=2).real.mean(1) / _MOST_SNR
     noise = noise[:, None, None].astype(signal.dtype)
     return inverse_and_logdet(lifted(signal / noise), plus_identity=True)[0] @ cross.sum(1) / noise
+
+
+def _best_scale(combine: Combiner, seen: Array, filters: Beams, spreads: Spreads) -> Array:
+    """The factor of least error on A, given that devices with power to spare will follow it.
+
+    The combiner's own step takes every filter as fixed. On a strong link it would therefore need
+    hundreds of rounds to rise to the level that the weakest device can reach.
+    """
+    responses, at_limit = seen @ filters, beam_powers(filters, spreads) > _AT_LIMIT
+    wanted = (responses * spreads.mT).real.sum((2, 3))
+    energy = (at_limit * beam_powers(responses, spreads)).sum(1) + squared(combine).sum((1, 2))
+    scales = jnp.maximum((at_limit * wanted).sum(1) * safe_rsqrt(energy) ** 2, 1)
+    return scales[:, None, None, None].astype(seen.dtype)
 
 
 def _inverses(seen: Array, spreads: Spreads, shifts: Array) -> tuple[Beams, Array]:
