@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pytest
 from impaired import EVERYTHING
+from scheme_cases import FAMILIES
 from sweep_cases import LINK, MIRRORED, diagonal, draws_of, fading, small_sweep
 
 import taskcomm_jax as tc
@@ -40,7 +41,7 @@ PINNED = {
     "label-reference": (1, 0.9971, 0.0740, 2.1847),
 }
 # A training's last digits depend on the machine, so these have no numbers here.
-TRAINED = {"blind", "lmmse-nac", "unfolded"}
+TRAINED = {"blind", "lmmse-nac", "unfolded", *FAMILIES}
 
 
 @pytest.mark.parametrize("name", sorted(set(method_names()) - TRAINED))
