@@ -120,6 +120,14 @@ def test_the_recipe_for_a_transmitter_is_short_and_gives_its_table(table):
 
 
 @pytest.mark.slow
+def test_the_recipe_for_a_neural_link_learns_and_loads_again(table):
+    names = run("docs/how-to/neural-link.md")
+    rows = names["results"].table().pivot(index="power_dbm", columns="method", values="accuracy")
+    assert (rows["mine"] > rows["min-error"] - 0.05).all()
+    assert names["again"].history == names["mine"].history
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:street.npy has 32 receivers")
 def test_the_recipe_for_ray_tracing(table):
     rows = run("docs/how-to/ray-tracing.md")["results"].table()
