@@ -80,7 +80,8 @@ def _forecast(
     task = max(seconds, key=seconds.__getitem__)
     if task == _COMPILING:
         methods = len({method for method, _ in programs})
-        cause = f"compiling {count_of(methods, 'method')} for {count_of(shapes, 'shape')}, unless cached"
+        what = f"{count_of(methods, 'method')} for {count_of(shapes, 'shape')}"
+        cause = f"compiling {what}, unless cached"
     else:
         cause = f"{task} in {count_of(draws[task], 'draw')}{_notable_sizes(heaviest[task][1])}"
     text = f"This sweep will take roughly {_duration(total)}, mostly {cause}."
