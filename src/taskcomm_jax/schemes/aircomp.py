@@ -8,6 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from taskcomm_jax.channels.shared import owners
 from taskcomm_jax.data.features import Features, part_columns, spans
 from taskcomm_jax.data.text import count_of
 from taskcomm_jax.numerics.compile import full_precision, pure
@@ -19,11 +20,7 @@ from taskcomm_jax.runtime.programs import Program
 from taskcomm_jax.schemes.machinery import beams, codes
 from taskcomm_jax.schemes.machinery import over_the_air as air
 from taskcomm_jax.schemes.machinery.own_view import scalings
-from taskcomm_jax.schemes.machinery.trial import (
-    Steps,
-    TrainingLink,
-    Trial,
-)
+from taskcomm_jax.schemes.machinery.trial import Steps, TrainingLink, Trial
 from taskcomm_jax.schemes.scheme import Scheme, TunedScheme
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.noise import white_noise
@@ -98,9 +95,8 @@ def _encode(
     features: Float[Array, "samples dim"],
 ) -> Signals:
     own = spans(plan.stats.dims)[device]
-    entries = jnp.tensordot(
-        features - centre[:, own], air.repeated(projection[own], plan.link, 1), 1
-    )
+    matrix = air.repeated(projection[own], plan.link, 1)
+    entries = jnp.tensordot(features - centre[:, own], matrix, 1)
     return beams.on_antennas(beams.as_symbols(entries, plan.link), plan.filters, plan.link, device)
 
 
@@ -119,10 +115,10 @@ def _decode(
     # An orthonormal basis of the combiner's columns gives the same estimate, with white noise.
     basis = jax.vmap(column_basis)(air.combiner(gains, spreads.mean(0, keepdims=True)))
     combined = beams.real_matrices(basis) @ beams.real_received(received, link)
-    owners = np.repeat(np.arange(len(stats.dims)), stats.dims)
-    by_column = beams.real_matrices(basis[:, None] @ gains)[:, owners]
+    # The gain from each feature to the combiner's output, in the order of the statistics.
+    by_column = beams.real_matrices(basis[:, None] @ gains)[:, owners(stats.dims)]
     sent = air.repeated(projection, link, 1).swapaxes(0, 1)
-    gain = (by_column * sent[:, :, None]).sum(3).mT.reshape(-1, len(owners))
+    gain = (by_column * sent[:, :, None]).sum(3).mT.reshape(-1, len(projection))
     gain = gain if link.real else gain[:, np.concatenate(part_columns(stats.dims))]
     unit = beams.parts(link) ** 0.5  # The mixture takes each real part's noise as standard.
     signals, gain = sufficient(unit * combined.reshape(len(gain), -1), unit * gain)

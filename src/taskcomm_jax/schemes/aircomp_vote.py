@@ -18,11 +18,7 @@ from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.schemes.machinery import beams, codes
 from taskcomm_jax.schemes.machinery import over_the_air as air
 from taskcomm_jax.schemes.machinery.own_view import OwnClassifier, own_classifiers
-from taskcomm_jax.schemes.machinery.trial import (
-    Steps,
-    TrainingLink,
-    Trial,
-)
+from taskcomm_jax.schemes.machinery.trial import Steps, TrainingLink, Trial
 from taskcomm_jax.schemes.scheme import Scheme, TunedScheme
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import AUTO, DEFAULT_LOADING
@@ -65,6 +61,7 @@ def fit_aircomp_vote(
     counts, block = air.stream_counts(link, entries, streams), air.block_slots(link, entries)
     snr = beams.typical_snrs(trial.channels.for_design, link, 1).together.sum()
     equal = np.full(data.classes, 1 / data.classes)
+    # The points are those of one device that is never wrong, so no two classes overlap.
     apart = np.full((1, data.classes, data.classes), 1e-30)
 
     def built(rows: np.ndarray, streams: int, temperature: float, rounds: int) -> Steps:
@@ -120,17 +117,15 @@ def _decode(
     sums = beams.real_matrices(combine) @ beams.real_received(received, link)
     # Each is the identity for a device that could afford to invert its channel.
     responses = combine[:, None] @ gains
-    unanimous = beams.real_matrices(responses.sum(1)) @ air.repeated(points, link, 1).transpose(
-        1, 2, 0
-    )
+    sent = air.repeated(points, link, 1).transpose(1, 2, 0)
+    unanimous = beams.real_matrices(responses.sum(1)) @ sent
     level = jnp.diagonal(spreads, axis1=2, axis2=3).real.mean(0).max()
-    error = combine @ adjoint(combine) + _DISAGREEMENT * level * (
-        responses @ adjoint(responses)
-    ).sum(1)
+    dissent = _DISAGREEMENT * level * (responses @ adjoint(responses)).sum(1)
+    error = combine @ adjoint(combine) + dissent
+    # A stream that carries nothing has no error either, and must not make the inverse infinite.
     floor = jnp.eye(error.shape[-1])[None] * (1e-6 * jnp.abs(error).max() + 1e-30)
-    precision = beams.parts(link) * beams.real_matrices(
-        inverse_and_logdet(lifted(error) + floor)[0]
-    )
+    inverse = inverse_and_logdet(lifted(error) + floor)[0]
+    precision = beams.parts(link) * beams.real_matrices(inverse)
     weights = (precision @ unanimous).reshape(-1, len(points))
     offsets = jnp.log(stats.priors) - (weights * unanimous.reshape(weights.shape)).sum(0) / 2
     return (weights.T @ sums.reshape(len(weights), -1) + offsets[:, None]).T

@@ -1,4 +1,4 @@
-"""Each device's strongest eigenmodes, and symbols in real coordinates.
+"""The devices' beams, and symbols in real coordinates.
 
 Layout: devices lie on an axis of their own, padded with zeros to the most antennas that any has. A
 channel that is held over the slots has a slot axis of length 1, so its beams are found only once.

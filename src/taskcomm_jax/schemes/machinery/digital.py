@@ -109,14 +109,14 @@ def _repeated(words: Words, link: Link) -> Float[Array, "devices messages slots 
 def _decode(
     code: Code, decoder: Decoder, plan: Plan, received: Received, channel: Channel
 ) -> Float[Array, "samples classes"]:
+    """It brings words and noise to unit variance, and then adds up the two likelihoods."""
     link, frequencies = plan.link, code.frequencies
     words = _repeated(code.words, link)
     gains = beams.real_matrices(beams.device_blocks(channel, link) @ plan.beams).swapaxes(1, 2)
     gains = jnp.broadcast_to(gains, (link.slots, *gains.shape[1:]))
     means = jnp.einsum("km,kmtp->ktp", frequencies, words)
-    signals = (
-        beams.real_received(received, link) - jnp.einsum("trkp,ktp->tr", gains, means)[..., None]
-    )
+    offset = jnp.einsum("trkp,ktp->tr", gains, means)
+    signals = beams.real_received(received, link) - offset[..., None]
 
     words -= means[:, None]
     variances = jnp.einsum("km,kmtp->tkp", frequencies, words**2)

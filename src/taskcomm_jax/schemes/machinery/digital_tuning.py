@@ -32,7 +32,8 @@ Quantisers = Callable[..., tuple[list[Partial], int]]
 
 AT_ONCE, ALIGNED, IN_TURN = "at-once", "aligned", "in-turn"
 _BLOCK_SLOTS = 4
-_BITS_A_PART = (3, 2, 1)
+# From 256-QAM down to QPSK. The first is used only on request.
+_BITS_A_PART = (4, 3, 2, 1)
 _COUNTED_SAMPLES = 8192
 # The least probability that a device's message has nothing to do with the class.
 _LEAST_DOUBT = 0.02
@@ -54,19 +55,21 @@ def tuned_digital_link(
     """The link with the best of these settings, and of the quantisers' own `options`."""
     link, priors = trial.setting.link, trial.setting.stats.priors
     parts, counts = beams.parts(link), range(1, beams.mode_counts(link, MOST_STREAMS).max() + 1)
-    sizes = {2 ** (parts * bits): bits for bits in (*_BITS_A_PART, 4)}
+    sizes = {2 ** (parts * bits): bits for bits in _BITS_A_PART}
     several = len(link.tx) > 1
     if access == IN_TURN and several and link.slots == 1:
         raise InputError(
             f"Sending in turn needs at least 2 slots, and {len(link.tx)} for each device to have "
             f"one of its own: raise `slots`, or choose another `access`."
         )
-    tried = [AT_ONCE, ALIGNED, IN_TURN][: (3 if link.slots > 1 else 2) if several else 1]
+    tried = [AT_ONCE, ALIGNED] if several else [AT_ONCE]
+    if several and link.slots > 1:
+        tried.append(IN_TURN)
     accesses = allowed("access", access, tried, [AT_ONCE, ALIGNED, IN_TURN])
     # The best number of streams depends on the access, so the two are tried together.
     choices: dict[str, Sequence[Any]] = {
         "layout": list(itertools.product(accesses, allowed("streams", streams, counts, counts))),
-        "constellation": allowed("constellation", constellation, [*sizes][:-1], sorted(sizes)),
+        "constellation": allowed("constellation", constellation, [*sizes][1:], sorted(sizes)),
     }
     apart, together = beams.typical_snrs(trial.channels.for_design, link, MOST_STREAMS)
 
@@ -109,7 +112,8 @@ def _space(link: Link, snrs: np.ndarray, streams: int, access: str, bits: int) -
     on_stream = np.arange(snrs.shape[1])[None] < beams.mode_counts(link, streams)[:, None]
     used = in_slot[:, :, None, None] & on_stream[:, None, None].repeat(beams.parts(link), 2)
     shares = np.bincount(np.arange(link.slots) % block) / link.slots
-    return CodeSpace(snrs, used, shares, np.asarray(bits, float), np.asarray(access == ALIGNED))  # type: ignore[arg-type]
+    arrays: Any = snrs, used, shares, np.asarray(bits, float), np.asarray(access == ALIGNED)
+    return CodeSpace(*arrays)
 
 
 def _tables(

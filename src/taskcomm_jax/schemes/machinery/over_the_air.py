@@ -107,9 +107,8 @@ def transmit_filters(
     directions = leading_eigenvectors((levelled @ adjoint(levelled)).sum(1), streams)
     carries = jnp.diagonal(spreads, axis1=2, axis2=3).real.sum(1, keepdims=True) > 0
     matched = adjoint(blocks) @ jnp.where(carries, directions, 0)[:, None]
-    filters = matched * safe_rsqrt(beam_powers(matched, spreads))[..., None, None].astype(
-        blocks.dtype
-    )
+    scales = safe_rsqrt(beam_powers(matched, spreads)).astype(blocks.dtype)
+    filters = matched * scales[..., None, None]
 
     def improve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         filters, shifts = state
@@ -152,9 +151,8 @@ def _inverses(seen: Array, spreads: Spreads, shifts: Array) -> tuple[Beams, Arra
     floor = _LEAST_SHIFT * squared(seen).sum((2, 3)) + jnp.finfo(shifts.dtype).eps ** 2
     for _ in range(_NEWTON_STEPS):
         shifts = jnp.maximum(shifts, floor)
-        inverse = inverse_and_logdet(gram + identity * shifts[..., None, None].astype(gram.dtype))[
-            0
-        ]
+        shifted = gram + identity * shifts[..., None, None].astype(gram.dtype)
+        inverse = inverse_and_logdet(shifted)[0]
         filters = adjoint(seen) @ inverse
         powers = beam_powers(filters, spreads)
         slopes = (filters @ spreads * (filters @ inverse).conj()).real.sum((2, 3))
