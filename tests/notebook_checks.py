@@ -11,6 +11,7 @@ PICTURES = {
     "through-the-channel": 3,
     "wideband": 5,
     "cheap-radios": 3,
+    "neural-link": 1,
 }
 BAR = "━"
 
