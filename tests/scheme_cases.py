@@ -9,6 +9,7 @@ from scipy.stats import multivariate_normal
 from sweep_cases import DATA, LINK
 
 from taskcomm_jax.channels import rician
+from taskcomm_jax.runtime.program_cache import caching
 from taskcomm_jax.schemes.named import as_method
 from taskcomm_jax.simulation.channel_source import Csi
 from taskcomm_jax.simulation.prepared_features import PreparedFeatures
@@ -41,8 +42,11 @@ def draws_for(link=LINK, channel=rician, **csi):
 
 def fitted(name, data=DATA, link=LINK, **options):
     """The scheme that this method's fit returns."""
+    # A sweep gives each device a power of its own, and this should share its compiled programs.
+    link = link.replace(power_dbm=np.broadcast_to(link.power_dbm, len(link.tx)))
     arguments = KEY, data, stats_of(data, link), link, draws_for(link)
-    return as_method(name).fit(*arguments, **briefly(name) | options)
+    with caching(True):
+        return as_method(name).fit(*arguments, **briefly(name) | options)
 
 
 def scaled_blocks(channel, link):

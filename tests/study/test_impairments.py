@@ -10,6 +10,7 @@ import pytest
 import scipy.linalg
 from impaired import EVERYTHING, assert_mean, standard_errors
 from matplotlib import pyplot
+from scheme_cases import FAMILIES
 from scipy.stats import multivariate_normal
 from sweep_cases import (
     DATA,
@@ -314,8 +315,9 @@ def test_the_robust_receiver_does_better_under_what_it_is_told_of(settings):
     assert robust.mean() > unaware.mean() or standard_errors(robust - unaware) < 2
 
 
+# `FAMILIES` meet all of them, and on a wideband link, in `tests/schemes/test_families.py`.
 @slow
-@pytest.mark.parametrize("name", method_names())
+@pytest.mark.parametrize("name", [name for name in method_names() if name not in FAMILIES])
 def test_every_method_runs_under_all_of_them_with_both_robust_options(name):
     mild = EVERYTHING | {"dropout": 0.1, "power_dbm": 5}
     row = small_sweep(name, draws=16, **mild, **ROBUST).table().iloc[0]
