@@ -12,6 +12,11 @@ from scipy.stats import multivariate_normal
 from systems import mixture, one_draw
 
 import taskcomm_jax as tc
+from taskcomm_jax.receivers.machinery.mixture import (
+    Mixture,
+    expanded_log_densities,
+    log_densities,
+)
 from taskcomm_jax.receivers.robust import robust_classifier, robust_scores
 
 slow = pytest.mark.slow
@@ -160,3 +165,19 @@ def test_under_phase_noise_each_gaussian_has_the_moments_of_the_turned_signal(de
 
     expected = case.posteriors(lambda label: logsumexp(list(terms(label)), axis=0))
     np.testing.assert_allclose(case.found(), expected, atol=2e-3)
+
+
+def test_the_scores_of_a_long_signal_have_a_gradient_under_vmap():
+    """From 24 real rows on, a CPU skips products in a branch, which training must avoid."""
+    generator = np.random.default_rng(0)
+    roots = generator.normal(size=(2, 3, 24, 24)).astype(np.float32) / 5
+    means, points = (generator.normal(size=s).astype(np.float32) for s in [(2, 3, 24), (2, 24, 5)])
+    mixtures = Mixture(means, roots @ roots.mT, np.zeros((2, 3), np.float32))
+
+    def gradient(densities):
+        def loss(points):
+            return jax.nn.log_softmax(jax.vmap(densities)(points, mixtures), axis=1)[:, 0].sum()
+
+        return jax.jit(jax.grad(loss))(points)
+
+    np.testing.assert_allclose(gradient(expanded_log_densities), gradient(log_densities), atol=1e-3)

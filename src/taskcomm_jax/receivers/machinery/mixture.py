@@ -1,5 +1,6 @@
 """The Gaussian mixture that the server receives, and its log-densities (Section III-B)."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from taskcomm_jax.numerics.batching import in_blocks
+from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.numerics.linalg import congruences, inverse_and_logdet, lifted, swamped
 from taskcomm_jax.numerics.sums import total
 from taskcomm_jax.receivers.machinery.observation import detector, sufficient
@@ -111,15 +113,20 @@ def expanded_log_densities(
         weights = np.where(a[terms] == b[terms], -0.25, -0.5).astype(precisions.dtype)
         return weights[None] * doubled[:, a[terms], b[terms]]
 
-    def polynomial(first: Array, rest: Array, linear: Array, points: Array) -> Array:
-        def with_terms(so_far: Array, weights: Array, terms: np.ndarray) -> Array:
-            return so_far + weights @ (points[a[terms]] * points[b[terms]])
+    def with_terms(so_far: Array, weights: Array, points: Array, terms: np.ndarray = last) -> Array:
+        return so_far + weights @ (points[a[terms]] * points[b[terms]])
 
-        found = with_terms(linear @ points, first, ~last)
-        if not last.any():
-            return found
+    @jax.custom_jvp
+    def with_rest(so_far: Array, rest: Array, points: Array) -> Array:
         differ = (rest != rest[:1]).any()
-        return jax.lax.cond(differ, lambda x: with_terms(x, rest, last), lambda x: x, found)
+        return jax.lax.cond(differ, lambda x: with_terms(x, rest, points), lambda x: x, so_far)
+
+    # Derivatives skip nothing, since JAX cannot transpose a branch that `vmap` has batched.
+    with_rest.defjvp(full_precision(functools.partial(jax.jvp, with_terms)))
+
+    def polynomial(first: Array, rest: Array, linear: Array, points: Array) -> Array:
+        found = with_terms(linear @ points, first, points, ~last)
+        return with_rest(found, rest, points) if last.any() else found
 
     if on_cpu:  # One draw's products stay in the cache.
         polynomial = in_blocks(polynomial, 1)  # type: ignore[assignment]
