@@ -18,7 +18,8 @@ _RECEIVER = (
 )
 _VARY = (
     "A further axis, as in rician-factor=0,1,8 or distance-m=100:400:50. Any numeric setting will "
-    "do, and devices and feature-size: taskcomm info lists them. May be repeated."
+    "do, and devices and feature-size: taskcomm info lists them. So will a method's own, such as "
+    "bits=4,auto. May be repeated."
 )
 
 
@@ -71,14 +72,27 @@ class AxisFlags(NamedTuple):
     def _parsed(self, name: str, text: str) -> list[Any]:
         from taskcomm_jax.simulation.axes import AXES, settings_to_vary
 
-        if name not in settings_to_vary():
-            known = ", ".join(name.replace("_", "-") for name in settings_to_vary())
-            raise InputError(f"--vary knows no {name.replace('_', '-')!r}: choose from {known}.")
         flag = _flag(name) if name in given(self) else f"--vary {_flag(name)[2:]}"
+        if name not in settings_to_vary():
+            return _of_a_method(name, flag, text)
         if (kind := AXES[name].kind) in (int, float):
             return numbers(flag, text, kind, AXES[name].words)
         words = [word.strip() for word in text.split(",")]
         return [_TRUTHS.get(word.lower(), word) for word in words] if kind is bool else words
+
+
+def _of_a_method(name: str, flag: str, text: str) -> list[Any]:
+    """The values of a built-in method's own setting: numbers and words, which it checks."""
+    from taskcomm_jax.schemes.named import method_keywords
+    from taskcomm_jax.simulation.axes import settings_to_vary
+
+    if name not in method_keywords():
+        names = dict.fromkeys([*settings_to_vary(), *method_keywords()])
+        known = ", ".join(one.replace("_", "-") for one in names)
+        raise InputError(f"--vary knows no {name.replace('_', '-')!r}: choose from {known}.")
+    words = tuple(word.strip() for word in text.split(",") if word.strip()[:1].isalpha())
+    values: list[Any] = numbers(flag, text, float, words)
+    return [int(x) if isinstance(x, float) and x.is_integer() else x for x in values]
 
 
 def say_how_read(typed: Mapping[str, Any], devices: int) -> None:

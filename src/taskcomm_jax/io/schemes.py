@@ -51,6 +51,7 @@ def write_scheme(
         "versions": versions(),
         "sizes": {"tx": link.tx, "rx": link.rx, "slots": link.slots, "real": bool(link.real)},
         "classes": classes,
+        "aligned": trained.networks.aligned,
         "scalings": [[np.ravel(array).tolist() for array in one] for one in trained.scalings],
         "power_dbm": trained.power_dbm,
         "history": trained.history,
@@ -98,6 +99,7 @@ def load_scheme(
         history, shapes = [dict(row) for row in record["history"]], dict(record["shapes"])
         outputs, is_own = np.array(record["outputs"], float).ravel(), settings["networks"] != "jscc"
         dims, streams = tuple(one.centre.shape[1] for one in scalings), settings["streams"]
+        aligned = bool(record["aligned"])
         if len(dims) != len(link.tx) or not 1 < classes <= len(outputs):
             raise ValueError("the sizes disagree")
     except (ArithmeticError, LookupError, TypeError, ValueError) as error:
@@ -114,6 +116,7 @@ def load_scheme(
         f"This set of networks does not fit the scheme in {folder}",
     )
     nnx.update(networks, jax.device_put(load_arrays(folder / "weights", nnx.state(networks))))
+    networks.aligned = aligned
     trained = Trained(networks, scalings, (low, high), history)
     found = trained.example_outputs(link, classes)
     if found.shape != outputs.shape or not np.allclose(found, outputs, _TOLERANCE, _TOLERANCE):

@@ -62,7 +62,8 @@ def fit_aircomp(
     scaling = scalings(data.train_features, (sum(data.dims),))[0]
     owned = np.repeat(np.eye(len(data.dims)), data.dims, axis=1)
 
-    def built(rows: np.ndarray, streams: int, share: float, rounds: int) -> Steps:
+    def built(rows: np.ndarray, layout: tuple[int, int], share: float) -> Steps:
+        streams, rounds = layout
         standard, labels = np.asarray(scaling(data.train_features[rows])), data.train_labels[rows]
         means = np.stack([standard[labels == label].mean(0) for label in range(data.classes)])
         within = np.cov((standard - means[labels]).T, bias=True) + loading * np.eye(len(means.T))
@@ -80,10 +81,10 @@ def fit_aircomp(
         )
 
     best = trial.best(
-        functools.partial(built, trial.kept), streams=counts, rounds=air.ROUNDS, share=_NOISE_SHARES
+        functools.partial(built, trial.kept), layout=air.layouts(counts), share=_NOISE_SHARES
     )
     everything = np.arange(len(data.train_labels))
-    return TunedScheme(*built(everything, **best), tuning=count_of(best["streams"], "stream"))
+    return TunedScheme(*built(everything, **best), tuning=count_of(best["layout"][0], "stream"))
 
 
 def _encode(

@@ -64,8 +64,8 @@ def fit_aircomp_vote(
     # The points are those of one device that is never wrong, so no two classes overlap.
     apart = np.full((1, data.classes, data.classes), 1e-30)
 
-    def built(rows: np.ndarray, streams: int, temperature: float, rounds: int) -> Steps:
-        features = data.train_features[rows]
+    def built(rows: np.ndarray, layout: tuple[int, int], temperature: float) -> Steps:
+        (streams, rounds), features = layout, data.train_features[rows]
         classifiers = own_classifiers(features, data.train_labels[rows], data.dims, loading)
         classifiers = [one.softened(temperature) for one in classifiers]
         used = np.tile(np.arange(counts[0]) < streams, (1, block, beams.parts(link), 1))
@@ -84,12 +84,9 @@ def fit_aircomp_vote(
         )
 
     best = trial.best(
-        functools.partial(built, trial.kept),
-        streams=counts,
-        rounds=air.ROUNDS,
-        temperature=_TEMPERATURES,
+        functools.partial(built, trial.kept), layout=air.layouts(counts), temperature=_TEMPERATURES
     )
-    tuning = f"{count_of(best['streams'], 'stream')}, temperature {best['temperature']}"
+    tuning = f"{count_of(best['layout'][0], 'stream')}, temperature {best['temperature']}"
     everything = np.arange(len(data.train_labels))
     return TunedScheme(*built(everything, **best), tuning=tuning)
 

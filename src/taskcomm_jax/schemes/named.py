@@ -16,10 +16,10 @@ from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.precoders.min_error import for_labels
 from taskcomm_jax.receivers import map_classifier
-from taskcomm_jax.runtime.callables import name_of
+from taskcomm_jax.runtime.callables import keywords_of, name_of
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.schemes.blind import blind_precoder
-from taskcomm_jax.schemes.linear import Method, given_functions
+from taskcomm_jax.schemes.linear import POSITIONAL, Method, given_functions
 from taskcomm_jax.schemes.scheme import Scheme
 from taskcomm_jax.schemes.trained import TrainedScheme
 from taskcomm_jax.system.link import Link
@@ -103,6 +103,12 @@ _FITTED: dict[str, Callable[[], Method | Scheme]] = {
 def method_names() -> list[str]:
     """The methods that can be asked for by name."""
     return [*precoders.METHODS, *_FITTED]
+
+
+def method_keywords() -> list[str]:
+    """The settings that the built-in fits take, which can be axes. Finding them loads Flax."""
+    fits = (as_method(name).fit for name in _FITTED)
+    return list({name: 0 for fit in fits if fit for name in keywords_of(fit, POSITIONAL["fit"])})
 
 
 def as_method(method: MethodLike) -> Method | Scheme:

@@ -77,7 +77,8 @@ def train_scheme(
             all the devices' symbols, (slots, rx, Σn). It returns logits, (samples, classes).
         streams: n, the symbols in a slot, but at most the antennas at either end. They are sent on
             beams that arrive in phase with those of the other devices, and the networks see the
-            channel through those. With None there are no beams, and n is the device's antennas.
+            channel through those. If the link's phase errors exceed 48°, the beams are each
+            device's own eigenmodes. With None there are no beams, and n is the device's antennas.
         channel: a model `f(key, link)`, or a stack of channels. Sweep on other channels than a
             stack that it was trained on.
         power_dbm: the range of budgets to serve, as its two ends in dBm; or one power. By default,

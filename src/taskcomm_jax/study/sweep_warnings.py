@@ -171,9 +171,12 @@ def _findings(records: Records, run: Run, experiment: Experiment) -> Iterator[_F
     # A `Method` is held to its budget on the training features instead, and fails if it is over.
     loudest = draws["loudest"][draws["status"] < FIRST_FAILURE]
     if is_scheme and len(loudest) and (share := loudest.mean()) > FAIR_POWER_RATIO:
+        cure = "Scale its signal to link.budgets, in watts a slot, or use"
+        if declaration_of(experiment.setup.functions.get("fit")):
+            cure = "It meets it on the training features. Use"
         text = (
-            f"a device radiates {share:.3g} times its budget on the test set. Scale its signal to "
-            f"link.budgets, in watts a slot, or use `equal_power=True` to turn it down."
+            f"a device radiates {share:.3g} times its budget on the test set. {cure} "
+            f"`equal_power=True` to turn it down."
         )
         yield _Finding("loudest", share, text)
     data = experiment.method.features.data

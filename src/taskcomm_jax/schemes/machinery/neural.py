@@ -33,11 +33,13 @@ class Networks(nnx.Module):
 
     Attributes:
         streams: the most beams that a transmitter sends on. With None it drives its antennas.
+        aligned: whether those are `aligned_beams`, or each device's own `eigenbeams`.
     """
 
     def __init__(
         self, transmitters: Sequence[nnx.Module], receiver: nnx.Module, streams: int | None
     ) -> None:
+        self.aligned = True
         if not (streams is None or (isinstance(streams, Integral) and streams > 0)):
             raise InputError(f"`streams` must be a whole number from 1, or None, not {streams!r}.")
         # They are cloned together, so that devices which share a network go on sharing it.
@@ -88,18 +90,19 @@ class _Options:
 
     dims: tuple[int, ...]
     streams: int | None
+    aligned: bool
     training: bool
 
 
 def trained_steps(scalings: Sequence[Scaling], networks: Networks) -> Steps:
     """The scheme for inference."""
-    return _steps(Partial(_for_inference, *nnx.split(networks)), scalings, networks.streams, False)
+    return _steps(Partial(_for_inference, *nnx.split(networks)), scalings, networks, False)
 
 
 def training_steps(scalings: Sequence[Scaling], networks: Networks, key: PRNGKeyArray) -> Steps:
     """The scheme for one draw of training. It moves the running statistics of `networks` on."""
     networks.set_mode(key)
-    return _steps(Partial(lambda: networks), scalings, networks.streams, True)
+    return _steps(Partial(lambda: networks), scalings, networks, True)
 
 
 def _for_inference(graph: nnx.GraphDef[Networks], state: nnx.State) -> Networks:
@@ -109,10 +112,9 @@ def _for_inference(graph: nnx.GraphDef[Networks], state: nnx.State) -> Networks:
     return networks
 
 
-def _steps(
-    networks: Partial, scalings: Sequence[Scaling], streams: int | None, training: bool
-) -> Steps:
-    options = _Options(tuple(one.centre.shape[1] for one in scalings), streams, training)
+def _steps(networks: Partial, scalings: Sequence[Scaling], like: Networks, training: bool) -> Steps:
+    dims = tuple(one.centre.shape[1] for one in scalings)
+    options = _Options(dims, like.streams, like.aligned, training)
     return Steps(
         Partial(_design, options),
         Partial(_encode, networks, scalings, options),
@@ -139,7 +141,8 @@ def _design(
         identity = jnp.eye(max(link.tx), dtype=blocks.dtype)
         steering = jnp.broadcast_to(identity, (1, len(link.tx), *identity.shape))
         return Plan(steering, beams.fed_back(blocks, link), stats.priors, link)
-    steering = beams.fed_back(beams.aligned_beams(blocks, link, options.streams), link)
+    find = beams.aligned_beams if options.aligned else beams.eigenbeams
+    steering = beams.fed_back(find(blocks, link, options.streams), link)
     return Plan(steering, blocks @ steering, stats.priors, link)
 
 

@@ -137,6 +137,12 @@ def power_range(link: TrainingLink, asked: Ends) -> tuple[float, float]:
     return (first, last) if high is None else (min(first, high), high)
 
 
+def _stay_in_phase(link: Link) -> bool:
+    """Whether devices keep half of their coherence. If not, aiming at one place only crowds it."""
+    variance = np.radians(link.phase_offset_deg) ** 2 + np.radians(link.phase_noise_deg) ** 2
+    return bool(np.exp(-variance) >= 0.5)
+
+
 def train_networks(
     networks: Networks,
     data: Features,
@@ -150,6 +156,7 @@ def train_networks(
 ) -> Trained:
     """Train in place. The link's strongest device has 0 dBm, and gains stand for other powers."""
     trial.check_classes(data)
+    networks.aligned = _stay_in_phase(link.link)
     kept, held = held_out_rows(data, config.validation, config.seed)
     low, high = power_range(link, config.power_dbm)
     standard = scalings(data.train_features, data.dims)

@@ -12,6 +12,7 @@ Units are those of `beams.device_blocks`. A stream that carries nothing has zero
 in both filters, so that one compiled program serves any number of streams.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -54,6 +55,11 @@ class Plan(NamedTuple):
 def block_slots(link: Link, entries: int) -> int:
     """The slots in which one stream carries this many real entries. Further slots repeat them."""
     return min(link.slots, -(-entries // beams.parts(link)))
+
+
+def layouts(counts: Sequence[int]) -> list[tuple[int, int]]:
+    """Streams and rounds, for a trial. The best of one depends on the other."""
+    return list(itertools.product(counts, ROUNDS))
 
 
 def stream_counts(link: Link, entries: int, asked: int | str) -> Sequence[int]:
