@@ -8,7 +8,7 @@ from impaired import assert_mean, outer
 from systems import gaussian, one_draw
 
 import taskcomm_jax as tc
-from taskcomm_jax.impairments.linear_model import antenna_covariances, front_end
+from taskcomm_jax.impairments.linear_model import antenna_covariances, front_end, whitened
 from taskcomm_jax.impairments.medium import Medium
 
 KEY = jax.random.key(0)
@@ -103,3 +103,14 @@ def test_with_nothing_to_whiten_it_changes_nothing():
     precoder, stats, link, channel = system(bad_views=0.1, phase_noise_deg=5.0)
     front, received = front_end(precoder, stats, link, channel, None), np.ones((2, 3), complex)
     assert front.link is link and front.channel is channel and front(received) is received
+
+
+def test_an_antenna_that_is_all_but_idle_leaves_the_gradient_finite():
+    link, channel = tc.Link(tx=(2,), rx=2, clip_db=6), np.eye(2, dtype=np.complex64)
+
+    def gain(powers):
+        sent = jax.numpy.diag(powers).astype(np.complex64)[None]
+        return whitened(link, channel, sent, None).channel.real.sum()
+
+    powers = np.stack([np.full(80, 1e-3), np.geomspace(1e-4, 1e-37, 80)], 1).astype(np.float32)
+    assert np.isfinite(jax.jit(jax.vmap(jax.grad(gain)))(powers)).all()

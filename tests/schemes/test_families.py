@@ -257,15 +257,15 @@ def test_a_row_lists_each_tuning_of_its_seeds_once():
 
 
 @slow
-def test_the_command_line_pins_a_setting(tuned, tmp_path, monkeypatch):
+def test_the_command_line_pins_a_setting(tmp_path, monkeypatch):
     jax.devices()  # With JAX running, a command leaves this process's settings alone.
     monkeypatch.chdir(tmp_path)
-    tc.save_features("z.npz", SEEN)
+    tc.save_features("z.npz", DATA)
     words = f"sweep z.npz --methods aircomp --vary streams=1,auto --tx 2 --rx 4 --block {BLOCK}"
-    words += " --power-dbm=-5 --draws 16 --out o"
+    words += " --power-dbm=-5 --draws 16 --cap-power --out o"
     assert CliRunner().invoke(app, words.split(), catch_exceptions=False).exit_code == 0
     row = tc.load_results("o").select(streams=1).table().iloc[0]
-    expected = tuned.select(method="aircomp").table()
+    expected = small_sweep("aircomp", vary={"streams": 1}, draws=16, cap_power=True).table()
     assert (row.tuning, row.accuracy) == ("1 stream", expected.accuracy[0])
 
 

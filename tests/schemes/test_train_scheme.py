@@ -310,3 +310,15 @@ def test_what_cannot_be_trained_is_refused_before_a_folder_is_made(options, sent
     with pytest.raises(tc.InputError, match=sentence):
         tc.train_scheme(**given | QUICK | options, out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@slow
+def test_free_running_oscillators_get_eigenmodes_and_a_checkpoint_remembers_that(tmp_path):
+    link = LINK.replace(phase_offset_deg=180)
+    scheme = tc.train_scheme(DATA, link, *own_networks(), out=tmp_path, **QUICK)
+    channel = tc.channels.rayleigh(KEY, LINK)
+    strengths = np.linalg.svd(channel[:, : LINK.tx[0]], compute_uv=False)
+    for one in (scheme, tc.load_scheme(tmp_path, *own_networks())):
+        beams = one.design(KEY, stats_of(DATA), LINK, channel).beams[0, 0]
+        gains = np.linalg.norm(channel[:, : LINK.tx[0]] @ beams, axis=0)
+        np.testing.assert_allclose(gains, strengths, rtol=1e-4)

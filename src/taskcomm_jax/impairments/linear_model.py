@@ -91,9 +91,14 @@ def _amplifiers(link: Link, sent: Covariances) -> tuple[Array, Covariances]:
         sent, share = sent.mean(0, keepdims=True), _IN_BAND
     powers = jnp.maximum(jnp.diagonal(sent, axis1=1, axis2=2).real, 0)
     factors, distortions = amplifier_model(powers, link)
-    correlation = sent * outer(safe_rsqrt(powers)).astype(sent.dtype)
-    sizes = outer(distortions * safe_rsqrt(distortions))
+    correlation = sent * outer(_rsqrt(powers)).astype(sent.dtype)
+    sizes = outer(distortions * _rsqrt(distortions))
     return factors, correlation * (share * squared(correlation) * sizes).astype(sent.dtype)
+
+
+def _rsqrt(watts: Array) -> Array:
+    """1/√x, or 0 for a power so faint that the derivative would overflow, as in an idle slot."""
+    return safe_rsqrt(jnp.where(watts < jnp.finfo(watts.dtype).tiny ** 0.6, 0, watts))
 
 
 def antenna_covariances(precoder: Precoder, stats: Stats, link: Link) -> Covariances:
