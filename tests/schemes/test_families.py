@@ -28,7 +28,7 @@ from typer.testing import CliRunner
 
 import taskcomm_jax as tc
 from taskcomm_jax.cli.app import app
-from taskcomm_jax.learning.doubt import Doubt
+from taskcomm_jax.learning.perturbation import Perturbation
 from taskcomm_jax.plots.style import method_style, new_figure
 from taskcomm_jax.schemes import jscc
 from taskcomm_jax.schemes.machinery import trial
@@ -110,8 +110,8 @@ def test_a_trial_scores_a_scheme_as_a_sweep_does_under_pilots_and_impairments():
     scheme = fitted("aircomp", streams=1)
     results = swept({"it": scheme}, link=link, pilots=4, draws=draws, metrics="log_loss")
     source = draws_for(link, pilots=4)
-    doubt = Doubt.of(DATA, jitter=0, blended=0)
-    setting = trial.Setting(stats_of(), link, source.faults(DATA.dims), doubt)
+    doubt = Perturbation.of(DATA, jitter=0, blended=0)
+    setting = trial.Conditions(stats_of(), link, source.faults(DATA.dims), doubt)
     steps = trial.Steps(scheme.design, scheme.encode, scheme.decode)
     each = jax.jit(jax.vmap(trial.log_posteriors, (0, None, None, None, 0)))
     keys, channels = jax.random.split(KEY, draws), source.channels(0, draws)

@@ -1,4 +1,4 @@
-"""What the schemes' fits share: classifiers, doubt, the range of powers and the search."""
+"""What the schemes' fits share: classifiers, perturbation, the range of powers and the search."""
 
 import itertools
 
@@ -11,10 +11,11 @@ from scheme_cases import KEY, draws_for, own_log_posteriors
 from scipy.special import softmax
 from sweep_cases import DATA, LINK, fading
 
+import taskcomm_jax as tc
 from taskcomm_jax.channels.recorded import as_stack
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.doubt import Doubt
-from taskcomm_jax.schemes.machinery import neural_training
+from taskcomm_jax.learning.perturbation import Perturbation
+from taskcomm_jax.schemes.machinery import neural_training, trial
 from taskcomm_jax.schemes.machinery.neural_training import power_range
 from taskcomm_jax.schemes.machinery.own_view import own_classifiers
 from taskcomm_jax.schemes.machinery.trial import Trial, allowed, dealt_samples
@@ -43,18 +44,20 @@ def test_a_column_that_was_constant_in_training_decides_nothing():
     np.testing.assert_allclose(beliefs, softmax(logs, axis=1), atol=1e-3)
 
 
-def test_doubt_adds_noise_in_each_columns_own_units():
+def test_perturbation_adds_noise_in_each_columns_own_units():
     features = np.tile(DATA.train_features, (10, 1))
-    noise = called(Doubt.of(DATA, jitter=0.5, blended=0), KEY, features) - features
+    noise = called(Perturbation.of(DATA, jitter=0.5, blended=0), KEY, features) - features
     assert_mean(noise)
     assert_mean(noise**2, 0.25 * DATA.train_features.var(0))
-    same = called(Doubt.of(DATA, jitter=0, blended=0), KEY, features)
+    same = called(Perturbation.of(DATA, jitter=0, blended=0), KEY, features)
     np.testing.assert_array_equal(same, features.astype(np.float32))
 
 
-def test_doubt_moves_a_share_of_each_devices_views_part_of_the_way_to_others():
+def test_perturbation_moves_a_share_of_each_devices_views_part_of_the_way_to_others():
     sides = np.arange(4000)[:, None] // 2000 * np.ones(8)
-    steps = abs(plain.wide(called(Doubt.of(DATA, jitter=0, blended=0.4), KEY, sides)) - sides)
+    steps = abs(
+        plain.wide(called(Perturbation.of(DATA, jitter=0, blended=0.4), KEY, sides)) - sides
+    )
     np.testing.assert_array_equal(steps, steps[:, ::4].repeat(4, axis=1))
     # Half of the other samples lie on the same side, and so move nothing.
     moved = steps[:, ::4] > 0
@@ -137,3 +140,20 @@ def test_an_end_that_is_given_holds_and_a_range_that_cannot_be_is_refused():
         range_for(1.0, (2.0, 1.0))
     with pytest.raises(InputError, match="channels are 0"):
         range_for(np.eye(8)[0, :, None, None])
+
+
+def test_a_users_fault_meets_the_power_that_a_channels_gain_stands_for():
+    """A limiter at 10 mW leaves 1 mW alone, and must cut the 100 mW that a gain of 10 means."""
+
+    def limiter(key, link, signal):
+        return jax.numpy.minimum(signal, 0.1)
+
+    def budget(key, link, received):
+        return link.budgets[0] + 0 * received
+
+    link, signal, gain = tc.Link(), np.float32([1e-3**0.5]), jax.numpy.asarray(10.0)
+    limited = trial._at_its_power("on_signal", limiter, gain, None, link, signal)
+    np.testing.assert_allclose(limited * gain, 0.1, rtol=1e-6)
+    np.testing.assert_allclose(
+        trial._at_its_power("on_received", budget, gain, None, link, signal), 0.1, rtol=1e-5
+    )

@@ -30,6 +30,7 @@ class Channels(NamedTuple):
         error_variance: for each device, that of an entry of H_k − Ĥ_k, as the server reckons it.
         nmse: the error of the receiver's estimate as it turned out, over the mean gain.
         interferer, known_interferer: if the link has one: as it is, and as the server knows it.
+        gain: in training, the factor on the channel by which it stands for another power.
     """
 
     true: Any
@@ -39,6 +40,7 @@ class Channels(NamedTuple):
     nmse: Any
     interferer: Any = None
     known_interferer: Any = None
+    gain: Any = None
 
 
 @jax.tree_util.register_pytree_node_class

@@ -90,7 +90,7 @@ def _of_a_method(name: str, flag: str, text: str) -> list[Any]:
         names = dict.fromkeys([*settings_to_vary(), *method_keywords()])
         known = ", ".join(one.replace("_", "-") for one in names)
         raise InputError(f"--vary knows no {name.replace('_', '-')!r}: choose from {known}.")
-    words = tuple(word.strip() for word in text.split(",") if word.strip()[:1].isalpha())
+    words = [word for word in map(str.strip, text.lower().split(",")) if word[:1].isalpha()]
     values: list[Any] = numbers(flag, text, float, words)
     return [int(x) if isinstance(x, float) and x.is_integer() else x for x in values]
 

@@ -99,9 +99,13 @@ def load_scheme(
         history, shapes = [dict(row) for row in record["history"]], dict(record["shapes"])
         outputs, is_own = np.array(record["outputs"], float).ravel(), settings["networks"] != "jscc"
         dims, streams = tuple(one.centre.shape[1] for one in scalings), settings["streams"]
-        aligned = bool(record["aligned"])
-        if len(dims) != len(link.tx) or not 1 < classes <= len(outputs):
-            raise ValueError("the sizes disagree")
+        aligned = record["aligned"]
+        if (
+            not isinstance(aligned, bool)
+            or len(dims) != len(link.tx)
+            or not 1 < classes <= len(outputs)
+        ):
+            raise ValueError("the fields disagree")
     except (ArithmeticError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{folder / _RECORD} is damaged.") from error
     if is_own and transmitters is None:

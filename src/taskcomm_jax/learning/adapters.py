@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.data.features import spans
 from taskcomm_jax.learning.backbones.layers import Vectors
-from taskcomm_jax.learning.doubt import blend
+from taskcomm_jax.learning.perturbation import blend
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.system.noise import white_noise
 

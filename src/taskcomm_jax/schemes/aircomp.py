@@ -155,4 +155,4 @@ def _projection(
     # All devices start with the same random target for each class, so that they add up.
     targets = white_noise(key, (len(priors), used.size), priors.dtype)
     start = means.T @ targets * len(priors) ** -0.5
-    return scaled(codes.least(cost, start)).reshape(-1, *used.shape)
+    return scaled(codes.minimise(cost, start)).reshape(-1, *used.shape)

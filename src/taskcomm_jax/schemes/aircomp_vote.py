@@ -69,8 +69,8 @@ def fit_aircomp_vote(
         classifiers = own_classifiers(features, data.train_labels[rows], data.dims, loading)
         classifiers = [one.softened(temperature) for one in classifiers]
         used = np.tile(np.arange(counts[0]) < streams, (1, block, beams.parts(link), 1))
-        arrays = np.full((1, counts[0]), snr), used, np.full(block, 1 / block), _FINE_BITS, False
-        space = codes.CodeSpace(*map(np.asarray, arrays))  # type: ignore[arg-type]
+        snrs, shares = np.full((1, counts[0]), snr), np.full(block, 1 / block)
+        space = codes.CodeSpace(snrs, used, shares, np.array(_FINE_BITS), shared=np.array(False))
         words = codes.class_words(key, equal, apart, space, np.float32(link.slots))
         points = np.asarray(words).reshape(data.classes, block, -1)
         points = points - np.tensordot(stats.priors, points, 1)  # The mean would waste power.

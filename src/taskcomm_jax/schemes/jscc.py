@@ -20,7 +20,7 @@ from taskcomm_jax.learning.perceptron import Perceptron
 from taskcomm_jax.numerics.linalg import inverse_and_logdet, lifted, squared
 from taskcomm_jax.runtime.declarations import declare
 from taskcomm_jax.schemes.machinery import beams
-from taskcomm_jax.schemes.machinery.neural import Networks, checked_networks, widths
+from taskcomm_jax.schemes.machinery.neural import Networks, check_streams, checked_networks, widths
 from taskcomm_jax.schemes.machinery.neural_training import NeuralConfig, train_networks
 from taskcomm_jax.schemes.machinery.trial import TrainingLink, seed_of
 from taskcomm_jax.schemes.scheme import Scheme
@@ -84,6 +84,7 @@ def given_or_default_networks(
     seed: int,
 ) -> Networks:
     """A copy of a user's networks or, if there are none, untrained ones of `jscc`."""
+    check_streams(streams)
     if transmitters is not None or receiver is not None:
         return checked_networks(transmitters, receiver, streams, len(dims))
     symbols, parts = [link.slots * width for width in widths(link, streams)], beams.parts(link)

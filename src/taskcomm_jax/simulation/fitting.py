@@ -68,7 +68,7 @@ def run_fit(
     names: tuple[Any, ...] = setup.method.name, setup.channel.name, id(features)
     fault_keywords = {role: setup.keywords_for(role) for role in own.ARGUMENTS}
     if meets_faults:
-        names += source.csi, setup.own_impairment.name, fault_keywords
+        names += source.csi, setup.csi_aware, setup.own_impairment.name, fault_keywords
     task = repr((names, jax.tree.structure(link), levels, keywords, options))
 
     def fitted(make_model: Callable[[], Any], half: int = 0) -> BoundMethod:
@@ -95,7 +95,7 @@ def run_fit(
         cache = ChannelCache(shared.channels.priors) if callable(channel) else None
         return TrainingDraws(
             link, channel, setup.seed, source.csi, impairment,
-            tracer=shared.tracer, keywords=keywords, cache=cache,
+            tracer=shared.tracer, keywords=keywords, cache=cache, csi_aware=setup.csi_aware,
         )  # fmt: skip
 
     def own_model() -> Any:

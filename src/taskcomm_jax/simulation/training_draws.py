@@ -31,6 +31,7 @@ class TrainingDraws:
     Args:
         keywords: for the model. By default none, but for those that ageing needs.
         cache: a sweep's, whose priors for the pilots then serve here too.
+        csi_aware: whether the receiver is told the variance of its estimate's error.
     """
 
     def __init__(
@@ -44,8 +45,9 @@ class TrainingDraws:
         tracer: Tracer | None = None,
         keywords: Mapping[str, Any] | None = None,
         cache: ChannelCache | None = None,
+        csi_aware: bool = True,
     ) -> None:
-        self.link, self.tracer = link, tracer or Tracer()
+        self.link, self.tracer, self._csi_aware = link, tracer or Tracer(), csi_aware
         self._channel, self._seed, self._own = channel, int(seed), own_functions(impairment)
         if keywords is None and csi.age_s and callable(channel):
             # As in a sweep, a model that takes the speed or the carrier gets them.
@@ -64,7 +66,9 @@ class TrainingDraws:
         block = self.source.block(indices, dtype, None if gains is None else gains[places])
         drawn = jax.tree.map(lambda array: array[:count], next(gather([block])))
         check_finite(drawn.true)
-        return drawn
+        if not self._csi_aware:
+            drawn = drawn._replace(error_variance=0 * drawn.error_variance)
+        return drawn._replace(gain=gains)
 
     def faults(self, dims: tuple[int, ...]) -> OwnFaults:
         """They meet batches of several sizes, so one trace only names them, and cannot stand in."""

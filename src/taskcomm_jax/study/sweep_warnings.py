@@ -173,7 +173,7 @@ def _findings(records: Records, run: Run, experiment: Experiment) -> Iterator[_F
     if is_scheme and len(loudest) and (share := loudest.mean()) > FAIR_POWER_RATIO:
         cure = "Scale its signal to link.budgets, in watts a slot, or use"
         if declaration_of(experiment.setup.functions.get("fit")):
-            cure = "It meets it on the training features. Use"
+            cure = "Its power was set on training samples. Use"
         text = (
             f"a device radiates {share:.3g} times its budget on the test set. {cure} "
             f"`equal_power=True` to turn it down."

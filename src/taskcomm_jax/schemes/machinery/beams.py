@@ -30,6 +30,7 @@ from taskcomm_jax.system.transmission import Channel, Received
 
 Blocks = Inexact[Array, "1_or_slots devices rx most_tx"]
 Beams = Inexact[Array, "1_or_slots devices most_tx streams"]
+# The covariances of the symbols that the beams carry.
 Spreads = Inexact[Array, "slots devices streams streams"]
 
 # The most that a built-in scheme sends on.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
@@ -35,11 +36,11 @@ class CodeSpace(NamedTuple):
         shared: whether all devices have the same words.
     """
 
-    snrs: Float[Array, "devices streams"]
-    used: Bool[Array, "devices slots parts streams"]
-    shares: Float[Array, " slots"]
-    bits: Float[Array, ""]
-    shared: Bool[Array, ""]
+    snrs: Float[Array | np.ndarray, "devices streams"]
+    used: Bool[Array | np.ndarray, "devices slots parts streams"]
+    shares: Float[Array | np.ndarray, " slots"]
+    bits: Float[Array | np.ndarray, ""]
+    shared: Bool[Array | np.ndarray, ""]
 
 
 def on_grid(words: Words, frequencies: Float[Array, "devices words"], space: CodeSpace) -> Words:
@@ -72,7 +73,7 @@ def log_union_bound(log_overlaps: Float[Array, "classes classes"], priors: Array
     return jax.nn.logsumexp(terms, where=~jnp.eye(len(priors), dtype=bool))
 
 
-def least(cost: Callable[[PyTree, Array], tuple[Array, Array]], start: PyTree) -> PyTree:
+def minimise(cost: Callable[[PyTree, Array], tuple[Array, Array]], start: PyTree) -> PyTree:
     """The best point on a short run of Adam. `cost(x, progress)` gives what to descend and a score.
 
     The two differ where the score is that of rounded words, which has no useful gradient.
@@ -128,4 +129,4 @@ def class_words(
         return jnp.where(progress < 0.6, smooth, rough), rough
 
     start = white_noise(key, (devices, len(priors), *block), priors.dtype)
-    return on_grid(tied(least(cost, start)), frequencies, space)
+    return on_grid(tied(minimise(cost, start)), frequencies, space)

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from taskcomm_jax.data.features import Features, spans
 from taskcomm_jax.data.text import count_of
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.doubt import Doubt
 from taskcomm_jax.learning.loop import Schedule
+from taskcomm_jax.learning.perturbation import Perturbation
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.runtime.programs import Program
 from taskcomm_jax.schemes.machinery import beams
@@ -31,12 +31,13 @@ from taskcomm_jax.system.link import Link
 Quantisers = Callable[..., tuple[list[Partial], int]]
 
 AT_ONCE, ALIGNED, IN_TURN = "at-once", "aligned", "in-turn"
-_BLOCK_SLOTS = 4
+# A block has whole rounds of turns, and at least this many slots if the link has them.
+_FEWEST_BLOCK_SLOTS = 4
 # From 256-QAM down to QPSK. The first is used only on request.
 _BITS_A_PART = (4, 3, 2, 1)
 _COUNTED_SAMPLES = 8192
 # The least probability that a device's message has nothing to do with the class.
-_LEAST_DOUBT = 0.02
+_LEAST_SMOOTHING = 0.02
 _FIRST_DISTORTION = 0.01
 _SCHEDULE = Schedule(epochs=1, steps=60, batch_size=1024, learning_rate=0.1, weight_decay=0)
 
@@ -53,7 +54,7 @@ def tuned_digital_link(
     streams: int | str,
 ) -> TunedScheme:
     """The link with the best of these settings, and of the quantisers' own `options`."""
-    link, priors = trial.setting.link, trial.setting.stats.priors
+    link, priors = trial.conditions.link, trial.conditions.stats.priors
     parts, counts = beams.parts(link), range(1, beams.mode_counts(link, MOST_STREAMS).max() + 1)
     sizes = {2 ** (parts * bits): bits for bits in _BITS_A_PART}
     several = len(link.tx) > 1
@@ -95,10 +96,10 @@ def tuned_digital_link(
 
     best = trial.best(lambda **chosen: digital_link(*built(False, **chosen)), **choices, **options)
     made, code, decoder = built(True, **best)
-    model, rows = _Trained(decoder), np.arange(len(data.train_labels))
+    model, rows = _DecoderWeights(decoder), np.arange(len(data.train_labels))
     trainee = Trainee(model, Partial(_with_trained, made, code))
     train_through_link(
-        trainee, data, rows, trial.setting, lambda _: trial.channels, _SCHEDULE, seed=trial.seed
+        trainee, data, rows, trial.conditions, lambda _: trial.channels, _SCHEDULE, seed=trial.seed
     )
     return TunedScheme(*_with_trained(made, code, model), tuning=_described(link, **best))
 
@@ -106,14 +107,14 @@ def tuned_digital_link(
 def _space(link: Link, snrs: np.ndarray, streams: int, access: str, bits: int) -> CodeSpace:
     """In turn, each device has slots of its own. If there are too few, some share one."""
     devices = len(link.tx)
-    block = min(link.slots, max(_BLOCK_SLOTS, devices))
+    block = min(link.slots, devices * -(-_FEWEST_BLOCK_SLOTS // devices))
     turns = min(block, devices) if access == IN_TURN else 1
     in_slot = np.arange(devices)[:, None] % turns == np.arange(block)[None] % turns
     on_stream = np.arange(snrs.shape[1])[None] < beams.mode_counts(link, streams)[:, None]
     used = in_slot[:, :, None, None] & on_stream[:, None, None].repeat(beams.parts(link), 2)
     shares = np.bincount(np.arange(link.slots) % block) / link.slots
-    arrays: Any = snrs, used, shares, np.asarray(bits, float), np.asarray(access == ALIGNED)
-    return CodeSpace(*arrays)
+    shared = np.asarray(access == ALIGNED)
+    return CodeSpace(snrs, used, shares, bits=np.asarray(bits, float), shared=shared)
 
 
 def _tables(
@@ -124,24 +125,26 @@ def _tables(
     rows: np.ndarray,
     trial: Trial,
 ) -> Float[np.ndarray, "devices messages classes"]:
-    """P(message | class), counted on these training samples, made as doubtful as new ones."""
+    """P(message | class), counted on these training samples, which are perturbed first."""
     rows = np.resize(rows, max(_COUNTED_SAMPLES, len(data.train_labels)))
-    sent = _sent(key, quantisers, trial.setting.doubt, data.train_features[rows])
+    sent = _sent(key, quantisers, trial.conditions.perturbation, data.train_features[rows])
     cells = np.asarray(sent) * data.classes + data.train_labels[rows][None]
     counts = np.stack([np.bincount(own, minlength=messages * data.classes) for own in cells])
     counts = counts.reshape(-1, messages, data.classes)
     # A bad view gives the message of any sample at all.
-    doubt = _LEAST_DOUBT + (1 - _LEAST_DOUBT) * float(trial.setting.link.bad_views)
+    smoothing = _LEAST_SMOOTHING + (1 - _LEAST_SMOOTHING) * float(trial.conditions.link.bad_views)
     given_class = counts / np.maximum(counts.sum(1, keepdims=True), 1)
-    return (1 - doubt) * given_class + doubt * counts.sum(2, keepdims=True) / len(rows)
+    return (1 - smoothing) * given_class + smoothing * counts.sum(2, keepdims=True) / len(rows)
 
 
 @Program
 @full_precision
-def _sent(key: PRNGKeyArray, quantisers: list[Partial], doubt: Doubt, features: Array) -> Array:
-    doubtful = doubt(key, features)
-    pairs = zip(quantisers, spans(doubt.dims), strict=True)
-    return jnp.stack([quantiser(doubtful[:, columns]) for quantiser, columns in pairs])
+def _sent(
+    key: PRNGKeyArray, quantisers: list[Partial], perturbation: Perturbation, features: Array
+) -> Array:
+    perturbed = perturbation(key, features)
+    pairs = zip(quantisers, spans(perturbation.dims), strict=True)
+    return jnp.stack([quantiser(perturbed[:, columns]) for quantiser, columns in pairs])
 
 
 @Program
@@ -166,14 +169,16 @@ def _first_decoder(tables: np.ndarray, aligned: bool) -> Decoder:
     return Decoder(*arrays)
 
 
-class _Trained(nnx.Module):
+class _DecoderWeights(nnx.Module):
     """A `Decoder` as weights, for the training loop."""
 
     def __init__(self, decoder: Decoder) -> None:
         self.weights = nnx.List(nnx.Param(jax.device_put(array)) for array in decoder)
 
 
-def _with_trained(quantisers: list[Partial], code: Code, model: _Trained, _: Any = None) -> Steps:
+def _with_trained(
+    quantisers: list[Partial], code: Code, model: _DecoderWeights, _: Any = None
+) -> Steps:
     return digital_link(quantisers, code, Decoder(*(weight[...] for weight in model.weights)))
 
 

@@ -40,24 +40,28 @@ class Networks(nnx.Module):
         self, transmitters: Sequence[nnx.Module], receiver: nnx.Module, streams: int | None
     ) -> None:
         self.aligned = True
-        if not (streams is None or (isinstance(streams, Integral) and streams > 0)):
-            raise InputError(f"`streams` must be a whole number from 1, or None, not {streams!r}.")
         # They are cloned together, so that devices which share a network go on sharing it.
         transmitters, self.receiver = nnx.clone((list(transmitters), receiver))
         self.transmitters, self.streams = nnx.List(transmitters), streams and int(streams)
         for key in self._keys():
             key.set_value(jnp.zeros(key.shape, jnp.uint32))
 
-    def set_mode(self, key: PRNGKeyArray | None) -> None:
-        """Make a copy ready to run: for training with a key, and for inference without."""
+    def set_mode(self, key: PRNGKeyArray | None = None, *, training: bool = False) -> None:
+        """Make a copy ready to run, with its random streams drawn from the key."""
         for number, own in enumerate(self._keys()):
             fresh = jax.random.fold_in(jax.random.key(0) if key is None else key, number)
             own.set_value(jax.random.split(fresh, own.shape))
-        (self.eval if key is None else self.train)()
-        set_mode_attributes(self, key is not None)
+        (self.train if training else self.eval)()
+        set_mode_attributes(self, training)
 
     def _keys(self) -> list[nnx.RngKey]:
         return [node for _, node in nnx.iter_graph(self) if isinstance(node, nnx.RngKey)]
+
+
+def check_streams(streams: Any) -> None:
+    """Refuse all but a count, or None."""
+    if not (streams is None or (isinstance(streams, Integral) and int(streams) > 0)):
+        raise InputError(f"`streams` must be a whole number from 1, or None, not {streams!r}.")
 
 
 def checked_networks(transmitters: Any, receiver: Any, streams: Any, devices: int) -> Networks:
@@ -75,12 +79,18 @@ def checked_networks(transmitters: Any, receiver: Any, streams: Any, devices: in
 
 
 class Plan(NamedTuple):
-    """What the server settles for one draw. `channels` are each device's own, through its beams."""
+    """What the server settles for one draw.
+
+    Attributes:
+        channels: each device's own, through its beams.
+        key: for a receiver that draws random numbers.
+    """
 
     beams: beams.Beams
     channels: beams.Blocks
     priors: Float[Array, " classes"]
     link: Link
+    key: PRNGKeyArray
 
 
 @jax.tree_util.register_static
@@ -101,14 +111,14 @@ def trained_steps(scalings: Sequence[Scaling], networks: Networks) -> Steps:
 
 def training_steps(scalings: Sequence[Scaling], networks: Networks, key: PRNGKeyArray) -> Steps:
     """The scheme for one draw of training. It moves the running statistics of `networks` on."""
-    networks.set_mode(key)
-    return _steps(Partial(lambda: networks), scalings, networks, True)
+    networks.set_mode(key, training=True)
+    return _steps(Partial(lambda _: networks), scalings, networks, True)
 
 
-def _for_inference(graph: nnx.GraphDef[Networks], state: nnx.State) -> Networks:
+def _for_inference(graph: nnx.GraphDef[Networks], state: nnx.State, key: PRNGKeyArray) -> Networks:
     """A fresh copy for each call, so that none can change the networks."""
     networks = nnx.merge(graph, state, copy=True)
-    networks.set_mode(None)
+    networks.set_mode(key)
     return networks
 
 
@@ -135,15 +145,15 @@ def _design(
             f"These networks were trained on features of the sizes {options.dims}, not "
             f"{stats.dims}: train them again for these."
         )
+    # A device learns its beams and its channel from the server, so coarse feedback rounds both.
     blocks = beams.device_blocks(channel, link)
     if options.streams is None:
-        # With no beams to send back, coarse feedback rounds the channel itself.
         identity = jnp.eye(max(link.tx), dtype=blocks.dtype)
         steering = jnp.broadcast_to(identity, (1, len(link.tx), *identity.shape))
-        return Plan(steering, beams.fed_back(blocks, link), stats.priors, link)
+        return Plan(steering, beams.fed_back(blocks, link), stats.priors, link, key)
     find = beams.aligned_beams if options.aligned else beams.eigenbeams
     steering = beams.fed_back(find(blocks, link, options.streams), link)
-    return Plan(steering, blocks @ steering, stats.priors, link)
+    return Plan(steering, beams.fed_back(blocks @ steering, link), stats.priors, link, key)
 
 
 def _encode(
@@ -158,7 +168,7 @@ def _encode(
     link, width = plan.link, widths(plan.link, options.streams)[device]
     name = f"The transmitter of device {device}"
     inputs = scalings[device](features), _each_slot(plan.channels[:, device, :, :width], link)
-    outputs = _called(name, networks().transmitters[device], inputs, options)
+    outputs = _called(name, networks(key).transmitters[device], inputs, options)
     shape, size = (len(features), link.slots, width), beams.parts(link) * link.slots * width
     if is_array(outputs, (len(features), size), jnp.floating):
         outputs = beams.as_symbols(outputs.astype(float), link).reshape(shape)
@@ -181,7 +191,7 @@ def _decode(
     used = [gains[:, k, :, :width] for k, width in enumerate(widths(link, options.streams))]
     by_slot = received.reshape(-1, link.slots, link.rx) * jax.lax.rsqrt(link.noise)
     inputs = by_slot, _each_slot(jnp.concatenate(used, axis=2), link)
-    logits = _called("The receiver", networks().receiver, inputs, options)
+    logits = _called("The receiver", networks(plan.key).receiver, inputs, options)
     if not is_array(logits, (len(received), classes), jnp.floating):
         raise InputError(
             f"The receiver must return real logits, (samples, classes) = "

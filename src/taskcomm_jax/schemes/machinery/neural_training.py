@@ -13,9 +13,9 @@ from jaxtyping import Array
 from taskcomm_jax.channels.shared import Channels
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.learning.doubt import Doubt
 from taskcomm_jax.learning.loop import History, Schedule
 from taskcomm_jax.learning.own_code import trace_identity
+from taskcomm_jax.learning.perturbation import Perturbation
 from taskcomm_jax.learning.through_link import SCORE
 from taskcomm_jax.learning.views import held_out_rows
 from taskcomm_jax.numerics.compile import full_precision
@@ -31,7 +31,7 @@ from taskcomm_jax.schemes.machinery.neural import (
 )
 from taskcomm_jax.schemes.machinery.own_view import Scaling, scalings
 from taskcomm_jax.schemes.machinery.training import Trainee, train_through_link
-from taskcomm_jax.schemes.machinery.trial import Setting, TrainingLink
+from taskcomm_jax.schemes.machinery.trial import Conditions, TrainingLink
 from taskcomm_jax.schemes.trained import TrainedScheme
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.stats import Stats
@@ -81,7 +81,7 @@ class Trained(NamedTuple):
         """What a sweep takes."""
         # The user gets copies, so that a change to those cannot reach the scheme.
         copy = nnx.clone(self.networks)
-        copy.set_mode(None)
+        copy.set_mode()
         return TrainedScheme(
             *trained_steps(self.scalings, self.networks),
             tuning="trained for {:g} to {:g} dBm".format(*self.power_dbm),
@@ -160,8 +160,8 @@ def train_networks(
     kept, held = held_out_rows(data, config.validation, config.seed)
     low, high = power_range(link, config.power_dbm)
     standard = scalings(data.train_features, data.dims)
-    doubt = Doubt.of(data, jitter=config.jitter, blended=_BLENDED)
-    setting = Setting(stats, link.link, link.faults(data.dims), doubt)
+    perturbation = Perturbation.of(data, jitter=config.jitter, blended=_BLENDED)
+    conditions = Conditions(stats, link.link, link.faults(data.dims), perturbation)
 
     def drawn(first: int, count: int) -> Channels:
         shares = ((np.arange(count) + 0.5) / count) ** _SKEW
@@ -169,7 +169,7 @@ def train_networks(
 
     checked = drawn(0, _CHECKED_DRAWS)
     samples = trial.dealt_samples(data, held if len(held) else kept, _CHECKED_DRAWS)
-    as_they_are = setting._replace(doubt=Doubt.of(data, jitter=0, blended=0))
+    as_they_are = conditions._replace(perturbation=Perturbation.of(data, jitter=0, blended=0))
     score = trial.accuracies_and_losses if is_ours else trial.scoring_program()
 
     def validate(model: Any) -> dict[str, float]:
@@ -177,7 +177,7 @@ def train_networks(
         return {SCORE: float(np.mean(score(jax.random.key(config.seed), *arguments)[0]))}
 
     history = train_through_link(
-        Trainee(networks, Partial(training_steps, standard), is_ours), data, kept, setting,
+        Trainee(networks, Partial(training_steps, standard), is_ours), data, kept, conditions,
         lambda epoch: drawn((1 + epoch) * _DRAWS_AN_EPOCH, _DRAWS_AN_EPOCH), config.schedule(),
         seed=config.seed, validate=validate, resume_folder=resume_folder, title=title,
     )  # fmt: skip

@@ -19,7 +19,7 @@ from taskcomm_jax.learning.posterior import posterior_loss
 from taskcomm_jax.learning.through_link import SCORE
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.runtime.mapping import over_draws
-from taskcomm_jax.schemes.machinery.trial import EXPONENT, Setting, log_posteriors
+from taskcomm_jax.schemes.machinery.trial import EXPONENT, Conditions, log_posteriors
 
 _DRAWS_A_STEP, _SAMPLES_A_DRAW = 16, 64
 
@@ -41,7 +41,7 @@ def train_through_link(
     trainee: Trainee,
     data: Features,
     rows: np.ndarray,
-    setting: Setting,
+    conditions: Conditions,
     channels: Callable[[int], Channels],
     schedule: Schedule,
     *,
@@ -56,7 +56,7 @@ def train_through_link(
     """
     features, labels = data.train_features, data.train_labels.astype(np.int32)
     # The loop compiles a plain function anew for each run, and so sees a user's code as it is now.
-    loss = (Partial if trainee.is_ours else functools.partial)(_loss, trainee.steps, setting)
+    loss = (Partial if trainee.is_ours else functools.partial)(_loss, trainee.steps, conditions)
     return fit(
         trainee.model, loss, lambda some: (features[some], labels[some]), rows, schedule,
         seed=seed, renew=lambda _, epoch: channels(epoch),
@@ -68,7 +68,7 @@ def train_through_link(
 @full_precision
 def _loss(
     steps: Partial,
-    setting: Setting,
+    conditions: Conditions,
     drawn: Channels,
     model: nnx.Module,
     batch: PyTree,
@@ -80,8 +80,8 @@ def _loss(
     def one(key: PRNGKeyArray, features: Array, labels: Array, channels: Channels) -> PyTree:
         model_key, key = jax.random.split(key)
         copy = nnx.merge(graph, state, copy=True)
-        scores = log_posteriors(key, steps(copy, model_key), features, setting, channels)
-        return posterior_loss(scores, labels, setting.stats, EXPONENT), _averages(copy)
+        scores = log_posteriors(key, steps(copy, model_key), features, conditions, channels)
+        return posterior_loss(scores, labels, conditions.stats, EXPONENT), _averages(copy)
 
     pick_key, order_key, key = jax.random.split(key, 3)
     picked = jax.random.randint(pick_key, (_DRAWS_A_STEP,), 0, len(drawn.true))

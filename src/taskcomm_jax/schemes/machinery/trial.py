@@ -19,7 +19,7 @@ from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.impairments.medium import Medium, faults_key
 from taskcomm_jax.impairments.own import OwnFaults
-from taskcomm_jax.learning.doubt import Doubt
+from taskcomm_jax.learning.perturbation import Perturbation
 from taskcomm_jax.learning.posterior import posterior_loss
 from taskcomm_jax.learning.views import held_out_rows
 from taskcomm_jax.numerics.compile import full_precision
@@ -42,7 +42,7 @@ _BLENDED = 0.2
 
 
 class TrainingLink(Protocol):
-    """A point's link as training meets it. `simulation.training_draws` provides it."""
+    """Draws channels and faults for training. `simulation.training_draws` implements it."""
 
     link: Link
 
@@ -61,24 +61,28 @@ class Steps(NamedTuple):
     decode: Partial
 
 
-class Setting(NamedTuple):
+class Conditions(NamedTuple):
     """What all the training draws of a point share."""
 
     stats: Stats
     link: Link
     faults: OwnFaults
-    doubt: Doubt
+    perturbation: Perturbation
 
 
 def log_posteriors(
-    key: PRNGKeyArray, steps: Steps, features: Array, setting: Setting, channels: Channels
+    key: PRNGKeyArray, steps: Steps, features: Array, conditions: Conditions, channels: Channels
 ) -> Float[Array, "classes samples"]:
     """What the server makes of these samples in one draw, as in a sweep but differentiable."""
-    stats, link, faults, doubt = setting
-    doubt_key, design_key, encode_key, noise_key = jax.random.split(key, 4)
+    stats, link, faults, perturbation = conditions
+    perturb_key, design_key, encode_key, noise_key = jax.random.split(key, 4)
+    if channels.gain is not None:
+        faults = {
+            role: Partial(_at_its_power, role, f, channels.gain) for role, f in faults.items()
+        }
     medium = Medium(faults_key(noise_key), link, faults, channels.interferer)
     plan = steps.design(design_key, stats, link, channels.for_design)
-    sensed = medium.sensed(doubt(doubt_key, features), stats)
+    sensed = medium.sensed(perturbation(perturb_key, features), stats)
     signals = encode_all(steps.encode, encode_key, plan, sensed, stats.dims, link, "A transmitter")
     received = medium.sampled(propagate(noise_key, medium.radiated(signals), link, channels.true))
     powers = jax.lax.stop_gradient(signal_power(signals, link))
@@ -86,16 +90,25 @@ def log_posteriors(
     return jax.nn.log_softmax(steps.decode(plan, received, channels.estimate), axis=1).T
 
 
+def _at_its_power(
+    role: str, fault: Partial, gain: Array, key: PRNGKeyArray, link: Link, values: Array
+) -> Array:
+    """A user's fault may act on watts, so it meets the power that the channel's gain stands for."""
+    link = link.replace(power_dbm=link.power_dbm + 20 * jnp.log10(gain))
+    scale = gain.astype(values.dtype) if role == "on_signal" else 1
+    return fault(key, link, values * scale) / scale
+
+
 @full_precision
 def _accuracies_and_losses(
-    key: PRNGKeyArray, steps: Steps, samples: PyTree, setting: Setting, channels: Channels
+    key: PRNGKeyArray, steps: Steps, samples: PyTree, conditions: Conditions, channels: Channels
 ) -> tuple[Float[Array, " draws"], Float[Array, " draws"]]:
     """Those of each draw. `samples` are the features and labels that each sends."""
 
     def one(key: PRNGKeyArray, features: Array, labels: Array, channels: Channels) -> PyTree:
-        scores = log_posteriors(key, steps, features, setting, channels)
+        scores = log_posteriors(key, steps, features, conditions, channels)
         accuracy = jnp.where(jnp.isnan(scores).any(), 0, (scores.argmax(0) == labels).mean())
-        return accuracy, posterior_loss(scores, labels, setting.stats, EXPONENT)
+        return accuracy, posterior_loss(scores, labels, conditions.stats, EXPONENT)
 
     keys = jax.random.split(key, len(channels.true))
     return over_draws(one, (keys, *samples, channels), _DRAWS_AT_ONCE)
@@ -143,13 +156,13 @@ class Trial:
         self._key, self.seed = key, seed_of(key)
         self.kept, held = held_out_rows(data, _VALIDATION, self.seed)
         self._samples = dealt_samples(data, held if len(held) else self.kept, TRIAL_DRAWS)
-        doubt = Doubt.of(data, jitter=loading**0.5, blended=_BLENDED)
-        self.setting = Setting(stats, link.link, link.faults(data.dims), doubt)
+        perturbation = Perturbation.of(data, jitter=loading**0.5, blended=_BLENDED)
+        self.conditions = Conditions(stats, link.link, link.faults(data.dims), perturbation)
         self.channels = link.channels(0, TRIAL_DRAWS)
 
     def score(self, steps: Steps) -> float:
         """The higher, the better."""
-        arguments = self._key, steps, self._samples, self.setting, self.channels
+        arguments = self._key, steps, self._samples, self.conditions, self.channels
         accuracies, losses = jax.device_get(accuracies_and_losses(*arguments))
         return float(
             np.mean(accuracies - _WEIGHT_OF_LOSS * np.nan_to_num(losses, nan=1 / EXPONENT))

@@ -1,4 +1,4 @@
-"""Making training features as doubtful as new ones are.
+"""Perturbing training features, so that they are as ambiguous as new ones.
 
 An encoder is right about its training samples more often than about new ones. Whatever learns from
 its features, and never sees a device in doubt, learns to round the doubt away. At high power the
@@ -32,7 +32,7 @@ def blend(key: PRNGKeyArray, features: Rows, dims: tuple[int, ...], share: Array
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Doubt:
+class Perturbation:
     """`blend`, and then noise with these `deviations`, for features in their own units."""
 
     deviations: Float[ArrayLike, "1 dim"]
@@ -40,7 +40,7 @@ class Doubt:
     dims: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, data: Features, *, jitter: float, blended: float) -> "Doubt":
+    def of(cls, data: Features, *, jitter: float, blended: float) -> "Perturbation":
         """`jitter` is the noise's deviation over that of each training column."""
         deviations = jitter * data.train_features.std(0, keepdims=True)
         return cls(deviations, np.asarray(blended, float), data.dims)
