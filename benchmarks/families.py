@@ -23,7 +23,8 @@ RADIOS, SLOTS = {"ideal": {}, "cheap": CHEAP}, (1, 4)
 POWERS_DBM = np.array([*range(-12, 6, 2), 8, 12, 16])
 VALIDATED_DBM, ADAPTED_DBM = np.array([-8, -4, 0, 8]), np.array([-10, 15])
 OPTIONS = {"draws": 128, "block": 64, "equal_power": True, "progress": False}
-OURS = "adapted"
+# The last two try the rivals' ideas: 12 outputs in place of 8, and less trust in one device.
+OURS, WIDER, HEAVY = "adapted", "wider", "heavy-tailed"
 FAMILIES = {
     "Digital": ("digital-vote", "digital-features"),
     "Over the air": ("aircomp", "aircomp-vote"),
@@ -53,11 +54,16 @@ def best_of_families(data, link, out):
 def swept(data, link, out):
     """Our methods and the paper's have both robust options on cheap radios."""
 
-    def adapted():
-        powers = lowered(ADAPTED_DBM, link.slots)
-        return tc.adapt(data, link, power_dbm=powers, progress=False).features
+    def adapted(name, dims):
+        options = {"power_dbm": lowered(ADAPTED_DBM, link.slots), "dims": dims, "progress": False}
+        made = kept(out / f"{name}.npz", lambda: tc.adapt(data, link, **options).features)
+        return {name: tc.Method("min-error", features=made)}
 
-    methods = {OURS: tc.Method("min-error", features=kept(out / "adapted.npz", adapted))}
+    methods = adapted(OURS, None)
+    if link.slots > 1 and not link.impairments:
+        methods |= adapted(WIDER, 12)
+    elif not link.impairments:
+        methods[HEAVY] = tc.Method("min-error", HEAVY, features=methods[OURS].features)
     methods |= {name: name for name in ("min-error", "mcr2", *RIVALS, "jscc")}
     options = OPTIONS | (ROBUST if link.impairments else {}) | {"metrics": "papr_db"}
     powers = lowered(POWERS_DBM, link.slots)
@@ -74,6 +80,8 @@ def panel(name, slots, radios, out):
 
 def cell(results, method, target):
     """The power for the target, and the PAPR at the nearest power that was swept."""
+    if method not in set(results.table().method):
+        return ""
     table = results.select(method=method).table()
     needed = results.power_needed(target, baseline=OURS).set_index("method").loc[method]
     nearest = (table.power_dbm - np.nan_to_num(needed.power_dbm, nan=99)).abs().idxmin()
@@ -90,19 +98,22 @@ def print_table(name, panels):
     print(f"\n{SETS[name]}, for {TARGETS[name]:.0%}\n")
     headings = [f"{slots} slot{'s' * (slots > 1)}, {radios}" for slots, radios in panels]
     print("| |", " | ".join(headings), "|\n|" + "---|" * (1 + len(panels)))
-    for method in (OURS, "min-error", "mcr2", *RIVALS, "jscc"):
+    names = {OURS: "Adapters", WIDER: "… with 12 outputs"}
+    for method in (OURS, WIDER, "min-error", "mcr2", *RIVALS, "jscc"):
         cells = [cell(results, method, TARGETS[name]) for results, _ in panels.values()]
-        print("|", " | ".join(["Adapters" if method == OURS else f"`{method}`", *cells]), "|")
+        print("|", " | ".join([names.get(method, f"`{method}`"), *cells]), "|")
 
 
 def print_losses(name, panels):
-    """Every point at which a rival leads the adapters by more than the total interval."""
+    """Every point at which another method leads the adapters by more than the total interval."""
     for (slots, radios), (results, _) in panels.items():
-        for rival in (*RIVALS, "jscc"):
+        ideas = {WIDER, HEAVY} & set(results.table().method)
+        for rival in (*RIVALS, "jscc", *ideas):
             rows = results.difference(rival, OURS)
             for row in rows[rows.total_low > 0].itertuples():
                 lead = interval(100 * row.difference, 100 * row.total_low, 100 * row.total_high)
-                print(f"{name}, T = {slots}, {radios}, {row.power_dbm:g} dBm: {rival} by {lead}")
+                where = f"{name}, T = {slots}, {radios}, {row.power_dbm:g} dBm"
+                print(f"{where}: {rival} leads by {lead}")
 
 
 def draw(found, path):
@@ -118,7 +129,8 @@ def draw(found, path):
             ax.set_title(f"{SETS[name]}: {slots} slot{'s' * (slots > 1)}, {radios}", size="medium")
             ax.set(ylim=(50, 100) if name == "modelnet10" else (40, 92))
             ax.set_ylabel(ax.get_ylabel() if ax is axes[0] else "")
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=5, frameon=False)
+    lines["error-free"] = lines.pop("error-free")  # It goes last.
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=130)
 
 
