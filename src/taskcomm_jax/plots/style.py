@@ -42,7 +42,7 @@ STYLES: dict[str, tuple[str, str, Any]] = {
     "digital-features": ("#3C8DBC", "D", (0, (6, 1, 1, 1))),
     "aircomp": ("#999933", "v", (0, (2, 2))),
     "aircomp-vote": ("#1B7837", "^", (0, (7, 2))),
-    "jscc": ("#AA4499", "p", (0, (3, 1))),
+    "jscc": ("#FF5FA2", "p", (0, (3, 1))),
     "vddib-fdma": ("#882255", "<", "--"),
     "vddib-tdma": ("#117733", ">", "-."),
     "error-free": ("#000000", "", (0, (4, 3))),

@@ -14,6 +14,12 @@ class TrainedScheme(TunedScheme):
     """What `train_scheme` and `load_scheme` return: a `Scheme`, ready for `sweep`.
 
     Attributes:
+        design: as in any `Scheme`. It finds the beams.
+        encode: runs a device's network, and scales its signal to the budget.
+        decode: runs the server's network.
+        fit: None, since a sweep never trains it again.
+        features: None, since it encodes the sweep's.
+        tuning: what the results' column `tuning` says of it.
         transmitters: a trained copy of each device's network.
         receiver: that of the server's.
         power_dbm: the ends of the range of powers that it was trained for.
