@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from taskcomm_jax.numerics.compile import pure
 from taskcomm_jax.numerics.linalg import inverse_and_logdet, lifted, safe_rsqrt
@@ -55,7 +55,7 @@ class Code(NamedTuple):
 
     words: Words
     frequencies: Float[Array, "devices messages"]
-    aligned: Bool[Array, ""]
+    aligned: Bool[ArrayLike, ""]
 
 
 class Plan(NamedTuple):

@@ -204,7 +204,7 @@ def _each_slot(channel: Array, link: Link) -> Array:
     return jnp.broadcast_to(channel, (link.slots, *channel.shape[1:]))
 
 
-def _called(name: str, network: Any, inputs: Sequence[Array], options: _Options) -> Any:
+def _called(name: str, network: Any, inputs: Sequence[Any], options: _Options) -> Any:
     """Networks get single precision, as their weights have, whatever the features needed."""
     single = [x.astype(np.complex64 if jnp.iscomplexobj(x) else np.float32) for x in inputs]
     try:
