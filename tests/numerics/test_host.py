@@ -25,10 +25,15 @@ def test_cholesky_drops_the_same_dependent_rows(rank):
     assert isinstance(found, np.ndarray) and found.dtype == np.complex64
     kept = np.diagonal(found, axis1=1, axis2=2) != 0
     assert kept.sum(1).tolist() == [rank, rank] and kept[1, 1] == (rank == 5)
-    np.testing.assert_allclose(
-        found @ matrices @ found.conj().mT, kept[:, None] * np.eye(5), atol=1e-3
-    )
-    np.testing.assert_allclose(found, jax.jit(inverse_cholesky)(matrices, floor), atol=2e-3)
+    for whitener in found, np.asarray(jax.jit(inverse_cholesky)(matrices, floor)):
+        whitened = whitener @ matrices @ whitener.conj().mT
+        np.testing.assert_allclose(whitened, kept[:, None] * np.eye(5), atol=1e-3)
+    # A condition number of 16,000 leaves float32 four digits, which differ from one CPU to the
+    # next. So the entries themselves are compared in float64.
+    with jax.enable_x64(True):
+        wide = factors.astype(complex) @ factors.conj().mT, floor.astype(float)
+        traced = jax.jit(inverse_cholesky)(*wide)
+        np.testing.assert_allclose(inverse_cholesky(*wide), traced, atol=1e-9)
 
 
 @pytest.mark.parametrize("real", [False, True])
