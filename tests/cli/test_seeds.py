@@ -36,6 +36,7 @@ def trained(path):
     return tc.load_features(path).train_features
 
 
+@pytest.mark.slow
 def test_each_seed_trains_as_it_would_alone():
     z = DATA.train_features
     np.savez("v.npz", X1=z[:, :4], X2=z[:, 4:], Y=DATA.train_labels)
@@ -46,6 +47,7 @@ def test_each_seed_trains_as_it_would_alone():
     assert not np.allclose(trained("both/seed-3"), trained("alone"))
 
 
+@pytest.mark.slow
 def test_each_seed_adapts_as_it_would_alone():
     shutil.rmtree("z/seed-0")
     for seed in (1, 5):

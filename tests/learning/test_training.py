@@ -89,6 +89,7 @@ def test_unfit_images_are_refused(training, views, sentence):
         training.encoders.encode(views)
 
 
+@pytest.mark.slow
 def test_two_phases_share_a_backbone_that_the_second_can_leave_alone(monkeypatch):
     backbones = []
 

@@ -18,6 +18,7 @@ from taskcomm_jax.learning.unfolded import training
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 @unoptimised_steps()
 def test_training_nears_min_error_blind_to_the_test_split_and_compiles_once(monkeypatch, caplog):
     train, networks = training.train_unfolded, []

@@ -33,6 +33,7 @@ def test_the_rule_is_that_of_the_eigenvalues(amplitude):
     assert auto_loading(layout, channel[None], 6) == pytest.approx(rule, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dims", [(8, 8), (64, 64)], ids=["factors", "wide"])
 def test_it_spans_the_fixed_loadings_from_a_weak_link_to_a_strong_one(dims):
     stats = tc.fit_stats(*mixture(dims, 2, samples=1200), dims)

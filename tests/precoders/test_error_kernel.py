@@ -102,6 +102,7 @@ def test_it_gives_the_exponent_of_classes_that_fit_its_model(form, x64):
     assert np.linalg.norm(gradient - slope) < 0.01 * np.linalg.norm(slope)
 
 
+@pytest.mark.slow
 def test_it_reaches_the_full_solve_with_or_without_means_and_at_any_power():
     features, labels = mixture((8, 8), 6, samples=1200)
     means = np.stack([features[labels == j].mean(0) for j in range(6)])

@@ -35,6 +35,7 @@ def end_to_end(solver):
     return jax.jit(jax.value_and_grad(reached, (0, 2)))
 
 
+@pytest.mark.slow
 @solvers
 def test_gradients_in_the_features_and_the_channel_match_finite_differences(solver, x64):
     rng = np.random.default_rng(1)

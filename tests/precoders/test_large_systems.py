@@ -19,6 +19,7 @@ from taskcomm_jax.runtime.declarations import declaration_of
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mcr2", "min-error", "lmmse"])
 def test_a_device_with_many_antennas_does_as_well_as_on_its_channels_own_modes(name):
     """The reference is the same solver on U·S of each slot's SVD, which has nothing to reduce."""
@@ -106,6 +107,7 @@ def test_the_kernel_for_wide_features_gives_the_objective_and_its_gradient(
     np.testing.assert_allclose(gradient, slope, atol=1e-7 * abs(slope).max())
 
 
+@pytest.mark.slow
 def test_a_sweep_of_more_features_than_samples_classifies():
     data, link = mixture_data((96, 96), 3, train=120, test=64), tc.Link((2, 2), 4, power_dbm=5)
     table = tc.sweep(data, link, ["mcr2", "min-error"], draws=8, block=8, progress=False).table()
@@ -130,6 +132,7 @@ def test_sampled_pairs_stand_for_all_of_them(count):
     np.testing.assert_equal(jax.device_get(traced), ((partners, as_second), weights))
 
 
+@pytest.mark.slow
 def test_min_error_on_sampled_pairs_nears_its_exponent_on_all(monkeypatch):
     stats, link = (
         tc.fit_stats(*mixture((4, 4), 36, samples=1500), (4, 4)),

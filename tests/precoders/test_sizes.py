@@ -11,6 +11,7 @@ import taskcomm_jax as tc
 SOLVERS = ["mcr2", "min-error", "mcr2-bca", "lmmse", "iwf"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(SOLVERS)))
 def test_any_size_gives_finite_precoders_within_the_budgets(seed):
     rng = np.random.default_rng(seed)

@@ -221,6 +221,7 @@ def test_the_cache_can_be_turned_off(folder):
         small_sweep(cache="my/folder")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cache", [True, False])
 def test_sweep_and_design_keep_their_programs_if_they_may(cache, folder):
     settings, options = dict(jax.config.values), {} if cache else {"cache": False}

@@ -45,6 +45,7 @@ def test_solvers_and_scoring_compile_once_and_each_row_is_its_point_alone():
             np.testing.assert_array_equal(draws_of(row, metric), draws_of(alone, metric))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "options"),
     [

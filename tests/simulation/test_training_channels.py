@@ -54,6 +54,7 @@ def test_the_precoder_is_designed_on_the_aged_channel():
     assert correlation == pytest.approx(j0(2 * np.pi * 10 * 3e-3 * 2e9 / 299_792_458), abs=0.08)
 
 
+@pytest.mark.slow
 def test_adapters_that_train_with_pilots_gain_in_a_sweep_with_pilots():
     adapted = tc.adapt(MIRRORED, LINK, method="none", steps=60, pilots=8, progress=False)
     assert adapted.settings["pilots"] == 8 and "age_s" not in adapted.settings

@@ -115,6 +115,7 @@ def test_another_test_split_draws_a_warning():
         latency_tradeoff(FEATURES, LINK, "none", vddib=other, **OPTIONS)
 
 
+@pytest.mark.slow
 def test_pilots_count_once_or_in_every_slot_that_has_its_own_channel():
     options = OPTIONS | {"vddib": SCORES, "bandwidth_hz": 500, "pilots": 6, "slots": 2}
     for channel, uses in ((CHANNELS, 2 + 6), (np.stack([CHANNELS] * 2, 1), 2 * (1 + 6))):

@@ -62,6 +62,7 @@ def test_a_sweep_agrees_with_a_plain_simulation():
     np.testing.assert_allclose(draws_of(results, "delta_r"), rates, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_intervals_cover_about_95_percent():
     pooled = draws_of(small_sweep("none", draws=8000, seed=1000), "accuracy").mean()
     rows = [small_sweep("none", draws=16, seed=seed).table().iloc[0] for seed in range(400)]

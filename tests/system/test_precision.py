@@ -85,6 +85,7 @@ def assert_alike(found, expected):
         assert error < 5e-3 * np.mean(abs(expected[name])), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_no_offset_or_unit_changes_a_result_in_float32(name):
     expected = run(name)
@@ -94,6 +95,7 @@ def test_no_offset_or_unit_changes_a_result_in_float32(name):
         assert_alike(run(name, units, offsets), expected)
 
 
+@pytest.mark.slow
 def test_float64_takes_a_million_between_the_parts_of_a_symbol(x64):
     expected = run("min-error")
     for units, offsets in disguises("column", 8, column_decades=6):
