@@ -28,7 +28,9 @@ from typer.testing import CliRunner
 
 import taskcomm_jax as tc
 from taskcomm_jax.cli.app import app
+from taskcomm_jax.errors import UnequalPowerWarning
 from taskcomm_jax.learning.perturbation import Perturbation
+from taskcomm_jax.learning.views import held_out_rows
 from taskcomm_jax.plots.style import method_style, new_figure
 from taskcomm_jax.schemes import jscc
 from taskcomm_jax.schemes.machinery import trial
@@ -161,6 +163,28 @@ def test_one_training_serves_every_power_and_a_row_equals_its_point_alone(monkey
 def test_settings_that_are_pinned_are_reported(name, settings, tuning):
     row = swept(name, vary=settings | briefly(name)).table().iloc[0]
     assert row.tuning.startswith(tuning) and row.accuracy_low > 0.5
+
+
+@slow
+def test_accesses_are_compared_once_their_decoders_are_trained(outside_data):
+    """At this power the untrained decoders favour "at-once", by mistake."""
+    data = tc.load_features(outside_data("modelnet10"))
+    train, held = (
+        (data.train_features[rows], data.train_labels[rows]) for rows in held_out_rows(data, 0.2, 0)
+    )
+    results = tc.sweep(
+        tc.Features(*train, *held, data.dims), tc.Link(power_dbm=-2), "digital-vote", draws=128,
+        vary={"access": ["auto", "at-once"]}, equal_power=True, seed=1, progress=False,
+    )  # fmt: skip
+    chosen, apart = (results.select(access=one).table().iloc[0] for one in ("auto", "at-once"))
+    assert chosen.tuning.endswith("aligned") and chosen.accuracy_low > apart.accuracy_high
+
+
+@slow
+def test_a_scheme_that_needs_less_than_its_budget_is_not_told_to_scale_up():
+    link = LINK.replace(power_dbm=(50.0, 20.0))  # The louder device need only match the other.
+    with pytest.warns(UnequalPowerWarning, match="'aircomp' spends only what its design needs"):
+        swept(["aircomp", "none"], link=link, draws=16, equal_power=True)
 
 
 @slow

@@ -120,7 +120,14 @@ def unequal_power_warning(records: Records) -> UnequalPowerWarning | None:
     ]
     if not pairs:
         return None
-    _, setting, loud, quiet = max(pairs, key=lambda pair: pair[0])
+
+    def is_thrifty(point: Point) -> bool:
+        """Whether it is a built-in scheme that leaves some budget unspent, as `aircomp` may."""
+        built_in = records.fingerprints["method"][point["method"]].is_built_in_scheme
+        return built_in and powers[point] * FAIR_POWER_RATIO < 1
+
+    # A gap that the user can close comes first.
+    _, setting, loud, quiet = max(pairs, key=lambda pair: (not is_thrifty(pair[3]), pair[0]))
     where = describe_setting(setting, [name for name in records.varying() if name != "method"])
     where = f" at {where}" if where else ""
     cure = "use `equal_power=True`"
@@ -130,8 +137,12 @@ def unequal_power_warning(records: Records) -> UnequalPowerWarning | None:
             cure += "`cap_power` never does" if quiet["cap_power"] else "no sweep does"
         elif quiet["equal_power"]:
             cure = f"let every device of {quiet['method']!r} send: no rule turns a silent one up"
+    advice = f"For a fair comparison {cure}."
+    if is_thrifty(quiet):
+        advice = (
+            f"{quiet['method']!r} spends only what its design needs, so say so beside its accuracy."
+        )
     return UnequalPowerWarning(
         f"The methods radiate unequal power on the test set: {loud['method']!r} {powers[loud]:.2f} "
-        f"of its budget and {quiet['method']!r} {powers[quiet]:.2f}{where}. "
-        f"For a fair comparison {cure}."
+        f"of its budget and {quiet['method']!r} {powers[quiet]:.2f}{where}. {advice}"
     )

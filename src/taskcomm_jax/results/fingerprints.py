@@ -85,6 +85,11 @@ class Fingerprint:
         """For a method: whether it is a `Method`. Format version 1 had no other, and its "code"."""
         return bool(self.functions.keys() & {"precoder", "code"})
 
+    @property
+    def is_built_in_scheme(self) -> bool:
+        """For a method: whether it is one of the package's schemes, which a user cannot change."""
+        return not self.is_linear and self.functions.get("fit", OWN) != OWN
+
     def shared_probes(self, other: "Fingerprint") -> set[str]:
         """The probes that both were traced on."""
         return set(self.traces.keys() & other.traces.keys())

@@ -1,7 +1,6 @@
 """Choosing a digital link's code for one point, and training its decoder through that link."""
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -67,41 +66,46 @@ def tuned_digital_link(
     if several and link.slots > 1:
         tried.append(IN_TURN)
     accesses = allowed("access", access, tried, [AT_ONCE, ALIGNED, IN_TURN])
-    # The best number of streams depends on the access, so the two are tried together.
     choices: dict[str, Sequence[Any]] = {
-        "layout": list(itertools.product(accesses, allowed("streams", streams, counts, counts))),
+        "streams": allowed("streams", streams, counts, counts),
         "constellation": allowed("constellation", constellation, [*sizes][1:], sorted(sizes)),
     }
     apart, together = beams.typical_snrs(trial.channels.for_design, link, MOST_STREAMS)
+    rows = {False: trial.kept, True: np.arange(len(data.train_labels))}
 
     @functools.cache
     def messages(on_all: bool, **own: Any) -> tuple[list[Partial], np.ndarray]:
-        rows = np.arange(len(data.train_labels)) if on_all else trial.kept
-        made, count = quantisers(rows, **own)
-        return made, _tables(key, made, count, data, rows, trial)
+        made, count = quantisers(rows[on_all], **own)
+        return made, _tables(key, made, count, data, rows[on_all], trial)
 
     @functools.cache
-    def code_for(layout: tuple[str, int], constellation: int) -> tuple[CodeSpace, Words]:
-        access, streams = layout
+    def code_for(access: str, streams: int, constellation: int) -> tuple[CodeSpace, Words]:
         space = _space(
             link, together if access == ALIGNED else apart, streams, access, sizes[constellation]
         )
         roots = np.sqrt(messages(False, **{name: own[0] for name, own in options.items()})[1])
         return space, class_words(key, priors, roots.mT @ roots, space, np.float32(link.slots))
 
-    def built(on_all: bool, **chosen: Any) -> tuple[list[Partial], Code, Decoder]:
+    def built(on_all: bool, access: str, **chosen: Any) -> tuple[list[Partial], Code, Decoder]:
         made, tables = messages(on_all, **{name: chosen[name] for name in options})
-        code = _message_code(tables, priors, *code_for(*(chosen[name] for name in choices)))
-        return made, code, _first_decoder(tables, chosen["layout"][0] == ALIGNED)
+        space, words = code_for(access, *(chosen[name] for name in choices))
+        code = _message_code(tables, priors, space, words)
+        return made, code, _first_decoder(tables, access == ALIGNED)
 
-    best = trial.best(lambda **chosen: digital_link(*built(False, **chosen)), **choices, **options)
-    made, code, decoder = built(True, **best)
-    model, rows = _DecoderWeights(decoder), np.arange(len(data.train_labels))
-    trainee = Trainee(model, Partial(_with_trained, made, code))
-    train_through_link(
-        trainee, data, rows, trial.conditions, lambda _: trial.channels, _SCHEDULE, seed=trial.seed
-    )
-    return TunedScheme(*_with_trained(made, code, model), tuning=_described(link, **best))
+    def untrained(access: str, **chosen: Any) -> Steps:
+        return digital_link(*built(False, access, **chosen))
+
+    def trained(on_all: bool, access: str) -> Steps:
+        return _trained(*built(on_all, access, **finalists[access]), data, rows[on_all], trial)
+
+    # Training a decoder gains more under one access than under another. So each access has a search
+    # of its own, and their winners are compared once they are trained.
+    finalists = {
+        one: trial.best(functools.partial(untrained, one), **choices, **options) for one in accesses
+    }
+    access = trial.best(functools.partial(trained, False), access=accesses)["access"]
+    tuning = _described(link, access, **finalists[access])
+    return TunedScheme(*trained(True, access), tuning=tuning)
 
 
 def _space(link: Link, snrs: np.ndarray, streams: int, access: str, bits: int) -> CodeSpace:
@@ -176,14 +180,30 @@ class _DecoderWeights(nnx.Module):
         self.weights = nnx.List(nnx.Param(jax.device_put(array)) for array in decoder)
 
 
+def _trained(
+    quantisers: list[Partial],
+    code: Code,
+    decoder: Decoder,
+    data: Features,
+    rows: np.ndarray,
+    trial: Trial,
+) -> Steps:
+    """The link, once its decoder has been trained through the trial's channels on these samples."""
+    model = _DecoderWeights(decoder)
+    trainee = Trainee(model, Partial(_with_trained, quantisers, code))
+    train_through_link(
+        trainee, data, rows, trial.conditions, lambda _: trial.channels, _SCHEDULE, seed=trial.seed
+    )
+    return _with_trained(quantisers, code, model)
+
+
 def _with_trained(
     quantisers: list[Partial], code: Code, model: _DecoderWeights, _: Any = None
 ) -> Steps:
     return digital_link(quantisers, code, Decoder(*(weight[...] for weight in model.weights)))
 
 
-def _described(link: Link, layout: tuple[str, int], constellation: int, **own: int) -> str:
-    access, streams = layout
+def _described(link: Link, access: str, streams: int, constellation: int, **own: int) -> str:
     words = [count_of(value, name.removesuffix("s")) for name, value in own.items()]
     words.append(f"{constellation}-{'PAM' if link.real else 'QAM'}")
     return ", ".join([*words, count_of(streams, "stream"), access.replace("-", " ")])
