@@ -36,6 +36,10 @@ from taskcomm_jax.system.transmission import (
     transmit_power,
 )
 
+# Under plain cross-entropy, outliers of the Gaussian model rule the gradient and cost accuracy. A
+# large exponent gives up on hard samples, which a strong link could still save.
+TRAINING_EXPONENT = 0.3
+
 
 class Estimate(NamedTuple):
     """The server's estimate of a channel, and the variance of an entry of each device's error."""

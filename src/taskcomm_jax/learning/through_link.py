@@ -18,7 +18,13 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from taskcomm_jax.learning.loop import History, Reader, Schedule, finite, fit
-from taskcomm_jax.learning.posterior import Estimate, Faults, log_posteriors, posterior_loss
+from taskcomm_jax.learning.posterior import (
+    TRAINING_EXPONENT,
+    Estimate,
+    Faults,
+    log_posteriors,
+    posterior_loss,
+)
 from taskcomm_jax.learning.views import stratify
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.system.link import Link
@@ -26,9 +32,6 @@ from taskcomm_jax.system.stats import Stats, fit_stats
 
 SCORE = "validation_accuracy"
 _SAMPLES_A_CHANNEL = 256
-# Under plain cross-entropy, outliers of the Gaussian model rule the gradient and cost accuracy. A
-# large exponent gives up on hard samples, which a strong link could still save.
-_EXPONENT = 0.3
 _TRUSTED_A_CLASS = 50
 _ENOUGH_SAMPLES, _ENOUGH_A_CLASS = 4096, 100
 
@@ -149,7 +152,7 @@ def _loss(forward: Any, held: Round, model: nnx.Module, batch: PyTree, key: PRNG
     def one(key: Array, rows: Any, precoder: Array, channel: Array, *known: Any) -> Array:
         system = precoder, stats, held.link, channel
         scores = log_posteriors(key, features[rows], *system, held.loading, *known)
-        return posterior_loss(scores, labels[rows], stats, _EXPONENT)
+        return posterior_loss(scores, labels[rows], stats, TRAINING_EXPONENT)
 
     keys = jax.random.split(key, count)
     losses = jax.vmap(one)(keys, rows, held.precoders, held.channels, held.estimates, held.faults)

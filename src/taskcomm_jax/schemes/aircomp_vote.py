@@ -64,16 +64,20 @@ def fit_aircomp_vote(
     # The points are those of one device that is never wrong, so no two classes overlap.
     apart = np.full((1, data.classes, data.classes), 1e-30)
 
-    def built(rows: np.ndarray, layout: tuple[int, int], temperature: float) -> Steps:
-        (streams, rounds), features = layout, data.train_features[rows]
-        classifiers = own_classifiers(features, data.train_labels[rows], data.dims, loading)
-        classifiers = [one.softened(temperature) for one in classifiers]
+    @functools.cache
+    def points_for(streams: int) -> np.ndarray:
         used = np.tile(np.arange(counts[0]) < streams, (1, block, beams.parts(link), 1))
         snrs, shares = np.full((1, counts[0]), snr), np.full(block, 1 / block)
         space = codes.CodeSpace(snrs, used, shares, np.array(_FINE_BITS), shared=np.array(False))
         words = codes.class_words(key, equal, apart, space, np.float32(link.slots))
         points = np.asarray(words).reshape(data.classes, block, -1)
-        points = points - np.tensordot(stats.priors, points, 1)  # The mean would waste power.
+        return points - np.tensordot(stats.priors, points, 1)  # The mean would waste power.
+
+    def built(rows: np.ndarray, layout: tuple[int, int], temperature: float) -> Steps:
+        streams, rounds = layout
+        features, points = data.train_features[rows], points_for(streams)
+        classifiers = own_classifiers(features, data.train_labels[rows], data.dims, loading)
+        classifiers = [one.softened(temperature) for one in classifiers]
         pairs = zip(classifiers, spans(data.dims), strict=True)
         beliefs = np.stack([classifier(features[:, columns]) for classifier, columns in pairs])
         spreads = air.spreads_of(np.tensordot(beliefs, points, 1), link)

@@ -15,11 +15,11 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from taskcomm_jax.channels.shared import Channels
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.learning.loop import History, Schedule, fit
-from taskcomm_jax.learning.posterior import posterior_loss
+from taskcomm_jax.learning.posterior import TRAINING_EXPONENT, posterior_loss
 from taskcomm_jax.learning.through_link import SCORE
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.runtime.mapping import over_draws
-from taskcomm_jax.schemes.machinery.trial import EXPONENT, Conditions, log_posteriors
+from taskcomm_jax.schemes.machinery.trial import Conditions, log_posteriors
 
 _DRAWS_A_STEP, _SAMPLES_A_DRAW = 16, 64
 
@@ -81,7 +81,7 @@ def _loss(
         model_key, key = jax.random.split(key)
         copy = nnx.merge(graph, state, copy=True)
         scores = log_posteriors(key, steps(copy, model_key), features, conditions, channels)
-        return posterior_loss(scores, labels, conditions.stats, EXPONENT), _averages(copy)
+        return posterior_loss(scores, labels, conditions.stats, TRAINING_EXPONENT), _averages(copy)
 
     pick_key, order_key, key = jax.random.split(key, 3)
     picked = jax.random.randint(pick_key, (_DRAWS_A_STEP,), 0, len(drawn.true))

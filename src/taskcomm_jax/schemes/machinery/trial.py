@@ -20,7 +20,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.impairments.medium import Medium, faults_key
 from taskcomm_jax.impairments.own import OwnFaults
 from taskcomm_jax.learning.perturbation import Perturbation
-from taskcomm_jax.learning.posterior import posterior_loss
+from taskcomm_jax.learning.posterior import TRAINING_EXPONENT, posterior_loss
 from taskcomm_jax.learning.views import held_out_rows
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.runtime.mapping import over_draws
@@ -31,8 +31,6 @@ from taskcomm_jax.system.realform import AUTO, check_loading
 from taskcomm_jax.system.stats import Stats
 from taskcomm_jax.system.transmission import noise_rise_db, propagate, signal_power
 
-# The exponent of `posterior_loss`, as for the adapters.
-EXPONENT = 0.3
 TRIAL_DRAWS, _SAMPLES_A_DRAW, _DRAWS_AT_ONCE = 64, 128, 16
 _VALIDATION = 0.2
 # Settings are chosen by accuracy. This much of the loss decides between those that are level.
@@ -108,7 +106,7 @@ def _accuracies_and_losses(
     def one(key: PRNGKeyArray, features: Array, labels: Array, channels: Channels) -> PyTree:
         scores = log_posteriors(key, steps, features, conditions, channels)
         accuracy = jnp.where(jnp.isnan(scores).any(), 0, (scores.argmax(0) == labels).mean())
-        return accuracy, posterior_loss(scores, labels, conditions.stats, EXPONENT)
+        return accuracy, posterior_loss(scores, labels, conditions.stats, TRAINING_EXPONENT)
 
     keys = jax.random.split(key, len(channels.true))
     return over_draws(one, (keys, *samples, channels), _DRAWS_AT_ONCE)
@@ -164,9 +162,8 @@ class Trial:
         """The higher, the better."""
         arguments = self._key, steps, self._samples, self.conditions, self.channels
         accuracies, losses = jax.device_get(accuracies_and_losses(*arguments))
-        return float(
-            np.mean(accuracies - _WEIGHT_OF_LOSS * np.nan_to_num(losses, nan=1 / EXPONENT))
-        )
+        losses = np.nan_to_num(losses, nan=1 / TRAINING_EXPONENT)  # No loss can be higher.
+        return float(np.mean(accuracies - _WEIGHT_OF_LOSS * losses))
 
     def best(self, build: Callable[..., Steps], **options: Sequence[Any]) -> dict[str, Any]:
         """The best value of each option, by changing one at a time until none helps.
