@@ -120,29 +120,35 @@ def unequal_power_warning(records: Records) -> UnequalPowerWarning | None:
     ]
     if not pairs:
         return None
-
-    def is_thrifty(point: Point) -> bool:
-        """Whether it is a built-in scheme that leaves some budget unspent, as `aircomp` may."""
-        built_in = records.fingerprints["method"][point["method"]].is_built_in_scheme
-        return built_in and powers[point] * FAIR_POWER_RATIO < 1
-
     # A gap that the user can close comes first.
-    _, setting, loud, quiet = max(pairs, key=lambda pair: (not is_thrifty(pair[3]), pair[0]))
+    curable = [pair for pair in pairs if not _spends_less_by_design(records, pair[3], powers)]
+    _, setting, loud, quiet = max(curable or pairs, key=lambda pair: pair[0])
     where = describe_setting(setting, [name for name in records.varying() if name != "method"])
     where = f" at {where}" if where else ""
-    cure = "use `equal_power=True`"
-    if powers[quiet] * FAIR_POWER_RATIO < 1:
-        if quiet["cap_power"] or not records.fingerprints["method"][quiet["method"]].is_linear:
-            cure = f"scale the signals of {quiet['method']!r} up to link.budgets, which "
-            cure += "`cap_power` never does" if quiet["cap_power"] else "no sweep does"
-        elif quiet["equal_power"]:
-            cure = f"let every device of {quiet['method']!r} send: no rule turns a silent one up"
-    advice = f"For a fair comparison {cure}."
-    if is_thrifty(quiet):
-        advice = (
-            f"{quiet['method']!r} spends only what its design needs, so say so beside its accuracy."
-        )
+    if curable:
+        advice = f"For a fair comparison {_cure(records, quiet, powers[quiet])}."
+    else:
+        advice = f"{quiet['method']!r} spends only what its design needs, "
+        advice += "so say so beside its accuracy."
     return UnequalPowerWarning(
         f"The methods radiate unequal power on the test set: {loud['method']!r} {powers[loud]:.2f} "
         f"of its budget and {quiet['method']!r} {powers[quiet]:.2f}{where}. {advice}"
     )
+
+
+def _spends_less_by_design(records: Records, point: Point, powers: dict[Point, float]) -> bool:
+    """Whether it is a built-in scheme that leaves some budget unspent, as `aircomp` may."""
+    built_in = records.fingerprints["method"][point["method"]].is_built_in_scheme
+    return built_in and powers[point] * FAIR_POWER_RATIO < 1
+
+
+def _cure(records: Records, quiet: Point, power: float) -> str:
+    """What closes the gap, given the quieter method's point and its share of the budget."""
+    name = quiet["method"]
+    if power * FAIR_POWER_RATIO < 1:
+        if quiet["cap_power"] or not records.fingerprints["method"][name].is_linear:
+            never = "`cap_power` never does" if quiet["cap_power"] else "no sweep does"
+            return f"scale the signals of {name!r} up to link.budgets, which {never}"
+        if quiet["equal_power"]:
+            return f"let every device of {name!r} send: no rule turns a silent one up"
+    return "use `equal_power=True`"
