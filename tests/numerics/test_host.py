@@ -20,7 +20,10 @@ STAGED = [name for name, method in tc.precoders.METHODS.items() if declaration_o
 def test_cholesky_drops_the_same_dependent_rows(rank):
     factors = gaussian(np.random.default_rng(0), 2, 5, rank).astype(np.complex64)
     factors[1, 1] = 2 * factors[1, 0] if rank < 5 else factors[1, 1]
-    matrices, floor = factors @ factors.conj().mT, np.full(5, 1e-4, np.float32)
+    # A product in float32 is not exactly Hermitian on every CPU, and the two paths read different
+    # triangles. At a condition number of 16,000 that shows in the fourth digit.
+    exact = factors.astype(complex) @ factors.conj().mT
+    matrices, floor = exact.astype(np.complex64), np.full(5, 1e-4, np.float32)
     found = inverse_cholesky(matrices, floor)
     assert isinstance(found, np.ndarray) and found.dtype == np.complex64
     kept = np.diagonal(found, axis1=1, axis2=2) != 0
@@ -28,10 +31,9 @@ def test_cholesky_drops_the_same_dependent_rows(rank):
     for whitener in found, np.asarray(jax.jit(inverse_cholesky)(matrices, floor)):
         whitened = whitener @ matrices @ whitener.conj().mT
         np.testing.assert_allclose(whitened, kept[:, None] * np.eye(5), atol=1e-3)
-    # A condition number of 16,000 leaves float32 four digits, which differ from one CPU to the
-    # next. So the entries themselves are compared in float64.
+    np.testing.assert_allclose(found, jax.jit(inverse_cholesky)(matrices, floor), atol=2e-3)
     with jax.enable_x64(True):
-        wide = factors.astype(complex) @ factors.conj().mT, floor.astype(float)
+        wide = exact, floor.astype(float)
         traced = jax.jit(inverse_cholesky)(*wide)
         np.testing.assert_allclose(inverse_cholesky(*wide), traced, atol=1e-9)
 
