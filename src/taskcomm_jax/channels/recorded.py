@@ -1,6 +1,5 @@
 """Channels that a user measured or ray-traced: the checks that files and arrays pass alike."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from taskcomm_jax.channels.tagged import Recorded
 from taskcomm_jax.data.rows import as_array
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.system.link import Link
 
 MOST_ANTENNAS = 8192
@@ -41,10 +40,9 @@ def as_stack(channels: Any, link: Link, groups: Any = None) -> Recorded:
     if groups is None and isinstance(channels, Recorded):
         groups = channels.groups
         if channels.groups_lost:
-            warnings.warn(
+            warn(
                 "These channels were rearranged in a way that their groups could not follow, so "
-                "intervals take the draws as independent and may be too narrow: pass groups.",
-                stacklevel=3,
+                "intervals take the draws as independent and may be too narrow: pass groups."
             )
     if groups is None:
         # A new group starts at each draw that differs from the one before it.
@@ -162,20 +160,17 @@ def warn_if_unsuited(stack: Recorded, links: Iterable[Link]) -> None:
     if stack.ndim == 4:
         sizes.append(("slots (`slots`)", stack.shape[1], max(link.slots for link in links)))
     if cuts := [f"{used} of the {total} {what}" for what, total, used in sizes if used < total]:
-        warnings.warn(
-            f"Only the first {' and '.join(cuts)} in the channels are used.", stacklevel=3
-        )
+        warn(f"Only the first {' and '.join(cuts)} in the channels are used.")
 
     link = max(links, key=lambda link: np.max(link.power_dbm) - float(link.noise_dbm))
     power_dbm, noise_dbm = float(np.max(link.power_dbm)), float(link.noise_dbm)
     gain_db = _gain_db(cropped(stack[:: len(stack) // _DRAWS_SAMPLED + 1], link), link)
     snr_db = gain_db + power_dbm - noise_dbm
     if np.isfinite(snr_db) and not PLAUSIBLE_SNR_DB[0] <= snr_db <= PLAUSIBLE_SNR_DB[1]:
-        warnings.warn(
+        warn(
             f"The SNR at a receive antenna is {snr_db:.0f} dB, which is nearly always a mistake of "
             f"units: the channels' gain is {gain_db:.0f} dB and the power {power_dbm:g} dBm, "
-            f"and the noise (`noise_dbm`, now {noise_dbm:.4g}) must be in the channels' units.",
-            stacklevel=3,
+            f"and the noise (`noise_dbm`, now {noise_dbm:.4g}) must be in the channels' units."
         )
 
 

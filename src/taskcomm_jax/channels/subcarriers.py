@@ -1,6 +1,5 @@
 """From delayed paths to the channel on each subcarrier."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from taskcomm_jax.channels.shared import check_range, is_traced
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.numerics.phasors import phasor
 from taskcomm_jax.system.link import Link
 
@@ -32,9 +31,7 @@ def check_band(link: Link, delay_spread_s: Any, spacing_hz: Any) -> None:
     if not 0 < spacing_hz < np.inf:
         raise InputError(f"subcarrier_spacing_hz must be positive and finite, not {spacing_hz}.")
     if spacing_hz < _NARROW_SPACING_HZ:
-        warnings.warn(
-            f"The subcarriers are only {spacing_hz:g} Hz apart: 30 kHz is 30e3.", stacklevel=3
-        )
+        warn(f"The subcarriers are only {spacing_hz:g} Hz apart: 30 kHz is 30e3.")
 
 
 def on_subcarriers(

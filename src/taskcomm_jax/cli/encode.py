@@ -1,13 +1,12 @@
 """`taskcomm encode`: saved encoders applied to new images or vectors."""
 
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
 from taskcomm_jax.cli.training_options import Data, SamplesIn
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 
 if TYPE_CHECKING:
     from taskcomm_jax.data.features import Features
@@ -76,10 +75,9 @@ def _as_trained(samples: Samples, former: bool) -> Samples:
     restore: Any = former_features if isinstance(samples, Features) else former_views
     found: Samples = restore(samples)
     if found is not samples:
-        warnings.warn(
+        warn(
             "These encoders are from a release that left copies of a sample on both sides of its "
-            "test split. That split is used instead, so that their training samples stay apart.",
-            stacklevel=2,
+            "test split. That split is used instead, so that their training samples stay apart."
         )
     return found
 
@@ -146,10 +144,9 @@ def _encode_vectors(
     if vectors is None or data is not None:
         raise InputError("These encoders take vectors: name a .mat or .npz file of them alone.")
     if former and vectors.has_mask:
-        warnings.warn(
+        warn(
             f"The mask in {name} is ignored, as it was by the release that trained these encoders. "
-            f"Train again, or make each missing view a row of NaN.",
-            stacklevel=2,
+            f"Train again, or make each missing view a row of NaN."
         )
     if all(part.labels is not None for part in vectors.parts):
         views = vectors.labelled(chosen.get("seed", 0))

@@ -13,7 +13,7 @@ from taskcomm_jax.cli.file_options import FeatureForm
 from taskcomm_jax.cli.flags import Seed, given, refuse
 from taskcomm_jax.cli.link_options import EqualPower
 from taskcomm_jax.cli.training_options import Devices, TrainingFlags
-from taskcomm_jax.errors import InputError, UnequalPowerWarning
+from taskcomm_jax.errors import InputError, UnequalPowerWarning, warn
 
 if TYPE_CHECKING:
     from taskcomm_jax.data.features import Features
@@ -131,11 +131,10 @@ def _warn_of_unequal_power(results: dict[int, "FigureResult"]) -> None:
         for number, shares in radiated.items()
         if shares is not None and shares.max() > FAIR_POWER_RATIO * shares.min()
     ]:
-        warnings.warn(
+        warn(
             f"The methods radiate unequal power under the paper's rule. Their shares of the budget "
             f"are {', '.join(ranges)}. For a fair comparison use --equal-power.",
             UnequalPowerWarning,
-            stacklevel=2,
         )
 
 

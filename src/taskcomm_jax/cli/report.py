@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,7 +11,7 @@ from typer import Argument, Option
 
 from taskcomm_jax.cli.flags import given
 from taskcomm_jax.cli.report_options import ReportFlags
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 
 if TYPE_CHECKING:
     from taskcomm_jax.io.outputs import OutputFolder
@@ -168,7 +167,7 @@ def _report(
     shown = report_files.chosen(records, flags)
     print_tables(shown, flags)
     if not swept and (unequal := unequal_power_warning(shown)):
-        warnings.warn(unequal, stacklevel=2)
+        warn(unequal)
     # The files of version 1 stay as that release wrote them.
     kept = own and bool(records.version_1)
     names = [files.TABLE_NAME] * (not kept)

@@ -3,7 +3,6 @@
 import functools
 import json
 import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 
 from taskcomm_jax.cli.flags import given
 from taskcomm_jax.cli.report_options import Known, ReportFlags
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.atomic import write_json, write_text
 from taskcomm_jax.io.outputs import OutputFolder, read_record
 from taskcomm_jax.io.spreadsheet import write_csv
@@ -128,7 +127,7 @@ def write_report(
         try:
             written |= writers(records, ReportFlags(**old), names)
         except InputError as error:
-            warnings.warn(f"{', '.join(names)} in {out}: out of date. {error}", stacklevel=2)
+            warn(f"{', '.join(names)} in {out}: out of date. {error}")
     for name, write in written.items():
         write(staging / name)
     return list(written)

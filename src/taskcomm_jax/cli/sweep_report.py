@@ -1,13 +1,13 @@
 """The tables of a sweep, as a terminal shows them."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 
 import typer
 
 from taskcomm_jax.cli.report_options import ReportFlags
 from taskcomm_jax.data.text import printable
+from taskcomm_jax.errors import warn
 from taskcomm_jax.results.comparisons import difference_rows
 from taskcomm_jax.results.power_needed import POWER_AXES, coarse_grid_warning, power_rows
 from taskcomm_jax.results.records import Records
@@ -147,7 +147,7 @@ def _print_powers(records: Records, accuracy: float, baseline: str | None) -> No
         typer.echo(f"In brackets: {_total_basis(records)}.{note}")
     if doubt := coarse_grid_warning(records, rows):
         typer.echo("~ The powers swept are too far apart to tell.")
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt)
 
 
 def _power_cell(row: Row, name: str, unit: str, form: str, with_interval: bool) -> str:

@@ -6,13 +6,13 @@ copies has the same split in every release, and a few copies move only a few sam
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from taskcomm_jax.data.groups import members_of, take_nearer
+from taskcomm_jax.errors import warn
 
 # Gives an array for each view of the samples with these numbers.
 Reader = Callable[[np.ndarray], Sequence[Any]]
@@ -202,8 +202,7 @@ def warn_of_shared_copies(train: np.ndarray, test: np.ndarray, read: Reader, nam
     if count >= max(_MANY_COUNT, _MANY_SHARE * len(test)) and not repeats_by_chance(
         read, len(train)
     ):
-        warnings.warn(
+        warn(
             f"{count} of the {len(test)} test samples of {name} are exact copies of training "
-            f"samples, so the test accuracy will be too high for new data.",
-            stacklevel=3,
+            f"samples, so the test accuracy will be too high for new data."
         )

@@ -5,7 +5,6 @@ file does not import JAX.
 """
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 
 from taskcomm_jax.data.rows import Rows, as_array
 from taskcomm_jax.data.text import listing, parse_integer
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 
 MOST_BYTES = 4 * 10**9
 MOST_FEATURE_SIZE = 8192
@@ -78,10 +77,9 @@ def warn_if_reindexed(features: Any, labels: Any, split: str) -> None:
         and not feature_index.equals(label_index)
         and feature_index.isin(label_index).all()
     ):
-        warnings.warn(
+        warn(
             f"The index of {split}_labels is that of {split}_features in another order, "
-            f"but their rows are matched by position.",
-            stacklevel=3,
+            f"but their rows are matched by position."
         )
 
 
@@ -97,10 +95,9 @@ def align_columns(train: Rows, test: Rows) -> tuple[Rows, Rows]:
         return train, test
     if sorted(train_names) == sorted(test_names) and len(set(train_names)) == len(train_names):
         return train, _reordered(test, [test_names.index(name) for name in train_names])
-    warnings.warn(
+    warn(
         f"The columns of {test.source} ({listing(test.names)}) are not those of {train.source} "
-        f"({listing(train.names)}), and are matched by position.",
-        stacklevel=3,
+        f"({listing(train.names)}), and are matched by position."
     )
     return train, test
 
@@ -113,10 +110,9 @@ def _sort_numbered_columns(features: Rows) -> Rows:
     numbers = [int(match[2]) for match in matches]
     if numbers == sorted(numbers) or len(set(numbers)) < len(numbers):
         return features
-    warnings.warn(
+    warn(
         f"The features of {features.source} are out of order ({listing(features.names)}), "
-        f"and are read in the order of their numbers.",
-        stacklevel=2,
+        f"and are read in the order of their numbers."
     )
     return _reordered(features, np.argsort(numbers).tolist())
 

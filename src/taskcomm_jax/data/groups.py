@@ -1,13 +1,12 @@
 """Groups of samples, such as subjects: their checks, and holding out whole ones."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from taskcomm_jax.data.rows import as_rows
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 
 
 def checked_groups(groups: Any, samples: int, source: str) -> np.ndarray | None:
@@ -34,7 +33,7 @@ def found_groups(read: Callable[[], Any], samples: int, source: str) -> np.ndarr
     try:
         return checked_groups(read(), samples, source)
     except InputError as error:
-        warnings.warn(f"{error} It is ignored.", stacklevel=3)
+        warn(f"{error} It is ignored.")
         return None
 
 

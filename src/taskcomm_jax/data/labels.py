@@ -3,7 +3,6 @@
 import difflib
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -23,7 +22,7 @@ from taskcomm_jax.data.text import (
     printable,
     trimmed,
 )
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 
 MOST_CLASSES = 10_000
 ONLY_CLASSIFIES = "taskcomm-jax only classifies, so sort real-valued targets into classes first"
@@ -183,11 +182,10 @@ def warn_of_lone_samples(train: np.ndarray, test: np.ndarray, class_names: Seque
     # Only the names that a message has room for are looked up.
     shown = listing([*map(described, lone[:NAMES_SHOWN]), *lone[NAMES_SHOWN:]])
     subject = f"The class {shown} has" if len(lone) == 1 else f"The classes {shown} each have"
-    # Features are rebuilt at several stages of a run. From one line, Python shows this only once.
-    warnings.warn(
+    # Features are rebuilt at several stages of one call, but Python shows a warning once a line.
+    warn(
         f"{subject} only one training sample, which is too few to learn from and is often a "
-        f"typing error{regression_hint(counts)}.",
-        stacklevel=1,
+        f"typing error{regression_hint(counts)}."
     )
 
 
@@ -244,18 +242,14 @@ def _warn_of_likely_typos(classes: list[str], source: str) -> None:
     folded = {name: unicodedata.normalize("NFKC", name).casefold().rstrip(".") for name in classes}
     counts = Counter(folded.values())
     if near_duplicates := [name for name in classes if counts[folded[name]] > 1]:
-        warnings.warn(
+        warn(
             f"The labels {listing(near_duplicates)} of {source} differ only in case, width or a "
-            f"final stop, and count as different classes.",
-            stacklevel=2,
+            f"final stop, and count as different classes."
         )
     words = [name for name in classes if parse_integer(name) is None]
     among_numbers = 2 * len(words) < len(classes)
     if suspects := [word for word in words if among_numbers or word in ("NA", "N/A", "NULL")]:
-        warnings.warn(
-            f"The label {listing(suspects)} of {source} may be a slip, but counts as a class.",
-            stacklevel=2,
-        )
+        warn(f"The label {listing(suspects)} of {source} may be a slip, but counts as a class.")
 
 
 def _names_of_numbered_classes(
@@ -273,10 +267,9 @@ def _names_of_numbered_classes(
     if numbers[0] > 0 and numbers[-1] == len(names):
         return tuple(names[number - 1] for number in numbers)
     if numbers[0] > 0 and numbers[-1] < len(names):
-        warnings.warn(
+        warn(
             f"The labels of {source} could count class_names from 0 or from 1, "
-            f"so their numbers name the classes.",
-            stacklevel=2,
+            f"so their numbers name the classes."
         )
         return tuple(classes)
     raise InputError(f"There are {len(names)} class_names for {len(numbers)} classes in {source}.")

@@ -1,7 +1,6 @@
 """Masks of incomplete multi-view data: which views each sample lacks, and what a 1 means."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from taskcomm_jax.data.rows import as_array
 from taskcomm_jax.data.text import listing
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 
 # Names in lower case and without punctuation, with what a 1 may mean under each. Public code uses
 # `missing_matrix` and the like in both senses, so there the data must tell.
@@ -70,17 +69,16 @@ def missing_views(
             if mask.asked:
                 raise
             if certain or "fold" in mask.name:
-                warnings.warn(f"{error} It is ignored.", stacklevel=2)
+                warn(f"{error} It is ignored.")
             continue
         if certain:
             found.append((mask, _missing(mask, ones, views, blank())))
         # A single 1 in each row is a one-hot code, and a row without any is no sample.
         elif ones.any(1).all() and ones.sum() > samples and not ones.all():
             found.append((mask, _missing(mask, ones, views, blank())))
-            warnings.warn(
+            warn(
                 f"{mask.source} is taken as the mask of the views, in which 0 marks a missing one. "
-                f"If it is something else, rename it.",
-                stacklevel=2,
+                f"If it is something else, rename it."
             )
     for other, missing in found[1:]:
         if not np.array_equal(missing, found[0][1]):
@@ -157,8 +155,7 @@ def _check_order(
 def warn_of_empty_samples(missing: np.ndarray, source: str) -> None:
     """Warn of samples that lack every view in use. `missing` is (samples, those views)."""
     if count := int(missing.all(1).sum()):
-        warnings.warn(
+        warn(
             f"{count} of the {len(missing)} samples of {source} lack every view that is used, so "
-            f"their class can only be guessed. They are kept.",
-            stacklevel=2,
+            f"their class can only be guessed. They are kept."
         )

@@ -1,6 +1,5 @@
 """Whether a floating-point type can hold a set of features, and which type to compute in."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 
 from taskcomm_jax.data.features import part_columns
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 
 
 class _Limits(NamedTuple):
@@ -73,10 +72,9 @@ def choose_x64(features: np.ndarray, dims: Sequence[int], real: bool = False) ->
     if not _unresolved_column(features, dims, real, _LIMITS["float32"]) and (
         problem := _unresolved_column(features, dims, real, _SAFE_IN_FLOAT32)
     ):
-        warnings.warn(
+        warn(
             f"{problem}, which float32 barely resolves, so results at a high SNR may be wrong: "
-            f"standardise the columns{_or_float64('float32')}.",
-            stacklevel=2,
+            f"standardise the columns{_or_float64('float32')}."
         )
     return False
 
@@ -103,10 +101,9 @@ def check_precision(features: np.ndarray, dims: Sequence[int], real: bool) -> No
     if not 1 / limits.size < size < limits.size:
         raise _beyond(name, size)
     if problem := _unresolved_column(features, dims, real, limits):
-        warnings.warn(
+        warn(
             f"{problem}, which {name} cannot resolve, so results may be wrong: "
-            f"standardise the columns{_or_float64(name)}.",
-            stacklevel=4,
+            f"standardise the columns{_or_float64(name)}."
         )
 
 

@@ -1,13 +1,12 @@
 """The axis orders and conventions of channel files, each turned into (draws, [slots,] rx, Σtx)."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from taskcomm_jax.channels.recorded import Recorded, commas
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 
 Tx = tuple[int, ...] | None
 
@@ -152,7 +151,7 @@ def _padded(array: np.ndarray, rank: int) -> np.ndarray:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)
+    warn(message)
 
 
 LAYOUTS = {

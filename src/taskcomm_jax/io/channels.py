@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from taskcomm_jax.channels.recorded import (
     checked,
     holds_enough,
 )
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.channel_layouts import LAYOUTS, Tx, deepmimo_gain, quadriga_tracks
 from taskcomm_jax.io.containers import Stored, open_container
 from taskcomm_jax.io.containers.stored import find_variable, listing, printable
@@ -164,7 +163,7 @@ def _groups(
             return labels.ravel().repeat(len(channels) // labels.size)
     if stored:
         cause = stored.refusal or f"is not one label for each of {placements} placements or draws"
-        warnings.warn(f"{stored} is ignored, since it {cause}.", stacklevel=3)
+        warn(f"{stored} is ignored, since it {cause}.")
     if layout == "quadriga":
         return quadriga_tracks(channels, placements, source)[layout_groups]
     return layout_groups
@@ -175,10 +174,9 @@ def _read(stored: Stored, layout: str | None, tx: Tx, picks: bool) -> tuple[np.n
     guessed, layout = layout is None, layout or _guess_layout(stored, tx, picks)
     array = _with_all_axes(stored, layout)
     if guessed and array.ndim == 4 and len(array) == 2 and np.isrealobj(array):
-        warnings.warn(
+        warn(
             f"{stored} is read as two real draws of {array.shape[1]} slots. If it is a (real, "
-            f"imaginary) pair, save complex numbers; if not, pass `layout='draws-first'`.",
-            stacklevel=3,
+            f"imaginary) pair, save complex numbers; if not, pass `layout='draws-first'`."
         )
     # This is checked before the axes are rearranged, so that the message points into the file.
     draws_last = layout in ("draws-last", "quadriga") and array.ndim > 2

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.learning.averages import Update, lagging_rates, recomputed
 from taskcomm_jax.learning.snapshots import Snapshots
 from taskcomm_jax.runtime.programs import Program
@@ -242,10 +241,9 @@ def _means(reports: list[PyTree], counts: range, schedule: Schedule) -> dict[str
     for count, report, norm in zip(counts, reports, norms, strict=True):
         _check_step(float(report["loss"]), norm, count, schedule)
     if counts.start == 0 and not any(norms):
-        warnings.warn(
+        warn(
             "The gradient of the loss is 0 throughout the first epoch, so nothing is learned. "
-            "Comparisons, argmax and rounding have no gradient.",
-            stacklevel=2,
+            "Comparisons, argmax and rounding have no gradient."
         )
     return {name: float(np.mean([report[name] for report in reports])) for name in reports[0]}
 

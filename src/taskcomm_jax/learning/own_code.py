@@ -4,7 +4,6 @@ Such code can read values that change between calls, such as globals, so each ru
 """
 
 import uuid
-import warnings
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.learning.backbones.modes import foreign_influence
 from taskcomm_jax.learning.backbones.own import Own, example_views
 from taskcomm_jax.learning.encoders import Encoders, inference_batch
@@ -73,7 +72,7 @@ def check_inference(encoders: Encoders) -> None:
             raise InputError(
                 f"{problem} Switch those layers by a parameter of __call__ named training."
             )
-        warnings.warn(f"{problem} These encoders were saved so. Train them again.", stacklevel=3)
+        warn(f"{problem} These encoders were saved so. Train them again.")
         return
 
 

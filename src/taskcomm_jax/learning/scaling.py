@@ -3,13 +3,12 @@
 It happens on the host in float64, where a large offset costs no digits.
 """
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.learning.outliers import fences, filler, medians, sentinels
 from taskcomm_jax.learning.vectors import missing_rows
 from taskcomm_jax.learning.views import Split
@@ -183,16 +182,14 @@ def warn_of_fillers(*splits: Split) -> None:
                 first = columns[0]
                 in_cells[device] = f"{found[first]:g} in column {first} of device {device}'s"
     if in_rows:
-        warnings.warn(
+        warn(
             f"Some samples have one value in every column of a view: {', '.join(in_rows.values())}."
             f" They are taken as readings. If those views are missing, make their rows NaN, or "
-            f"give a mask.",
-            stacklevel=2,
+            f"give a mask."
         )
     if in_cells:
-        warnings.warn(
+        warn(
             f"Some views repeat a value far from all the others, such as "
             f"{', '.join(in_cells.values())}, counting from 0. It is taken as a reading. If it "
-            f"marks a missing one, put the column's mean in its place.",
-            stacklevel=2,
+            f"marks a missing one, put the column's mean in its place."
         )

@@ -10,7 +10,6 @@ import re
 import shutil
 import tempfile
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -18,7 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 
 SNAPSHOT_INTERVAL_S = 20.0
 _CHECKSUMS = "checksums.json"
@@ -173,7 +172,7 @@ def snapshots_in(out: Path) -> Iterator[ResumeFolder]:
 def _warn_once(kind: str, message: str) -> None:
     if kind not in (warned := _WARNED.get(set())):
         warned.add(kind)
-        warnings.warn(message, stacklevel=3)
+        warn(message)
 
 
 def _warn_of_damage(place: Path) -> None:

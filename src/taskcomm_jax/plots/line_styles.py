@@ -6,7 +6,6 @@ the dashes and the marker's fill. A user's own styles override both.
 """
 
 import itertools
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import AbstractPathEffect, Stroke
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.plots.style import SPARE_COLOURS, SPARE_MARKERS, STYLES, method_style
 from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.tables.labels import by_key, names_value
@@ -98,9 +97,7 @@ def warn_if_alike(looks: Mapping[str, Look]) -> None:
     for name, look in looks.items():
         grey = repr([look.get(part) for part in ("marker", "fillstyle", "linestyle")])
         if seen.setdefault(grey, name) != name:
-            warnings.warn(
-                f"With these styles, {seen[grey]!r} and {name!r} look alike in grey.", stacklevel=2
-            )
+            warn(f"With these styles, {seen[grey]!r} and {name!r} look alike in grey.")
             return
 
 

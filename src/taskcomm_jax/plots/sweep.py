@@ -1,7 +1,6 @@
 """Figures of a sweep, one column of a paper wide: their panels, titles and legend."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.plots.confusion import draw_confusion
 from taskcomm_jax.plots.curves import Curves
 from taskcomm_jax.plots.legends import legend_of, legend_under, wrapped
@@ -87,10 +86,9 @@ def plot_panels(
     settings, heading = list(chart.panels)[:MOST_PANELS], chart.heading
     if len(chart.panels) > MOST_PANELS:
         heading = joined([heading, f"the first {MOST_PANELS} of {len(chart.panels)} panels"])
-        warnings.warn(
+        warn(
             f"The figure of {view.metric} shows the first {MOST_PANELS} of {len(chart.panels)} "
-            f"panels: choose among them with `select`, or make some of them lines.",
-            stacklevel=3,
+            f"panels: choose among them with `select`, or make some of them lines."
         )
     narrowest = COLUMN_INCHES if view.metric == "confusion" else _NARROWEST_PANEL_INCHES
     rows = math.ceil(len(settings) / max(1, int(width_in / narrowest)))

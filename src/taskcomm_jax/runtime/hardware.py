@@ -9,7 +9,6 @@ import functools
 import hashlib
 import math
 import os
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -18,6 +17,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from taskcomm_jax.errors import warn
 from taskcomm_jax.numerics.batching import agreed_memory, local_memory
 from taskcomm_jax.numerics.compile import full_precision
 from taskcomm_jax.runtime.programs import Program
@@ -35,9 +35,7 @@ def use_all_cores() -> None:
     that is already set, and changes nothing on a GPU or TPU. The commands call it themselves.
     """
     if not claim_cores():
-        warnings.warn(
-            "use_all_cores() has no effect once JAX has started: call it first.", stacklevel=2
-        )
+        warn("use_all_cores() has no effect once JAX has started: call it first.")
 
 
 def claim_cores() -> bool:

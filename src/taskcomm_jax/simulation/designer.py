@@ -7,7 +7,6 @@ NumPy. The checks and ΔR come after it, in a program that all methods share.
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -18,6 +17,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, PyTree
 
 from taskcomm_jax.channels.shared import Channels
+from taskcomm_jax.errors import warn
 from taskcomm_jax.impairments import quantised_feedback
 from taskcomm_jax.numerics.shapes import checked
 from taskcomm_jax.objectives import delta_r
@@ -178,10 +178,9 @@ def _takes(precoder: Callable[..., Any], resized: Probe, probe: Probe, tracer: T
     try:
         tracer.trace(precoder, resized)
     except Exception:
-        warnings.warn(
+        warn(
             f"The precoder {name_of(precoder)!r} fails on a channel of {resized['rx']} rows, which "
-            f"`robust_precoding` needs here, so it is designed as for ideal radios.",
-            stacklevel=2,
+            f"`robust_precoding` needs here, so it is designed as for ideal radios."
         )
         return False
     return True

@@ -2,14 +2,13 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence, Sized
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.simulation.axes import (
     AXES,
     IDEAL_RADIOS,
@@ -69,10 +68,9 @@ def grid(
                 f"{name!r} is a column of the results: rename your keyword to vary it."
             )
         if name in keywords and not (axis.keyword or axis.kind is Named or name in MOTION):
-            warnings.warn(
+            warn(
                 f"{name} is a setting of the sweep, and is not passed to your keyword of that "
-                f"name: rename the keyword to vary it.",
-                stacklevel=3,
+                f"name: rename the keyword to vary it."
             )
         if axis.kind is not Named and name not in known:
             raise InputError(
@@ -107,10 +105,9 @@ def _check_effects(setups: Sequence[Setup], asked: Mapping[str, Any]) -> None:
         raise InputError("`rapp_smoothness` shapes the amplifier's limit, so it needs `clip_db`.")
     aged = [setup for setup in setups if setup.robust_precoding and setup.age_s]
     if aged and not any(s.csi.is_estimated or s.link.impairments for s in setups):
-        warnings.warn(
+        warn(
             "`robust_precoding` changes nothing here. It allows for impairments and for the error "
-            "of `pilots` or `csi_error`, but not for ageing.",
-            stacklevel=4,
+            "of `pilots` or `csi_error`, but not for ageing."
         )
 
 

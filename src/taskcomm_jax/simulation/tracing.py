@@ -8,7 +8,6 @@ is plain JSON, so that a folder can store it, and a later run can trace on the s
 import contextlib
 import functools
 import json
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,7 +18,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
 from taskcomm_jax.channels.shared import PaddedLink
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.impairments import own
 from taskcomm_jax.numerics.compile import anew
 from taskcomm_jax.precoders.machinery.checked import as_solution
@@ -139,7 +138,7 @@ class Tracer:
         else:
             return
         caller = _caller(function, probe)
-        warnings.warn(f"{caller} {problem}: draw with jax.random, not np.random.", stacklevel=2)
+        warn(f"{caller} {problem}: draw with jax.random, not np.random.")
 
 
 def _caller(function: Function, probe: Probe) -> str:

@@ -4,13 +4,12 @@ import contextlib
 import itertools
 import shutil
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.atomic import atomic_write
 from taskcomm_jax.io.outputs import OutputFolder
 from taskcomm_jax.io.seed_folders import seed_folders
@@ -92,7 +91,7 @@ class Folder(contextlib.ExitStack):
             suffix, reason, consequence = self._set_aside
             kept, self._set_aside = _copy_draws(path, suffix), None
             text = f"{path} {reason}. They are now in {kept.name}. {consequence}."
-            warnings.warn(text, stacklevel=2)
+            warn(text)
         files.save_records(path / files.DRAWS_NAME, records)
 
 

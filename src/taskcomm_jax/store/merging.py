@@ -1,12 +1,11 @@
 """Joining the records of several runs, unless one name stands for two things."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.results.fingerprints import OWN, Digest, Match
 from taskcomm_jax.results.records import NAMED, Records, Run
 from taskcomm_jax.results.summaries import check_metric_names, unmeasured
@@ -120,7 +119,7 @@ def all_merged(
             if any(unmeasured(run.draws, name) for run in records.runs.values())
         ]
         for text in caveats:
-            warnings.warn(text, stacklevel=3)
+            warn(text)
     return records
 
 

@@ -1,9 +1,9 @@
 """How a sweep joins what its folder already holds. It works on records alone, and runs nothing."""
 
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
+from taskcomm_jax.errors import warn
 from taskcomm_jax.results.fingerprints import OWN, Digest, Match
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.simulation.axes import Point
@@ -59,7 +59,7 @@ def join(
     if not saved.runs:
         return new
     for text in _caveats(saved, new, points, fits, str(folder.path)):
-        warnings.warn(text, stacklevel=4)
+        warn(text)
     records = united(saved, new)
     for point in fits.keys() & records.runs.keys():  # They match, and now tell of this build.
         records.runs[point] = records.runs[point]._replace(fit=fits[point])

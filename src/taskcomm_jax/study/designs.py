@@ -1,6 +1,5 @@
 """`design`: one method's precoders for a stack of channels."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.data.features import Features
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, failure_warning
 from taskcomm_jax.runtime.callables import keywords_of, name_of
 from taskcomm_jax.runtime.declarations import declaration_of
@@ -152,7 +151,7 @@ def design(
         matrices, rates, steps, status = _collect(gather(launched), len(stack), size, advance)
     built_in, consequence = declaration_of(precoder) is not None, "have a zero precoder"
     if failures := failure_warning(status, consequence, x64=features.x64, built_in=built_in):
-        warnings.warn(failures, stacklevel=2)
+        warn(failures)
         rates[status >= FIRST_FAILURE] = 0
     return Design(matrices, rates, steps, status, np.asarray(stats.mean))
 
@@ -161,10 +160,9 @@ def _wins_trial(setup: Setup, size: int) -> bool:
     """Whether to design robustly. The plain receiver judges, as the server's own is not known."""
     wins = Experiment(setup, Shared(block=size // jax.device_count())).method.wins_trial
     if wins is False:
-        warnings.warn(
+        warn(
             "The robust design was no better than the plain one on training samples over these "
-            "channels, so these are the plain precoders.",
-            stacklevel=3,
+            "channels, so these are the plain precoders."
         )
     return bool(wins)
 

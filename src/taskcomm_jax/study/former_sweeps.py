@@ -3,11 +3,10 @@
 import contextlib
 import dataclasses
 import os
-import warnings
 from pathlib import Path
 
 from taskcomm_jax.data.features import Features
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.former_split import former_features, has_former_split
 from taskcomm_jax.runtime.hardware import from_writer, is_writer
 from taskcomm_jax.simulation.setups import Named
@@ -35,10 +34,9 @@ def split_as_saved(
         former = former_features(data)
         if contents_digest(data) in saved or contents_digest(former) not in saved:
             return data
-        warnings.warn(
+        warn(
             f"The sweep in {out} began with a test split of {data.name} that has copies of "
-            f"training samples, and goes on with it. Another `out` gets a split without them.",
-            stacklevel=3,
+            f"training samples, and goes on with it. Another `out` gets a split without them."
         )
         return former
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from taskcomm_jax.channels import rician
 from taskcomm_jax.data.features import Features
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.learning.vddib.scores import VddibScores
 from taskcomm_jax.results.intervals import mean_and_interval
 from taskcomm_jax.runtime.hardware import gather, index_blocks, replicate, sharded
@@ -144,10 +143,9 @@ def check_comparable(devices: int, test_counts: Iterable[int], data: Features) -
             f"{len(data.dims)} and {len(ours)}: both must come from the same data."
         )
     if sorted(theirs) != sorted(ours):
-        warnings.warn(
+        warn(
             f"VDDIB's test split ({sum(theirs)} samples) is not that of the features "
-            f"({sum(ours)}), so their error rates do not compare exactly.",
-            stacklevel=3,
+            f"({sum(ours)}), so their error rates do not compare exactly."
         )
 
 
@@ -183,10 +181,9 @@ def _digital_rows(
     groups = None if groups is None else np.resize(groups, seconds_per_bit.shape[1])
     for scheme, seconds in zip(_DIGITAL, seconds_per_bit, strict=True):
         if failed := int(np.count_nonzero(~np.isfinite(seconds))):
-            warnings.warn(
+            warn(
                 f"{scheme} at {power_dbm:g} dBm: in {failed} of {len(seconds)} draws a device has "
-                f"no capacity, so the mean latency is infinite.",
-                stacklevel=3,
+                f"no capacity, so the mean latency is infinite."
             )
         mean, low, high = (math.inf,) * 3 if failed else mean_and_interval(seconds, groups)
         median = float(np.median(np.where(np.isnan(seconds), np.inf, seconds)))

@@ -1,14 +1,13 @@
 """The results of a sweep, as tables, labelled arrays, plots and files."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.atomic import write_text
 from taskcomm_jax.numerics.shapes import describe
 from taskcomm_jax.results import arrays, frames, summaries
@@ -132,10 +131,9 @@ class Results:
         """
         shares = frames.sample_accuracies(self._records)
         if any(run.correct is None for run in self._records.runs.values()):
-            warnings.warn(
+            warn(
                 "Some draws are of an older format, which kept no counts by sample, so their "
-                "points are empty. To get the counts, sweep them again into another folder.",
-                stacklevel=2,
+                "points are empty. To get the counts, sweep them again into another folder."
             )
         return shares
 
@@ -250,7 +248,7 @@ class Results:
         rows = power_rows(self._records, accuracy, baseline)
         self._warn_if_no_totals()
         if doubt := coarse_grid_warning(self._records, rows):
-            warnings.warn(doubt, stacklevel=2)
+            warn(doubt)
         names = [name for name in self._records.columns() if name not in POWER_AXES]
         return frames.table(rows, [*names, "power_dbm"])
 
@@ -375,7 +373,7 @@ class Results:
 
     def _warn_if_no_totals(self) -> None:
         if lacks_counts(self._records):
-            warnings.warn(f"{NO_COUNTS}.", stacklevel=3)
+            warn(f"{NO_COUNTS}.")
 
     def __repr__(self) -> str:
         table, bound = frames.brief(self._records)
@@ -415,7 +413,7 @@ def merge_results(*results: Results | str | os.PathLike[str]) -> Results:
     """
     records = all_merged(_sources(results, "merge"), "rename one of the two with Results.rename")
     if len(results) > 1 and (unequal := unequal_power_warning(records)):
-        warnings.warn(unequal, stacklevel=2)
+        warn(unequal)
     return Results(records)
 
 

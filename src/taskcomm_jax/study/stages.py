@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import hashlib
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.data.precision import choose_x64
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.learning import networks
 from taskcomm_jax.learning.adapters import Adapters, first_adapters, idle_adapters
 from taskcomm_jax.learning.backbones.porting import Weights
@@ -144,14 +143,13 @@ class _Stages:
         """The end of the run, with its warnings."""
         assert self.kept
         if failures := self.training_channels.failures():
-            warnings.warn(failures, stacklevel=4)
+            warn(failures)
         gain = max(self._gain(stage, "before") for stage in self.accuracy.keys() - {"before"})
         if gain <= _LEAST_GAIN:
             outcome = "pass the features on" if self.kept == "before" else "only change the sizes"
-            warnings.warn(
+            warn(
                 f"Adapting did not help on the validation samples ({100 * gain:+z.1f} points "
-                f"over the powers), so the adapters {outcome}.",
-                stacklevel=4,
+                f"over the powers), so the adapters {outcome}."
             )
         return Adaptation(
             features, encoders, self.training_channels.powers_dbm, self.accuracy, self.kept,

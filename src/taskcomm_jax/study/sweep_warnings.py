@@ -1,6 +1,5 @@
 """What a sweep warns of, before it runs and after."""
 
-import warnings
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from taskcomm_jax.channels import recorded
 from taskcomm_jax.data.strays import stray_samples
+from taskcomm_jax.errors import warn
 from taskcomm_jax.precoders.machinery.checked import FIRST_FAILURE, NOT_FINITE, failure_warning
 from taskcomm_jax.results.comparisons import FAIR_POWER_RATIO, unequal_power_warning
 from taskcomm_jax.results.records import Records, Run
@@ -27,11 +27,10 @@ _RARE = 0.1
 def of_channels(experiments: Experiments, effort: Effort) -> None:
     """Warn of channels in other units than the noise, and of stacks that are used in part."""
     if _lacks_array_gain(experiments):
-        warnings.warn(
+        warn(
             "The channel scale 'unit-norm' has no array gain: as in the paper, each device's "
             "channel has a mean energy of 1 at any number of antennas, so accuracy may fall as "
-            "they are added. For a gain, choose the scale 'unit-entries' (`channel_scale`).",
-            stacklevel=3,
+            "they are added. For a gain, choose the scale 'unit-entries' (`channel_scale`)."
         )
     for name in dict.fromkeys(point["channel"] for point in experiments):
         using = {point: one for point, one in experiments.items() if point["channel"] == name}
@@ -39,7 +38,7 @@ def of_channels(experiments: Experiments, effort: Effort) -> None:
         if (stack := loudest.source.stack) is not None:
             recorded.warn_if_unsuited(stack, (one.link for one in using.values()))
             for text in _stack_warnings(stack, effort):
-                warnings.warn(text, stacklevel=3)
+                warn(text)
             continue
         first_block = np.arange(loudest.method.block_size, dtype=np.uint32)
         drawn = next(gather([loudest.source.true_channels(first_block)]))
@@ -65,12 +64,11 @@ def of_test_samples(experiments: Experiments) -> None:
             found[name] = stray
     for name, stray in found.items():
         others = f" With {stray.samples - 1} more such, it" if stray.samples > 1 else " It"
-        warnings.warn(
+        warn(
             f"Test sample {stray.sample} of {name!r} has the value {stray.value:.4g} in column "
             f"{stray.column} (both counting from 0), far from any in training.{others} raises the "
             f"energy of device {stray.device} by a factor of {stray.factor:.3g}, so holding that "
-            f"to its budget turns it down for all samples. Correct or remove the sample.",
-            stacklevel=3,
+            f"to its budget turns it down for all samples. Correct or remove the sample."
         )
 
 
@@ -96,7 +94,7 @@ def of_saved_draws(
     for point, run in runs.items():
         if (held := len(run.draws)) > (draws := effort.draws_on(experiments[point].source.stack)):
             text = f"The folder already holds {held} draws, not {draws}: all are kept."
-            warnings.warn(text, stacklevel=3)
+            warn(text)
             break
     empty: set[tuple[str, str]] = set()
     if not saved.extra_metrics:
@@ -108,18 +106,16 @@ def of_saved_draws(
     for name in saved.extra_metrics:
         gaps = {p for p in pooled if any(unmeasured(r.draws, name) for r in pooled[p].values())}
         if name not in metrics and (growing & pooled.keys()) - gaps:
-            warnings.warn(
+            warn(
                 f"The folder holds {name}, which is not among this sweep's `metrics`. It will be "
-                f"empty at the points that get more draws.",
-                stacklevel=3,
+                f"empty at the points that get more draws."
             )
         gaps = {point for point in gaps if _can_measure(experiments[point], saved, name)}
         if name in metrics and gaps:
             empty.update((point["method"], name) for point in gaps)
-            warnings.warn(
+            warn(
                 f"Saved draws at {len(gaps)} of these points have no {name}, so it is empty there. "
-                f"To get it, sweep into another `out`. Merging the two then fills the gaps.",
-                stacklevel=3,
+                f"To get it, sweep into another `out`. Merging the two then fills the gaps."
             )
     return empty
 
@@ -135,16 +131,16 @@ def of_outcomes(records: Records, experiments: Experiments, warned: set[tuple[st
         # A power that follows from an SNR has many digits.
         setting = describe_setting(point.but(power_dbm=round(point["power_dbm"], 2)), axes)
         if failures := _failures(run.draws, experiment):
-            warnings.warn(f"{method!r} at {setting}: {failures}", stacklevel=3)
+            warn(f"{method!r} at {setting}: {failures}")
         for topic, size, text in _findings(records, run, experiment):
             if (method, topic) not in warned:
                 found = findings.setdefault((method, topic), [])
                 found.append((size, f"{method!r} at {setting}: {text}"))
     for found in findings.values():
         more = f" This is the worst of {len(found)} such points." if len(found) > 1 else ""
-        warnings.warn(max(found, key=lambda finding: finding[0])[1] + more, stacklevel=3)
+        warn(max(found, key=lambda finding: finding[0])[1] + more)
     if unequal := unequal_power_warning(records):
-        warnings.warn(unequal, stacklevel=3)
+        warn(unequal)
 
 
 def _failures(draws: np.ndarray, experiment: Experiment) -> str:

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 from taskcomm_jax.channels import rician
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.data.precision import x64_requested
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.impairments.own import Impairment
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.results.summaries import COLUMNS, check_metric_names
@@ -232,9 +231,7 @@ def sweep(
         except KeyboardInterrupt:
             if not (records.runs.keys() & placed.keys() and _is_interactive()):
                 raise
-            warnings.warn(
-                "The sweep was interrupted: these are the draws done so far.", stacklevel=2
-            )
+            warn("The sweep was interrupted: these are the draws done so far.")
     records = resume.asked_for(records, new, places)
     sweep_warnings.of_outcomes(records, experiments, gaps)
     return Results(records)

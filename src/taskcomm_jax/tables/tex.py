@@ -2,9 +2,8 @@
 
 import re
 import unicodedata
-import warnings
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 
 _TEXT = {
     **{character: f"\\{character}" for character in "#%&_{}"},
@@ -42,10 +41,9 @@ def tex_text(text: str) -> str:
     """Text that prints as typed. A character that pdfLaTeX lacks prints as its code: [U+4E2D]."""
     text = unicodedata.normalize("NFC", text)
     if lacking := [character for character in text if _spelt(character) is None]:
-        warnings.warn(
+        warn(
             f"pdfLaTeX has no {lacking[0]!r}, so {text!r} is written with codes such as "
-            f"U+{ord(lacking[0]):04X}: give it a label.",
-            stacklevel=2,
+            f"U+{ord(lacking[0]):04X}: give it a label."
         )
     return _LIGATURE.sub(r"\1{}", "".join(_spelt(c) or f"{{[}}U+{ord(c):04X}]" for c in text))
 

@@ -5,13 +5,12 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from taskcomm_jax.data.text import looks_numeric, trimmed
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 
 MOST_TEXT_BYTES = 10**9
 
@@ -68,10 +67,9 @@ def _decoded(raw: bytes, path: Path, encoding: str | None) -> str:
             f"{path} is mostly UTF-8, but line {line} is not: mend it, or pass `encoding`."
         )
     if b"\0" not in raw:
-        warnings.warn(
+        warn(
             f"{path} is not UTF-8, so it is read as cp1252. The numbers are the same in any code "
-            f"page; if names look wrong, pass `encoding`.",
-            stacklevel=2,
+            f"page; if names look wrong, pass `encoding`."
         )
     # The five bytes that cp1252 leaves out must stay distinct, or two classes could merge.
     return raw.decode("cp1252", "backslashreplace")

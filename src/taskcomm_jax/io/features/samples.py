@@ -1,6 +1,5 @@
 """From a stored matrix and its labels to training and test samples, with a row for each."""
 
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,7 +18,7 @@ from taskcomm_jax.data.labels import (
 )
 from taskcomm_jax.data.rows import Rows
 from taskcomm_jax.data.text import looks_numeric, trimmed
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.containers.headers import names_labels
 from taskcomm_jax.io.containers.stored import Stored
 from taskcomm_jax.io.containers.table import Table
@@ -156,7 +155,7 @@ def marked_split(samples: LabelledRows, marks: Rows) -> Splits:
     tested = "test" if "test" in words else "validation"
     if count := int((words == "validation").sum()):
         fate = "are left out" if tested == "test" else "serve as the test set"
-        warnings.warn(f"The {count} validation samples of {marks.source} {fate}.", stacklevel=2)
+        warn(f"The {count} validation samples of {marks.source} {fate}.")
     return Splits(samples.select(words == "train"), samples.select(words == tested))
 
 
@@ -183,10 +182,9 @@ def seeded_split(samples: LabelledRows) -> Splits:
     warn_of_shared_copies(
         hashes[kept], hashes[held_out], lambda rows: read(kept[rows]), samples.features.source
     )
-    warnings.warn(
+    warn(
         f"There is no test split for {source}, so {fifth_held_out(groups, held_out is not drawn)} "
-        f"({held_out.sum()} of {len(labels)} samples, seed {_SEED}).",
-        stacklevel=2,
+        f"({held_out.sum()} of {len(labels)} samples, seed {_SEED})."
     )
     return Splits(samples.select(~held_out), samples.select(held_out), (drawn, held_out))
 

@@ -2,11 +2,10 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.images.pictures import SUFFIXES, Picture, common_shape, spool_pictures
 from taskcomm_jax.io.images.source import Source, choose_views, spooled
 from taskcomm_jax.learning.views import Split
@@ -59,7 +58,7 @@ def _class_folders(root: Path, modelnet: bool) -> dict[str, dict[str, Path]]:
     found = {split: _subfolders(folder) for split, folder in (splits or {"train": root}).items()}
     if modelnet and set(MODELNET10) <= set(found["train"]):
         if any(set(classes) - set(MODELNET10) for classes in found.values()):
-            warnings.warn(f"Only the ten ModelNet10 classes in {root} are read.", stacklevel=2)
+            warn(f"Only the ten ModelNet10 classes in {root} are read.")
         found = {s: {c: f[c] for c in MODELNET10 if c in f} for s, f in found.items()}
     below = {} if splits else found["train"]
     if len(below) == 1 and _holds_data_set(inner := next(iter(below.values()))):
@@ -77,10 +76,9 @@ def _class_folders(root: Path, modelnet: bool) -> dict[str, dict[str, Path]]:
             f"{root} needs a folder for each of two or more classes, but has {len(found['train'])}."
         )
     if "test" not in found and (twins := _same_subfolders(found["train"].values())):
-        warnings.warn(
+        warn(
             f"The folders in {root} are read as classes, though each holds {twins}: if they are "
-            f"splits, name them train and test.",
-            stacklevel=2,
+            f"splits, name them train and test."
         )
     return found
 
@@ -160,10 +158,7 @@ def _labelled_files(
             skipped += [file for file in found if file.suffix.lower() not in SUFFIXES]
             files[split] += [(names.index(name), file) for file in images]
     if skipped:
-        warnings.warn(
-            f"Skipped {len(skipped)} file(s) or link(s) of no image type, such as {skipped[0]}.",
-            stacklevel=2,
-        )
+        warn(f"Skipped {len(skipped)} file(s) or link(s) of no image type, such as {skipped[0]}.")
     return list(files.values())
 
 

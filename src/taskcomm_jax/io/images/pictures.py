@@ -1,7 +1,6 @@
 """Decoding PNG, JPEG and other picture files to one common shape."""
 
 import io
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image, ImageOps
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.images.source import Spool
 
 # Naming the formats keeps Pillow from handing a disguised EPS file to Ghostscript.
@@ -47,10 +46,9 @@ def common_shape(pictures: Iterable[Picture], size: int | None) -> tuple[int, in
         return (*sizes.pop(), channels)
     if size is None:
         size = min(longest, SCALED_SIDE)
-        warnings.warn(
+        warn(
             f"The images {'differ in size' if len(sizes) > 1 else 'are large'}, so all are scaled "
-            f"to {size} × {size}; `size` sets another size.",
-            stacklevel=2,
+            f"to {size} × {size}; `size` sets another size."
         )
     return size, size, channels
 
@@ -68,10 +66,9 @@ def spool_pictures(pictures: Iterable[Picture], shape: tuple[int, int, int]) -> 
 
     spool = Spool(map(decoded, pictures))
     if peaks_of_16_bit and max(peaks_of_16_bit) <= _TWELVE_BIT_WHITE:
-        warnings.warn(
+        warn(
             "The 16-bit images use only their lowest 12 bits, so they are read as nearly black: "
-            "scale them to reach 65535, or give them as an .npz.",
-            stacklevel=2,
+            "scale them to reach 65535, or give them as an .npz."
         )
     return spool
 

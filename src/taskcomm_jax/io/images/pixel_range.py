@@ -1,10 +1,8 @@
 """Mapping pixels of any numeric type to 8 bits, by the range of the training images."""
 
-import warnings
-
 import numpy as np
 
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 
 
 def pixel_range(low: float, high: float, name: str) -> tuple[float, float]:
@@ -14,7 +12,7 @@ def pixel_range(low: float, high: float, name: str) -> tuple[float, float]:
     if (low >= 0 and 127 < high <= 255) or not 0 < high - low < np.inf:
         return 0, 255
     span = f"from {low:.4g} to {high:.4g}"
-    warnings.warn(f"{name} runs {span}; that range is mapped to 8 bits.", stacklevel=3)
+    warn(f"{name} runs {span}; that range is mapped to 8 bits.")
     return low, high
 
 

@@ -4,7 +4,6 @@ import math
 import os
 import tempfile
 import threading
-import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from numbers import Integral
@@ -17,7 +16,7 @@ from PIL import Image
 from taskcomm_jax.data.copies import warn_of_shared_copies
 from taskcomm_jax.data.groups import fifth_held_out
 from taskcomm_jax.data.labels import check_labels_repeat, regression_hint
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.former_split import note_former_split
 from taskcomm_jax.learning.views import (
     Split,
@@ -158,7 +157,7 @@ def _split(samples: Split, name: str, seed: int) -> tuple[Split, Split]:
     note_former_split(train, *(np.isin(np.arange(len(samples)), rows) for rows in (former, held)))
     if name != "digits":
         how = fifth_held_out(test.groups, not np.array_equal(former, held))
-        warnings.warn(f"{name} has no test split: {how}.", stacklevel=4)
+        warn(f"{name} has no test split: {how}.")
     return train, test
 
 
@@ -188,10 +187,9 @@ def choose_views(
         raise InputError(f"`views` names {len(views)} views, but `devices` is {devices}.")
     if 0 in views and 0 not in available and all(0 <= view < len(available) for view in views):
         views = [available[view] for view in views]
-        warnings.warn(
+        warn(
             f"No view has the number 0, so `views` counts from the first, and takes the views "
-            f"numbered {','.join(map(str, views))}.",
-            stacklevel=2,
+            f"numbered {','.join(map(str, views))}."
         )
     for view in views:
         if view not in available:

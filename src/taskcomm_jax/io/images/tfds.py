@@ -1,7 +1,6 @@
 """Image classification sets of tensorflow-datasets, read without TensorFlow."""
 
 import io
-import warnings
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 from PIL import Image
 
 from taskcomm_jax.data.text import listing
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.images.pictures import Picture, common_shape, spool_pictures
 from taskcomm_jax.io.images.pixel_range import eight_bits, pixel_range
 from taskcomm_jax.io.images.source import Source, Spool, spooled
@@ -90,10 +89,9 @@ def _labels(builder: Any, key: str, name: str) -> dict[str, np.ndarray]:
     used |= list(labelled.items())[:1]
     for split, labels in used.items():
         if count := (labels == _NO_LABEL).sum():
-            warnings.warn(
+            warn(
                 f"The {split} split of tfds:{name} has no label for {count} of its {len(labels)} "
-                f"samples, which are left out.",
-                stacklevel=5,
+                f"samples, which are left out."
             )
     return used
 
@@ -122,17 +120,15 @@ def _warn_of_lost_detail(feature: Any, train: Spool, name: str) -> None:
     """Pillow knows only photographs, whereas TFDS also stores a sensor's bands as PNG."""
     channels = feature.shape[-1]
     if channels in (2, 4):
-        warnings.warn(
+        warn(
             f"The images of tfds:{name} have {channels} channels, of which the last is read as "
-            f"transparency. If it is a band of a sensor, give the images as an .npz.",
-            stacklevel=5,
+            f"transparency. If it is a band of a sensor, give the images as an .npz."
         )
     # Of 16-bit colour Pillow keeps the high bytes. `spool_pictures` sees only grey as 16-bit.
     elif feature.np_dtype == np.uint16 and train.shape[-1] == 3:
         peaks = (train.read(np.array([row])).max() for row in range(train.count))
         if all(peak <= _TWELVE_BIT_WHITE for peak in peaks):
-            warnings.warn(
+            warn(
                 f"The 16-bit images of tfds:{name} use only their lowest 12 bits, so they are read "
-                f"as nearly black: scale them to reach 65535, or give them as an .npz.",
-                stacklevel=5,
+                f"as nearly black: scale them to reach 65535, or give them as an .npz."
             )

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from taskcomm_jax.data.labels import number_classes
 from taskcomm_jax.data.masks import names_mask
 from taskcomm_jax.data.rows import as_array
 from taskcomm_jax.data.text import listing
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.containers import open_container
 from taskcomm_jax.io.containers.numpy_files import PICKLED
 from taskcomm_jax.io.images import load_images
@@ -151,10 +150,9 @@ def read_vectors(
         keys = [key for key in parts[0].views if isinstance(key, str)]
         is_sorted = isinstance(place, Path) and len(keys) > 1 and keys == sorted(keys)
         if is_sorted and views is not None and any(masks) and matrices[0].missing.any():
-            warnings.warn(
+            warn(
                 f"{place} lists its views as {listing(keys)}, so the columns of a mask are taken "
-                f"in that order.",
-                stacklevel=3,
+                f"in that order."
             )
         return VectorSet(matrices, names, title, chosen, has_mask)
 
@@ -162,10 +160,9 @@ def read_vectors(
 def _warn_of_unsplit_masks(variables: Sequence[Variable]) -> None:
     for variable in variables:
         if names_mask(squashed(variable.name), surely=True):
-            warnings.warn(
+            warn(
                 f"{variable.source} names no split, so it is ignored. A mask of views needs a part "
-                f"for each, such as {variable.name}_train and {variable.name}_test.",
-                stacklevel=4,
+                f"for each, such as {variable.name}_train and {variable.name}_test."
             )
 
 

@@ -6,7 +6,6 @@ are named for their contents.
 
 import contextlib
 import re
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +14,7 @@ import numpy as np
 
 from taskcomm_jax.data.masks import names_mask
 from taskcomm_jax.data.text import listing, printable
-from taskcomm_jax.errors import InputError
+from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.images.source import choose_views
 from taskcomm_jax.io.views.named import by_split, in_container, reasons_against
 from taskcomm_jax.io.views.variables import (
@@ -119,10 +118,9 @@ def _warn_of_views_beside(
         named = next(iter(_named_splits(flat, place, ()).values()), None)
         (name,) = (view.name for view in taken.values())
         if named and len(named.views) > 1:
-            warnings.warn(
+            warn(
                 f"{place} gives one view, {name}, because of that name. `views` picks "
-                f"any of {listing(map(str, named.views))} by name.",
-                stacklevel=5,
+                f"any of {listing(map(str, named.views))} by name."
             )
 
 
@@ -282,10 +280,9 @@ def chosen_views(
             reasons = parts[0].left_out
             others = listing(f"{name} ({reason})" for name, reason in reasons.items())
             left_out = f" Not taken as views: {others}." if reasons else ""
-            warnings.warn(
+            warn(
                 f"{place} has named views, which the devices get in this order: "
-                f"{listing(map(str, chosen))}.{left_out} `views` picks views by name.",
-                stacklevel=4,
+                f"{listing(map(str, chosen))}.{left_out} `views` picks views by name."
             )
         return chosen
     if devices not in (None, len(views)):
