@@ -20,7 +20,6 @@ extensions = [
     "sphinx_copybutton",
     "sphinx-mathjax-offline",
     "api_pages",
-    "command_help",
 ]
 root_doc = "docs/index"
 include_patterns = ["docs/**.md", "notebooks/*.ipynb", "CONTRIBUTING.md"]

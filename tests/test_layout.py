@@ -80,12 +80,11 @@ def test_imports_run_one_way():
                 assert RANKS[layer] < RANKS[own], f"{path} imports {layer}"
 
 
-def documented(module):
-    """The names that the manual's API pages give an entry under this module."""
+def documented(part):
+    """The names that the manual's API pages list under this part of the package."""
+    prefix = re.escape(f"tc.{part}." if part else "tc.")
     for page in Path(__file__).parents[1].glob("docs/api/*.md"):
-        for section in page.read_text(encoding="utf-8").split(".. currentmodule:: ")[1:]:
-            if section.split()[0] == module:
-                yield from re.findall(r"\.\. \w+:: (\w+)", section)
+        yield from re.findall(rf"(?m)^- \[`{prefix}(\w+)`\]", page.read_text(encoding="utf-8"))
 
 
 @pytest.mark.parametrize("part", PUBLIC)
@@ -95,7 +94,7 @@ def test_the_public_names_are_these_and_the_manual_has_them(part):
     assert all(getattr(module, name).__doc__ for name in names)
     # These are parts with entries of their own, and `delta_r` stands under `objectives`.
     elsewhere = set() if part else {*PUBLIC, "delta_r"}
-    assert sorted(documented(module.__name__)) == sorted(set(names) - elsewhere)
+    assert sorted(documented(part)) == sorted(set(names) - elsewhere)
 
 
 def test_importing_changes_no_setting_and_loads_no_heavy_library():

@@ -1,18 +1,47 @@
-"""A Sphinx extension: the API's entries are tidied, and `tc.name` in any page links to one."""
+"""A Sphinx extension: the API's lists become full entries, and any `tc.name` links to its entry."""
 
+import functools
 import inspect
 import re
 import sys
 from typing import Any
 
 from docutils import nodes
+from reference import ITEM
 from sphinx import addnodes
 from sphinx.application import Sphinx
 
+import taskcomm_jax as tc
+
+# What follows a class's name in its directive, where its real signature would mislead.
+_SIGNATURES = {
+    "Encoders": "(layout, rngs, own_sizes=())",
+    "Status": "()\n   :undoc-members:",
+    "TrainedScheme": "()",
+}
 _FUNCTION = re.compile(r"<(?:jitted )?function (\w+)[^>]*>")
 # As in D_k or V_conj, but not in class_rate.
 _SUBSCRIPT = re.compile(r"(?<![a-z]{2})_((?:t|conj),k|conj|ij|[a-zF])(?![a-z_])")
 _CODE = (nodes.literal, nodes.FixedTextElement, addnodes.literal_strong, addnodes.desc_signature)
+
+
+def _entry(item: re.Match[str]) -> str:
+    module, _, name = f"taskcomm_jax.{item[1]}".rpartition(".")
+    value = functools.reduce(getattr, item[1].split("."), tc)
+    if inspect.isclass(value):
+        kind = "autoexception" if issubclass(value, Exception) else "autoclass"
+        directive = f"{kind}:: {name}{_SIGNATURES.get(name, '')}"
+    elif callable(value):
+        directive = f"autofunction:: {name}"
+    else:
+        directive = f"data:: {name}\n\n   {item[2]}"
+    return f"```{{eval-rst}}\n.. currentmodule:: {module}\n\n.. {directive}\n```\n"
+
+
+def _expand_lists(app: Sphinx, page: str, source: list[str]) -> None:
+    """In the repository, a name has one sentence and a link to its source. Here it has an entry."""
+    if page.startswith("docs/api/"):
+        source[0] = ITEM.sub(_entry, source[0])
 
 
 def _inside(node: nodes.Node, *kinds: type) -> bool:
@@ -60,6 +89,7 @@ def _skip_fields(app: Sphinx, _kind: str, name: str, *_: Any) -> bool | None:
 
 
 def setup(app: Sphinx) -> None:
+    app.connect("source-read", _expand_lists)
     app.connect("doctree-read", _link_names)
     app.connect("doctree-read", _typeset_docstrings)
     app.connect("autodoc-process-signature", _name_defaults)
