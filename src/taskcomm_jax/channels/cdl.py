@@ -56,6 +56,13 @@ def cdl(
     Antennas are isotropic, of one polarisation, and half a wavelength apart on an upright panel
     that faces azimuth 0. Slot t is the subcarrier t spacings above the first.
 
+    After a move of x wavelengths, a ray at the zenith angle θ keeps the mean correlation J₀(2πx·sin
+    θ).
+
+    Its correlations differ from those of Sionna 2.2.0 by at most 0.010 across subcarriers, 0.017
+    across antennas, and 0.013 after a move of 0.3 wavelengths. That was measured as for `tdl`, at
+    bearing 0, with a 2 × 2 panel at the server and level headings.
+
     Args:
         key: a `jax.random.key`, which decides the draw.
         link: gives the antennas, and the number of subcarriers as its `slots`.

@@ -43,7 +43,8 @@ def on_subcarriers(
 ) -> Complex[Array, "slots rx tx"]:
     """H(t) = Σ_l H_l·exp(−2πj·t·Δf·τ_l), where τ is `delays` times the spread.
 
-    Plain numbers give phases in float64. Traced ones give NaN where `check_band` would refuse.
+    Plain numbers give phases in float64. Traced ones give NaN where `check_band` would refuse, and
+    in float32 their phases are good to about 10⁻⁷ of their size.
     """
     steps = np.outer(np.arange(slots), delays)
     if is_traced((delay_spread_s, spacing_hz)):

@@ -40,6 +40,15 @@ def tdl(
     is `rayleigh`. D and E add the line of sight of `rician`, at a uniform phase. Every subcarrier
     has the mean gain that `scale` and `distance_m` set.
 
+    Its correlations differ from those of Sionna 2.2.0 by at most 0.010 across subcarriers. For
+    profiles A to C, they differ by at most 0.016 across antennas, and 0.003 after a move of 0.3
+    wavelengths. Each side made 20,000 draws of 4 × 2 antennas and 48 subcarriers, at 300 ns and 120
+    kHz, so sampling alone gives about 0.01.
+
+    The line of sight of D and E differs by design. Sionna's is the same at all antennas, passes
+    through the antenna correlation, and has 0.7 of the greatest Doppler shift. Ours has uniform
+    angles and a uniform heading.
+
     Args:
         key: a `jax.random.key`, which decides the draw.
         link: gives the antennas, and the number of subcarriers as its `slots`.

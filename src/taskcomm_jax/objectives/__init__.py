@@ -1,4 +1,8 @@
-"""Measures of a precoder. Each is `f(precoder, stats, link, channel)`, pure and differentiable."""
+"""Measures of a precoder. Each is `f(precoder, stats, link, channel)`, pure and differentiable.
+
+`delta_r` and `mse` give NaN where rounding reaches a tenth of the noise in some direction, as
+`log_likelihoods` and `lmmse_detector` do. The other objectives have no such check.
+"""
 
 from taskcomm_jax.objectives.coding_rate import (
     compressing_operators,

@@ -61,6 +61,9 @@ def error_exponent(
     Its odds of being mistaken for any rival are taken as o_i = Σ_j √(p_j/p_i)·e_ij/(1 − e_ij),
     and P = Σ_i p_i·o_i/(1 + o_i). B is `bhattacharyya_distances`.
 
+    P is exact for two equally likely classes with one covariance, and for equally likely classes
+    with no signal.
+
     Args:
         precoder: V, (slots·Σtx, D/2), or the widely linear [V, V_conj], (slots·Σtx, D).
         stats: the features' statistics, from `fit_stats`.

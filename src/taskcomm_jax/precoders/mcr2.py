@@ -103,6 +103,10 @@ def mcr2(
     This is problem (P1), equation 21. It is solved by L-BFGS, to a local optimum. `mcr2_bca` is
     the paper's own, slower algorithm.
 
+    It resolves a device's SNR, summed over its antennas, from −15 to 45 dB in float32, and from −50
+    to 90 dB in float64. Outside that range it designs for the nearest SNR inside it, where the best
+    precoder has almost stopped changing. The ΔR that it reports is always that of the true SNR.
+
     Args:
         key: a `jax.random.key`, for the random start.
         stats: the features' statistics, from `fit_stats`.

@@ -159,10 +159,18 @@ def min_error(
     """Minimise an estimate of the MAP classifier's error, with a widely linear precoder.
 
     Device k sends V_k(ż_k − μ_k) + V_conj,k·conj(ż_k − μ_k). This method is not in the paper.
-    It ascends `objectives.error_exponent` on a model of the class covariances: one that they share,
-    plus a few directions for each class. With more than 101 classes, a weighted sample of their
-    pairs stands for them all. For the full and far slower solve, use
-    `maximise(objectives.error_exponent, conjugate=True)`, which has a fixed loading.
+
+    It maximises `objectives.error_exponent`, with two approximations for speed. First, each class
+    covariance is modelled as a shared matrix plus a term of rank max(4, ⌈D/J⌉), found by factor
+    analysis. At a loading of 0.05 that cost at most 0.3 percentage points of accuracy on five data
+    sets. Features that are far wider than the received signal use the exact covariances, which then
+    cost less.
+
+    Second, with more than 101 classes, each class uses a weighted sample of 50 of its pairs, which
+    favours its nearest rivals. That cost at most 0.3 points on a synthetic mixture of 300 classes.
+
+    To solve with neither, use `maximise(objectives.error_exponent, conjugate=True, rtol=3e-4)`.
+    That is far slower, and has a fixed loading.
 
     Args:
         key: a `jax.random.key`, for the random start.

@@ -31,6 +31,9 @@ def pairwise_map(
 
     It maximises `objectives.pairwise_exponent` within each device's budget.
 
+    Unlike the authors' code, it runs to convergence, and uses the training priors and the MAP
+    classifier's loading. These choices were made on held-out training samples of ModelNet10.
+
     Args:
         key: a `jax.random.key`, for the random start.
         stats: the features' statistics, from `fit_stats`.

@@ -66,6 +66,11 @@ def heavy_tailed_classifier(
     variance over all classes, and λ is the loading. A sample that fits no class well is then judged
     by the wide Gaussians, and so mostly by its distance from the means.
 
+    The form and its constants were chosen on validation samples, with whole people held out of the
+    wearables data. A plain loading of 0.6 did as well there with no channel. Over a link it lost up
+    to 1.5 percentage points, where this mixture lost at most 0.4. Student's t gained less, and
+    several Gaussians for each class gained nothing.
+
     Args:
         received: y, (samples, T·rx), in √W, as `transmit` returns it.
         precoder: V, (T·Σtx, D/2), or the widely linear [V, V_conj], (T·Σtx, D), in √W.

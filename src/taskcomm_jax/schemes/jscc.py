@@ -1,6 +1,7 @@
 """`jscc`: deep joint source-channel coding, with a network on each device and one at the server.
 
 Its networks are written as a user's would be for `train_scheme`, and are trained the same way.
+So they send on beams that arrive in phase, or on each device's eigenmodes under large phase errors.
 Checkpoints hold their weights, so what they compute must not change.
 """
 

@@ -2,6 +2,11 @@
 
 Built-in precoders depend on the channel only through HᴴH. So they become robust when they are given
 a channel whose HᴴH is the mean of the one that the signal will meet, in units of all the noise.
+
+    interference, clipping         whitened as at the receiver, for a guess of the signal
+    bad views, phase noise, ADC    weakened by their mean gain
+    phase offsets, dropout         `_partly_coherent`, which can have more rows than the server has
+    phase offsets                  also `_clear_of_the_others`
 """
 
 import jax

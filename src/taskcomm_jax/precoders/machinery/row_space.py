@@ -3,6 +3,8 @@
 What a device sends outside the row space of its channel never arrives, and costs power. So its best
 precoder is V_k = Q_k·U_k, where Q_k is an orthonormal basis of that space in each slot. U_k is the
 best precoder for the channel H_k·Q_k, which has only as many columns as the server has antennas.
+
+`mcr2`, `min_error`, `min_error_linear` and `lmmse` solve there, and project any `init` into it.
 """
 
 import jax
