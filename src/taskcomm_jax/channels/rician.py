@@ -41,7 +41,9 @@ def rician(
     distance_m: float | Sequence[float] = REFERENCE_DISTANCE_M,
     moved_wavelengths: float = 0.0,
 ) -> Channel:
-    """Independent Rician fading for each device, H_k ∝ √κ·a_r a_tᴴ + R_r^½ W R_t^½.
+    """Independent Rician fading for each device.
+
+    The channel of device k is H_k ∝ √κ·a_r a_tᴴ + R_r^½ W R_t^½.
 
     The line of sight joins two half-wavelength steering vectors at uniform angles, and W is
     standard Gaussian. A real link gets √2·Re(e^{jφ}H_k) at a uniform phase φ, of the same power.

@@ -18,7 +18,9 @@ _AMPLITUDES = (np.arange(128) + 0.5) * 5 / 128
 
 @pure
 def amplifier(signals: ArrayLike, link: Link) -> Signals:
-    """Limit each antenna's amplitude to A, and keep its phase.
+    """Pass each antenna's signal through a saturating amplifier.
+
+    It limits the amplitude to A, and keeps the phase.
 
     A² is `link.clip_db` above the antenna's share of the budget, P_k/N_t,k. The hard clip gives
     x·min(1, A/abs(x)). With `link.rapp_smoothness` p, Rapp's amplifier gives

@@ -20,7 +20,9 @@ _SQUARINGS = 6
 
 @pure
 def interference(key: PRNGKeyArray, received: ArrayLike, link: Link) -> Received:
-    """Add g·s, where s is a Gaussian symbol that is new in each slot of each sample.
+    """Add one interferer's signal.
+
+    That is g·s, where s is a Gaussian symbol that is new in each slot of each sample.
 
     The interferer's channel g is Rayleigh, and is the same for all the samples and slots. Its mean
     power at an antenna is `link.interference_db` above the noise.

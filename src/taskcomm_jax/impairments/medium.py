@@ -141,7 +141,9 @@ def transmit(
     link: Link,
     channel: Channel,
 ) -> Received:
-    """Send each row of `features` once: y = HV(ż − μ) + n, with n ~ CN(0, δ₀²I) (equation 7).
+    """Send features over the link, and return the received signal.
+
+    Each row is sent once: y = HV(ż − μ) + n, with n ~ CN(0, δ₀²I) (equation 7).
 
     The mean is left out because it tells the server nothing and the budget does not count it.
     So is a column that was constant in training, whatever it holds now.

@@ -27,7 +27,9 @@ OwnFaults = dict[str, Partial]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Impairment:
-    """A fault of your own, for `sweep`, `adapt` and `link_loss`. Give any of its three functions.
+    """Your own model of a hardware or sensor fault.
+
+    Give any of its three functions, and pass it to `sweep`, `adapt`, `train_scheme` or `link_loss`.
 
     Each returns an array like its last argument, and JAX compiles it. It gets all the samples of a
     draw at once, with a key that is the same for every method. So one random number holds for the

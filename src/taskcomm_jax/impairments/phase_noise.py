@@ -11,7 +11,7 @@ from taskcomm_jax.system.transmission import Signals
 
 @pure
 def phase_noise(key: PRNGKeyArray, signals: ArrayLike, link: Link) -> Signals:
-    """Turn each device's signal by a Gaussian angle that is new for each sample.
+    """Rotate each device's signal by a Gaussian angle that is new for each sample.
 
     A device has one oscillator, so its antennas and slots share the angle.
 

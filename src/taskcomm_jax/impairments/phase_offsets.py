@@ -12,7 +12,7 @@ from taskcomm_jax.system.transmission import Channel, check_channel
 
 @pure
 def phase_offsets(key: PRNGKeyArray, link: Link, channel: Channel) -> Channel:
-    """Turn each device's channel by one Gaussian angle.
+    """Rotate each device's channel by one Gaussian angle.
 
     Design the precoder on the channel as it was, and then send and receive on this one.
 

@@ -132,7 +132,9 @@ def delta_r_gradient(
 def expanding_operator(
     precoder: Precoder, stats: Stats, link: Link, channel: Channel
 ) -> Inexact[Array, "slots*rx slots*rx"]:
-    """γD = (I + (α/γ)·HVΣVᴴHᴴ)⁻¹: nearly the projector away from all the received features.
+    """The expanding operator in the gradient of ΔR.
+
+    γD = (I + (α/γ)·HVΣVᴴHᴴ)⁻¹: nearly the projector away from all the received features.
 
     D is that of equation 23. In the basis P of the channel's left singular vectors this is γE, of
     equation 29. The factor γ keeps it defined at ε = 0.
@@ -155,7 +157,9 @@ def expanding_operator(
 def compressing_operators(
     precoder: Precoder, stats: Stats, link: Link, channel: Channel
 ) -> Inexact[Array, "classes slots*rx slots*rx"]:
-    """γD_j = (I + (α/γ)·HVΣ_jVᴴHᴴ)⁻¹: nearly the projector away from class j's subspace.
+    """Each class's compressing operator in the gradient of ΔR.
+
+    γD_j = (I + (α/γ)·HVΣ_jVᴴHᴴ)⁻¹: nearly the projector away from class j's subspace.
 
     D_j is that of equation 24. In the basis P of the channel's left singular vectors this is γC_j,
     of equation 30.

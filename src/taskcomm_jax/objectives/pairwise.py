@@ -27,7 +27,7 @@ def pairwise_exponent(
     *,
     loading: float = DEFAULT_LOADING,
 ) -> Float[Array, ""]:
-    """How far a precoder lowers the error, as Ahmadi, Zhang, Schaefer and Poor estimate it.
+    """The objective of `pairwise_map`, from the error estimate of Ahmadi and colleagues.
 
     The estimate is P = Σ_{j≠k} p_j·e_jk, and P₀ is P with no signal. e_jk = exp(−0.35·(S + L)²/S)
     stands for 2Q((S + L)/√(2S)), with L = ln(p_j/p_k). S is the squared distance between the

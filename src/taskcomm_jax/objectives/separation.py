@@ -27,7 +27,9 @@ def bhattacharyya_distances(
     *,
     loading: float = DEFAULT_LOADING,
 ) -> Float[Array, "classes classes"]:
-    """B_ij = −log ∫√(p(y | i)·p(y | j)) dy, for the likelihoods of `receivers.map_classifier`.
+    """The Bhattacharyya distances between the received classes.
+
+    B_ij = −log ∫√(p(y | i)·p(y | j)) dy, for the likelihoods of `receivers.map_classifier`.
 
     Σ_{i<j} √(p_i·p_j)·exp(−B_ij) is an upper bound on its error.
 
@@ -55,7 +57,9 @@ def error_exponent(
     *,
     loading: float = DEFAULT_LOADING,
 ) -> Float[Array, ""]:
-    """log(P₀/P), where P estimates the MAP error, and P₀ is the same estimate with no signal.
+    """The objective of `min_error`, which rises as the estimated error falls.
+
+    It is log(P₀/P), where P estimates the MAP error, and P₀ is the same estimate with no signal.
 
     Alone with class j, class i would be mistaken with probability about e_ij = Q(√(2B_ij)).
     Its odds of being mistaken for any rival are taken as o_i = Σ_j √(p_j/p_i)·e_ij/(1 − e_ij),
@@ -119,7 +123,9 @@ def exponent_of(distances: Float[Array, "classes classes"], priors: Array) -> Fl
 def discriminant_gain(
     precoder: Precoder, stats: Stats, link: Link, channel: Channel
 ) -> Float[Array, ""]:
-    """Σ_{i<j} (m_i − m_j)ᵀS⁻¹(m_i − m_j), the criterion of Wen et al. (arXiv 2211.01255).
+    """The sum of squared Mahalanobis distances between the received class means.
+
+    It is Σ_{i<j} (m_i − m_j)ᵀS⁻¹(m_i − m_j), the criterion of Wen et al. (arXiv 2211.01255).
 
     The m_j are the received class means in real coordinates, and S = Σ_j p_j·S_j is the pooled
     covariance of the received signal, noise included.

@@ -166,7 +166,9 @@ def lmmse(
     max_steps: int = 1000,
     rtol: float = 1e-4,
 ) -> Solution:
-    """Minimise the error of the LMMSE detector, E‖ż − ẑ‖², and ignore the classes.
+    """Minimise the mean square error of the features, and ignore the classes.
+
+    That is the LMMSE detector's error, E‖ż − ẑ‖².
 
     It alternates between the detector and each device's V_k, as in the paper's appendix.
 

@@ -205,7 +205,7 @@ def min_error_linear(
     rtol: float = 3e-4,
     loading: float | str = AUTO,
 ) -> Solution:
-    """`min_error` with V_conj = 0, which is the paper's structure.
+    """`min_error` with a strictly linear precoder, the form that the paper uses.
 
     Args:
         key: a `jax.random.key`, for the random start.

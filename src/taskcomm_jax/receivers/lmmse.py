@@ -19,7 +19,9 @@ from taskcomm_jax.system.transmission import Channel, Precoder, Received
 def lmmse_detector(
     received: Received, precoder: Precoder, stats: Stats, link: Link, channel: Channel
 ) -> Float[Array, "samples dim"]:
-    """Estimate the features: ẑ = μ + CAᵀ(ACAᵀ + noise)⁻¹y (the paper's appendix).
+    """Estimate the features from the received signal.
+
+    The estimate is ẑ = μ + CAᵀ(ACAᵀ + noise)⁻¹y (the paper's appendix).
 
     A is HV and C the features' covariance, both in real and imaginary parts, as in the authors'
     detector. So it uses the relation matrix too, and its error is at most `objectives.mse`.

@@ -11,7 +11,9 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class TrainedScheme(TunedScheme):
-    """What `train_scheme` and `load_scheme` return: a `Scheme`, ready for `sweep`.
+    """A neural link with trained weights, ready for `sweep`.
+
+    It is the `Scheme` that `train_scheme` and `load_scheme` return.
 
     Attributes:
         design: as in any `Scheme`. It finds the beams.

@@ -180,7 +180,9 @@ def as_received(noisy: Float[Array, "_ samples"], link: Link) -> Received:
 
 @pure
 def transmit_power(precoder: Precoder, stats: Stats, link: Link) -> Float[Array, " devices"]:
-    """Each device's mean power per slot, tr(V_k Σ V_kᴴ)/T, which equation 5 holds to P_k.
+    """Each device's mean transmit power per slot.
+
+    That is tr(V_k Σ V_kᴴ)/T, which equation 5 limits to P_k.
 
     Args:
         precoder: V, (T·Σtx, D/2), or the widely linear [V, V_conj], (T·Σtx, D), in √W.

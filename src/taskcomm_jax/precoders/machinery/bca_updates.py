@@ -55,7 +55,9 @@ def _check_u(u: Array, stats: Stats, link: Link) -> None:
 def update_u(
     precoder: Precoder, stats: Stats, link: Link, channel: Channel
 ) -> Inexact[Array, "slots*rx width"]:
-    """The first update of Algorithm 1, equation 40: U = (HVΣVᴴHᴴ + (γ/α)·I)⁻¹·HVΣ^½.
+    """Update the receive filter U, the first step of Algorithm 1.
+
+    Equation 40: U = (HVΣVᴴHᴴ + (γ/α)·I)⁻¹·HVΣ^½.
 
     Args:
         precoder: V, (slots·Σtx, D/2). It must be linear.
@@ -78,7 +80,9 @@ def update_w(
     link: Link,
     channel: Channel,
 ) -> Weights:
-    """The second update of Algorithm 1, equation 41: W_j = F_j⁻¹, with F of equations 38 and 39.
+    """Update the weights W, the second step of Algorithm 1.
+
+    Equation 41: W_j = F_j⁻¹, with F of equations 38 and 39.
 
     Args:
         u: U, (slots·rx, D/2), from `update_u`.
@@ -108,9 +112,9 @@ def update_v(
     link: Link,
     channel: Channel,
 ) -> Inexact[Array, "slots*tx width"]:
-    """The third update of Algorithm 1, equation 47: (P6) for each device in turn.
+    """Update the precoder V, the third step of Algorithm 1.
 
-    A bisection on λ_k keeps the device's budget.
+    Equation 47 solves (P6) for each device in turn. A bisection on λ_k keeps the device's budget.
 
     Args:
         u: U, (slots·rx, D/2), from `update_u`.

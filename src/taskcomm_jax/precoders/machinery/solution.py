@@ -21,7 +21,7 @@ _MOST_ROUNDING = 6e-3
 
 
 class Solution(NamedTuple):
-    """A precoder, and how its design went.
+    """A precoder, with its objective value and the solver's status.
 
     Attributes:
         precoder: the block-diagonal V, (T·Σtx, D/2), with rows by device, then slot, then antenna.
