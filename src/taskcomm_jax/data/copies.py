@@ -3,6 +3,10 @@
 A sample that is tested on after its copy was trained on scores memory, not learning. A split is
 first drawn as if there were no copies, and then only what straddles it is moved. So data without
 copies has the same split in every release, and a few copies move only a few samples.
+
+Copies have equal values in all features, or in all the used views that both samples have. Blank
+samples, which are all zero or all missing, are never copies. Copies do not become groups. A user's
+own split is kept as it is, with a warning if many of its test samples are copies.
 """
 
 import math

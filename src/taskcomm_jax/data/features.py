@@ -31,11 +31,12 @@ from taskcomm_jax.numerics.shapes import check_axes, checked
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """What the encoders produce: a row a sample, with the devices side by side.
+    """Labelled training and test features.
 
-    It converts and checks what it is given, from a file or from memory alike. Features may be any
-    array, list or data frame, real or complex. Labels may be whole numbers from any start, text,
-    categories or one-hot. Data frames are matched by their headings.
+    Each sample is a row, with the devices side by side. The class converts and checks what it is
+    given, from a file or from memory alike. Features may be any array, list or data frame, real or
+    complex. Labels may be whole numbers from any start, text, categories or one-hot. Data frames
+    are matched by their headings.
 
     Attributes:
         train_features: (samples, sum(dims)), as float64 in the units given. Within a device the
@@ -49,6 +50,31 @@ class Features:
         train_groups: a number or a name for each training sample, such as its subject; or None.
             Validation then holds out whole groups.
         test_groups: the same for the test samples. Total intervals then count each group as one.
+
+    Notes:
+        **Features** may also be sparse matrices, JAX arrays or PyTorch tensors. A square matrix has
+        its samples in rows. A C-ordered float64 array is not copied.
+
+        **Headings.** The test split's columns are put in the order of the training split's. If only
+        some headings agree, columns are matched by position, with a warning. Headings such as `z1,
+        z10, z2` are sorted by their numbers, with a warning.
+
+        **Labels** are matched to rows by position, not by a pandas index. Numbered classes are
+        renumbered in ascending order, so 0 to J − 1 keep their numbers. Text follows `class_names`
+        or the order of its categories, or else natural order (`c9` before `c10`). `class_names` may
+        also be a mapping between numbers and names. Spaces and invisible marks around a label are
+        ignored. `Cat` and `cat` are two classes, with a warning. A class with one training sample
+        gets a warning too, since it may be a typing error.
+
+        **Only the new numbers are stored**, and no headings. So give `dataclasses.replace` those
+        numbers, or the labels of both splits, and columns in the stored order. `fit_stats` and
+        `learning.coding_rates` renumber nothing: they refuse a label out of range, or give NaN for
+        it under `jit`.
+
+        **Regression targets are refused.** These are labels that are not whole, and several columns
+        that are not one-hot. If a loader has to make a test split, it also refuses numbers of which
+        over two thirds occur only once. Whole numbers that often repeat, such as ages, count as
+        classes.
 
     Example:
         >>> import taskcomm_jax as tc

@@ -57,6 +57,36 @@ def load_channels(
         rx, Σtx). Its attribute `groups` is the same integer for the subcarriers and times of one
         placement, and `tx` is each device's antennas. Each is None if the file does not tell.
 
+    Notes:
+        **The variable** is `H`, `h_freq`, `cfr`, `channel`, `channels` or the file's only matrix. A
+        MATLAB file with three axes is read draws first or draws last if `tx` fits only one of
+        those, and otherwise needs `layout`. The draws are ordered by group, then by time, then by
+        subcarrier.
+
+        **Sionna.** The ray tracer's default, a (real, imaginary) pair, may be saved as it is, with
+        `np.save` or `np.savez`. In a real array, a leading axis of two is always that pair and
+        never a batch. A lone transmitter is split into devices only by `tx`, with a warning.
+
+        **DeepMIMO.** Its downlink is transposed, without conjugation. `tx=(2, 2, 2)` takes three
+        consecutive users for each draw. Users with no path, and those left over, are dropped with a
+        warning. Versions 3 and 4 divide the power by the total number of subcarriers, however few
+        they return. That is undone if the file holds the number, as `total_subcarriers` or
+        `ofdm/subcarriers`. A warning says whether it was.
+
+        **QuaDRiGa.** Snapshots may be separate drops or steps along a track. If most correlate with
+        the one before, each run of such snapshots is one group, with a warning. A track that is
+        sampled more sparsely than about a quarter of a wavelength looks like separate drops, so
+        give it `groups`.
+
+        **Groups.** A variable `groups` in the file overrides the layout's. It has a number or a
+        name for each draw, or for each of the layout's groups. Where nothing tells the groups,
+        consecutive draws that are exact copies form one.
+
+        The attribute `groups` can be assigned, and follows indexing, reshaping, arithmetic and
+        pickling. After `np.concatenate`, a shuffle in place or the like, it is None and a sweep
+        warns. Whatever makes a plain array drops it with no warning, as `np.asarray`,
+        `jnp.asarray`, `rng.permutation` and `np.save` do.
+
     Example:
         >>> import numpy as np
         >>> import taskcomm_jax as tc

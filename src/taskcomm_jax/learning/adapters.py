@@ -1,4 +1,12 @@
-"""Adapters: a small network on each device, between its features and its precoder."""
+"""Adapters: a small network on each device, between its features and its precoder.
+
+An adapter standardises its inputs, clips them at six deviations, and adds the three terms of
+`Adapter`. The linear term starts at the identity and the other two at zero. Weight decay draws the
+network back to that start, the more so with few samples.
+
+The defaults of its training were chosen on held-out training samples of ModelNet10, the digits,
+Fashion-MNIST, CIFAR-10, Scene-15 and the wearables.
+"""
 
 from collections.abc import Sequence
 

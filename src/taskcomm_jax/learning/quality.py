@@ -12,7 +12,7 @@ _NEIGHBOURS = 5
 
 
 def feature_quality(features: Features) -> dict[str, float]:
-    """How well features classify with no channel in the way, by four classifiers.
+    """The test accuracy of four classifiers on features that arrive without error.
 
     - "map": the Gaussian-mixture classifier of `error_free_accuracy`.
     - "nearest_subspace": the class whose leading ⌈D/J⌉ principal directions, through the origin,

@@ -79,6 +79,43 @@ class Recipe:
         scaling: for vectors, "column" gives each column unit variance, and "view" scales a view's
             columns by one factor, as principal components need. By default, "auto",
             cross-validation on the training samples decides for each view.
+
+    Notes:
+        **The optimiser** is AdamW, with a weight decay of 0.05 on kernels, and the gradient's norm
+        clipped at 5. The rate rises over the first tenth of the steps, then falls as a cosine.
+
+        **Defaults.** A small data set gets enough epochs for 100 steps. Views of more than 64
+        pixels a side get batches of 64, unless the backbone is frozen. `shift_pixels` is 1/16 of
+        the longer side, rounded down. It is 0 for a frozen backbone, and when the cnn makes at most
+        ten epochs over 20,000 images or more. `jitter` is 0.25 for vectors. `flip` is off, since a
+        mirrored left half looks like a right half. The defaults of the small networks, the losses
+        and the jitter were chosen on held-out training samples.
+
+        **Backbones.** The head has one hidden layer of 256. A pretrained backbone enlarges a view
+        until its longer side has 128 pixels, and keeps its stored batch statistics. With `freeze`
+        alone, the heads are linear and the backbone's outputs stay in memory: 6.7 kB a view for
+        ResNet18.
+
+        **Losses.** "cross-entropy" learns a linear classifier, which is then dropped. "contrastive"
+        sees one copy of each sample. "pairwise-map" takes its priors from the training set and its
+        means from the batch, and draws β uniformly. A class that a batch lacks adds nothing to R_c.
+        On validation samples, every loss but "mcr2" is a mean over batches. If your own loss has a
+        parameter `key`, it gets a new one for each batch.
+
+        **Your own backbone** may be NNX or Linen. An NNX module brings its weights along, and
+        `freeze` keeps them. The other defaults are those of the built-in backbone that the data
+        would get. Each call of `train_encoders` or `encode` traces your module and your loss again,
+        so it sees the current values of whatever they read.
+
+        Dropout and batch normalisation are switched by `train()` and `eval()`. They are also
+        switched by any Boolean parameter of `__call__`, NNX attribute or Linen field with a usual
+        name, such as `training`, `train`, `is_training`, `deterministic`, `inference` or
+        `use_running_average`. The switch is tested before and after training. A module is refused
+        if, outside training, a sample's output still depends on a random key or on the rest of its
+        batch.
+
+        Batch normalisation's running averages lag if a run has fewer than 66 steps, or if their
+        momentum is above 0.93. They are then recomputed after each epoch.
     """
 
     backbone: str | Callable[..., Any] | None = None

@@ -1,6 +1,10 @@
 """Standardises views that are vectors, by moments that wild values and missing views do not move.
 
 It happens on the host in float64, where a large offset costs no digits.
+
+The moments come from the training samples, without the validation ones. A constant column is
+ignored. A row whose largest entry is wild among the rows' largest is left out whole. Fillers and
+sentinels, such as −999, do not set the scale, but are still encoded as if they were readings.
 """
 
 from collections.abc import Iterator, Sequence

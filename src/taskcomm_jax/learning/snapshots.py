@@ -1,4 +1,9 @@
-"""Orbax checkpoints of arrays, and the snapshots from which a killed run resumes."""
+"""Orbax checkpoints of arrays, and the snapshots from which a killed run resumes.
+
+A snapshot is taken at the end of an epoch, at most every `SNAPSHOT_INTERVAL_S`. Snapshots are
+deleted only once the outputs are saved. Other data, weights or settings start afresh. So does a
+user's loss or backbone that computes anything else, or that calls back into Python.
+"""
 
 import contextlib
 import contextvars

@@ -2,6 +2,15 @@
 
 A round fits the statistics to the network as it stands, and designs precoders for fresh channels.
 Its steps hold those precoders, which are near their optimum, while the statistics follow the batch.
+
+1. The statistics are fitted to at most 4,096 training samples, or 100 a class if that is more.
+2. `ChannelRounds` draws the channels, each with a power from the range.
+3. The steps minimise `link_loss`. It scales each device to its budget, so a louder network gains
+   nothing.
+
+Several times in a run, the validation samples are sent at fixed powers over fixed channels. The
+weights with the best accuracy there are kept. `study/adapt_config.py` and
+`simulation/training_channels.py` have the counts.
 """
 
 import dataclasses

@@ -36,7 +36,7 @@ _DIGEST_BATCH = 256
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Training:
-    """What `train_encoders` returns.
+    """Trained encoders, with their features and the history of their training.
 
     Attributes:
         encoders: the trained networks.
@@ -63,9 +63,9 @@ def train_encoders(
     resume_folder: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Training:
-    """Train one encoder for each device on the joined feature: by default, to maximise its ΔR.
+    """Train one encoder for each device.
 
-    That is the problem of equation 15.
+    By default they maximise the ΔR of all devices' features together, which is equation 15.
 
     Args:
         data: the views, from `load_views`. The test split is only encoded, at the end.

@@ -3,6 +3,10 @@
 JAX's own cache is a global setting, and finds a program only after tracing and lowering it again.
 An entry here is the executable itself, under a key that `programs.py` chooses. Entries are checked
 as they are read, and any fault of the folder only means that a program is compiled.
+
+With several processes, only JAX's own cache is used, which stores what process 0 compiles. On GPUs
+the others read those programs if the folder is shared. On CPUs they cannot, and JAX 0.12 can
+deadlock when process 0 alone does. So the command turns the cache off for several CPU processes.
 """
 
 import contextlib

@@ -3,6 +3,10 @@
 `jax.jit` keeps every program for good. Each holds memory, and mappings of it, of which Linux allows
 a process 65,530, so a sweep over many shapes would end in a crash. A `Program` holds its
 executables itself instead, in one table of bounded size.
+
+On disk, a built-in program is found by its sizes, with no tracing. One that holds a user's
+function, or a training step, is traced first and found by what it computes. An entry serves one
+version of this package and of JAX, one kind of processor, and one number of JAX devices.
 """
 
 import contextlib

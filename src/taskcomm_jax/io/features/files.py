@@ -70,6 +70,57 @@ def load_features(
     Returns:
         `Features`, with a row for each sample and the devices side by side.
 
+    Notes:
+        **Variables.** Names match in any letter case. Features may also be called `X`, `Z` or
+        `embeddings`, and labels `y` or `targets`. The split is written as in `X_train`, `ZTest` or
+        `train/features`. Variables that are not needed may hold anything. In a variable `split`,
+        samples marked `validation` are left out, unless none is marked `test`: then they are the
+        test set.
+
+        **Values** are integers, or floats of 16 bits or more, at any scale. Samples may lie in rows
+        or in columns, whichever matches the labels. A square matrix lies as the other split does,
+        or else needs `samples_in`. Labels and column headings are treated as in `Features`.
+
+        **Containers** are recognised by their first bytes, not by their suffix.
+
+        - NumPy: the array of an .npy takes the file's name. The fields of a structured array are
+          variables.
+        - MATLAB, -v4 to -v7.3: structs (`data/Z` or `data.Z`), sparse matrices, character matrices
+          and cell arrays of names are read. A `string`, `categorical`, `table` or array of structs
+          is refused, with advice on converting it.
+        - HDF5: groups are read, and `dims` and `class_names` may be attributes of the root. Links,
+          and data in other files, are not followed.
+        - safetensors: bfloat16 is read too, and `dims` and `class_names` may be metadata.
+        - A folder: the files directly in it are read together.
+        - In any binary file, `NAME_real` and `NAME_imag` make a complex `NAME`.
+
+        **Columns of a table.** A CSV file, or a lone matrix in a binary file, may hold features and
+        labels side by side. It needs `dims`.
+
+        - The labels are under the heading `label`, `class`, `target`, `category` or `y`. Failing
+          that, they are the one column of repeating text, or else the first or last column if it
+          alone holds whole numbers. Several columns of labels are one-hot.
+        - The split is under the heading `split`, `set`, `subset` or `partition`, or is the column
+          of words such as train and test.
+        - The other numeric columns are the features. Row names and a running index are left out.
+        - In `variables`, a column is given by a heading, a pattern (`z*`), a number from 1, a range
+          (`2:25`), `first` or `last`.
+        - In a file of labels alone, a heading such as pandas' `0` is left out if there would
+          otherwise be one label too many. Above two or three columns of whole numbers with no
+          index, pandas' `0,1,2` looks like a sample, so give such columns names.
+
+        **CSV dialects.**
+
+        - Encodings are UTF-8 and UTF-16, with or without a byte-order mark, and UTF-32 with one.
+          Other bytes are read as cp1252, with a warning, unless `encoding` is given.
+        - The delimiter is a comma, a semicolon, a tab, a bar or spaces, or what Excel's `sep=` line
+          names.
+        - The decimal mark is a point or a comma, the same in the whole file. Thousands separators
+          are allowed. If no number tells which mark is meant, as with `1,250`, give `decimal`.
+        - Complex numbers are written as in `1+2i`, `(1+2j)` or `1 - 2*I`.
+        - Titles above the header, `#` comments, empty rows, empty columns with no heading and
+          repeats of the header are skipped.
+
     Example:
         >>> import numpy as np
         >>> import taskcomm_jax as tc

@@ -89,6 +89,93 @@ def load_views(
     Returns:
         A `ViewSet`, for `learning.train_encoders` or `adapt`.
 
+    Notes:
+        **Names** match in any letter case. For two splits, add `train` and `test` (or else `val`)
+        before or after a name, as in `x1_train`, `X_test` or `train/text`. A variable `class_names`
+        is optional.
+
+        **Labels** are whole numbers from any start, text, or one-hot rows.
+
+        **Vectors.**
+
+        - `X` may also be called `data`, `fea` or `views`. A plain matrix is one view. `X1` may also
+          be `view_1`, `data1` or `fea1`.
+        - Labels may also be called `gnd`, `labels`, `truth` or `truelabel`. If there are several
+          copies, they must agree.
+        - `views` takes the numbers in the names. A MATLAB cell array counts from 1, and a Python
+          list from 0. If `views` includes 0 and no view has that number, it counts from the first
+          view, with a warning.
+        - Samples lie in rows or in columns, whichever matches the labels. A square view lies as it
+          does in the other split, or as the other views do, or else needs `samples_in`.
+        - Infinity, and NaN that does not fill its row, are refused. Views stay in memory. A sparse
+          one is made dense only a batch at a time.
+
+        **Named views** are looked for if there is no `X` or `X1`, or if `views` asks for them. They
+        are numbered from 0 in their stored order. In HDF5 and -v7.3 files that order is
+        alphabetical. A variable that `views` names is always a view. Otherwise these are not:
+
+        - a name that starts or ends like bookkeeping, such as `sample_ids`, `y_onehot` or
+          `subject`;
+        - anything but a real matrix with a row or a column for each sample;
+        - a single value for each sample, such as a weight;
+        - sample numbers, a code of the labels, a symmetric graph of the samples, or a 0 or 1 for
+          each view;
+        - anything outside a mapping or struct called `X`, `data`, `views` or `features`, if there
+          is one.
+
+        **Masks.** A variable's name tells what its 1 means. The values under a mask may be
+        anything.
+
+        - In `mask`, `view_mask`, `present`, `observed` and `available`, 1 means present.
+        - In `missing`, `is_missing` and `absent`, 1 means missing.
+        - Public code uses `missing_mask`, `missing_matrix` and `MissingStatus` both ways. The
+          meaning that the data do not contradict is taken. If both fit, you are asked to rename the
+          variable.
+        - In `Sn`, `W`, `We`, `M`, `index`, `indicator`, `Omega`, and `folds` with one entry, 1
+          means present, with a warning. These count as masks only if every sample has a view, and
+          some have several.
+        - Two splits have `mask_train` and `mask_test`. A split without a mask is complete.
+        - Vector views may each have a mask of their own, as in `text_mask` or `mask={"text": ...}`.
+        - A mask is refused if it seems inverted, or if its columns match the blank rows of other
+          views. A variable that does not fit the data is ignored, with a warning. Samples that lack
+          every chosen view are kept, with a warning.
+
+        **Folders of images.**
+
+        - An object may have any number of views, as long as it has the chosen ones. MVCNN's folders
+          usually count from 1, and there `views=(0, 4, 8)` means the same as `(1, 5, 9)`.
+        - Splits may also be called `Training`, `testing` or, above the classes, `seg_train` and the
+          like. A `val` folder is the test split if there is no labelled `test`, and is otherwise
+          unused.
+        - Classes are numbered alphabetically, or by value if their names are numbers. Hidden files
+          are ignored, and other files that are no images are skipped with a warning.
+        - Pixels become 8-bit RGB, or grey if every image is grey. 16-bit images are scaled from
+          65,535, and floating-point ones from 1. Transparent parts lie on mid-grey. A camera's
+          orientation tag is obeyed.
+
+        **Images in an .npz.**
+
+        - `images` may also be called `x`, and `labels` `y`. `view_0`, `view_1` and so on may differ
+          in shape.
+        - Up to four channels may come last or, as in PyTorch, before the height.
+        - Pixels run from 0 to 255 or from 0 to 1. Any other range is mapped to 8 bits by the
+          training split's extremes, with a warning. Missing views become black images.
+        - Arrays are streamed, except that one in Fortran order is loaded whole.
+
+        **tensorflow-datasets.**
+
+        - `data` may be the library's root, or the folder of a data set, a config or a version.
+          Where that leaves a choice, the default config and the newest version are read. A version
+          in the name may hold wildcards, as `3.*.*` does.
+        - The test split is the first of `test` and `validation` in which most samples have labels,
+          or else the first with any. Samples labelled −1 are left out, with a warning. Classes that
+          never occur are dropped.
+        - 16-bit pixels are scaled from 65,535, and float32 ones as in an .npz. The last of two or
+          four channels is read as transparency, with a warning.
+        - Records are counted and checked against their checksums. A damaged or missing description,
+          shard or list of labels is refused, except that classes are numbered if their list is
+          missing.
+
     Example:
         >>> import numpy as np
         >>> import taskcomm_jax as tc

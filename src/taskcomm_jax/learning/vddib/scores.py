@@ -15,7 +15,7 @@ _MOST_BITS = 1024
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class VddibScores:
-    """What `train_vddib` returns. The bits arrive without error, so no channel enters here.
+    """VDDIB's accuracy for each number of bits, when the bits arrive without error.
 
     Attributes:
         accuracy: on the test split, for each number of bits a device.

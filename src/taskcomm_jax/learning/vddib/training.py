@@ -78,6 +78,17 @@ def train_vddib(
 
     Returns:
         `VddibScores`, with the test accuracy at each count, for `latency_tradeoff`.
+
+    Notes:
+        Training has three stages.
+
+        - Stage 1 trains each device's extractor on its own view, by cross-entropy + 1e-4·KL. An
+          extractor is a backbone, a hidden layer, and 16 Gaussian entries z = μ + σε. A tanh keeps
+          μ within ±10, and σ comes from a sigmoid.
+        - Stage 2 trains each device's binary quantiser, with a straight-through gradient, and the
+          server's three-layer MLP. The loss is the server's cross-entropy, plus 0.1 times the mean
+          of the devices' own.
+        - Stage 3 fine-tunes all of it on that loss.
     """
     counts, recipe = checked_bits(bits), recipe or Recipe()
     test, validation = {}, {}
