@@ -151,7 +151,7 @@ def _ever_made(flags: ReportFlags) -> list[str]:
 def _figure(records: Records, flags: ReportFlags, stem: str) -> Any:
     x = flags.across() if stem in flags.metrics() else None
     looks = flags.labels(), flags.math, flags.styles(), flags.interval_of(stem)
-    view = View(stem, x, flags.below(stem), *looks)
+    view = View(stem, x, flags.below(stem), *looks, flags.font, flags.legend)
     lines, panels = (None, None) if stem == "confusion" else flags.places()
     return plot_panels(records, view, lines, panels, flags.width_in)
 

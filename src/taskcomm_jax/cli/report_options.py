@@ -26,6 +26,8 @@ _LABEL = (
     "May be repeated."
 )
 _STYLE = "Of some curves, as in mcr2=color=red,marker=s or slots:2=ls=--. May be repeated."
+_FONT = "The font of figures. times is like the Times of IEEE papers, in text and mathematics."
+_LEGEND = "Where a figure's legend goes. auto is inside the axes if it covers nothing there."
 _SIZES = ("linewidth", "lw", "markersize", "ms", "markeredgewidth", "mew", "alpha", "zorder")
 
 # For each axis, its values, or None where they are not known before the sweep.
@@ -88,6 +90,8 @@ class ReportFlags(NamedTuple):
     formats: Annotated[str, Option(metavar="A,B", help="Of figures: png, pdf, eps or svg.")] = (
         "png,pdf"
     )
+    font: Annotated[str, Option(metavar="default|times", help=_FONT)] = "default"
+    legend: Annotated[str, Option(metavar="auto|inside|below", help=_LEGEND)] = "auto"
 
     def metrics(self) -> list[str]:
         """Those to print and plot."""
@@ -188,16 +192,20 @@ class ReportFlags(NamedTuple):
             for name in names or ():
                 _check_axis(flag, name, known)
         check_distinct([name for names in places.values() for name in names or ()])
-        if given(self).keys() & {"label", "math", "style", "width_in", "formats"}:
+        if given(self).keys() & {"label", "math", "style", "width_in", "formats", "font", "legend"}:
             self._check_looks(known, metrics)
 
     def _check_looks(self, known: Known, metrics: Collection[str]) -> None:
+        from taskcomm_jax.plots.fonts import check_font
+        from taskcomm_jax.plots.legends import check_legend
         from taskcomm_jax.plots.line_styles import BOUND, checked_styles
         from taskcomm_jax.plots.style import FORMATS
         from taskcomm_jax.plots.sweep import check_width, plot_words
         from taskcomm_jax.tables.labels import WORDS
 
         check_width(self.width_in)
+        check_font(self.font)
+        check_legend(self.legend)
         if not self.suffixes() or set(self.suffixes()) - set(FORMATS):
             raise InputError(f"--formats takes some of {', '.join(FORMATS)}, not {self.formats!r}.")
         refuse(["math"] * (self.math and not self.label), "{} needs a --label with mathematics.")

@@ -32,6 +32,8 @@ _OWNERS = {_ADAPTED: "adapted, ours", "min-error": "min-error, ours", "mcr2": "m
 _BLOCK = 128
 _TARGET_ACCURACY = 0.9
 _FINEST_STEP_DB = 2
+# Wider than a paper's column, so that the legend's long labels fit under the curves.
+_WIDTH_INCHES = 5.0
 
 
 def run(
@@ -74,16 +76,19 @@ def run(
         powers = numbers("--power-dbm", DEFAULT_POWERS_DBM)
         typer.echo()
         added = powers
+        # Each round asks for all the powers so far, so that the last one describes the whole
+        # folder in its study.toml. Only the new powers are computed.
         while added:
             results = sweep(
-                features, link, methods, power_dbm=added, equal_power=True, draws=draws,
+                features, link, methods, power_dbm=powers, equal_power=True, draws=draws,
                 seed=seed, block=_BLOCK, out=out,
             )  # fmt: skip
             # Harder data gets a target that its curves can reach.
             target = round(min(_TARGET_ACCURACY, 0.95 * results.error_free_accuracy), 2)
             added = _midpoints(out, target, powers) if target else []
             powers = sorted([*powers, *added])
-        report_sweep(out, ReportFlags(target_accuracy=target or None, label=_labels(out, target)))
+        flags = ReportFlags(target_accuracy=target or None, label=_labels(out, target))
+        report_sweep(out, flags._replace(width_in=_WIDTH_INCHES))
 
 
 def _labels(out: Path, target: float) -> list[str]:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import pandas
 
 import taskcomm_jax as tc
-from taskcomm_jax.paper.figure_result import FigureResult, Options, legend_below, panels, table_i
+from taskcomm_jax.paper.figure_result import FigureResult, Options, panels, table_i
 
 POWERS_DBM = (-10, -5, 0, 5, 10, 15)
 SLOTS = (1, 2, 3)
@@ -27,7 +27,9 @@ def against_power(data: tc.Features, options: Options) -> FigureResult:
     figure, axes = panels(len(SLOTS), options, sharey=True)
     for ax, slots in zip(axes, SLOTS, strict=True):
         results.select(slots=slots).plot(x="power_dbm", ax=ax).label_outer()
-    return FigureResult(legend_below(figure), _with_leads(results), data.name, results.settings)
+    return FigureResult(
+        tc.plots.shared_legend(figure), _with_leads(results), data.name, results.settings
+    )
 
 
 def against_latency(data: tc.Features, vddib: Vddib, options: Options) -> FigureResult:
@@ -44,7 +46,7 @@ def against_latency(data: tc.Features, vddib: Vddib, options: Options) -> Figure
     settings = tradeoff.settings
     table = tradeoff.table().assign(error_free_accuracy=settings["error_free_accuracy"])
     return FigureResult(
-        legend_below(figure), table.merge(radiated, how="left"), data.name, settings
+        tc.plots.shared_legend(figure), table.merge(radiated, how="left"), data.name, settings
     )
 
 
@@ -59,7 +61,9 @@ def against_antennas(data: tc.Features, options: Options) -> FigureResult:
     figure, axes = panels(2, options)
     for ax, metric in zip(axes, ("accuracy", "nmse"), strict=True):
         results.plot(metric, x="rx", ax=ax)
-    return FigureResult(legend_below(figure), _with_leads(results), data.name, results.settings)
+    return FigureResult(
+        tc.plots.shared_legend(figure), _with_leads(results), data.name, results.settings
+    )
 
 
 def _with_leads(results: tc.Results) -> pandas.DataFrame:

@@ -15,6 +15,7 @@ STEPS = (*range(1, PAPER_STEPS + 1), 50, 100)
 # The stopping rule of the authors' program.
 _STOPPING_RULE = {"max_steps": 1000, "rtol": 1e-5}
 _ANNOTATED_STEPS = (1, 2, 3, 5, 10, 30)
+_MARKED_STEPS = (*_ANNOTATED_STEPS, 20, 50, 100)
 _DELTA_R = r"$\Delta R$ (nats)"
 _BCA = "mcr2-bca"
 
@@ -82,6 +83,8 @@ def _draw_curve(
     """Draw `scale` times a metric, with its confidence band. Returns the line's style."""
     style = tc.plots.method_style(_BCA)
     mean, low, high = (scale * rows[metric + end] for end in ("", "_low", "_high"))
-    ax.fill_between(x, low, high, color=style["color"], alpha=0.18, linewidth=0)
-    ax.plot(x, mean, label=_BCA, **style)
+    ax.fill_between(x, low, high, color=style["color"], alpha=0.25, linewidth=0)
+    # Later steps lie so close together that a marker on each would hide the curve and its band.
+    marked = [place for place, step in enumerate(rows["steps"]) if step in _MARKED_STEPS]
+    ax.plot(x, mean, label=_BCA, markevery=marked, **style)
     return style

@@ -13,8 +13,6 @@ _ANTENNAS_PER_DEVICE = 4
 # Shrunk to the two columns of an IEEE page, 10 pt text is about 8 pt.
 WIDTH_INCHES = 9.2
 _HEIGHT_INCHES = 3.5
-# A legend with more entries than fit one row is set in columns.
-_MOST_IN_ONE_ROW, _LEGEND_COLUMNS = 6, 4
 
 
 class Options(NamedTuple):
@@ -61,19 +59,3 @@ def panels(count: int, options: Options, *, sharey: bool = False) -> tuple[Figur
     if options.equal_power:
         figure.suptitle("At equal radiated power")
     return figure, list(figure.subplots(1, count, sharey=sharey, squeeze=False)[0])
-
-
-def legend_below(figure: Figure, *, marker_scale: float = 1) -> Figure:
-    """Replace the panels' legends by a shared one below them, where it hides no curve."""
-    handles: dict[str, Any] = {}
-    for ax in figure.axes:
-        lines, labels = ax.get_legend_handles_labels()
-        handles |= dict(zip(labels, lines, strict=True))
-        ax.legend().remove()
-    names = sorted(handles, key=lambda name: name == "error-free")  # That line comes last.
-    columns = len(names) if len(names) <= _MOST_IN_ONE_ROW else _LEGEND_COLUMNS
-    figure.legend(
-        [handles[name] for name in names], names, loc="outside lower center", frameon=False,
-        ncols=columns, handlelength=2.8, markerscale=marker_scale,
-    )  # fmt: skip
-    return figure

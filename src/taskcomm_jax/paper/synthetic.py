@@ -11,13 +11,7 @@ import pandas
 from matplotlib.figure import Figure
 
 import taskcomm_jax as tc
-from taskcomm_jax.paper.figure_result import (
-    EPSILON,
-    WIDTH_INCHES,
-    FigureResult,
-    Options,
-    legend_below,
-)
+from taskcomm_jax.paper.figure_result import EPSILON, WIDTH_INCHES, FigureResult, Options
 
 MEANS = ((-1, 0, 0), (0, -1, 0), (0, 0, 1))
 VARIANCE = 0.02
@@ -178,4 +172,15 @@ def _draw_receptions(receptions: dict[str, _Reception], labels: np.ndarray, titl
         axes["side"].set_ylabel("")
         axes["side"].tick_params(labelleft=False)
         axes["3d"].patch.set_visible(False)  # Its empty corners reach under the titles.
-    return legend_below(figure, marker_scale=2)
+    _legend_below(figure)
+    return figure
+
+
+def _legend_below(figure: Figure) -> None:
+    """Replace the views' legends by one below them. The points leave no room inside."""
+    for ax in figure.axes:
+        ax.legend().remove()
+    handles, names = figure.axes[0].get_legend_handles_labels()
+    figure.legend(
+        handles, names, loc="outside lower center", frameon=False, ncols=len(names), markerscale=2
+    )

@@ -1,4 +1,5 @@
 from .ellipsoid import plot_ellipsoid as plot_ellipsoid
+from .legends import shared_legend as shared_legend
 from .style import finish_axes as finish_axes
 from .style import method_style as method_style
 from .style import save_figure as save_figure

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from taskcomm_jax.plots import scales
 from taskcomm_jax.plots.line_styles import Look, apart_from, bound_looks, curve_looks, warn_if_alike
-from taskcomm_jax.plots.style import add_grid
+from taskcomm_jax.plots.style import BAND_ALPHA, add_grid
 from taskcomm_jax.results.summaries import pooled
 from taskcomm_jax.simulation.axes import Point, axis_named
 from taskcomm_jax.simulation.metrics import ACCURACY, Metric
@@ -70,8 +70,7 @@ class Curves:
         lines = []
         for line, entries in self.panels[setting].items():
             curve = self._curve(line, next(iter(entries.values())))
-            naming = {"label": self.words.setting(curve), "gid": _gid(self.looks, curve)}
-            lines.append((entries, naming | self.looks[curve]))
+            lines.append((entries, {"label": self.words.setting(curve)} | self.looks[curve]))
         warn_if_alike({look["label"]: look for _, look in lines})
         return lines
 
@@ -84,7 +83,8 @@ class Curves:
             shift = 0 if numeric else _DODGE * ((rank + 0.5) / len(lines) - 0.5)
             if str(look["marker"]).startswith("$"):  # Numbers take turns, or they would overlap.
                 look = {"markevery": (rank % len(line), min(len(line), _TURNS)), **look}
-            _draw_line(ax, np.array([places[value] + shift for value in line]), line, look, numeric)
+            across = np.array([places[value] + shift for value in line])
+            _draw_line(ax, across, line, look, numeric, rank)
         self._draw_bounds(ax, setting, places, numeric)
         if numeric:
             labels = [self.words.own(x, value) for value in values]
@@ -138,24 +138,22 @@ class Curves:
         return {"label": self.words.bound(name)} | self.bound_looks[name]
 
 
-def _gid(looks: Mapping[Point, Look], curve: Point) -> str:
-    """Two curves may have one label, and still need two entries in a legend."""
-    return f"curve-{list(looks).index(curve)}"
-
-
-def _draw_line(ax: Axes, places: np.ndarray, line: Line, look: Look, numeric: bool) -> None:
+def _draw_line(
+    ax: Axes, places: np.ndarray, line: Line, look: Look, numeric: bool, rank: int
+) -> None:
     """Intervals are a band along numbers, and bars at names or where a band would have no width."""
     mean, low, high = np.array([entry[1:4] for entry in line.values()]).T
     known = np.isfinite(low)
     banded = known & (np.append(known[1:], False) | np.append(False, known[:-1])) & numeric
     if banded.any():
-        ax.fill_between(places, low, high, banded, color=look["color"], alpha=0.18, linewidth=0)
+        ax.fill_between(places, low, high, banded, color=look["color"], alpha=BAND_ALPHA, lw=0)
     if (bars := known & ~banded).any():
         margins = np.abs([mean - low, high - mean])[:, bars]
         thin: dict[str, Any] = {"elinewidth": 0.7, "capsize": 2, "capthick": 0.7, "zorder": 1.8}
         ax.errorbar(places[bars], mean[bars], margins, fmt="none", color=look["color"], **thin)
     every = -(-len(places) // _MOST_MARKERS) if np.isfinite(mean).all() else 1
-    look = {"markevery": every, **look}
+    # Where only some points have a marker, the curves take turns.
+    look = {"markevery": (rank % every, every), **look}
     ax.plot(places, mean, **look)
 
 

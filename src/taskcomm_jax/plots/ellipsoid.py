@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from taskcomm_jax.errors import InputError
-from taskcomm_jax.plots.style import axes_or_new, finish_axes, plain_text
+from taskcomm_jax.plots.style import axes_or_new, label_axes, plain_text
 
 # The coordinates that each view shows.
 _VIEWS = {"3d": (0, 1, 2), "front": (0, 2), "side": (1, 2), "top": (0, 1)}
@@ -85,7 +85,10 @@ def plot_ellipsoid(
         ax.set(**{f"{letter}lim": (-reach, reach), f"{letter}label": _AXIS_NAMES[axis]})
         ticks = MaxNLocator(4, steps=[1, 2, 4, 5, 10], min_n_ticks=3)
         getattr(ax, f"{letter}axis").set_major_locator(ticks)
-    finish_axes(ax, ax.get_xlabel(), ax.get_ylabel())
+    label_axes(ax, ax.get_xlabel(), ax.get_ylabel())
+    if len(labels):
+        columns = 1 + (len(np.unique(labels)) - 1) // 7
+        ax.legend(fontsize="small", edgecolor="0.85", ncols=columns)
     ax.grid(view != "3d")
     return ax
 

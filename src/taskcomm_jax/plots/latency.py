@@ -8,27 +8,46 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from taskcomm_jax.plots.legends import legend_of
-from taskcomm_jax.plots.style import axes_or_new, finish_axes, method_style, plain_text, with_minus
+from taskcomm_jax.plots.fonts import check_font, using_font
+from taskcomm_jax.plots.legends import check_legend, legend_of
+from taskcomm_jax.plots.style import (
+    BAND_ALPHA,
+    axes_or_new,
+    label_axes,
+    method_style,
+    plain_text,
+    with_minus,
+)
 
 # One point of a `Tradeoff`. Its `bits` is None for an analogue scheme.
 Row = dict[str, Any]
 
 # The curves of one scheme share its colour and marker. These are their dashes and marker fills,
 # from the highest power down.
-_BY_POWER = (("-", "full"), ("--", "none"), (":", "left"), ("-.", "bottom"))
+_BY_POWER = (("-", "none"), ("--", "full"), (":", "left"), ("-.", "bottom"))
 # An axis that spans fewer decades than this has ticks at 1, 2 and 5 in each.
 _DECADES_OF_FINE_TICKS = 2.5
 _HEADROOM, _FOOTROOM = 1.12, 0.1
 
 
-def plot_tradeoff(rows: Sequence[Row], error_free_rate: float, name: str, ax: Axes | None) -> Axes:
+def plot_tradeoff(
+    rows: Sequence[Row], error_free_rate: float, name: str, ax: Axes | None, font: str, legend: str
+) -> Axes:
     """Draw a curve for each scheme and power.
 
     The points of one analogue curve are labelled with their slots T, and those of one digital
     curve with their bits.
     """
+    check_font(font)
+    check_legend(legend)
     own_figure, ax = ax is None, axes_or_new(ax)
+    with using_font(font, ax):
+        _draw_tradeoff(ax, rows, error_free_rate, name)
+        legend_of(ax, legend, grow=own_figure)
+    return ax
+
+
+def _draw_tradeoff(ax: Axes, rows: Sequence[Row], error_free_rate: float, name: str) -> None:
     powers = sorted({row["power_dbm"] for row in rows}, reverse=True)
     finite = sorted(
         (row for row in rows if row["latency_s"] < np.inf), key=lambda r: r["latency_s"]
@@ -54,8 +73,7 @@ def plot_tradeoff(rows: Sequence[Row], error_free_rate: float, name: str, ax: Ax
     ax.xaxis.set_minor_formatter(NullFormatter())
     sources = [f"VDDIB from {row['source']}" for row in rows if row["bits"]]
     title = ", ".join(filter(None, [name, *sources[:1]]))
-    legend_of(finish_axes(ax, "Latency (ms)", "Error rate (%)", title), grow=own_figure)
-    return ax
+    label_axes(ax, "Latency (ms)", "Error rate (%)", title)
 
 
 def _draw_curve(ax: Axes, curve: Sequence[Row], rank: int) -> str:
@@ -68,9 +86,9 @@ def _draw_curve(ax: Axes, curve: Sequence[Row], rank: int) -> str:
         [100 * row[f"error_rate{end}"] for row in curve] for end in ("", "_low", "_high")
     )
     if curve[0]["draws"] > 1:
-        ax.fill_between(latency_ms, low, high, color=style["color"], alpha=0.18, linewidth=0)
+        ax.fill_between(latency_ms, low, high, color=style["color"], alpha=BAND_ALPHA, linewidth=0)
     label = with_minus(plain_text(f"{curve[0]['scheme']}, {curve[0]['power_dbm']:g} dBm"))
-    ax.plot(latency_ms, mean, label=label, **style)
+    ax.plot(latency_ms, mean, label=label, markeredgewidth=0.7, **style)
     return style["color"]
 
 

@@ -64,7 +64,7 @@ def curve_looks(curves: Sequence[Point], styles: Mapping[str, Look]) -> dict[Poi
             look |= {"linestyle": dashes, "fillstyle": fill, "markerfacecolor": None}
         if rank >= len(_VARIANTS) or look["marker"] is None:
             look |= _numbered(next(numbers))
-        looks[curve] = {"markeredgewidth": 0.8} | look | overrides[curve]
+        looks[curve] = {"markeredgewidth": 0.7, "zorder": _layer(look)} | look | overrides[curve]
     return looks
 
 
@@ -99,6 +99,11 @@ def warn_if_alike(looks: Mapping[str, Look]) -> None:
         if seen.setdefault(grey, name) != name:
             warn(f"With these styles, {seen[grey]!r} and {name!r} look alike in grey.")
             return
+
+
+def _layer(look: Look) -> float:
+    """Dashes lie on top of solid lines, so that both show where two curves coincide."""
+    return Line2D.zorder + 0.1 * (look["linestyle"] != "-")
 
 
 def _user_style(curve: Point, styles: Mapping[str, Look]) -> Look:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator, ScalarFormatter
 
-from taskcomm_jax.plots.legends import wrapped
+from taskcomm_jax.plots.wrapping import wrapped
 
 _MOST_TICKS = 9
 # A linear axis is kept while its span is at most this many times the narrowest gap between values.

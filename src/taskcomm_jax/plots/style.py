@@ -17,9 +17,12 @@ from matplotlib.legend import Legend
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.atomic import atomic_write
+from taskcomm_jax.plots.fonts import using_font
+from taskcomm_jax.plots.legends import legend_of
 
 FIGURE_SIZE_INCHES = (4.8, 3.5)
 FORMATS = ("png", "pdf", "eps", "svg")
+BAND_ALPHA = 0.25
 
 # Colour, marker and dashes all differ, so that curves stay apart in greyscale.
 STYLES: dict[str, tuple[str, str, Any]] = {
@@ -31,7 +34,7 @@ STYLES: dict[str, tuple[str, str, Any]] = {
     "random": ("#777777", "x", ":"),
     "none": ("#A0A0A0", "+", (0, (1, 3))),
     "min-error": ("#D55E00", "*", "-"),
-    "adapted": ("#7A0177", "X", "-"),
+    "adapted": ("#7A0177", "X", (0, (4, 1.5))),
     "min-error-linear": ("#CC79A7", "P", (0, (5, 1))),
     "discriminant-gain": ("#6A3D9A", "v", (0, (3, 1, 1, 1, 1, 1))),
     "pairwise-map": ("#B8A000", "H", (0, (6, 2, 1, 2))),
@@ -47,6 +50,8 @@ STYLES: dict[str, tuple[str, str, Any]] = {
     "vddib-tdma": ("#117733", ">", "-."),
     "error-free": ("#000000", "", (0, (4, 3))),
 }
+# Markers that look smaller than others of their size get a larger one, in points.
+_MARKER_SIZES = {"*": 5.5, "X": 4.5, "P": 4.5, "1": 5, "+": 4.5}
 # These are for users' own methods, which should stand out: bright, solid, with filled markers.
 SPARE_COLOURS = ("#C8003C", "#5B2EFF", "#D400C8", "#2B9E00", "#00A9C0")
 SPARE_MARKERS = ("p", "d", "X", "<", ">")
@@ -76,9 +81,10 @@ def method_style(name: str) -> dict[str, Any]:
         "color": colour,
         "marker": marker,
         "linestyle": dashes,
-        "linewidth": 1.4 if name in STYLES else 1.8,
-        "markersize": 8 if marker == "*" else 5,
-        "markerfacecolor": "white" if name in STYLES else "auto",
+        # Lines are thin, and markers small and hollow, so that bands and other curves show.
+        "linewidth": 1.0 if name in STYLES else 1.3,
+        "markersize": _MARKER_SIZES.get(marker, 3.5) if name in STYLES else 3.2,
+        "markerfacecolor": "none" if name in STYLES else "auto",
     }
 
 
@@ -114,14 +120,27 @@ def add_grid(ax: Axes) -> None:
     ax.set_axisbelow(True)
 
 
-def finish_axes(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
+def label_axes(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> None:
+    """As `finish_axes`, with no legend."""
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if title:
+        ax.set_title(with_minus(plain_text(title)), fontsize="medium")
+    add_grid(ax)
+
+
+def finish_axes(
+    ax: Axes, xlabel: str, ylabel: str, title: str = "", *, font: str = "default"
+) -> Axes:
     """Label the axes, and add a light grid and a legend of whatever is labelled.
+
+    The legend goes inside the axes if it covers nothing there, and otherwise below them.
 
     Args:
         ax: axes whose curves are already drawn.
         xlabel: the horizontal axis's label. Mathematics goes between dollar signs.
         ylabel: the vertical axis's label, likewise.
         title: plain text, shown as typed. If it is empty, the axes keep the title that they have.
+        font: "times" for a font like Times in text and mathematics, or Matplotlib's "default".
 
     Returns:
         The same axes.
@@ -134,14 +153,9 @@ def finish_axes(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
         >>> tc.plots.finish_axes(ax, "SNR (dB)", "Accuracy (%)").get_legend().texts[0].get_text()
         'mcr2'
     """
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    if title:
-        ax.set_title(plain_text(title), fontsize="medium")
-    add_grid(ax)
-    handles, _ = ax.get_legend_handles_labels()
-    if handles:
-        columns = 1 + (len(handles) - 1) // 7
-        ax.legend(fontsize="small", edgecolor="0.85", handlelength=2.8, ncols=columns)
+    with using_font(font, ax):
+        label_axes(ax, xlabel, ylabel, title)
+        legend_of(ax, grow=False)
     return ax
 
 

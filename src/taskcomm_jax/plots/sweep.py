@@ -13,9 +13,11 @@ from matplotlib.mathtext import MathTextParser
 from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.plots.confusion import draw_confusion
 from taskcomm_jax.plots.curves import Curves
-from taskcomm_jax.plots.legends import legend_of, legend_under, wrapped
+from taskcomm_jax.plots.fonts import check_font, using_font
+from taskcomm_jax.plots.legends import check_legend, legend_of, legend_of_panels
 from taskcomm_jax.plots.line_styles import checked_styles
 from taskcomm_jax.plots.style import new_figure, plain_text, with_minus
+from taskcomm_jax.plots.wrapping import wrapped
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.results.summaries import confusions
 from taskcomm_jax.results.total import coverage
@@ -49,10 +51,12 @@ class View(NamedTuple):
     math: bool = False
     styles: Mapping[str, Mapping[str, Any]] | None = None
     interval: str | None = None
+    font: str = "default"
+    legend: str = "auto"
 
 
 def plot_panel(records: Records, view: View, ax: Axes | None) -> Axes:
-    """Every curve on one pair of axes. A user's own axes keep their size and their fonts."""
+    """Every curve on one pair of axes. A user's own axes keep their size and that of their text."""
     chart, own = _Chart(records, view, None, ()), ax is None
     if len(chart.panels) > 1:
         raise InputError(
@@ -60,7 +64,8 @@ def plot_panel(records: Records, view: View, ax: Axes | None) -> Axes:
             f'select one, or draw them all with figure("confusion").'
         )
     figure: Any = _pyplot_figure() if ax is None else ax.figure
-    with matplotlib.rc_context(_PAPER if own else {}):
+    given = [] if ax is None else [ax]
+    with matplotlib.rc_context(_PAPER if own else {}), using_font(view.font, *given):
         if ax is None:
             ax = figure.add_subplot()
             figure.set_size_inches(COLUMN_INCHES, chart.height(COLUMN_INCHES))
@@ -69,7 +74,7 @@ def plot_panel(records: Records, view: View, ax: Axes | None) -> Axes:
         chart.draw(ax, next(iter(chart.panels)), width, chart.heading)
         if own:
             figure.set_figheight(figure.get_figheight() + _extra_height(ax))
-        legend_of(ax, grow=own)
+        legend_of(ax, view.legend, grow=own)
     return ax
 
 
@@ -94,7 +99,7 @@ def plot_panels(
     rows = math.ceil(len(settings) / max(1, int(width_in / narrowest)))
     columns = math.ceil(len(settings) / rows)
     figure = _pyplot_figure() if shown else new_figure()
-    with matplotlib.rc_context(_PAPER):
+    with matplotlib.rc_context(_PAPER), using_font(view.font):
         axes = [figure.add_subplot(rows, columns, n + 1) for n in range(len(settings))]
         for ax, setting in zip(axes, settings, strict=True):
             _shrink(ax)
@@ -110,7 +115,7 @@ def plot_panels(
                 ax.set_xlabel("")
             _share_limits(axes, "y")
             _share_limits(axes if chart.layout.x != "method" else [], "x")
-            legend_under(figure)
+            legend_of_panels(figure, view.legend, grow=True)
     return figure
 
 
@@ -131,6 +136,8 @@ class _Chart:
 
     def __init__(self, records: Records, view: View, lines: Names, panels: Names) -> None:
         check_shown(records, view.metric, view.below, _WITHOUT_X)
+        check_font(view.font)
+        check_legend(view.legend)
         metric, x = view.metric, view.x
         if metric in _WITHOUT_X and x is not None:
             raise InputError(f"A plot of the {metric} takes no x.")

@@ -263,6 +263,8 @@ class Results:
         math: bool = False,
         styles: Mapping[str, Mapping[str, Any]] | None = None,
         interval: str | None = None,
+        font: str = "default",
+        legend: str = "auto",
     ) -> "Axes":
         """Draw a metric with its 95% band, in one panel.
 
@@ -281,13 +283,16 @@ class Results:
             styles: keywords of `Axes.plot` for a method, a value or "error-free".
             interval: "draws", or for the accuracy "total", which counts the test samples and any
                 trainings too. By default "draws", unless trainings were pooled.
+            font: "times" for a font like Times in text and mathematics, or Matplotlib's "default".
+            legend: "inside" the axes or "below" them. "auto" is inside if it covers nothing there.
 
         Returns:
             The axes.
         """
         from taskcomm_jax.plots.sweep import View, plot_panel
 
-        return plot_panel(self._records, View(metric, x, below, labels, math, styles, interval), ax)
+        view = View(metric, x, below, labels, math, styles, interval, font, legend)
+        return plot_panel(self._records, view, ax)
 
     def figure(
         self,
@@ -302,6 +307,8 @@ class Results:
         styles: Mapping[str, Mapping[str, Any]] | None = None,
         width_in: float = 3.5,
         interval: str | None = None,
+        font: str = "default",
+        legend: str = "auto",
     ) -> "Figure":
         """As `plot`, in up to twelve panels on one scale, stacked unless the width has room.
 
@@ -321,13 +328,15 @@ class Results:
             width_in: the figure's width in inches: 3.5 is one IEEE column, and 7.16 two.
             interval: "draws", or for the accuracy "total", which counts the test samples and any
                 trainings too. By default "draws", unless trainings were pooled.
+            font: "times" for a font like Times in text and mathematics, or Matplotlib's "default".
+            legend: "inside" the axes or "below" them. "auto" is inside if it covers nothing there.
 
         Returns:
             The Matplotlib figure, which `plots.save_figure` writes.
         """
         from taskcomm_jax.plots.sweep import View, plot_panels
 
-        view = View(metric, x, below, labels, math, styles, interval)
+        view = View(metric, x, below, labels, math, styles, interval, font, legend)
         return plot_panels(self._records, view, lines, panels, width_in, shown=True)
 
     def latex(

@@ -81,12 +81,21 @@ class Tradeoff:
 
         return pandas.DataFrame(self._rows).astype(dict.fromkeys(_COUNTS, "Int64"))
 
-    def plot(self, access: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    def plot(
+        self,
+        access: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        font: str = "default",
+        legend: str = "auto",
+    ) -> "Axes":
         """Draw error rate against latency, as the paper's figure 12 does.
 
         Args:
             access: how VDDIB's devices share the channel: "fdma", "tdma" or by default both.
             ax: Matplotlib axes to draw in. By default, those of a new figure.
+            font: "times" for a font like Times in text and mathematics, or Matplotlib's "default".
+            legend: "inside" the axes or "below" them. "auto" is inside if it covers nothing there.
 
         Returns:
             The axes.
@@ -97,7 +106,8 @@ class Tradeoff:
             raise InputError(f'access must be "fdma" or "tdma", not {access!r}.')
         shown = [r for r in self._rows if r.slots or not access or r.scheme.endswith(access)]
         bound = 1 - self._settings["error_free_accuracy"]
-        return plot_tradeoff([row._asdict() for row in shown], bound, self._settings["name"], ax)
+        rows = [row._asdict() for row in shown]
+        return plot_tradeoff(rows, bound, self._settings["name"], ax, font, legend)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the study to a file.
