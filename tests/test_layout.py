@@ -37,7 +37,7 @@ PUBLIC = {
     "learning": """Encoders Recipe Split Training VddibScores ViewSet coding_rates feature_quality
         link_loss train_encoders train_vddib""",
     "plots": """finish_axes method_style plot_coding_rates plot_ellipsoid plot_similarity
-        save_figure""",
+        save_figure shared_legend""",
 }
 
 

@@ -1,5 +1,6 @@
 """The manual's examples run, its commands exist, and its links lead somewhere."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -94,6 +95,8 @@ def test_the_recipe_for_a_precoder_and_the_page_that_goes_on(table):
     run("docs/own-methods.md", names)
     assert {"nearest_mean", "blocked"} <= set(names)
     assert 0 < names["measured"].table().brier.item() < 2
+    assert not names["learned"].table().failed.any()
+    assert 0.05 < names["learned"].difference("learned", "eigenbeams").difference.item() < 0.09
 
 
 @pytest.mark.slow
@@ -145,6 +148,28 @@ def test_the_recipe_for_a_figure(table):
 
 
 @pytest.mark.slow
+def test_the_recipes_for_reviewers(table):
+    page = "docs/how-to/reviewers.md"
+    run_commands(page)
+    names = run(page)
+
+    lead, pooled = names["lead"], names["pooled"].set_index("power_dbm")
+    assert lead.paired.all() and lead.total_low[0] > 0
+    assert (lead.total_low < lead.low).all() and (pooled.draws == 5 * lead.draws).all()
+    assert pooled.total_high[0] - pooled.total_low[0] > lead.total_high[0] - lead.total_low[0]
+    # The sentence for the paper. Training rounds differently on other processors.
+    quoted = re.search(r"gains (\S+) .* interval (\S+) to (\S+),", (ROOT / page).read_text("utf-8"))
+    measured = 100 * lead.loc[5, names["columns"]].to_numpy(float)
+    np.testing.assert_allclose(measured, np.array(quoted.groups(), float), atol=0.5)
+
+    faults = names["faults"].table().query("method == 'baseline'").accuracy.tolist()
+    assert faults[1] < faults[0]
+    digital = names["digital"].table().set_index("method").loc["digital"]
+    assert "QAM" in digital.tuning and digital.accuracy > 0.8
+    assert names["both"].difference("ours", "baseline").data.tolist() == ["digits", "vehicles"]
+
+
+@pytest.mark.slow
 def test_the_examples_of_adapting_run():
     # These have the sizes of the recipes' table, so the sweep finds its programs compiled.
     data = mirrored(mixture_data((4, 4), 4, train=400, test=400))
@@ -168,10 +193,48 @@ def test_every_command_in_the_manual_has_its_flags():
     found = [words for page in PAGES for words in commands(page)]
     assert len(found) > 30
     for name, *words in found:
-        known[name].make_context(name, words)
+        command = known[name]
+        if "--config" in words:
+            # A full parse would read the reader's own file, which holds the required arguments.
+            command.make_parser(typer.Context(command)).parse_args(words)
+        else:
+            command.make_context(name, words)
+
+
+def prose(page):
+    """The Markdown of a page or a notebook, without its blocks of code."""
+    text = page.read_text("utf-8")
+    if page.suffix == ".ipynb":
+        cells = json.loads(text)["cells"]
+        text = "\n".join("".join(one["source"]) for one in cells if one["cell_type"] == "markdown")
+    return re.sub(r"(?ms)^ *```.*?^ *```", "", text)
+
+
+def anchors(page):
+    """Those that GitHub and the site both make: from headings of the first three levels."""
+    headings = re.findall(r"(?m)^#{1,3} (.*)", prose(page))
+    texts = (re.sub(r"\]\(.*?\)", "", heading).strip().lower() for heading in headings)
+    return {re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in texts}
+
+
+def broken_links(page):
+    for link in re.findall(r'(?:\]\(|src=")(?!https?:|attachment:)([^)"]+)', prose(page)):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            yield link
 
 
 def test_links_lead_somewhere():
-    for page in PAGES:
-        targets = re.findall(r'(?:\]\(|src=")(?!https?:)([^)#"]+)', page.read_text("utf-8"))
-        assert [x for x in targets if not (page.parent / x).exists()] == [], page.name
+    pages = [*PAGES, *sorted(ROOT.glob("notebooks/*.ipynb"))]
+    broken = [f"{page.relative_to(ROOT)}: {link}" for page in pages for link in broken_links(page)]
+    assert not broken, "\n".join(broken)
+
+
+def test_missing_files_and_anchors_are_found_in_notebooks_too():
+    Path("page.md").write_text("# The `min-error` lead, in dB\n```sh\n# comment\n```\n")
+    links = ["page.md#the-min-error-lead-in-db", "#own", "page.md#comment", "#gone", "gone.md"]
+    source = ["## Own\n", *(f"[text]({link})\n" for link in links)]
+    notebook = Path("notebook.ipynb")
+    notebook.write_text(json.dumps({"cells": [{"cell_type": "markdown", "source": source}]}))
+    assert list(broken_links(notebook)) == links[2:]
