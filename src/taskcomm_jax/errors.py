@@ -23,7 +23,7 @@ class UnequalPowerWarning(RuntimeWarning):
     """Methods radiated unequal power. Sound input can do that, so it can be filtered apart."""
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's line. No fixed `stacklevel` would do, since callers differ in depth."""
     here = sys._getframe()
     # A worker thread has no frame of the user's, whose call waits for it in the main thread.

@@ -11,6 +11,7 @@ from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import FeatureForm, FeaturesPath
 from taskcomm_jax.cli.flags import numbers
 from taskcomm_jax.cli.impairment_options import ImpairmentFlags, Subcarriers
+from taskcomm_jax.cli.invocation import Invocation
 from taskcomm_jax.cli.link_options import (
     ChannelFlags,
     LinkFlags,
@@ -24,10 +25,10 @@ from taskcomm_jax.errors import InputError
 
 _SEEDS = f"{SEEDS_HELP}  [default: 0, or those of the trainings in FEATURES]"
 _RANGE = "The range of power budgets to train for, or one power.  [default: -10,15]"
-_PILOTS = "The server estimates the channel from this many pilots.  [default: it is given it]"
-_CSI_ERROR = "In place of --pilots: the relative error variance of the estimate.  [default: 0]"
+_PILOTS = "Pilots for channel estimation.  [default: perfect CSI]"
+_CSI_ERROR = "Relative error variance of the channel estimate.  [default: 0]"
 _ROBUST = "Train with the robust {}, as in sweep.  [default: on if an impairment is set]"
-_AGE = "The precoder is designed on the channel of so many seconds ago.  [default: 0]"
+_AGE = "The age of the precoder's CSI.  [default: 0]"
 
 
 class ThroughFlags(NamedTuple):
@@ -38,7 +39,7 @@ class ThroughFlags(NamedTuple):
     ] = None
     power_dbm: Annotated[str | None, Option(metavar="LOW,HIGH", help=_RANGE)] = None
     slots: Annotated[
-        int | None, Option(help="Channel uses for one feature, T.  [default: 1, or a file's]")
+        int | None, Option(help="Channel uses per sample, T.  [default: 1, or a file's]")
     ] = None
     rx: Annotated[int | None, Option(help="Receive antennas.  [default: 8, or a file's]")] = None
     link: LinkFlags = LinkFlags()
@@ -60,7 +61,7 @@ class ThroughFlags(NamedTuple):
         str | None,
         Option(
             metavar="D1,D2",
-            help="Even feature sizes to adapt to: one, or one a device.  [default: unchanged]",
+            help="Even output sizes: one value, or one per device.  [default: unchanged]",
         ),
     ] = None
 
@@ -85,6 +86,15 @@ class ThroughFlags(NamedTuple):
         return {name: value for name, value in arguments.items() if value is not None}
 
 
+def through_defaults(arguments: dict[str, Any]) -> dict[str, Any]:
+    """For a study file: every setting that these arguments of `adapt` come to."""
+    from taskcomm_jax.study.adapt_config import AdaptConfig
+    from taskcomm_jax.study.study_settings import adapt_settings
+
+    config = AdaptConfig(**arguments)
+    return adapt_settings(config) | {"method": config.method}
+
+
 def adapt(
     features: FeaturesPath,
     out: Annotated[Path, Option(help="Folder for features.npz and a checkpoint.")],
@@ -92,7 +102,7 @@ def adapt(
     through: ThroughFlags,
     steps: Annotated[int | None, Option(help="Training steps.  [default: 400]")] = None,
     learning_rate: Annotated[
-        float | None, Option(help="The peak of the schedule.  [default: 0.03]")
+        float | None, Option(help="The peak learning rate.  [default: 0.03]")
     ] = None,
     jitter: Annotated[
         float | None,
@@ -102,6 +112,7 @@ def adapt(
     seed: Annotated[str | None, Option(metavar="A,B", help=_SEEDS)] = None,
     x64: runtime.X64 = False,
     feature_form: FeatureForm,
+    invocation: Invocation,
 ) -> None:
     """Train a small network on each device through the precoder, channel and receiver.
 
@@ -109,6 +120,7 @@ def adapt(
     kill, the same command resumes. If FEATURES holds several trainings, each is adapted with its
     own seed.
     """
+    from taskcomm_jax.io.study_files import described_by, save_study
     from taskcomm_jax.study import adaptation
     from taskcomm_jax.study.adapted import RECORD, output_folder
 
@@ -128,8 +140,12 @@ def adapt(
     tuned: dict[str, Any] = {"steps": steps, "learning_rate": learning_rate, "jitter": jitter}
     arguments = through.arguments(len(read(trainings.get(seeds[0], features)).dims))
     arguments |= {k: v for k, v in tuned.items() if v is not None} | {"validation": validation}
+    filled = through_defaults(arguments)
     with runtime.started(x64=x64), resumable():
         for one, folder in in_turn(folders, out):
-            data = read(trainings.get(one, features))
-            table = adaptation.adapt(data, **arguments, seed=one, out=folder).table()
+            data = read(source := trainings.get(one, features))
+            with described_by(invocation.but(features=source, seed=str(one)).study(filled)):
+                table = adaptation.adapt(data, **arguments, seed=one, out=folder).table()
             typer.echo(f"{table}\nWrote features.npz, {RECORD} and checkpoint/ in {folder}")
+    if out not in folders.values():
+        save_study(out, invocation.study(filled | {"seed": seeds}))

@@ -11,6 +11,7 @@ from taskcomm_jax.cli import adapt, design, encode, info, latency, paper, report
 from taskcomm_jax.cli.flags import expanded
 from taskcomm_jax.cli.messages import FlagNamingCommand
 from taskcomm_jax.cli.streams import spell_out_missing_characters
+from taskcomm_jax.cli.study_options import configurable
 from taskcomm_jax.errors import InputError
 
 app = typer.Typer(
@@ -32,7 +33,9 @@ for command in (
 ):  # fmt: skip
     # Left to itself, the list of commands cuts each summary to one line.
     summary = " ".join((inspect.getdoc(command) or "").partition("\n\n")[0].split())
-    app.command(cls=FlagNamingCommand, short_help=summary)(expanded(command))
+    takes_study = "invocation" in inspect.signature(command).parameters
+    with_flags = configurable(command) if takes_study else expanded(command)
+    app.command(cls=FlagNamingCommand, short_help=summary)(with_flags)
 
 
 def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:

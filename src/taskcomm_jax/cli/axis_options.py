@@ -12,14 +12,10 @@ from taskcomm_jax.errors import InputError
 
 DEFAULT_POWERS_DBM = "-10,-5,0,5,10,15"
 _TRUTHS = {"0": False, "false": False, "no": False, "1": True, "true": True, "yes": True}
-_RECEIVER = (
-    "The classifier of every method that has no other: map, or heavy-tailed, which is better on "
-    "test data that differ from the training data.  [default: map]"
-)
+_RECEIVER = "map, or heavy-tailed for test data unlike the training data.  [default: map]"
 _VARY = (
-    "A further axis, as in rician-factor=0,1,8 or distance-m=100:400:50. Any numeric setting will "
-    "do, and devices and feature-size: taskcomm info lists them. So will a method's own, such as "
-    "bits=4,auto. May be repeated."
+    "Sweep any setting that taskcomm info lists, or a method's own, as in rician-factor=0,1,8. "
+    "May be repeated."
 )
 
 
@@ -33,21 +29,20 @@ class AxisFlags(NamedTuple):
     power_dbm: Annotated[str | None, _axis("Each device's power budget.  [default: -10:15:5]")] = (
         None
     )
-    snr_db: Annotated[str | None, _axis("Or the power as dB above the noise.")] = None
+    snr_db: Annotated[str | None, _axis("The SNR, in place of --power-dbm.")] = None
     slots: Annotated[
-        str | None, _axis("Channel uses for one feature, T.  [default: 1, or a file's]")
+        str | None, _axis("Channel uses per sample, T.  [default: 1, or a file's]")
     ] = None
     rx: Annotated[str | None, _axis("Receive antennas.  [default: 8, or a file's]")] = None
     csi_error: Annotated[
         str | None, _axis("Relative error variance of the channel estimate.  [default: 0]")
     ] = None
     pilots: Annotated[
-        str | None, _axis("Or estimate the channel from this many pilots.  [default: 0, none]")
+        str | None,
+        _axis("Pilots for channel estimation, in place of --csi-error.  [default: 0, none]"),
     ] = None
-    age_s: Annotated[
-        str | None, _axis("Precode on a channel this many seconds old.  [default: 0]")
-    ] = None
-    speed_mps: Annotated[str | None, _axis("The devices' speed in m/s, for --age-s.")] = None
+    age_s: Annotated[str | None, _axis("The age of the precoder's CSI.  [default: 0]")] = None
+    speed_mps: Annotated[str | None, _axis("The devices' speed, for --age-s.")] = None
     carrier_hz: Annotated[str | None, _axis("The carrier, for --age-s.  [default: 3.5e9]")] = None
     impairments: ImpairmentFlags = ImpairmentFlags()
     loading: Annotated[str | None, _axis(LOADING_HELP)] = None

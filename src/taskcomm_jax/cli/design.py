@@ -29,13 +29,11 @@ def design(
     *,
     method: Annotated[
         str,
-        typer.Option(
-            metavar="NAME", help="The precoder to design. taskcomm info lists the methods."
-        ),
+        typer.Option(metavar="NAME", help="A precoder that taskcomm info lists."),
     ] = "mcr2",
     slots: Annotated[
         int | None,
-        typer.Option(help="Channel uses for one feature, T.  [default: 1, or the file's]"),
+        typer.Option(help="Channel uses per sample, T.  [default: 1, or the file's]"),
     ] = None,
     power_dbm: Annotated[
         str, typer.Option(metavar="P1,P2", help="The power budget: one value, or one a device.")
@@ -49,9 +47,7 @@ def design(
         Path | None,
         typer.Option(help="Start from the precoders in this file, such as an earlier --out."),
     ] = None,
-    max_steps: Annotated[
-        int | None, typer.Option(help="The most iterations for one channel.")
-    ] = None,
+    max_steps: Annotated[int | None, typer.Option(help="The iteration limit per channel.")] = None,
     rtol: Annotated[
         float | None,
         typer.Option(help="Stop at this relative change of the objective; 0 takes every step."),

@@ -24,7 +24,8 @@ def encode(
     out: Annotated[Path, typer.Option(help="The .npz or .mat file to write.")],
     data: Data = None,
     grouped: Annotated[
-        bool, typer.Option("--grouped", help="Each file is one view: device 0, 1, ..., 0, 1, ...")
+        bool,
+        typer.Option("--grouped", help="Each file is one device's view, with the devices in turn."),
     ] = False,
     samples_in: SamplesIn = None,
 ) -> None:

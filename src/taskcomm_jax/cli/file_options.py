@@ -16,10 +16,7 @@ if TYPE_CHECKING:
 
     from taskcomm_jax.data.features import Features
 
-_FORMATS = (
-    "A file or folder of features: .npz, .npy, .mat, HDF5, safetensors, CSV or TSV. "
-    "Or modelnet10, which fetches the paper's."
-)
+_FORMATS = "A feature file or folder, or modelnet10 for the paper's."
 _ROLES = "The feature file's own names, as in train_features=Z,train_labels=y or groups=subject."
 _LAYOUTS = "The channel file's axes: draws-first, draws-last, sionna, deepmimo or quadriga."
 
@@ -44,7 +41,7 @@ class FeatureForm(NamedTuple):
         str | None,
         Option(
             metavar="D1,D2",
-            help="How many real feature columns each device has, if the file does not say.",
+            help="Each device's number of real feature columns.",
         ),
     ] = None
     variables: Annotated[list[str] | None, Option(metavar="ROLE=NAME,...", help=_ROLES)] = None

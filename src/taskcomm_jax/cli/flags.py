@@ -16,23 +16,33 @@ from taskcomm_jax.errors import InputError
 
 _LONGEST_RANGE = 100_000
 
-Seed = Annotated[int, Option(help="Seed of every random choice.")]
+Seed = Annotated[int, Option(help="The random seed.")]
 
 
 def expanded(command: Callable[..., None]) -> Callable[..., None]:
-    """`command`, with flags in place of its groups. A flag that two groups hold appears once."""
-    flags: dict[str, inspect.Parameter] = {}
-    for flag in _flags(command):
-        if flags.setdefault(flag.name, flag) != flag:
-            raise TypeError(f"{command.__name__} declares {flag.name} in two ways.")
+    """`command`, with flags in place of its groups."""
 
     @functools.wraps(command)
     def with_flags(**values: Any) -> None:
-        _call(command, values)
+        called(command, values)
 
-    with_flags.__signature__ = inspect.Signature(list(flags.values()))  # type: ignore[attr-defined]
-    with_flags.__annotations__ = {name: flag.annotation for name, flag in flags.items()}
-    return with_flags
+    return with_signature(with_flags, list(flags_of(command).values()))
+
+
+def with_signature(function: Any, parameters: Sequence[inspect.Parameter]) -> Callable[..., None]:
+    """`function`, which Typer then sees as taking these parameters."""
+    function.__signature__ = inspect.Signature(parameters)
+    function.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return function
+
+
+def flags_of(taker: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The flags of a command or a group, by name. One that two groups hold appears once."""
+    flags: dict[str, inspect.Parameter] = {}
+    for flag in _flags(taker):
+        if flags.setdefault(flag.name, flag) != flag:
+            raise TypeError(f"{taker.__name__} declares {flag.name} in two ways.")
+    return flags
 
 
 def _flags(taker: Callable[..., Any]) -> Iterator[inspect.Parameter]:
@@ -43,9 +53,10 @@ def _flags(taker: Callable[..., Any]) -> Iterator[inspect.Parameter]:
             yield field.replace(kind=field.KEYWORD_ONLY)
 
 
-def _call(taker: Callable[..., Any], values: dict[str, Any]) -> Any:
+def called(taker: Callable[..., Any], values: dict[str, Any]) -> Any:
+    """Call a command, or build a group, from the values of all the flags."""
     kinds = {name: field.annotation for name, field in inspect.signature(taker).parameters.items()}
-    built = {name: _call(kind, values) for name, kind in kinds.items() if hasattr(kind, "_fields")}
+    built = {name: called(kind, values) for name, kind in kinds.items() if hasattr(kind, "_fields")}
     return taker(**{name: built[name] if name in built else values[name] for name in kinds})
 
 

@@ -7,10 +7,7 @@ from typer import Option
 from taskcomm_jax.cli.flags import given, numbers
 from taskcomm_jax.errors import InputError
 
-_SUBCARRIERS = (
-    "The slots are the subcarriers of an OFDM symbol, as those of TDL and CDL always are, and not "
-    "times. Amplifiers and ADCs then act on its waveform."
-)
+_SUBCARRIERS = "Treat the slots as OFDM subcarriers, as TDL and CDL always do."
 
 Subcarriers = Annotated[bool, Option("--subcarriers", help=_SUBCARRIERS)]
 
@@ -23,7 +20,7 @@ class ImpairmentFlags(NamedTuple):
     """In the order in which they act. Each is text, since in a sweep it can be an axis."""
 
     feedback_bits: Annotated[
-        str | None, _flag("BITS", "Round each real number of a precoder to so many bits.", "off")
+        str | None, _flag("BITS", "Bits per real number of a precoder.", "off")
     ] = None
     bad_views: Annotated[
         str | None,
@@ -35,15 +32,22 @@ class ImpairmentFlags(NamedTuple):
     ] = None
     rapp_smoothness: Annotated[
         str | None,
-        _flag("P", "With --clip-db: Rapp's smooth amplifier, in place of the hard clip.", "off"),
+        _flag("P", "Soften --clip-db by Rapp's amplifier model.", "off"),
     ] = None
     phase_noise_deg: Annotated[
         str | None,
-        _flag("DEG", "The deviation of a device's phase from sample to sample.", "0"),
+        _flag("DEG", "Standard deviation of a device's phase, redrawn for each sample.", "0"),
     ] = None
     phase_offset_deg: Annotated[
         str | None,
-        _flag("DEG", "That of a phase that comes after the design. 180 is free-running.", "0"),
+        _flag(
+            "DEG",
+            (
+                "Standard deviation of a device's phase, redrawn for each channel. 180 is "
+                "free-running."
+            ),
+            "0",
+        ),
     ] = None
     dropout: Annotated[
         str | None,

@@ -10,6 +10,7 @@ from typer import Option
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.file_options import FeatureForm, FeaturesPath
 from taskcomm_jax.cli.flags import Seed, numbers
+from taskcomm_jax.cli.invocation import Invocation
 from taskcomm_jax.cli.latency_baseline import Baseline
 from taskcomm_jax.cli.link_options import (
     ChannelFlags,
@@ -19,6 +20,7 @@ from taskcomm_jax.cli.link_options import (
     Loading,
     one_loading,
 )
+from taskcomm_jax.cli.method_options import method_specs
 
 if TYPE_CHECKING:
     from taskcomm_jax.io.outputs import OutputFolder
@@ -36,15 +38,13 @@ def latency(
     *,
     methods: Annotated[
         str,
-        Option(metavar="A,B", help="The methods that send in --slots channel uses, as in a sweep."),
+        Option(metavar="A,B", help="The methods to compare with VDDIB."),
     ] = "mcr2",
     power_dbm: Annotated[str, Option(metavar="A,B", help="Each device's power budget.")] = "5,15",
-    slots: Annotated[
-        str, Option(metavar="A,B", help="The methods' channel uses for one sample, T.")
-    ] = "1,2,3",
+    slots: Annotated[str, Option(metavar="A,B", help="Channel uses per sample, T.")] = "1,2,3",
     pilots: Annotated[
         int,
-        Option(help="The methods estimate the channel from so many pilots, and wait for them."),
+        Option(help="Pilots for channel estimation, which add to the latency."),
     ] = 0,
     bandwidth_hz: Annotated[
         float, Option(help="The bandwidth. Unless --noise-dbm is given, the noise grows with it.")
@@ -58,6 +58,7 @@ def latency(
     draws: Draws = None,
     seed: Seed = 0,
     feature_form: FeatureForm,
+    invocation: Invocation,
 ) -> None:
     """Measure error rate against latency, for analogue features and for a digital baseline.
 
@@ -66,8 +67,12 @@ def latency(
     takes over its views, size, backbone, --pretrained and --freeze.
     """
     from taskcomm_jax.io.outputs import OutputFolder
+    from taskcomm_jax.io.study_files import save_study
     from taskcomm_jax.learning.snapshots import snapshots_in
+    from taskcomm_jax.learning.vddib.scores import PAPER_BITS
     from taskcomm_jax.study.latency import latency_tradeoff
+    from taskcomm_jax.study.runner import Effort
+    from taskcomm_jax.study.study_settings import sweep_defaults
     from taskcomm_jax.system.latency import TABLE_I_BANDWIDTH_HZ, check_bandwidth
     from taskcomm_jax.system.link import Link
 
@@ -84,15 +89,18 @@ def latency(
         link_flags = link_flags._replace(noise_dbm=Link.noise_dbm + wider_db)
     link = link_flags.build(len(loaded.dims), source, rx=rx, power_dbm=max(powers))
     baseline.steps.provide_shards()
+    filled = sweep_defaults(link, [source], Effort(draws, None))
+    study = invocation.study(filled | ({} if baseline.vddib else {"bits": PAPER_BITS}))
     with folder.locked(), snapshots_in(out) as snapshots, runtime.started():
         tradeoff = latency_tradeoff(
-            loaded, link, [name.strip() for name in methods.split(",")],
+            loaded, link, {one.name: one.built(feature_form.read) for one in method_specs(methods)},
             vddib=baseline.source(features, loaded, snapshots, seed),
             power_dbm=powers, slots=slot_counts, bandwidth_hz=bandwidth_hz, channel=source,
             pilots=pilots, equal_power=equal_power, loading=one_loading(loading), draws=draws,
             seed=seed,
         )  # fmt: skip
         _report(tradeoff, folder)
+        save_study(out, study)
 
 
 def _recorded(folder: Path) -> tuple[str, ...]:

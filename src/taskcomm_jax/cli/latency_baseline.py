@@ -27,10 +27,14 @@ class Baseline(NamedTuple):
     ] = None
     images: Annotated[
         str | None,
-        Option(metavar="DATASET", help="Train VDDIB on these images, as train names them."),
+        Option(metavar="DATASET", help="Train VDDIB on this data set."),
     ] = None
     bits: Annotated[
-        str | None, Option(metavar="A,B", help="VDDIB's bits a device.  [default: 2,4,8,16,32]")
+        str | None,
+        Option(
+            metavar="A,B",
+            help="Bits per device of VDDIB, the digital baseline.  [default: 2,4,8,16,32]",
+        ),
     ] = None
     training: TrainingFlags = TrainingFlags()
     steps: StepFlags = StepFlags()

@@ -17,29 +17,22 @@ if TYPE_CHECKING:
 
 MODELS = ("rician", "rayleigh", *(f"{kind}-{p}" for kind in ("tdl", "cdl") for p in "abcde"))
 LOADING_HELP = (
-    "The share of each feature's variance that the server's MAP classifier adds to every class's, "
-    "since test features spread wider than training ones. auto is 0.05, but min-error designs for "
-    "more on a strong link.  [default: auto]"
+    "Diagonal loading of the class covariances, relative to each feature's variance. auto is "
+    "0.05, or more for min-error at high SNR.  [default: auto]"
 )
-_DRAWS = (
-    "How many random channels each result is averaged over.  "
-    "[default: 1000, or as many as a file holds]"
-)
-_EPSILON = "The coding precision ε of the objective ΔR. It acts as extra noise in ΔR alone."
+_DRAWS = "Random channels per result.  [default: 1000, or all of a file's]"
+_EPSILON = "The coding precision ε in the objective ΔR."
 _SCALE = (
-    "unit-norm gives each device's channel matrix a mean energy of 1, as in the paper. "
-    "unit-entries gives that to each entry.  [default: unit-norm]"
+    "Give unit mean energy to each device's channel matrix (unit-norm) or each entry "
+    "(unit-entries).  [default: unit-norm]"
 )
 _CHOICES = "rician, rayleigh, tdl-a to tdl-e, cdl-a to cdl-e, or a file"
-_PICK = "Each draw takes a random choice of the channel file's transmitters as its devices."
+_PICK = "Pick each draw's devices at random from the file's transmitters."
 _TABLE_I_ANTENNAS = 4
-_TX = (
-    "Transmit antennas: one count, or one a device.  "
-    "[default: 4, or an equal share of a channel file's]"
-)
+_TX = "Transmit antennas: one value, or one per device.  [default: 4, or a file's]"
 _NOISE = (
-    "Noise per antenna, in the channel's units.  "
-    "[default: -10.05, which is the paper's with the path loss folded in]"
+    "Noise power per antenna, in the channel's units.  [default: -10.05, the paper's with path "
+    "loss included]"
 )
 
 Real = Annotated[bool, Option("--real", help="Real-valued signals, channel and noise.")]
@@ -47,7 +40,7 @@ EqualPower = Annotated[
     bool,
     Option(
         "--equal-power",
-        help="For a fair comparison, scale each device to radiate just its budget on the test set.",
+        help="Scale each device to radiate exactly its budget on the test set.",
     ),
 ]
 Loading = Annotated[str | None, Option(metavar="X|auto", help=LOADING_HELP)]
@@ -99,27 +92,28 @@ class Fading(NamedTuple):
     """The options of a channel model."""
 
     rician_factor: Annotated[
-        float | None, Option(help="Line-of-sight over scattered power, not in dB.  [default: 1]")
+        float | None, Option(help="The Rician K-factor, not in dB.  [default: 1]")
     ] = None
     channel_scale: Annotated[str | None, Option(metavar="NAME", help=_SCALE)] = None
     rx_correlation: Annotated[
-        float | None, Option(help="Of adjacent server antennas, from 0 to 1.  [default: 0]")
+        float | None, Option(help="Correlation of adjacent receive antennas.  [default: 0]")
     ] = None
     tx_correlation: Annotated[
-        float | None, Option(help="Of adjacent device antennas, from 0 to 1.  [default: 0]")
+        float | None, Option(help="Correlation of adjacent transmit antennas.  [default: 0]")
     ] = None
     per_slot: Annotated[bool, Option("--per-slot", help="A fresh channel in every slot.")] = False
     distance_m: Annotated[
         str | None,
         Option(
-            metavar="D1,D2", help="From the server: one distance, or one a device.  [default: 240]"
+            metavar="D1,D2",
+            help="Distance from the server: one value, or one per device.  [default: 240]",
         ),
     ] = None
     delay_spread_s: Annotated[
-        float | None, Option(help="Of TDL and CDL, in seconds.  [default: 100e-9]")
+        float | None, Option(help="Delay spread of TDL and CDL.  [default: 100e-9]")
     ] = None
     subcarrier_spacing_hz: Annotated[
-        float | None, Option(help="Of TDL and CDL, whose slots are subcarriers.  [default: 30e3]")
+        float | None, Option(help="Subcarrier spacing of TDL and CDL.  [default: 30e3]")
     ] = None
     rx_rows: Annotated[
         int | None, Option(help="CDL: rows of the server's antenna panel.  [default: 1]")
@@ -131,7 +125,7 @@ class Fading(NamedTuple):
         str | None,
         Option(
             metavar="B1,B2",
-            help="CDL: the direction from the server: one, or one a device.  [default: random]",
+            help="CDL: each device's direction from the server.  [default: random]",
         ),
     ] = None
 

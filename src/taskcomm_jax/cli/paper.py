@@ -11,12 +11,14 @@ from typer import Option
 from taskcomm_jax.cli import paper_files, runtime
 from taskcomm_jax.cli.file_options import FeatureForm
 from taskcomm_jax.cli.flags import Seed, given, refuse
+from taskcomm_jax.cli.invocation import Invocation
 from taskcomm_jax.cli.link_options import EqualPower
 from taskcomm_jax.cli.training_options import Devices, TrainingFlags
 from taskcomm_jax.errors import InputError, UnequalPowerWarning, warn
 
 if TYPE_CHECKING:
     from taskcomm_jax.data.features import Features
+    from taskcomm_jax.io.study_files import StudyRun
     from taskcomm_jax.learning.snapshots import ResumeFolder
     from taskcomm_jax.paper.figure_result import FigureResult
     from taskcomm_jax.paper.figures import FigureInputs
@@ -42,14 +44,12 @@ FeaturesPath = Annotated[
     Path | None,
     Option(
         metavar="PATH",
-        help="For figures 10 to 14: a file or folder of features, or modelnet10 for the paper's.",
+        help="Features for figures 10 to 14, or modelnet10 for the paper's.",
     ),
 ]
 Images = Annotated[
     str | None,
-    Option(
-        metavar="DATASET", help="Images to train on, as train names them, for figures 12 and 14."
-    ),
+    Option(metavar="DATASET", help="The data set for figures 12 and 14."),
 ]
 MinError = Annotated[bool, Option("--min-error", help="Add our precoder, min-error, to the plots.")]
 Draws = Annotated[int, Option(min=2, max=1_000_000, help="Random channels for each plotted value.")]
@@ -68,6 +68,7 @@ def paper(
     devices: Devices = None,
     training: TrainingFlags,
     feature_form: FeatureForm,
+    invocation: Invocation,
 ) -> None:
     """Reproduce the figures of the paper's Section VI.
 
@@ -105,14 +106,20 @@ def paper(
         else:
             dataset = "digits" if images is None else images
             inputs, record = _from_images(training, dataset, devices, seed, loaded, snapshots)
+        study = invocation.but(figures=[*map(str, numbers)]).study()
         plates = reproduce(numbers, inputs, Options(draws, seed, min_error, equal_power))
         results = dict(zip(numbers, plates, strict=True))
         # Jobs may share a folder, each with its own figures, so it is locked only for the save.
-        with folder.locked(_SAVE_WAIT_S), folder.writing() as new:
-            for number, result in results.items():
-                paper_files.write_figure(number, result, new, record if number in trained else {})
-            if trained:
-                save_features(new / paper_files.TRAINED, inputs.image_features(), settings=record)
+        with folder.locked(_SAVE_WAIT_S):
+            with folder.writing() as new:
+                for number, result in results.items():
+                    paper_files.write_figure(
+                        number, result, new, record if number in trained else {}
+                    )
+                if trained:
+                    features_here = inputs.image_features()
+                    save_features(new / paper_files.TRAINED, features_here, settings=record)
+            _save_study(out, study, numbers)
     if trained:
         name, path = inputs.image_features().name, out / paper_files.TRAINED
         typer.echo(f"Features of {name!r}, to reuse with --features: {path}")
@@ -120,6 +127,20 @@ def paper(
         written = out / paper_files.file_name(number, f"{{{','.join(paper_files.SUFFIXES)}}}")
         typer.echo(f"Figure {number}, {_SUBJECTS[number]}, on {result.data!r}: {written}")
     _warn_of_unequal_power(results)
+
+
+def _save_study(out: Path, study: "StudyRun", numbers: list[int]) -> None:
+    """Earlier commands stay in the file as long as the folder has figures of theirs."""
+    from taskcomm_jax.io.study_files import save_study
+
+    others = {n for n in _SUBJECTS if (out / paper_files.file_name(n, "csv")).exists()}
+    others -= set(numbers)
+
+    def drew_others(settings: dict[str, Any]) -> bool:
+        figures = settings["figures"]
+        return bool(others & set(figures if isinstance(figures, list) else [figures]))
+
+    save_study(out, study, drew_others if others else None)
 
 
 def _warn_of_unequal_power(results: dict[int, "FigureResult"]) -> None:

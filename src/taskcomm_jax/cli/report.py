@@ -18,10 +18,7 @@ if TYPE_CHECKING:
     from taskcomm_jax.results.records import Records
 
 _OUT = "Folder for the report.  [default: the one FOLDER itself]"
-_POOL = (
-    "Take each sweep, or each feature set of a lone sweep, as one training of the same study. "
-    "Total intervals then count the trainings too."
-)
+_POOL = "Treat the sweeps, or one sweep's feature sets, as repeated trainings."
 
 Sources = Annotated[
     list[Path], Argument(metavar="FOLDER...", help="Folders of sweeps, or .npz files of results.")
@@ -61,7 +58,7 @@ def merge(
     sources: Sources,
     out: Annotated[
         Path,
-        Option(help="Folder for the joined sweep. A sweep that it already holds is joined too."),
+        Option(help="Folder for the merged sweep, including any already there."),
     ],
     *,
     flags: ReportFlags,
@@ -71,6 +68,7 @@ def merge(
     Methods that share a seed met the same channels and noise, so their differences stay sharp.
     """
     from taskcomm_jax.cli.report_files import axes_of, report_folder
+    from taskcomm_jax.io.study_files import join_studies
     from taskcomm_jax.store.files import DRAWS_NAME
     from taskcomm_jax.store.folder import claim
     from taskcomm_jax.store.merging import check_not_pooled
@@ -88,6 +86,7 @@ def merge(
         if claim(folder, lock):  # It may have grown before it was locked.
             records = _joined([out, *sources])
         _report(folder, records, flags, summaries=True, draws=True)
+        join_studies(out, [out] * held + sources)
 
 
 def check_before_sweep(out: Path, flags: ReportFlags, asked: Mapping[str, Sequence[Any]]) -> None:

@@ -35,8 +35,10 @@ class Cluster(NamedTuple):
     coordinator: Annotated[
         str | None, Option(metavar="HOST:PORT", help="The address of process 0, to join by hand.")
     ] = None
-    processes: Annotated[int | None, Option(help="With --coordinator: how many there are.")] = None
-    process_id: Annotated[int | None, Option(help="With --coordinator: this one, from 0.")] = None
+    processes: Annotated[int | None, Option(help="The number of processes, for --coordinator.")] = (
+        None
+    )
+    process_id: Annotated[int | None, Option(help="This process's index, from 0.")] = None
 
 
 @contextlib.contextmanager

@@ -9,10 +9,7 @@ from taskcomm_jax.cli.flags import numbers
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.seed_folders import seed_folder, seed_folders
 
-SEEDS_HELP = (
-    "Seed of every random choice. Several, such as 0,1,2, each train into a folder seed-N of "
-    "--out, and sweep pools them."
-)
+SEEDS_HELP = "Random seeds. With several, each trains into its own folder, seed-N."
 _FEATURES = "features.npz"
 
 

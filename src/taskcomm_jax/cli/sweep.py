@@ -1,9 +1,8 @@
 """`taskcomm sweep`: methods compared over random channels."""
 
 import contextlib
-import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,10 +10,11 @@ import typer
 from typer import Option
 
 from taskcomm_jax.cli import runtime
-from taskcomm_jax.cli.axis_options import AxisFlags, say_how_read
+from taskcomm_jax.cli.axis_options import DEFAULT_POWERS_DBM, AxisFlags, say_how_read
 from taskcomm_jax.cli.file_options import FeatureForm, short_names
 from taskcomm_jax.cli.flags import Seed, given
 from taskcomm_jax.cli.impairment_options import Subcarriers
+from taskcomm_jax.cli.invocation import Invocation
 from taskcomm_jax.cli.link_options import (
     ChannelFlags,
     Draws,
@@ -22,29 +22,27 @@ from taskcomm_jax.cli.link_options import (
     LinkFlags,
     Real,
 )
+from taskcomm_jax.cli.method_options import MethodList, method_specs
 from taskcomm_jax.cli.report import check_before_sweep, report_sweep
 from taskcomm_jax.cli.report_options import ReportFlags
 from taskcomm_jax.cli.seeds import common_trainings, output_folders, trainings_in
 from taskcomm_jax.errors import InputError
 
 _FEATURES = (
-    "Files or folders of features, or modelnet10, which fetches the paper's. "
-    "Several are compared, as the axis data. A folder with a training for each seed is pooled."
+    "Feature files or folders, or modelnet10 for the paper's. Several are compared. A folder's "
+    "seeds are pooled."
 )
-_METHODS = (
-    "The methods to compare, which taskcomm info lists. "
-    "NAME@PATH sends the features in PATH by that method."
-)
-_CAP_POWER = "Or only turn down a device that would radiate more than its budget on the test set."
-_CSI_AWARE = "Receivers count the error of the channel estimate (CSI) as noise."
-_ROBUST_PRECODING = "Precoders count it as noise too, and allow for the impairments."
+_METHODS = "Methods that taskcomm info lists. NAME@PATH sends the features in PATH."
+_CAP_POWER = "Like --equal-power, but never scale up."
+_CSI_AWARE = "Receivers treat the CSI error as noise."
+_ROBUST_PRECODING = "Precoders allow for the CSI error and the impairments."
 _ROBUST_RECEIVER = "Receivers allow for the impairments."
 _MARGIN = "Stop a point's draws once its accuracy is known to ± this, such as 0.005."
-_BLOCK = "How many draws a core solves at a time. Fewer take less memory."
+_BLOCK = "Draws per batch on each core. Fewer take less memory."
 
 
 def sweep(
-    features: Annotated[list[Path], typer.Argument(metavar="FEATURES...", help=_FEATURES)],
+    features: Annotated[list[Path], typer.Argument(metavar="FEATURES", help=_FEATURES)],
     out: Annotated[Path, Option(help="Folder for results.csv, the draws and a plot.")],
     *,
     methods: Annotated[str, Option(metavar="A,B", help=_METHODS)] = "mcr2,lmmse,iwf,random",
@@ -66,6 +64,7 @@ def sweep(
     x64: runtime.X64 = False,
     cluster: runtime.Cluster,
     feature_form: FeatureForm,
+    invocation: Invocation,
 ) -> None:
     """Measure accuracy over random channels, for several methods, along any axes.
 
@@ -77,16 +76,19 @@ def sweep(
     methods, values, axes or draws grow the folder.
     """
     from taskcomm_jax.cli.report_files import report_folder
+    from taskcomm_jax.io.study_files import described_by, own_study, save_study
+    from taskcomm_jax.runtime.hardware import is_writer
     from taskcomm_jax.simulation.metrics import METRICS
     from taskcomm_jax.store.files import DRAWS_NAME
     from taskcomm_jax.store.folder import on_writer, sweep_folder
     from taskcomm_jax.study import sweeps
+    from taskcomm_jax.study.runner import Effort
+    from taskcomm_jax.study.study_settings import sweep_defaults
 
-    names = [name.strip() for name in methods.split(",")]
+    specs = method_specs(methods)
     fixed = given(link_flags) | given(channel_flags.fading)
     axes = axis_flags.values()
-    sent = [Path(name.partition("@")[2]) for name in names if "@" in name]
-    trainings = common_trainings(features + sent)
+    trainings = common_trainings(features + [one.features for one in specs if one.features])
     folders = output_folders(out, trainings, True, DRAWS_NAME) if trainings else {0: out}
     read_once = functools.cache(feature_form.read)
 
@@ -97,20 +99,22 @@ def sweep(
             return read_once(trainings_in(path).get(training, path))
 
         data = dict(zip(short_names(features), map(read, features), strict=True))
-        return data, {name: _method(name, read) for name in names} if sent else names
+        return data, {one.name: one.built(read) for one in specs}
 
-    sweeps_by_folder = {folder: inputs(training) for training, folder in folders.items()}
-    data = next(iter(sweeps_by_folder.values()))[0]
+    sweeps_by_seed = {training: inputs(training) for training in folders}
+    data, compared = next(iter(sweeps_by_seed.values()))
     devices = max(len(one.dims) for one in data.values())
     say_how_read(fixed, devices)
     channels = channel_flags.sources(link_flags.antennas(devices))
-    named = {"method": names, "data": list(data), "channel": list(channels)}
+    named = {"method": list(compared), "data": list(data), "channel": list(channels)}
     check_before_sweep(out, report_flags, axes | named)
     stack = next((one for one in channels.values() if not callable(one)), None)
     # Beside a file, --tx says which antennas are whose.
     for name in fixed.keys() & axes.keys() - ({"tx"} if stack is not None else set()):
         raise InputError(f"--{name.replace('_', '-')} is given twice: by itself, and in --vary.")
     link = link_flags.build(devices, stack, real=real, subcarriers=subcarriers)
+    filled = sweep_defaults(link, channels.values(), Effort(draws, margin))
+    filled["power_dbm"] = DEFAULT_POWERS_DBM
 
     def check_folders() -> None:
         report_folder(out, report_flags, own=not trainings).check()
@@ -119,23 +123,32 @@ def sweep(
 
     with runtime.started(x64=x64, cluster=cluster), resumable():
         on_writer(check_folders)  # The other processes need not see the folder.
-        for folder, (data, compared) in sweeps_by_folder.items():
-            sweeps.sweep(
-                data, link, compared, vary=axes, csi_aware=csi_aware, equal_power=equal_power,
-                cap_power=cap_power, robust_precoding=robust_precoding,
-                robust_receiver=robust_receiver, channel=channels,
-                metrics=[name for name in report_flags.metrics() if name in METRICS],
-                draws=draws, margin=margin, seed=seed, block=block, out=folder,
-            )  # fmt: skip
+        for training, (data, compared) in sweeps_by_seed.items():
+            with described_by(_of_training(invocation, training).study(filled)):
+                sweeps.sweep(
+                    data, link, compared, vary=axes, csi_aware=csi_aware, equal_power=equal_power,
+                    cap_power=cap_power, robust_precoding=robust_precoding,
+                    robust_receiver=robust_receiver, channel=channels,
+                    metrics=[name for name in report_flags.metrics() if name in METRICS],
+                    draws=draws, margin=margin, seed=seed, block=block, out=folders[training],
+                )  # fmt: skip
+        if trainings and is_writer():
+            # The folder has grown beyond this command if that of its first seed has.
+            first = own_study(folders[trainings[0]], "sweep")[1]
+            has_grown = first is not None and len(first.runs) > 1
+            save_study(out, invocation.study(filled), (lambda _: True) if has_grown else None)
         report_sweep(out, report_flags)
 
 
-def _method(text: str, read: Callable[[Path], Any]) -> Any:
-    """A method's name, perhaps followed by @ and the features that its devices send."""
-    from taskcomm_jax.schemes.named import as_method
+def _of_training(invocation: Invocation, training: int) -> Invocation:
+    """The command that sweeps one seed alone, of inputs that may each hold several."""
 
-    name, at, path = text.partition("@")
-    return dataclasses.replace(as_method(name), features=read(Path(path))) if at else name
+    def own(path: Path) -> Path:
+        return trainings_in(path).get(training, path)
+
+    specs = method_specs(invocation.values["methods"])
+    methods = MethodList(s._replace(features=own(s.features)) if s.features else s for s in specs)
+    return invocation.but(features=[*map(own, invocation.values["features"])], methods=methods)
 
 
 @contextlib.contextmanager

@@ -2,13 +2,14 @@
 
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from taskcomm_jax.cli import runtime
-from taskcomm_jax.cli.adapt import ThroughFlags
-from taskcomm_jax.cli.flags import given, numbers, refuse
+from taskcomm_jax.cli.adapt import ThroughFlags, through_defaults
+from taskcomm_jax.cli.flags import flags_of, given, numbers, refuse
+from taskcomm_jax.cli.invocation import Invocation
 from taskcomm_jax.cli.seeds import SEEDS_HELP, in_turn, output_folders, parsed_seeds
 from taskcomm_jax.cli.training_options import (
     Dataset,
@@ -20,6 +21,7 @@ from taskcomm_jax.cli.training_options import (
 )
 
 if TYPE_CHECKING:
+    from taskcomm_jax.io.study_files import StudyRun
     from taskcomm_jax.learning.backbones.porting import Weights
     from taskcomm_jax.learning.recipe import Recipe
     from taskcomm_jax.learning.snapshots import ResumeFolder
@@ -38,19 +40,17 @@ JointNorm = Annotated[
     bool,
     Option(
         "--joint-norm",
-        help="Scale the devices' features to unit norm together, as the paper does, not singly.",
+        help="Normalise the devices' features jointly, as the paper does.",
     ),
 ]
 ThroughChannel = Annotated[
     bool,
     Option(
         "--through-channel",
-        help="Then train on through the precoder, channel and receiver, which flags below set.",
+        help="Continue training through the precoder, channel and receiver.",
     ),
 ]
-LinkSteps = Annotated[
-    int | None, Option(help="Training steps of the adapters, as in adapt.  [default: 400]")
-]
+LinkSteps = Annotated[int | None, Option(help="Training steps of the adapters.  [default: 400]")]
 
 
 def train(
@@ -60,7 +60,7 @@ def train(
     devices: Devices = None,
     dims: Annotated[
         str,
-        Option(help="The even count of real numbers in a feature: one, or one a device."),
+        Option(help="Real numbers in a feature, which must be even: one value, or one per device."),
     ] = "8",
     training: TrainingFlags,
     samples_in: SamplesIn = None,
@@ -73,6 +73,7 @@ def train(
     through_channel: ThroughChannel = False,
     link_steps: LinkSteps = None,
     through: ThroughFlags = ThroughFlags(),  # noqa: B008
+    invocation: Invocation,
 ) -> None:
     """Train one encoder for each device on the MCR² objective, or on another --loss.
 
@@ -90,6 +91,7 @@ def train(
     folders = output_folders(out, seeds, len(seeds) > 1, "features.npz")
     steps.provide_shards()
     from taskcomm_jax.cli.training_report import output_folder, output_names, report
+    from taskcomm_jax.io.study_files import save_study
     from taskcomm_jax.learning.snapshots import snapshots_in
 
     recipe = training.recipe(
@@ -106,33 +108,52 @@ def train(
     for one, folder in in_turn(folders, out):
         # The seed also picks the test samples, where the data set has none of its own.
         images, weights, settings = training.load(dataset, devices, one, samples_in)
+        arguments = through.arguments(images.devices) if through_channel else None
+        if arguments is not None and link_steps is not None:
+            arguments["steps"] = link_steps
         with (
             output_folder(folder, names, inputs).locked() as held,
             snapshots_in(folder) as snapshots,
         ):
             trained, adapted = _trained(
-                images, dataclasses.replace(recipe, seed=one), weights, snapshots,
-                through if through_channel else None, link_steps,
-            )  # fmt: skip
+                images, dataclasses.replace(recipe, seed=one), weights, snapshots, arguments
+            )
             settings["recipe"] = dataclasses.asdict(trained.recipe)
             report(trained, settings, held, adapted)
+            study = _study(invocation, trained.recipe, images.devices, arguments)
+            if folder != out:
+                save_study(folder, dataclasses.replace(study, chosen=study.chosen | {"seed": one}))
+    # The defaults depend on the data's sizes, which are the same for every seed.
+    save_study(out, study)
+
+
+def _study(
+    invocation: Invocation, recipe: "Recipe", devices: int, arguments: dict[str, Any] | None
+) -> "StudyRun":
+    """With the defaults that the training took. The number of shards belongs to the machine."""
+    filled = vars(recipe) | {"shards": None}
+    if invocation.values["views"] is None:
+        filled["devices"] = devices
+    if arguments is None:
+        return invocation.study(filled, without=flags_of(ThroughFlags))
+    through = through_defaults(arguments)
+    # Both trainings have a learning rate and a jitter, and the flags set those of the first.
+    own = {name: value for name, value in through.items() if name in flags_of(ThroughFlags)}
+    return invocation.study(filled | own | {"link_steps": through["steps"]})
 
 
 def _trained(
     images: "ViewSet", recipe: "Recipe", weights: "Weights | None", snapshots: "ResumeFolder",
-    through: ThroughFlags | None, link_steps: int | None,
+    arguments: dict[str, Any] | None,
 ) -> tuple["Training", "Adaptation | None"]:  # fmt: skip
-    """One seed's first training, and then any through the link."""
+    """One seed's first training, and then any through the link, with these `arguments`."""
     from taskcomm_jax.learning.training import train_encoders
 
-    if through is None:
+    if arguments is None:
         return train_encoders(images, recipe, weights=weights, resume_folder=snapshots), None
     from taskcomm_jax.study.adapt_config import AdaptConfig
     from taskcomm_jax.study.stages import adapt_views
 
-    arguments = through.arguments(images.devices)
-    if link_steps is not None:
-        arguments["steps"] = link_steps
     with runtime.started():
         config = AdaptConfig(**arguments, seed=recipe.seed)
         adapted = adapt_views(images, recipe, weights, config, snapshots, progress=True)

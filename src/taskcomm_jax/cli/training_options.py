@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from taskcomm_jax.learning.views import ViewSet
 
 _DATASETS = (
-    "digits, fashion-mnist, cifar10, modelnet10, tfds:NAME, a folder of class folders, "
-    "an .npz of images, or a .mat or .npz of vector views."
+    "digits, fashion-mnist, cifar10, modelnet10, tfds:NAME, an image folder, or a file of images "
+    "or vector views."
 )
 _MOST_CPU_SHARDS = 256
 
@@ -25,7 +25,7 @@ Dataset = Annotated[str, Argument(help=_DATASETS)]
 Data = Annotated[Path | None, Option(help="Where a named data set's files are.")]
 Devices = Annotated[
     int | None,
-    Option(help="How many devices see a sample. A single image is cut into a strip for each."),
+    Option(help="The number of devices. Each sees one strip of a single image."),
 ]
 SamplesIn = Annotated[
     str | None,
@@ -39,7 +39,7 @@ class TrainingFlags(NamedTuple):
     data: Data = None
     views: Annotated[
         str | None,
-        Option(help="For data with several views, each device's, such as 0,4,8 or text,audio."),
+        Option(help="Which view each device sees, such as 0,4,8 or text,audio."),
     ] = None
     size: Annotated[int | None, Option(help="Scale images to this many pixels a side.")] = None
     backbone: Annotated[
@@ -56,7 +56,7 @@ class TrainingFlags(NamedTuple):
     ] = False
     epochs: Annotated[
         int | None,
-        Option(help="Passes over the data in a phase of training; for VDDIB, in its first."),
+        Option(help="Epochs per training phase; for VDDIB, of its first."),
     ] = None
 
     def recipe(self, **more: Any) -> "Recipe":
@@ -106,7 +106,7 @@ class LossFlags(NamedTuple):
 
     loss: Annotated[str, Option(help="mcr2, cross-entropy, contrastive or pairwise-map.")] = "mcr2"
     epsilon_squared: Annotated[
-        float | None, Option(help="For --loss mcr2: ε², the square of the coding precision.")
+        float | None, Option(help="The squared coding precision ε² of --loss mcr2.")
     ] = None
     temperature: Annotated[
         float | None, Option(help="Divides the logits of --loss cross-entropy or contrastive.")
@@ -115,7 +115,7 @@ class LossFlags(NamedTuple):
         str | None,
         Option(
             metavar="LOW,HIGH",
-            help="For --loss pairwise-map: β, which divides squared distances of class means.",
+            help="The range of β for --loss pairwise-map.",
         ),
     ] = None
 
@@ -143,8 +143,10 @@ class StepFlags(NamedTuple):
         str | None,
         Option(
             metavar="auto|column|view",
-            help="For vector views: scale each column by itself, or a whole view by one factor. "
-            "By default, validation samples decide.",
+            help=(
+                "Standardise vector views by column or as a whole. auto chooses on the "
+                "validation set."
+            ),
         ),
     ] = None
 

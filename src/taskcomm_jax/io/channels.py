@@ -19,6 +19,7 @@ from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.channel_layouts import LAYOUTS, Tx, deepmimo_gain, quadriga_tracks
 from taskcomm_jax.io.containers import Stored, open_container
 from taskcomm_jax.io.containers.stored import find_variable, listing, printable
+from taskcomm_jax.io.origins import note_origin
 from taskcomm_jax.io.versioned import is_stamped
 
 _USUAL_NAMES = ("H", "h", r"(?i)h_?freq|channels?", "cfr")
@@ -97,6 +98,7 @@ def load_channels(
     layout = None if layout is None else layout.lower().replace("_", "-")
     if layout is not None and layout not in LAYOUTS:
         raise InputError(f"`layout` is one of {', '.join(LAYOUTS)}, not {layout!r}.")
+    named = {"layout": layout, "channel_variable": variable}
     antennas = None if tx is None else tuple(int(count) for count in tx)
     with open_container(path, encoding=encoding, decimal=decimal) as contents:
         is_stamped(contents, "channels")
@@ -116,6 +118,9 @@ def load_channels(
         )
     stack = Recorded(np.ascontiguousarray(channels), groups, arranged.tx)
     stack.pick_transmitters = pick_transmitters
+    # Channels and features share the flags for a CSV's form, so a study takes a copy of one.
+    if not stored.table:
+        note_origin(stack, Path(path), **named)
     return stack
 
 

@@ -79,7 +79,7 @@ def grid(
         if axis.keyword and name not in keywords:
             raise InputError(f"None of these methods and channels takes {name}.")
     axes = sorted(map(axis_of, asked), key=_place)
-    values = {axis: _values(axis, asked[axis.name]) for axis in axes}
+    values = {axis: checked_values(axis, asked[axis.name]) for axis in axes}
     _check_size({axis.name: len(listed) for axis, listed in values.items()}, draws)
 
     setups = [base]
@@ -141,7 +141,8 @@ def _check_size(counts: Mapping[str, int], draws: int) -> None:
         )
 
 
-def _values(axis: Axis, given: Any) -> list[Any]:
+def checked_values(axis: Axis, given: Any) -> list[Any]:
+    """One or several values of an axis, as a list of plain ones."""
     if axis.kind is Named:
         return list(given)
     if isinstance(given, str) or not np.iterable(given):

@@ -59,11 +59,14 @@ class Folder(contextlib.ExitStack):
         self._set_aside = suffix, reason, consequence
 
     @contextlib.contextmanager
-    def keeping(self, records: Records) -> Iterator[Callable[[Point, Run], None]]:
+    def keeping(
+        self, records: Records, save_study: Callable[[], None]
+    ) -> Iterator[Callable[[Point, Run], None]]:
         """Yield a function that puts a point's run in `records`, and saves them now and then.
 
         All is saved at the end, after an error too. The draws are saved first and alone, since
         they are the work, and the table and settings can always be made from them again.
+        `save_study` is called last, while the folder is still locked.
         """
         output = self._output if is_writer() else None
         next_save = time.monotonic() + _SAVE_INTERVAL_S
@@ -83,6 +86,7 @@ class Folder(contextlib.ExitStack):
                 self._save_draws(output, records)
                 with output.writing() as new:
                     files.save_summaries(new, records)
+                save_study()
 
     def _save_draws(self, output: OutputFolder, records: Records) -> None:
         output.confirm_lock()

@@ -10,6 +10,7 @@ from taskcomm_jax.channels import rician
 from taskcomm_jax.data.features import Features
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.impairments.own import Impairment
+from taskcomm_jax.io.study_files import command_run, save_study
 from taskcomm_jax.learning.backbones.porting import Weights
 from taskcomm_jax.learning.recipe import Recipe
 from taskcomm_jax.learning.snapshots import snapshots_in
@@ -18,6 +19,7 @@ from taskcomm_jax.runtime.program_cache import caching
 from taskcomm_jax.schemes.named import MethodLike
 from taskcomm_jax.study.adapt_config import AdaptConfig
 from taskcomm_jax.study.adapted import Adaptation, output_folder, save
+from taskcomm_jax.study.python_studies import Description
 from taskcomm_jax.study.stages import adapt_features, adapt_views
 from taskcomm_jax.system.link import Link
 from taskcomm_jax.system.realform import AUTO
@@ -88,8 +90,8 @@ def adapt(
         recipe: for views, how the encoders are first trained, as in `learning.train_encoders`.
         weights: for views, pretrained tensors for the backbone, from `load_weights`.
         seed: decides the split, the first weights, the channels and the noise.
-        out: a folder for features.npz, adaptation.json and checkpoint/. After a kill, the same call
-            goes on from the snapshot there.
+        out: a folder for features.npz, adaptation.json, checkpoint/ and study.toml. After a kill,
+            the same call goes on from the snapshot there.
         cache: whether to keep compiled programs on disk, for the next process.
         progress: whether to show a progress bar.
 
@@ -117,4 +119,6 @@ def adapt(
             adapted = adapt_views(data, recipe, weights, config, snapshots, progress)
         if folder is not None:
             save(adapted, folder)
+            run = command_run() or Description(folder.path).of_adaptation(data, config)
+            save_study(folder.path, run)
     return adapted

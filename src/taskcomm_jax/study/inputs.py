@@ -41,18 +41,25 @@ def named_data(data: Any, link: Link) -> list[Named]:
 
 def named_channels(channel: Any, link: Link, groups: Any) -> list[Named]:
     """Models and checked stacks by name. With several, `groups` is a dictionary too."""
-    if isinstance(channel, Mapping):
-        pairs = list(channel.items())
-    else:
-        several = isinstance(channel, list | tuple) and any(map(callable, channel))
-        pairs = [(_name(one), one) for one in (channel if several else [channel])]
-    named = _distinct("channel", pairs)
+    named = _distinct("channel", _channel_pairs(channel))
     if not isinstance(groups, Mapping):
         stacks = [name for name, one in named if not callable(one)] or [named[0].name]
         groups = dict.fromkeys(stacks, groups)
     if unknown := set(groups) - {name for name, _ in named}:
         raise InputError(f"groups names {unknown.pop()!r}, which is not one of the channels.")
     return [Named(name, checked_channel(one, link, groups.get(name))) for name, one in named]
+
+
+def given_channels(channel: Any, groups: Any) -> list[Any]:
+    """Each channel as the user gave it, or None for all if `groups` may have changed it."""
+    return [one if groups is None else None for _, one in _channel_pairs(channel)]
+
+
+def _channel_pairs(channel: Any) -> list[tuple[Any, Any]]:
+    if isinstance(channel, Mapping):
+        return list(channel.items())
+    several = isinstance(channel, list | tuple) and any(map(callable, channel))
+    return [(_name(one), one) for one in (channel if several else [channel])]
 
 
 def checked_channel(channel: Any, link: Link, groups: Any) -> Any:

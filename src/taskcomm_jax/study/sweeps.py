@@ -2,7 +2,8 @@
 
 import os
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from taskcomm_jax.data.features import Features
 from taskcomm_jax.data.precision import x64_requested
 from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.impairments.own import Impairment
+from taskcomm_jax.io.study_files import command_run, save_study
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.results.summaries import COLUMNS, check_metric_names
 from taskcomm_jax.runtime.hardware import all_agree, is_writer, least_memory
@@ -21,7 +23,7 @@ from taskcomm_jax.schemes.named import Methods, named_methods
 from taskcomm_jax.simulation.axes import IDEAL_RADIOS, Point
 from taskcomm_jax.simulation.blocks import check_count, check_sizes
 from taskcomm_jax.simulation.experiment import Experiment
-from taskcomm_jax.simulation.grid import MOST_DRAWS, claimed_names, grid
+from taskcomm_jax.simulation.grid import MOST_DRAWS, MOST_POINTS, claimed_names, grid
 from taskcomm_jax.simulation.keys import seed_word
 from taskcomm_jax.simulation.setups import Named, Setup
 from taskcomm_jax.simulation.shared import Shared
@@ -34,10 +36,12 @@ from taskcomm_jax.study.former_sweeps import split_as_saved
 from taskcomm_jax.study.inputs import (
     Metrics,
     extra_metrics,
+    given_channels,
     named_channels,
     named_data,
     named_impairments,
 )
+from taskcomm_jax.study.python_studies import Description
 from taskcomm_jax.study.results import Results
 from taskcomm_jax.study.runner import Effort, run_points
 from taskcomm_jax.system.link import Link
@@ -151,7 +155,8 @@ def sweep(
         margin: stop a point once the 95% interval of its accuracy is within ±margin.
         seed: decides every channel, noise sample and random start.
         block: the draws that each JAX device takes at a time.
-        out: a folder to save in every few seconds. Only what it lacks is computed.
+        out: a folder to save in every few seconds. Only what it lacks is computed. Its study.toml
+            lets `taskcomm sweep --config` remake all that uses no function of your own.
         cache: whether to keep compiled programs on disk, for the next process.
         progress: whether to show a progress bar, and to say first if the sweep will take long.
 
@@ -224,8 +229,18 @@ def sweep(
         records, places = _resumed(folder, new, experiments, shared)
         placed = {places[point]: experiment for point, experiment in experiments.items()}
         gaps = sweep_warnings.of_saved_draws(records, placed, effort, new.extra_metrics)
+        holds_more = _holds_more(records, placed, effort, new.extra_metrics)
+
+        def write_study() -> None:
+            assert folder.path
+            run = command_run() or Description(folder.path).of_sweep(
+                base, asked | named, claimed, given_channels(channel, groups), shared.metrics,
+                effort, block,
+            )  # fmt: skip
+            save_study(folder.path, run, (lambda _: True) if holds_more else None)
+
         try:
-            with least_memory(), folder.keeping(records) as keep:
+            with least_memory(), folder.keeping(records, write_study) as keep:
                 # `keep` puts each point's growing run into `records`, and the folder saves them.
                 run_points(placed, effort, records, keep, title)
         except KeyboardInterrupt:
@@ -259,6 +274,18 @@ def _resumed(
     return resume.join(folder, saved, new, set(places.values()), fits), places
 
 
+def _holds_more(
+    saved: Records, experiments: Mapping[Point, Experiment], effort: Effort, metrics: Iterable[str]
+) -> bool:
+    """Whether the folder has points, draws or metrics that this sweep alone might not make."""
+    return bool(set(saved.extra_metrics) - set(metrics)) or any(
+        point not in experiments
+        or len(run.draws) > effort.draws_on(stack := experiments[point].source.stack)
+        or (effort.enough(run.draws, stack) or len(run.draws)) < len(run.draws)
+        for point, run in saved.runs.items()
+    )
+
+
 def _effort(draws: int | None, margin: float | None) -> Effort:
     if margin is not None and not (isinstance(margin, Real) and 0 < float(margin) < 1):
         raise InputError(f"margin is a fraction between 0 and 1, such as 0.002, not {margin}.")
@@ -277,7 +304,11 @@ def _axes(vary: Mapping[str, Any] | None, **arguments: Any) -> dict[str, Any]:
         asked[name] = values
     if {"power_dbm", "snr_db"} <= asked.keys():
         raise InputError("`power_dbm` and `snr_db` both set the power.")
-    return asked
+    # The study file reads the values a second time, which an iterator would not allow.
+    return {
+        name: list(islice(values, MOST_POINTS + 1)) if isinstance(values, Iterator) else values
+        for name, values in asked.items()
+    }
 
 
 def _is_interactive() -> bool:

@@ -19,6 +19,7 @@ from taskcomm_jax.data.rows import as_rows
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.io.containers import Stored, open_container
 from taskcomm_jax.io.containers.stored import damaged
+from taskcomm_jax.io.data_set_names import PUBLISHED, names_published
 from taskcomm_jax.io.download import fetch
 from taskcomm_jax.io.features.roles import Roles, assign_roles
 from taskcomm_jax.io.features.samples import (
@@ -29,12 +30,12 @@ from taskcomm_jax.io.features.samples import (
     seeded_split,
 )
 from taskcomm_jax.io.former_split import note_former_split
+from taskcomm_jax.io.origins import note_origin
 from taskcomm_jax.io.seed_folders import seed_folders
 from taskcomm_jax.io.staging import check_not_interrupted
-from taskcomm_jax.io.versioned import DRAWS_NAME, is_stamped, save_arrays
+from taskcomm_jax.io.versioned import is_stamped, save_arrays
 
 _ARRAYS = ("train_features", "train_labels", "test_features", "test_labels", "dims")
-PUBLISHED = "modelnet10"
 # The published ModelNet10 features do not state their three devices.
 _MODELNET = ("feature_cplx", (3991, 12))
 _MODELNET_DIMS = (8, 8, 8)
@@ -133,6 +134,7 @@ def load_features(
     if samples_in not in (None, "rows", "columns"):
         raise InputError(f"`samples_in` is rows or columns, not {samples_in!r}.")
     sizes = device_sizes(dims, "`dims`")
+    origin = PUBLISHED if names_published(path) else Path(path)
     path = _file_in_training_folder(located(path))
     with contextlib.ExitStack() as files:
 
@@ -165,6 +167,10 @@ def load_features(
     else:
         hashes = fingerprints([data.train_features]), fingerprints([data.test_features])
         warn_of_shared_copies(*hashes, lambda rows: [data.train_features[rows]], str(path))
+    note_origin(
+        data, origin, dims=dims is not None and list(sizes), variables=dict(variables or {}),
+        samples_in=samples_in, encoding=encoding, decimal=decimal,
+    )  # fmt: skip
     return data
 
 
@@ -188,11 +194,9 @@ def save_features(
 
 def located(path: str | os.PathLike[str]) -> Path:
     """The path itself, or for the name of the published features their folder in the cache."""
-    place = Path(path)
-    only_results = (place / DRAWS_NAME).exists() and not (place / "features.npz").exists()
-    if os.fspath(path) == PUBLISHED and (only_results or not os.path.lexists(path)):
+    if names_published(path):
         return fetch(PUBLISHED, otherwise="name a folder that holds both files")
-    return place
+    return Path(path)
 
 
 def _file_in_training_folder(path: Path) -> Path:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from taskcomm_jax.errors import InputError
+from taskcomm_jax.io.data_set_names import IMAGE_SETS, names_images
 from taskcomm_jax.io.download import fetch
 from taskcomm_jax.io.images.cifar import read_cifar10
 from taskcomm_jax.io.images.folders import read_folders
@@ -21,8 +22,6 @@ from taskcomm_jax.io.images.source import (
 )
 from taskcomm_jax.io.images.tfds import read_tfds
 from taskcomm_jax.learning.views import Split, ViewSet
-
-NAMES = ("digits", "fashion-mnist", "cifar10", "modelnet10")
 
 
 def load_images(
@@ -69,8 +68,7 @@ def load_images(
     image_shape = splits[0].batch([0])[0].shape[1:] if source.whole else None
     if source.whole:
         splits = [cut_into_strips(split, devices or 2) for split in splits]
-    named = name in NAMES or name.startswith("tfds:")
-    title = name if named else Path(name).resolve().name.removesuffix(".npz")
+    title = name if names_images(name) else Path(name).resolve().name.removesuffix(".npz")
     return ViewSet(splits[0], splits[1], source.class_names, title, image_shape)
 
 
@@ -93,7 +91,8 @@ def _read(
     path = Path(name).expanduser()
     if name != "digits" and not (name and path.exists()):
         raise InputError(
-            f"'{name}' is not a folder, an .npz, a .mat or one of {', '.join(NAMES)} and tfds:NAME."
+            f"'{name}' is not a folder, an .npz, a .mat or one of {', '.join(IMAGE_SETS)} and "
+            f"tfds:NAME."
         )
     if data is not None:
         raise InputError(f"{name} takes no `data`.")
