@@ -33,9 +33,9 @@ from .study.designs import Design as Design
 from .study.designs import design as design
 from .study.latency import latency_tradeoff as latency_tradeoff
 from .study.results import Results as Results
-from .study.results import load_results as load_results
-from .study.results import merge_results as merge_results
-from .study.results import pool_results as pool_results
+from .study.saved_results import load_results as load_results
+from .study.saved_results import merge_results as merge_results
+from .study.saved_results import pool_results as pool_results
 from .study.scheme_training import train_scheme as train_scheme
 from .study.sweeps import sweep as sweep
 from .study.tradeoff import Tradeoff as Tradeoff

@@ -198,9 +198,10 @@ def test_run_trains_once_and_never_replaces_the_features_of_a_sweep(folder, monk
 def test_run_adds_powers_only_where_they_are_too_far_apart_to_tell(folder, monkeypatch):
     curve = {}
 
-    def steep(data, link, methods, *, power_dbm, out, **options):
+    def steep(data, link, methods, *, power_dbm, out, progress, **options):
         new = {("mcr2", p): [0.1 + 0.88 / (1 + np.exp(-p))] * 2 for p in power_dbm}
-        assert not new.keys() & curve.keys()  # Or a fresh run would say that it resumes.
+        assert new.keys() > curve.keys()  # The last call must describe the whole folder.
+        assert progress == (not curve)  # Or a fresh run would say that it resumes.
         curve.update(new)
         results = Results(records_of(curve, bound=0.98))
         results.save(out / "draws.npz")

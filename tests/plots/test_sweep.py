@@ -23,10 +23,7 @@ from taskcomm_jax.plots.style import method_style, new_figure, save_figure
 SPREAD = np.array([-0.01, 0.01] * 2)
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
+pytestmark = pytest.mark.usefixtures("close_figures")
 
 
 def results_of(methods, powers=(5, -5, 0), slots=(1,)):

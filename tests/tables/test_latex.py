@@ -1,6 +1,7 @@
 """LaTeX tables: their numbers, and users' text as pdfLaTeX prints it."""
 
 import math
+import re
 import shutil
 import subprocess
 import unicodedata
@@ -74,6 +75,23 @@ def test_one_group_of_draws_has_no_interval_and_failures_are_marked():
     assert rows(table)["mcr2"] == [r"$50.0{}^{\dagger}$"]
     assert rows(table)["iwf"][0].endswith(r"{}^{\ast}$")
     assert "1 to 4 groups (16 draws)" in table and "Some draws failed" in table
+
+
+@pytest.mark.parametrize("x", ["power_dbm", "rtol", "tag", "method"])
+def test_every_negative_number_has_a_minus_and_names_keep_their_hyphens(x):
+    names = ("method", "power_dbm", "rtol", "gain-1", "backoff_db", "tag")
+    points = {
+        (method, power, 1e-06, -1, (0.0, 2e-05), "-3"): DRAWS
+        for method in ("min-error", "-5x")
+        for power in (-5.0, -2.5)
+    }
+    results = Results(records_of(points, names, asked=list(names[2:])))
+    table = results.latex(x=x, labels={"power_dbm:-2.5": "-low"})
+    text = re.sub(r"\\cmidrule.*", "", table).replace("$-$", "−")
+    assert set(re.findall(r"[\w.]*-[\w.]*", text)) == {
+        "min-error", "-5x", "-low", "-3", "gain-1", "error-free", "back-off",
+    }  # fmt: skip
+    assert set(re.findall(r"[\w.]*−[\w.]*", text)) == {"−5", "−1", "1e−06", "2e−05"}
 
 
 def test_a_small_mean_keeps_two_digits():

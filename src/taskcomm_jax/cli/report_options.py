@@ -11,21 +11,19 @@ from taskcomm_jax.errors import InputError
 
 # Written out, since the list of metrics would load JAX for --help. A test keeps the two in step.
 _METRIC = (
-    "To print and plot: accuracy, nmse (the error of the recovered features), delta_r (the paper's "
-    "objective), radiated_power (over the budget) or csi_nmse (the error of the channel estimate). "
-    "A sweep measures these others only if they are named here: top5_accuracy, macro_f1, "
-    "balanced_accuracy, log_loss, ece (the expected calibration error) and papr_db."
+    "What to report: accuracy, nmse, delta_r, radiated_power or csi_nmse. These are measured only"
+    " on request: top5_accuracy, macro_f1, balanced_accuracy, log_loss, ece and papr_db."
 )
 _INTERVAL = (
-    "What the accuracy's intervals cover: the random channels and noise, or also the test samples "
-    "and the trainings.  [default: draws, or total for several trainings]"
+    "Intervals cover channels and noise (draws), or also test samples and trainings (total).  "
+    "[default: draws, or total for several trainings]"
 )
 _ONLY = "Report only the results at these values, as in slots=1,2. May be repeated."
 _LABEL = (
-    "Words for plots and LaTeX, as in mcr2=Ours, slots=Delay, 'slots:2=Two slots' or title=. "
-    "May be repeated."
+    "Rename a method, axis or value, as in mcr2=Ours, 'slots:2=Two slots' or title=. May be "
+    "repeated."
 )
-_STYLE = "Of some curves, as in mcr2=color=red,marker=s or slots:2=ls=--. May be repeated."
+_STYLE = "Restyle curves, as in mcr2=color=red,marker=s or slots:2=ls=--. May be repeated."
 _FONT = "The font of figures. times is like the Times of IEEE papers, in text and mathematics."
 _LEGEND = "Where a figure's legend goes. auto is inside the axes if it covers nothing there."
 _SIZES = ("linewidth", "lw", "markersize", "ms", "markeredgewidth", "mew", "alpha", "zorder")
@@ -87,7 +85,7 @@ class ReportFlags(NamedTuple):
     math: Annotated[bool, _switch("--math", "Labels have mathematics between $ signs.")] = False
     style: Annotated[list[str] | None, Option(metavar="KEY=STYLE", help=_STYLE)] = None
     width_in: Annotated[float, Option(help="The width of figures, in inches.")] = 3.5
-    formats: Annotated[str, Option(metavar="A,B", help="Of figures: png, pdf, eps or svg.")] = (
+    formats: Annotated[str, Option(metavar="A,B", help="Figure formats: png, pdf, eps or svg.")] = (
         "png,pdf"
     )
     font: Annotated[str, Option(metavar="default|times", help=_FONT)] = "default"

@@ -77,16 +77,19 @@ def run(
         typer.echo()
         added = powers
         # Each round asks for all the powers so far, so that the last one describes the whole
-        # folder in its study.toml. Only the new powers are computed.
+        # folder in its study.toml. Only the new powers are computed. Later rounds show no progress
+        # bar, which would tell the user of a fresh run that it resumes.
         while added:
             results = sweep(
                 features, link, methods, power_dbm=powers, equal_power=True, draws=draws,
-                seed=seed, block=_BLOCK, out=out,
+                seed=seed, block=_BLOCK, out=out, progress=added == powers,
             )  # fmt: skip
             # Harder data gets a target that its curves can reach.
             target = round(min(_TARGET_ACCURACY, 0.95 * results.error_free_accuracy), 2)
             added = _midpoints(out, target, powers) if target else []
             powers = sorted([*powers, *added])
+            if added:
+                typer.echo(f"Adding {', '.join(f'{power:g} dBm' for power in added)}")
         flags = ReportFlags(target_accuracy=target or None, label=_labels(out, target))
         report_sweep(out, flags._replace(width_in=_WIDTH_INCHES))
 
@@ -102,7 +105,8 @@ def _labels(out: Path, target: float) -> list[str]:
         if row["method"] in labels.keys() - {"mcr2"} and math.isfinite(row["saved_db"]):
             low, high = row["saved_total_low_db"], row["saved_total_high_db"]
             interval = f" [{low:z.1f}, {high:z.1f}]" if math.isfinite(high - low) else ""
-            labels[row["method"]] += f": saves {row['saved_db']:z.1f}{interval} dB at {target:.0%}"
+            saved = f"{row['saved_db']:z.1f}{interval}".replace("-", "−")
+            labels[row["method"]] += f": saves {saved} dB at {target:.0%}"
     return [f"{name}={label}" for name, label in labels.items()]
 
 

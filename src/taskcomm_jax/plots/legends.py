@@ -83,15 +83,16 @@ def legend_of_panels(figure: Figure, place: str, *, grow: bool) -> None:
     location = "outside lower center" if makes_room else "lower center"
     width = figure.get_figwidth() - 0.1
     legend = _fitted_legend(figure.legend, handles, labels, width, prop=font, loc=location)
-    height = _extent_inches(legend).height
     if grow:
-        figure.set_figheight(figure.get_figheight() + height)
+        figure.set_figheight(figure.get_figheight() + _extent_inches(legend).height)
     elif not makes_room:
-        share = min(0.5, (height + 0.1) / figure.get_figheight())
+        top = legend.get_window_extent().y1 / figure.bbox.height
         if isinstance(engine := figure.get_layout_engine(), TightLayoutEngine):
-            engine.set(rect=(0, share, 1, 1))
+            engine.set(rect=(0, min(top, 0.5), 1, 1))
         else:
-            figure.subplots_adjust(bottom=figure.subplotpars.bottom + share)
+            lowest = min((ax.get_tightbbox() or ax.bbox).y0 for ax in figure.axes)
+            overlap = top - (lowest - _CLEARANCE_PT * figure.dpi / 72) / figure.bbox.height
+            figure.subplots_adjust(bottom=figure.subplotpars.bottom + min(max(overlap, 0), 0.5))
 
 
 def legend_of(ax: Axes, place: str = "auto", *, grow: bool) -> None:

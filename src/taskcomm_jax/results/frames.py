@@ -5,13 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from taskcomm_jax.data.text import printable
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.results import arrays, summaries
-from taskcomm_jax.results.power_needed import POWER_AXES
 from taskcomm_jax.results.records import Records
 from taskcomm_jax.results.summaries import COLUMNS, TOTAL_COLUMNS, Row
-from taskcomm_jax.results.total import NO_COUNTS, lacks_counts
 
 if TYPE_CHECKING:
     import pandas
@@ -35,24 +32,6 @@ def table(
 def table_of_means(records: Records, axes: Sequence[str]) -> "pandas.DataFrame":
     """A row for each point, with these axes and every metric."""
     return table(summaries.mean_rows(records), axes, records.extra_metrics)
-
-
-def brief(records: Records) -> tuple["pandas.DataFrame", str]:
-    """The table of means less what says little, and a line to go under it."""
-    whole, ceilings = table_of_means(records, records.columns()), bounds(records)
-    # Only the accuracy, which comes first, keeps its interval.
-    hidden = [name + end for name in list(records.metrics())[1:] for end in ("_low", "_high")]
-    hidden += [name for name in (*records.columns(), "csi_nmse") if not whole[name].any()]
-    if whole["groups"].equals(whole["draws"]):
-        hidden.append("groups")
-    notes = [f"{NO_COUNTS}."] if lacks_counts(records) else []
-    hidden += [name for name in TOTAL_COLUMNS if name in whole and whole[name].isna().all()]
-    if len(ceilings) == 1:
-        hidden.append("error_free_accuracy")
-        notes.insert(0, f"Error-free accuracy: {ceilings[0]:.4f}")
-    footer = "\n".join(notes)
-    shown = whole.drop(columns=[name for name in hidden if name not in POWER_AXES])
-    return shown.map(lambda value: printable(value) if isinstance(value, str) else value), footer
 
 
 def bounds(records: Records) -> list[float]:

@@ -9,18 +9,18 @@ import numpy as np
 
 from taskcomm_jax.errors import InputError, warn
 from taskcomm_jax.io.atomic import write_text
-from taskcomm_jax.numerics.shapes import describe
 from taskcomm_jax.results import arrays, frames, summaries
-from taskcomm_jax.results.comparisons import difference_rows, unequal_power_warning
+from taskcomm_jax.results.comparisons import difference_rows
 from taskcomm_jax.results.power_needed import POWER_AXES, coarse_grid_warning, power_rows
 from taskcomm_jax.results.records import NAMED, Records
 from taskcomm_jax.results.total import NO_COUNTS, lacks_counts
 from taskcomm_jax.simulation.axes import as_text
 from taskcomm_jax.store import files
-from taskcomm_jax.store.merging import all_merged, renamed
-from taskcomm_jax.store.pooling import pooled_trainings
+from taskcomm_jax.store.merging import renamed
 from taskcomm_jax.system.link import OFF
+from taskcomm_jax.tables.compact import overview
 from taskcomm_jax.tables.latex import latex_table
+from taskcomm_jax.tables.printed import to_html, to_text
 
 if TYPE_CHECKING:
     import pandas
@@ -30,7 +30,9 @@ if TYPE_CHECKING:
 
 
 class Results:
-    """What `sweep` returns, as do the functions that load and join sweeps. It shows as a table.
+    """The measurements of a sweep, with their tables, plots and comparisons.
+
+    It prints as the command's table of the accuracy and any extra metrics. `table` has the rest.
 
     A point is one method at one value of every axis, such as "mcr2" at 0 dBm with two slots. A draw
     is one random channel there, over which the whole test set is sent. A point's metrics are means
@@ -89,7 +91,7 @@ class Results:
 
         Returns:
             A row for each point. `outage` is the share of draws below the target, and `outage_low`
-            to `outage_high` its 95% interval.
+            to `outage_high` its 95% interval, by Clopper and Pearson's method.
         """
         return frames.table(summaries.outage_rows(self._records, accuracy), self._records.columns())
 
@@ -98,6 +100,7 @@ class Results:
 
         Returns:
             A row for each point and `class`, with its test `samples` and its mean `accuracy`.
+            There are no intervals.
         """
         return frames.table(summaries.class_rows(self._records), self._records.columns())
 
@@ -211,7 +214,7 @@ class Results:
         """One method minus another, wherever both were swept.
 
         Where they share a seed, both saw the same channels and noise, so the interval is narrower
-        than their own intervals imply.
+        than their own intervals imply. With no seed in common, it is Welch's unpaired interval.
 
         Args:
             method: the name of the first.
@@ -221,7 +224,8 @@ class Results:
         Returns:
             A row for each setting, with the `difference` in the metric's units, its 95% interval
             `low` to `high` over the draws, and whether those were `paired`. For the accuracy,
-            `total_low` to `total_high` is the total interval, paired by sample too.
+            `total_low` to `total_high` is the total interval, paired by sample too. That holds
+            even if the methods send different features of those samples.
         """
         rows = difference_rows(self._records, method, baseline, metric)
         if metric == "accuracy":
@@ -231,8 +235,14 @@ class Results:
     def power_needed(self, accuracy: float, *, baseline: str | None = None) -> "pandas.DataFrame":
         """The power at which each method first reaches an accuracy, and what it saves.
 
-        The power is interpolated between those swept, and is NaN outside them. Where they are too
-        far apart to tell, the row is `coarse` and there is a warning.
+        The power is interpolated between those swept, and is NaN outside them. The interpolation is
+        by monotone cubics, in the log-odds of the accuracy's share of the error-free accuracy.
+
+        A row is `coarse`, with a warning, if the step around the crossing is over 5 dB. So is one
+        whose step is over 2 dB, if the answer moves by 0.15 dB without the log-odds.
+
+        The errors of two accuracies at their crossings are correlated. The total interval of a
+        saving runs from the least to the most that is saved on their 95% ellipse.
 
         Args:
             accuracy: the target, as a fraction between 0 and 1.
@@ -268,18 +278,23 @@ class Results:
     ) -> "Axes":
         """Draw a metric with its 95% band, in one panel.
 
-        Each method has a curve for each setting of the other axes; `select` thins them out.
-        "confusion" needs a single point.
+        Each method has a curve for each setting of the other axes; `select` thins them out. A
+        method to which `x` does not apply is a level line. Values that span decades get a
+        logarithmic scale, with 0 one step to the left. The title counts failed draws, and points
+        with no value or no interval.
+
+        "confusion" needs a single point. Its cells are in %, and up to 0.5% show no number. In
+        `labels`, "class:3" names a class, and "true" and "decided" name the two axes.
 
         Args:
             metric: any that was measured; "outage", the share of draws `below` an accuracy;
                 "distribution", that of accuracy over draws; or the "confusion" matrix.
             x: the axis that runs across, such as "snr_db". By default, that with most values.
-            ax: Matplotlib axes to draw in. By default, those of a new figure.
+            ax: axes to draw in, which keep their size and text size. By default, a new figure's.
             below: for "outage", the accuracy, as a fraction.
             labels: words for a method ("mcr2"), a value ("slots:2"), the title of an axis or metric
-                ("slots", "accuracy"), "error-free" or the "title". Others are passed over.
-            math: whether labels have mathematics between dollar signs.
+                ("slots", "accuracy"), "error-free" or the "title". Others are ignored.
+            math: whether labels have mathematics between dollar signs. Names never have.
             styles: keywords of `Axes.plot` for a method, a value or "error-free".
             interval: "draws", or for the accuracy "total", which counts the test samples and any
                 trainings too. By default "draws", unless trainings were pooled.
@@ -322,8 +337,8 @@ class Results:
                 panel.
             below: for "outage", the accuracy, as a fraction.
             labels: words for a method ("mcr2"), a value ("slots:2"), the title of an axis or metric
-                ("slots", "accuracy"), "error-free" or the "title". Others are passed over.
-            math: whether labels have mathematics between dollar signs.
+                ("slots", "accuracy"), "error-free" or the "title". Others are ignored.
+            math: whether labels have mathematics between dollar signs. Names never have.
             styles: keywords of `Axes.plot` for a method, a value or "error-free".
             width_in: the figure's width in inches: 3.5 is one IEEE column, and 7.16 two.
             interval: "draws", or for the accuracy "total", which counts the test samples and any
@@ -352,13 +367,21 @@ class Results:
     ) -> str:
         """A table for a paper, with 95% intervals and the methods in rows.
 
+        Each setting of the other axes is a block of rows. The text is ASCII, and special
+        characters, accents and Greek letters print as typed. A character that pdfLaTeX lacks prints
+        as its code, such as [U+4E2D], with a warning.
+
+        A margin is rounded up, and is never zero. One margin stands for both sides, unless they
+        differ by more than a third or it would cross 0 or 100. A star marks failed draws, a dagger
+        a point with no interval, and a dash a point that was not swept.
+
         Args:
             metric: any that was measured; or "outage", the share of draws `below` an accuracy.
             x: the axis that runs across, such as "snr_db". By default, that with most values.
             below: for "outage", the accuracy, as a fraction.
             labels: words for a method ("mcr2"), a value ("slots:2"), the title of an axis or metric
-                ("slots", "accuracy"), "error-free" or the "title". Others are passed over.
-            math: whether labels have mathematics between dollar signs.
+                ("slots", "accuracy"), "error-free" or the "title". Others are ignored.
+            math: whether labels have mathematics between dollar signs. Names never have.
             decimals: the digits after the decimal point. By default they suit the numbers.
             interval: "draws", or for the accuracy "total", which counts the test samples and any
                 trainings too. By default "draws", unless trainings were pooled.
@@ -385,75 +408,7 @@ class Results:
             warn(f"{NO_COUNTS}.")
 
     def __repr__(self) -> str:
-        table, bound = frames.brief(self._records)
-        text = table.to_string(index=False, float_format="{:.4g}".format, na_rep="")
-        return f"{text}\n{bound}".rstrip()
+        return to_text(overview(self._records))
 
     def _repr_html_(self) -> str:
-        table, bound = frames.brief(self._records)
-        text = table.to_html(index=False, float_format="{:.4g}".format, na_rep="", border=0)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{text}<p>{bound}</p></div>'
-
-
-def load_results(path: str | os.PathLike[str]) -> Results:
-    """Read the results of a sweep, finished or not.
-
-    Args:
-        path: a sweep's folder, or an `.npz` from `Results.save`. A folder with a sweep for each
-            training seed gives their pool.
-
-    Returns:
-        `Results` with every point that is stored there.
-    """
-    return Results(files.load_records(Path(path)))
-
-
-def merge_results(*results: Results | str | os.PathLike[str]) -> Results:
-    """Join the results of several runs or machines.
-
-    Methods stay paired where they share a seed, and the draws that other seeds made at one point
-    are pooled. A name that stands for two things is refused: see `Results.rename`.
-
-    Args:
-        *results: `Results`, sweeps' folders or `.npz` files.
-
-    Returns:
-        `Results` with the points of all.
-    """
-    records = all_merged(_sources(results, "merge"), "rename one of the two with Results.rename")
-    if len(results) > 1 and (unequal := unequal_power_warning(records)):
-        warn(unequal)
-    return Results(records)
-
-
-def pool_results(*results: Results | str | os.PathLike[str]) -> Results:
-    """Pool the sweeps of several trainings, so that total intervals count the trainings too.
-
-    The sweeps have the same methods and settings, on features that were trained with other seeds.
-    Means are over all of them, and differences are paired within each. With three trainings the
-    intervals are wide, as three values say little of their spread.
-
-    Args:
-        *results: `Results`, sweeps' folders or `.npz` files, one for each training. Or one alone,
-            whose feature sets are the trainings.
-
-    Returns:
-        `Results` whose table has a column `trainings`. `select(replicate=0)` gives the first again.
-    """
-    return Results(pooled_trainings(_sources(results, "pool")))
-
-
-def _sources(results: Sequence[Any], verb: str) -> list[tuple[str, Records]]:
-    """The records of each, with what a message calls them."""
-    if not results:
-        raise InputError(f"There are no results to {verb}.")
-    if wrong := [one for one in results if not isinstance(one, Results | str | os.PathLike)]:
-        raise InputError(
-            f"To {verb}, give Results or paths as separate arguments, not {describe(wrong[0])}."
-        )
-    return [
-        (f"Result {number}", one._records)
-        if isinstance(one, Results)
-        else (str(one), files.load_records(Path(one)))
-        for number, one in enumerate(results, start=1)
-    ]
+        return to_html(overview(self._records))

@@ -13,6 +13,8 @@ from taskcomm_jax.io.spreadsheet import write_csv
 from taskcomm_jax.io.staging import check_not_interrupted
 from taskcomm_jax.io.versioned import FORMAT_VERSION, load_arrays, save_arrays
 from taskcomm_jax.learning.vddib.scores import VddibScores
+from taskcomm_jax.tables.latency import latency_table
+from taskcomm_jax.tables.printed import Table, to_html, to_text
 
 if TYPE_CHECKING:
     import pandas
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
 
 _KIND = "latency"
 _COUNTS = ("slots", "bits")
-_BRIEF = ("scheme", "source", "power_dbm", *_COUNTS, "latency_s", "error_rate", "failed")
 
 
 class Row(NamedTuple):
@@ -43,7 +44,9 @@ class Row(NamedTuple):
 
 
 class Tradeoff:
-    """What `latency_tradeoff` and `load_tradeoff` return. It shows as a table, in Jupyter too.
+    """The latencies and error rates of analogue and digital schemes.
+
+    `latency_tradeoff` and `load_tradeoff` return it. It prints as a table, in Jupyter too.
 
     Latencies and error rates are means over channel draws, with 95% intervals. The channel moves
     only the error rate of an analogue scheme, and only the latency of a digital one.
@@ -129,15 +132,14 @@ class Tradeoff:
         else:
             raise InputError(f"A latency study is saved as .csv, .npz or .mat, not as {path}.")
 
-    def _brief(self) -> "pandas.DataFrame":
-        return self.table()[list(_BRIEF)].astype(dict.fromkeys(_COUNTS, "string")).fillna("")
+    def _printed(self) -> list[Table]:
+        return [latency_table([row._asdict() for row in self._rows], self._settings)]
 
     def __repr__(self) -> str:
-        return self._brief().to_string(index=False, float_format="{:.4g}".format)
+        return to_text(self._printed())
 
     def _repr_html_(self) -> str:
-        table = self._brief().to_html(index=False, float_format="{:.4g}".format, border=0)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{table}</div>'
+        return to_html(self._printed())
 
 
 def load_tradeoff(path: str | os.PathLike[str]) -> Tradeoff:

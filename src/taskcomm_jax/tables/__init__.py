@@ -1,1 +1,1 @@
-"""Results laid out for a reader: what goes where, what it is called, and tables in LaTeX."""
+"""Results laid out for a reader: what goes where, what it is called, and tables of it."""

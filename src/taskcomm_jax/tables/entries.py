@@ -1,12 +1,12 @@
 """The numbers that tables and plots show: one metric at each point, in a reader's units."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.results.records import Records, check_metric
-from taskcomm_jax.results.summaries import check_fraction, mean_rows, outage_rows
+from taskcomm_jax.results.summaries import Row, check_fraction, mean_rows, outage_rows
 from taskcomm_jax.results.total import NO_COUNTS, coverage, lacks_counts, span
 from taskcomm_jax.simulation.axes import Point
 from taskcomm_jax.simulation.metrics import Metric
@@ -77,10 +77,18 @@ def check_interval(interval: str | None) -> None:
 
 
 def entries_of(
-    records: Records, metric: str, below: float | None = None, total: bool = False
+    records: Records,
+    metric: str,
+    below: float | None = None,
+    total: bool = False,
+    means: Sequence[Row] = (),
 ) -> list[Entry]:
-    """An entry for each point. One draw, or one group of draws, gives no interval."""
-    means, scale, entries = mean_rows(records), shown_metric(records, metric, below).scale, []
+    """An entry for each point. One draw, or one group of draws, gives no interval.
+
+    A caller that has the `mean_rows` already may pass them as `means`.
+    """
+    means = means or mean_rows(records)
+    scale, entries = shown_metric(records, metric, below).scale, []
     rows = means if below is None else outage_rows(records, below)
     suffixes = ("", "_total_low", "_total_high") if total else ("", "_low", "_high")
     for point, about, row in zip(records.by_seed(), means, rows, strict=True):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 from taskcomm_jax.errors import InputError
@@ -81,7 +82,7 @@ class Labels:
         """A value under its axis's title."""
         if (label := self.own(axis, value)) is not None:
             return label
-        return self.text(("no", "yes")[value] if isinstance(value, bool) else as_text(value))
+        return self.text(("no", "yes")[value] if isinstance(value, bool) else _signed(value))
 
     def phrase(self, axis: str, value: Any) -> str:
         """A value that stands by itself: "2 slots", or "TITLE = 2" under a user's title."""
@@ -89,7 +90,9 @@ class Labels:
             return label
         if axis_named(axis).kind is not Named and (title := self.word(axis, "")):
             return f"{title} = {self.value(axis, value)}"
-        return self.text(axis_named(axis).describe(value))
+        # A keyword's name comes before its value, and may have a hyphen of its own.
+        before, number, after = axis_named(axis).describe(value).rpartition(as_text(value))
+        return self.text(before + (_signed(value) if number else "") + after)
 
     def setting(self, point: Point) -> str:
         """All the values of a point."""
@@ -126,6 +129,13 @@ class Labels:
             if fits(key):
                 return self.marked(label) if self._math else self.text(label)
         return None
+
+
+def _signed(value: Any) -> str:
+    """A value as text, with a true minus in a number and its exponent. A name keeps its hyphens."""
+    if isinstance(value, tuple):
+        return ",".join(map(_signed, value))
+    return as_text(value).replace("-", "−") if isinstance(value, Real) else as_text(value)
 
 
 def joined(parts: Iterable[str]) -> str:

@@ -90,9 +90,6 @@ def _head(layout: Layout, words: Labels, quantity: str) -> list[str]:
     if not layout.x:
         return [rf"{corner} & {quantity} \\"]
     names = [words.value(layout.x, value) for value in layout.values(layout.x)]
-    names = [
-        f"$-${name[1:]}" if name[:1] == "-" and name[1:2].isdigit() else name for name in names
-    ]
     return [
         rf" & \multicolumn{{{len(names)}}}{{c}}{{{words.title(layout.x)}}} \\",
         rf"\cmidrule(lr){{2-{len(names) + 1}}}",

@@ -15,7 +15,7 @@ _TEXT = {
     "‘": r"\textquoteleft{}", "’": r"\textquoteright{}", "“": r"\textquotedblleft{}",
     "”": r"\textquotedblright{}", "¡": r"\textexclamdown{}", "¿": r"\textquestiondown{}",
     "ß": r"\ss{}", "æ": r"\ae{}", "Æ": r"\AE{}", "œ": r"\oe{}", "Œ": r"\OE{}", "ø": r"\o{}",
-    "Ø": r"\O{}", "ł": r"\l{}", "Ł": r"\L{}", "ı": r"\i{}",
+    "Ø": r"\O{}", "ł": r"\l{}", "Ł": r"\L{}", "ı": r"\i{}", "−": "$-$",
 }  # fmt: skip
 _SYMBOLS = {
     "$": r"\$",  # In text it may come from a bitmap font, which publishers refuse.
