@@ -77,6 +77,16 @@ def test_the_first_examples():
 
 
 @pytest.mark.slow
+def test_the_examples_that_read_a_finished_sweep():
+    settings = {"power_dbm": range(-10, 11), "equal_power": True, "draws": 16}
+    tc.sweep(DATA, LINK, ["min-error", "mcr2", "lmmse"], out="runs/digits", **settings)
+    assert len(run("docs/results.md")["results"].table()) == 63
+    assert run("docs/intervals.md")["lead"].paired.item()
+    run("docs/figures.md")
+    assert Path("accuracy.pdf").exists() and "\\toprule" in Path("accuracy.tex").read_text("utf-8")
+
+
+@pytest.mark.slow
 def test_the_recipe_for_features_gives_one_result_both_ways():
     names = run("docs/how-to/features.md")
     run_commands("docs/how-to/features.md")

@@ -14,10 +14,12 @@ from typing import Any, NamedTuple, get_args
 import typer
 
 from taskcomm_jax.cli.app import app
+from taskcomm_jax.cli.study_options import StudyFlags
 
 # The groups of cli/ that several commands take, by class: each one's heading and opening words.
 # A class that is not named here is listed as part of the group or command that holds it.
 GROUPS = {
+    "StudyFlags": ("Study files", ""),
     "LinkFlags": ("Link", ""),
     "ChannelFlags": ("Channel", ""),
     "ImpairmentFlags": ("Impairments", "In `sweep`, each also takes a list."),
@@ -80,14 +82,14 @@ def _markdown(text: str) -> str:
     return _CODE_OR_MARKUP.sub(marked, " ".join(text.split()))
 
 
-def _fields(taker: Callable[..., Any], group: str = "") -> Iterator[tuple[str, str, Any]]:
-    """The name, group and annotation of each flag that a command or a group declares."""
-    for name, field in inspect.signature(taker).parameters.items():
+def _fields(taker: Callable[..., Any], group: str = "") -> Iterator[tuple[str, inspect.Parameter]]:
+    """Each flag that a command or a group declares, with the name of its group."""
+    for field in inspect.signature(taker).parameters.values():
         kind = field.annotation
         if hasattr(kind, "_fields"):
             yield from _fields(kind, kind.__name__ if kind.__name__ in GROUPS else group)
         else:
-            yield name, group, kind
+            yield group, field
 
 
 def _placeholder(annotation: Any) -> str:
@@ -95,36 +97,38 @@ def _placeholder(annotation: Any) -> str:
     return _PLACEHOLDERS.get(annotation) or next(inner, "TEXT")
 
 
-def _flag(parameter: Any, annotation: Any) -> Flag:
+def _flag(parameter: Any, field: inspect.Parameter) -> Flag:
+    # Typer is told that nothing is required wherever a study file could supply it.
+    required = field.default is field.empty
     text, default = parameter.help or "", parameter.default
     if stated := _STATED_DEFAULT.search(text):
         text, default = text[: stated.start()], _markdown(stated[1])
     elif default is True:
         default = "on"
-    elif parameter.required or default is None or default is False:
+    elif required or default is None or default is False:
         default = ""
     else:
         default = f"`{default:g}`" if isinstance(default, float) else f"`{default}`"
     text = _markdown(text) + (f" Default: {default}." if default else "")
     name = parameter.opts[0]
     if not name.startswith("-"):
-        return Flag(parameter.metavar or name.upper(), "", text, parameter.required)
-    value = "" if parameter.is_flag else f"={parameter.metavar or _placeholder(annotation)}"
-    return Flag(name, value, text, parameter.required)
+        return Flag(parameter.metavar or name.upper(), "", text, required)
+    value = "" if parameter.is_flag else f"={parameter.metavar or _placeholder(field.annotation)}"
+    return Flag(name, value, text, required)
 
 
 def _commands() -> Iterator[Command]:
     parsers = typer.main.get_command(app).commands
     for registered in app.registered_commands:
         function = inspect.unwrap(registered.callback)
-        fields = list(_fields(function))
-        flags = []
-        for parameter in parsers[function.__name__].params:
-            if not parameter.hidden:
-                # `--config` is added to a command from outside, so it has no field.
-                found = [field[1:] for field in fields if field[0] == parameter.name]
-                for group, annotation in found or [("", Path)]:
-                    flags.append((_flag(parameter, annotation), group))
+        # `configurable` adds the study flags from outside a command's signature.
+        fields = [*_fields(function), *_fields(StudyFlags, "StudyFlags")]
+        flags = [
+            (_flag(parameter, field), group)
+            for parameter in parsers[function.__name__].params
+            for group, field in fields
+            if field.name == parameter.name and not parameter.hidden
+        ]
         summary = inspect.getdoc(function).partition("\n\n")[0]
         yield Command(function.__name__, _markdown(summary), flags)
 
