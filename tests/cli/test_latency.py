@@ -62,7 +62,7 @@ def test_vddib_on_images_does_as_well_as_its_bits_allow(tmp_path, monkeypatch):
     assert "VDDIB was trained on images (mlp)." in printed
     assert f"{1e3 * table.latency_s['vddib-fdma']:.4f} ±" in printed
     written = sorted(path.name for path in (tmp_path / "out").iterdir())
-    assert written == ["latency.csv", "latency.npz", "latency.pdf", "latency.png"]
+    assert written == ["latency.csv", "latency.npz", "latency.pdf", "latency.png", "study.toml"]
     with Image.open("out/latency.png") as picture:
         assert picture.width > 2 * picture.height
 

@@ -114,4 +114,8 @@ def flags_in(path):
 def test_only_the_command_line_spells_flags():
     assert list(flags_in(SOURCE / "cli" / "flags.py"))
     library = [path for path in SOURCE.rglob("*.py") if SOURCE / "cli" not in path.parents]
-    assert [place for path in sorted(library) for place in flags_in(path)] == []
+    places = [place for path in sorted(library) for place in flags_in(path)]
+    # The one exception is no message: a study file opens with the command that runs it.
+    lines = (SOURCE / "io/study_files.py").read_text(encoding="utf-8").splitlines()
+    opening = next(n for n, line in enumerate(lines, 1) if line.startswith("_OPENING = "))
+    assert places == [f"{Path('io/study_files.py')}:{opening}"]

@@ -11,8 +11,8 @@ import typer
 
 import taskcomm_jax as tc
 from taskcomm_jax.cli import app
-from taskcomm_jax.cli.sweep_report import print_aligned
 from taskcomm_jax.runtime.progress import progress_bar
+from taskcomm_jax.tables.printed import aligned
 
 COMMANDS = typer.main.get_command(app.app).commands
 NARROW = ["cp1252", "cp437", "cp932", "latin-1"]
@@ -50,7 +50,7 @@ def test_only_what_the_encoding_lacks_is_spelled_out(redirected):
 
 def test_tables_bars_warnings_and_file_names_are_written(redirected, monkeypatch):
     def command():
-        print_aligned([["méthode 水", "±1"]])
+        typer.echo(*aligned([["méthode 水", "±1"]]))
         typer.echo("mean ΔR −1 in caf\udce9")  # A file name that is not UTF-8.
         warnings.warn("tr(V Σ Vᴴ) ≤ T·P", stacklevel=1)
         with progress_bar("Training", 2) as advance:

@@ -71,7 +71,7 @@ def test_sweep_prints_and_saves_what_the_python_call_gives(folder):
     np.testing.assert_array_equal(draws_of(load_results("o")), draws_of(expected))
     assert f"{100 * expected.table().accuracy[0]:.1f} ±" in printed
     assert f" ~{expected.power_needed(0.8).power_dbm[0]:.1f} " in printed
-    written = "accuracy.pdf accuracy.png draws.npz results.csv results.mat settings.json"
+    written = "accuracy.pdf accuracy.png draws.npz results.csv results.mat settings.json study.toml"
     assert sorted(path.name for path in folder.glob("o/[!.]*")) == written.split()
 
 

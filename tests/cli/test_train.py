@@ -56,6 +56,7 @@ def test_digits_reach_96_percent_on_a_stratified_fifth(digits):
     )
     assert all(f"{accuracy:.2%}" in printed for accuracy in record["accuracy"]["test"].values())
     written = {"features.npz", "training.json", "coding_rates.png", "similarity.png", "checkpoint"}
+    written.add("study.toml")
     assert {path.name for path in digits[0].iterdir()} == written
 
 

@@ -197,3 +197,8 @@ FIFTH = np.arange(9) == 4
 def test_bad_arrays_are_refused_by_name(changes, cause):
     with pytest.raises(InputError, match=cause):
         Features(**PLAIN | changes)
+
+
+def test_features_print_as_one_line():
+    data = Features([[1, 0], [0, 1]], ["dog", "cat"], [[1, 1]], ["dog"], dims=[2], name="pets")
+    assert repr(data) == "<Features 'pets': 2 training and 1 test samples, 2 classes, dims=(2,)>"

@@ -41,7 +41,8 @@ def blocks(monkeypatch):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.glob("[!.]*")}
+    files = filter(Path.is_file, folder.rglob("[!.]*"))
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
 
 
 def test_more_draws_extend_a_sweep_and_compute_only_what_is_new(tmp_path, blocks):

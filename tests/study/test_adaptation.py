@@ -98,6 +98,7 @@ def test_an_interrupted_command_resumes_and_its_checkpoint_encodes(adapted, monk
         "adaptation.json",
         "checkpoint",
         "features.npz",
+        "study.toml",
     }
     expected = adapted.features.test_features
     np.testing.assert_array_equal(tc.load_features("o").test_features, expected)

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Option
@@ -111,52 +111,17 @@ def _recorded(folder: Path) -> tuple[str, ...]:
 
 
 def _report(tradeoff: "Tradeoff", folder: "OutputFolder") -> None:
+    from taskcomm_jax.plots import shared_legend
     from taskcomm_jax.plots.style import FIGURE_SIZE_INCHES, new_figure, save_figure
 
-    _print_table(tradeoff)
+    typer.echo(repr(tradeoff))
     figure = new_figure((2 * FIGURE_SIZE_INCHES[0], FIGURE_SIZE_INCHES[1]))
     for ax, access in zip(figure.subplots(1, 2), ("fdma", "tdma"), strict=True):
         tradeoff.plot(access, ax=ax)
+    shared_legend(figure)
     with folder.writing() as new:
         for name in (_STUDY, _TABLE):
             tradeoff.save(new / name)
         for name in _PLOTS:
             save_figure(figure, new / name)
     typer.echo(f"\nWrote {', '.join(_NAMES)} in {folder.path}")
-
-
-def _print_table(tradeoff: "Tradeoff") -> None:
-    from taskcomm_jax.cli.sweep_report import print_aligned
-
-    rows = tradeoff.table().fillna({"slots": 0, "bits": 0}).to_dict("records")
-    lines = [["", "dBm", "Sends", "Latency (ms)", "Error rate (%)"]]
-    for row in rows:
-        latency_ms, error = f"{1e3 * row['latency_s']:.4f}", f"{100 * row['error_rate']:.1f}"
-        if row["bits"] and not row["failed"]:
-            latency_ms += _margin(row, "latency{}_s", 1e3, 4)
-        elif row["slots"]:
-            error += _margin(row, "error_rate{}", 100, 1)
-        count, unit = (row["bits"], "bit") if row["bits"] else (row["slots"], "slot")
-        name, sent = row["scheme"] + "*" * bool(row["failed"]), f"{count} {unit}{'s' * (count > 1)}"
-        lines.append([name, f"{row['power_dbm']:g}", sent, latency_ms, error])
-    typer.echo(f"Means over {rows[0]['draws']} channel draws, with 95% intervals")
-    print_aligned(lines)
-    if any(row["failed"] for row in rows):
-        typer.echo("* Some draws failed: see the warnings, and the column 'failed'.")
-    typer.echo(
-        f"Error-free analogue error rate: {1 - tradeoff.settings['error_free_accuracy']:.1%}"
-    )
-    if pilots := tradeoff.settings.get("pilots"):
-        typer.echo(f"Analogue latency counts {pilots[0]} pilots. VDDIB is given the channel.")
-    if tradeoff.vddib.source == "features":
-        typer.echo("VDDIB started from the feature file, not from images (--images).")
-    else:
-        typer.echo(f"VDDIB was trained on {tradeoff.vddib.source}.")
-
-
-def _margin(row: dict[Any, Any], column: str, scale: float, decimals: int) -> str:
-    """Rounded up, so that it never reads as zero when it is not. One draw gives none."""
-    low, mean, high = (scale * row[column.format(end)] for end in ("_low", "", "_high"))
-    if row["draws"] < 2:
-        return ""
-    return f" ±{math.ceil(max(high - mean, mean - low) * 10**decimals) / 10**decimals:.{decimals}f}"

@@ -158,6 +158,7 @@ def _report(
     """Print the tables, and replace the files of a locked folder together."""
     from taskcomm_jax.cli import report_files
     from taskcomm_jax.cli.sweep_report import print_tables
+    from taskcomm_jax.io.study_files import own_study
     from taskcomm_jax.results.comparisons import unequal_power_warning
     from taskcomm_jax.store import files
 
@@ -189,4 +190,6 @@ def _report(
         names.append(files.DRAWS_NAME)
     if own and not kept:
         names.append(files.SETTINGS_NAME)
+    if swept and (written := own_study(out, "sweep"))[1]:
+        names.append(written[0].name)
     typer.echo(f"\nWrote {', '.join([*names, *drawn])} in {out}")

@@ -12,7 +12,7 @@ from typer import Option
 from taskcomm_jax.cli import runtime
 from taskcomm_jax.cli.axis_options import DEFAULT_POWERS_DBM, AxisFlags, say_how_read
 from taskcomm_jax.cli.file_options import FeatureForm, short_names
-from taskcomm_jax.cli.flags import Seed, given
+from taskcomm_jax.cli.flags import Seed, given, numbers
 from taskcomm_jax.cli.impairment_options import Subcarriers
 from taskcomm_jax.cli.invocation import Invocation
 from taskcomm_jax.cli.link_options import (
@@ -114,7 +114,7 @@ def sweep(
         raise InputError(f"--{name.replace('_', '-')} is given twice: by itself, and in --vary.")
     link = link_flags.build(devices, stack, real=real, subcarriers=subcarriers)
     filled = sweep_defaults(link, channels.values(), Effort(draws, margin))
-    filled["power_dbm"] = DEFAULT_POWERS_DBM
+    filled["power_dbm"] = numbers("--power-dbm", DEFAULT_POWERS_DBM)
 
     def check_folders() -> None:
         report_folder(out, report_flags, own=not trainings).check()

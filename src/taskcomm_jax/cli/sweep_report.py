@@ -1,7 +1,6 @@
 """What the command line prints of a sweep: its metrics, differences and the power needed."""
 
 import math
-from collections.abc import Sequence
 
 import typer
 
@@ -18,7 +17,7 @@ from taskcomm_jax.simulation.metrics import ACCURACY
 from taskcomm_jax.tables.compact import Summary, cell, grids, methods_in_rows
 from taskcomm_jax.tables.entries import Entry, shown_metric
 from taskcomm_jax.tables.layout import Layout, part
-from taskcomm_jax.tables.printed import Table, aligned, to_text
+from taskcomm_jax.tables.printed import Table, to_text
 
 
 def print_tables(records: Records, flags: ReportFlags) -> None:
@@ -38,11 +37,6 @@ def print_tables(records: Records, flags: ReportFlags) -> None:
     if flags.target_accuracy is not None:
         tables.append(_powers(records, flags.target_accuracy, flags.baseline))
     typer.echo(to_text(tables))
-
-
-def print_aligned(lines: Sequence[Sequence[str]]) -> None:
-    """Print names on the left and figures on the right, all as plain text."""
-    typer.echo("\n".join(aligned(lines)))
 
 
 def _differences(layout: Layout, baseline: str, metric: str) -> Table:

@@ -143,10 +143,7 @@ class StepFlags(NamedTuple):
         str | None,
         Option(
             metavar="auto|column|view",
-            help=(
-                "Standardise vector views by column or as a whole. auto chooses on the "
-                "validation set."
-            ),
+            help="Standardise vector views by column or as a whole. auto cross-validates.",
         ),
     ] = None
 

@@ -29,7 +29,7 @@ from taskcomm_jax.errors import InputError
 from taskcomm_jax.numerics.shapes import check_axes, checked
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Features:
     """Labelled training and test features.
 
@@ -131,6 +131,11 @@ class Features:
         values = train.values, labels[0], test.values, labels[1], dims, class_names, name, *groups
         # The dataclass is frozen, so its fields cannot be assigned in the usual way.
         vars(self).update(zip(self.__dataclass_fields__, values, strict=True))
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.train_labels):,} training and {len(self.test_labels):,} test samples"
+        name = f" {self.name!r}" if self.name else ""
+        return f"<Features{name}: {counts}, {self.classes} classes, dims={self.dims}>"
 
     @property
     def classes(self) -> int:

@@ -27,8 +27,10 @@ from taskcomm_jax.io.provenance import versions
 STUDY_NAME = "study.toml"
 _VERSION = 1
 _MOST_BYTES = 2**24
+_OPENING = "# To remake this folder: taskcomm {} --config {} --out FOLDER"
 _SEAL = "# Edit this file freely: taskcomm then leaves it alone. Checksum: "
 _RECORD = {"format-version": int, "left-out": list, "versions": dict, "inputs": dict}
+_MARKS = {"inputs": r"(\w+-)?sha256:\w*", "versions": r"\d+\.\d[\w.+-]*|not installed"}
 
 # By key, with dashes: numbers, truth values and text, or lists and tables of those.
 Settings = dict[str, Any]
@@ -125,7 +127,7 @@ def read_study(path: Path) -> Study:
                 f"In {path}, {key!r} is no key of [record]: a setting goes above that heading."
             )
         _check_kind(path, f"record.{key}", value, _RECORD[key])
-    for table, mark in (("inputs", r"(\w+-)?sha256:\w*"), ("versions", r"\d.*|not installed")):
+    for table, mark in _MARKS.items():
         for key, value in record.get(table, {}).items():
             # A line that is added at the end of the file falls into its last table.
             if not isinstance(value, str) or not re.fullmatch(mark, value):
@@ -274,7 +276,7 @@ def _relative(path: Path, folder: Path) -> str:
 
 def _write(path: Path, study: Study, defaults: Settings | None = None) -> None:
     *earlier, last = study.runs
-    lines = [f"# To remake this folder: taskcomm {study.command} --config {path.name} --out FOLDER"]
+    lines = [_OPENING.format(study.command, path.name)]
     lines += [*_lines({"command": study.command}), *_lines(last)]
     if defaults:
         lines += ["", "# These were left at their defaults.", *_lines(defaults)]

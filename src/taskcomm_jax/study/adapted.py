@@ -24,9 +24,9 @@ _NAMES = ("features.npz", "checkpoint", RECORD)
 _STAGES = {"before": "Before", "adapters": "Adapters", "end_to_end": "End to end"}
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Adaptation:
-    """What `adapt` returns.
+    """The adapted features, their networks, and the validation accuracy that they gained.
 
     Attributes:
         features: the same samples in the same order, ready for `sweep`.
@@ -46,10 +46,13 @@ class Adaptation:
     power_dbm: np.ndarray
     accuracy: dict[str, np.ndarray]
     kept: str
-    history: list[dict[str, Any]] | History = dataclasses.field(repr=False)
-    held_out: np.ndarray = dataclasses.field(repr=False)
-    settings: dict[str, Any] = dataclasses.field(repr=False)
-    training: Training | None = dataclasses.field(default=None, repr=False)
+    history: list[dict[str, Any]] | History
+    held_out: np.ndarray
+    settings: dict[str, Any]
+    training: Training | None = None
+
+    def __repr__(self) -> str:
+        return self.table()
 
     def table(self) -> str:
         """The validation accuracies, to print.

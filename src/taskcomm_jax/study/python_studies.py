@@ -76,8 +76,9 @@ class Description:
         if not {"power_dbm", "snr_db"} & asked.keys():
             self._chosen["power_dbm"] = AXES["power_dbm"].read(base)
         self._set_metrics(metrics)
-        given = {"draws": effort.draws, "margin": effort.margin, "block": block}
-        self._chosen |= {name: np.asarray(value).item() for name, value in given.items() if value}
+        counts = {"draws": effort.draws, "block": block}
+        self._chosen |= {name: int(count) for name, count in counts.items() if count}
+        self._chosen |= {"margin": float(effort.margin)} if effort.margin else {}
 
         settings = study_settings.sweep_defaults(base.link, sources, effort)
         settings |= {name: getattr(base, name) for name in _OF_SETUP}
