@@ -160,6 +160,12 @@ def test_the_first_format_is_still_read():
     assert sorted(rows.method) == ["none", "plain", "plain"] and set(rows.draws) == {16}
 
 
+@pytest.mark.slow
+def test_float64_from_the_environment_is_written_down(x64):
+    taskcomm(f"{SWEEP} --out o")
+    assert study("o")["x64"] is True
+
+
 def test_a_refused_command_leaves_no_folder():
     with pytest.raises(tc.InputError):
         taskcomm(f"{SWEEP} --methods nothing --out o")

@@ -118,6 +118,7 @@ def test_lists_and_tables_stand_for_what_is_typed():
         ("csi-error = 0.1", "--pilots 8", {"pilots": "8"}),
         ("equal-power = true", "--cap-power", {"cap_power": True}),
         ("equal-power = true\nseed = 1", "--unset equal-power,--seed", {}),
+        ("vary = {tx = 1, rtol = 2, rx = 3}", "--unset tx,vary.rtol", {"vary": ["rx=3"]}),
         ("csi-aware = false", "--csi-aware", {}),
         ("rician-factor = 3", "--vary rician-factor=0,1", {"vary": ["rician-factor=0,1"]}),
         ("vary.tx = [1, 2]", "--tx 4", {"tx": "4"}),

@@ -121,6 +121,18 @@ def test_a_users_functions_are_named_and_the_rest_is_run():
     assert again.table().log_loss.item() == results.select(method="plain").table().log_loss.item()
 
 
+def test_a_call_with_only_the_users_methods_does_not_stop_the_others():
+    results = swept()
+    swept(methods=diagonal)
+    with pytest.warns(UserWarning, match="does not hold the method 'diagonal'"):
+        assert_same(results, rerun())
+
+
+def test_loaded_features_have_only_their_fields():
+    tc.save_features("z.npz", DATA)
+    assert tc.Features(**vars(tc.load_features("z.npz"))).dims == DATA.dims
+
+
 def blocked(key, link):
     return 0.1 * tc.channels.rician(key, link)
 

@@ -120,6 +120,7 @@ def adapt(
     kill, the same command resumes. If FEATURES holds several trainings, each is adapted with its
     own seed.
     """
+    from taskcomm_jax.data.precision import x64_requested
     from taskcomm_jax.io.study_files import described_by, save_study
     from taskcomm_jax.study import adaptation
     from taskcomm_jax.study.adapted import RECORD, output_folder
@@ -142,6 +143,7 @@ def adapt(
     arguments |= {k: v for k, v in tuned.items() if v is not None} | {"validation": validation}
     filled = through_defaults(arguments)
     with runtime.started(x64=x64), resumable():
+        invocation = invocation.but(x64=x64_requested())  # The environment can ask for it too.
         for one, folder in in_turn(folders, out):
             data = read(source := trainings.get(one, features))
             with described_by(invocation.but(features=source, seed=str(one)).study(filled)):

@@ -114,6 +114,8 @@ def _join(cluster: Cluster) -> bool:
 
     if cluster == Cluster():
         return False
+    if jax.distributed.is_initialized():  # A study file can hold several sweeps.
+        return True
     options = _join_options(cluster)
     # That service swallows SIGTERM, with which a scheduler asks a job to end.
     jax.config.update("jax_enable_preemption_service", False)

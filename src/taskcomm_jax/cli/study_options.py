@@ -84,16 +84,23 @@ def _runs(options: StudyFlags, command: str, flags: Flags, typed: Values) -> lis
     study = read_study(path)
     if study.command not in (None, command):
         raise InputError(f"{path} is for the command {study.command!r}, and not for {command}.")
-    listed = (key.strip().lstrip("-") for key in (options.unset or "").split(","))
-    unset = [_flag_named(key, flags, "--unset") for key in listed if key]
-    runs = []
+    unset = {_key(key.strip().removeprefix("vary.")) for key in (options.unset or "").split(",")}
+    runs, varied = [], set()
     for settings in study.runs:
         held = {n: v for n, v in _by_name(settings, flags, path).items() if n not in unset}
         values = {name: _value(flags[name], value, path) for name, value in held.items()}
-        runs.append(_overridden(_without_neutral(values, held), typed, flags))
-        _check_filled(runs[-1], flags, study, path)
-    _warn_of_changes(study, runs, path)
-    return runs
+        varied |= set(map(_key, values.get("vary", ())))
+        runs.append(_overridden(_without_neutral(values, held), typed, unset, flags))
+    for key in unset - varied - {""}:
+        _flag_named(key.replace("_", "-"), flags, "--unset")
+    # Of several calls from Python, one may have had nothing but the user's own functions.
+    complete = [run for run in runs if not _empty_keys(run)]
+    if not complete or (len(complete) < len(runs) and not study.left_out):
+        cause = f" The file could not hold {'; '.join(study.left_out)}." if study.left_out else ""
+        key = next(key for run in runs for key in _empty_keys(run))
+        raise InputError(f"In {path}, {key} is empty: fill it in, or give it as a flag.{cause}")
+    _warn_of_changes(study, complete, path)
+    return complete
 
 
 def _by_name(settings: "Settings", flags: Flags, path: Path) -> "Settings":
@@ -145,13 +152,14 @@ def _without_neutral(values: Values, held: "Settings") -> Values:
     return {name: value for name, value in values.items() if held[name] != neutral.get(name)}
 
 
-def _overridden(values: Values, typed: Values, flags: Flags) -> Values:
+def _overridden(values: Values, typed: Values, unset: set[str], flags: Flags) -> Values:
     """A flag replaces its own key, and any other that says the same in another way."""
     from taskcomm_jax.study.study_settings import ALTERNATIVES
 
     named = {name for name, value in typed.items() if value is not False}
     named |= {_key(pair) for pair in typed.get("vary", ())}
-    replaced = named | {name for pair in ALTERNATIVES if named & set(pair) for name in pair}
+    replaced = named | unset
+    replaced |= {name for pair in ALTERNATIVES if named & set(pair) for name in pair}
     if "loss" in typed and typed["loss"] != values.get("loss", flags["loss"].default):
         replaced |= set(LossFlags._fields)
     merged = {name: value for name, value in values.items() if name not in replaced} | typed
@@ -171,15 +179,10 @@ def _key(pair: str) -> str:
     return pair.partition("=")[0].strip().lstrip("-").replace("-", "_")
 
 
-def _check_filled(values: Values, flags: Flags, study: "Study", path: Path) -> None:
+def _empty_keys(values: Values) -> list[str]:
     """An empty list stands where a file could not hold what a call from Python had."""
-    empty = [flags[name].key for name, value in values.items() if value in ("", [])]
-    empty += [f"vary.{pair[:-1]}" for pair in values.get("vary") or () if pair.endswith("=")]
-    if empty:
-        cause = f" The file could not hold {'; '.join(study.left_out)}." if study.left_out else ""
-        raise InputError(
-            f"In {path}, {empty[0]} is empty: fill it in, or give it on the command line.{cause}"
-        )
+    empty = [name.replace("_", "-") for name, value in values.items() if value in ("", [])]
+    return empty + [f"vary.{pair[:-1]}" for pair in values.get("vary") or () if pair.endswith("=")]
 
 
 def _warn_of_changes(study: "Study", runs: Collection[Values], path: Path) -> None:

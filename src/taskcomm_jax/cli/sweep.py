@@ -76,6 +76,7 @@ def sweep(
     methods, values, axes or draws grow the folder.
     """
     from taskcomm_jax.cli.report_files import report_folder
+    from taskcomm_jax.data.precision import x64_requested
     from taskcomm_jax.io.study_files import described_by, own_study, save_study
     from taskcomm_jax.runtime.hardware import is_writer
     from taskcomm_jax.simulation.metrics import METRICS
@@ -123,6 +124,7 @@ def sweep(
 
     with runtime.started(x64=x64, cluster=cluster), resumable():
         on_writer(check_folders)  # The other processes need not see the folder.
+        invocation = invocation.but(x64=x64_requested())  # The environment can ask for it too.
         for training, (data, compared) in sweeps_by_seed.items():
             with described_by(_of_training(invocation, training).study(filled)):
                 sweeps.sweep(

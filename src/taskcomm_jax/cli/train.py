@@ -131,9 +131,7 @@ def _study(
     invocation: Invocation, recipe: "Recipe", devices: int, arguments: dict[str, Any] | None
 ) -> "StudyRun":
     """With the defaults that the training took. The number of shards belongs to the machine."""
-    filled = vars(recipe) | {"shards": None}
-    if invocation.values["views"] is None:
-        filled["devices"] = devices
+    filled = vars(recipe) | {"shards": None, "devices": devices}
     if arguments is None:
         return invocation.study(filled, without=flags_of(ThroughFlags))
     through = through_defaults(arguments)

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import weakref
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -15,7 +16,6 @@ from taskcomm_jax.io.versioned import DRAWS_NAME, saved_settings
 _FEATURES = "features.npz"
 # A data folder may hold other data sets too, and reading them all could take hours.
 _MOST_BYTES_HASHED = 2 * 10**9
-_NOTE = "_origin"
 
 
 def input_digest(path: Path) -> str:
@@ -34,8 +34,11 @@ def input_digest(path: Path) -> str:
 
 
 def _sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except PermissionError:  # Then the command has not read it either.
+        return "unreadable"
 
 
 def _data_files(folder: Path) -> Iterator[Path]:
@@ -70,17 +73,22 @@ class Origin(NamedTuple):
     options: dict[str, Any]
 
 
+# By the identity of the features or the stack, whose attributes are the user's to copy or save.
+_noted: dict[int, tuple[Origin, list[Any]]] = {}
+
+
 def note_origin(holder: Any, source: Path | str, **options: Any) -> None:
-    """Note on `Features` or on a stack of channels that it is what `source` holds."""
+    """Note that these `Features`, or this stack of channels, are what `source` holds."""
     if isinstance(source, Path):
         source = source.absolute()
     origin = Origin(source, {name: value for name, value in options.items() if value})
-    vars(holder)[_NOTE] = origin, _state(holder, source)
+    _noted[id(holder)] = origin, _state(holder, source)
+    weakref.finalize(holder, _noted.pop, id(holder), None)
 
 
 def origin_of(holder: Any) -> Origin | None:
     """The noted origin, unless the arrays or the files have changed since they were read."""
-    origin, state = getattr(holder, _NOTE, (None, None))
+    origin, state = _noted.get(id(holder), (None, None))
     try:
         return origin if origin and state == _state(holder, origin.source) else None
     except OSError:

@@ -20,7 +20,7 @@ _CSI = {name: getattr(Setup, name) for name in ("csi_error", "pilots", "age_s")}
 # Two ways to say one thing. A file holds one of each pair, and a flag replaces the other too.
 ALTERNATIVES = (
     ("power_dbm", "snr_db"), ("csi_error", "pilots"), ("equal_power", "cap_power"),
-    ("pretrained", "weights"),
+    ("pretrained", "weights"), ("devices", "views"),
 )  # fmt: skip
 
 
