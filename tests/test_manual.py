@@ -40,10 +40,14 @@ def run(page, names=None):
     return names
 
 
+def run_command(words):
+    result = CliRunner().invoke(app, words, catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+
+
 def run_commands(page):
     for words in commands(page):
-        result = CliRunner().invoke(app, words, catch_exceptions=False)
-        assert result.exit_code == 0, result.output
+        run_command(words)
 
 
 @pytest.fixture(autouse=True)
@@ -155,6 +159,21 @@ def test_the_recipe_for_a_figure(table):
     panels = run("docs/how-to/figure.md")["figure"].axes
     assert [panel.get_title()[:3] for panel in panels] == ["(a)", "(b)"]
     assert Path("accuracy.pdf").exists()
+
+
+@pytest.mark.slow
+def test_the_recipe_for_handing_over_a_study(table):
+    page = "docs/how-to/rerun.md"
+    (study,) = blocks(page, "toml")
+    Path("mine.toml").write_text(study, "utf-8")
+    rerun, *own = commands(page)  # The page begins with the co-author, who comes last.
+    for words in (*own, rerun):
+        run_command(words)
+
+    first, again, other = (tc.load_results(name).table() for name in ("study", "again", "other"))
+    assert len(first) == 12 and set(first.rician_factor) == {0, 8}
+    assert again.equals(first)
+    assert len(other) == 6
 
 
 @pytest.mark.slow
