@@ -116,7 +116,7 @@ def test_a_users_file_is_never_replaced():
     Path("study-sweep.toml").write_text(edited)
     taskcomm(f"sweep --config study.toml --power-dbm 5 {SMALL}")
     assert Path("study-sweep.toml").read_text() == edited
-    assert "held before" in study(".", "study-sweep-2.toml")["record"]["left-out"][0]
+    assert "earlier sweeps" in study(".", "study-sweep-2.toml")["record"]["left-out"][0]
 
 
 def test_line_ends_that_git_converts_are_no_edit():
@@ -131,6 +131,9 @@ def test_a_changed_input_or_release_gets_a_warning():
     tc.save_features("z.npz", features(1))
     with pytest.warns(UserWarning, match=r"The input \.\./z\.npz has changed"):
         taskcomm("sweep --config o/study.toml --out again")
+    Path("z.npz").unlink()
+    with pytest.raises(tc.InputError, match=r"needs the input \.\./z\.npz"):
+        taskcomm("sweep --config o/study.toml --out new")
     tc.save_features("new.npz", features(2))
     text = Path("o/study.toml").read_text()
     Path("o/study.toml").write_text(text.replace('taskcomm-jax = "', 'taskcomm-jax = "0.'))

@@ -190,7 +190,7 @@ def test_paths_start_from_the_file_and_names_stay_names():
         ("vary.tx = []", "vary.tx is empty"),
         ('command = "train"', "is for the command 'train'"),
         ("draws = ", "not valid TOML: .*"),
-        ("draws = 1\ndraws = 2", "not valid TOML"),
+        ("draws = 1\ndraws = 2\n", "'draws' is set a second time at line 2"),
         ("x = " + "[" * 5000, "not valid TOML"),
         ("draws = " + "1" * 5000, "not valid TOML"),
         (b"# \xe9\ndraws = 1", "not text in UTF-8"),

@@ -373,3 +373,10 @@ def test_what_cannot_be_drawn_is_refused(options, message):
 def test_one_confusion_matrix_needs_one_point():
     with pytest.raises(InputError, match="select one"):
         results_of(["mcr2"]).plot("confusion")
+
+
+def test_curves_along_numbers_and_off_are_not_shifted_against_each_other():
+    points = {(m, level): 0.5 + SPREAD for m in ("a", "b", "c") for level in (-3.0, 0.0, "off")}
+    ax = Results(sweep_cases.records_of(points, ("method", "clip_db"))).plot(x="clip_db")
+    curves = [line for line in ax.lines if line.get_label() in ("a", "b", "c")]
+    assert [list(line.get_xdata()) for line in curves] == [list(ax.get_xticks())] * 3

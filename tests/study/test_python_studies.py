@@ -13,6 +13,8 @@ from sweep_cases import BLOCK, DATA, LINK, diagonal
 from training_cases import unoptimised_steps
 
 import taskcomm_jax as tc
+from taskcomm_jax.store import files
+from taskcomm_jax.store import folder as folder_module
 from taskcomm_jax.study import study_inputs
 
 STACK = np.random.default_rng(0).normal(size=(16, 4, 4)) + 0.1j
@@ -126,6 +128,15 @@ def test_a_call_with_only_the_users_methods_does_not_stop_the_others():
     swept(methods=diagonal)
     with pytest.warns(UserWarning, match="does not hold the method 'diagonal'"):
         assert_same(results, rerun())
+
+
+def test_the_study_is_there_from_the_first_save_of_the_draws(monkeypatch):
+    seen, save = [], files.save_summaries
+    monkeypatch.setattr(folder_module, "_SAVE_INTERVAL_S", -1)
+    # The summaries are written only at the end, which a killed sweep never reaches.
+    monkeypatch.setattr(files, "save_summaries", lambda *a: (seen.append(study("o")), save(*a)))
+    swept()
+    assert seen == [study("o")]
 
 
 def test_loaded_features_have_only_their_fields():

@@ -14,8 +14,9 @@ from sweep_cases import records_of
 from taskcomm_jax import Results
 from taskcomm_jax.errors import InputError
 from taskcomm_jax.simulation.axes import Point
+from taskcomm_jax.simulation.metrics import METRICS
 from taskcomm_jax.tables import tex
-from taskcomm_jax.tables.entries import Entry, rounded
+from taskcomm_jax.tables.entries import Entry, decimals_for, rounded
 
 DRAWS = np.array([0.49, 0.51] * 8)
 
@@ -133,3 +134,8 @@ def test_pdflatex_prints_users_text_as_typed(tmp_path):
     assert [name for name in printed.values() if name.replace(" ", "") not in page] == []
     assert "Missing character" not in (tmp_path / "t.log").read_text("latin-1")
     assert ".600pk" not in (tmp_path / "t.log").read_text("latin-1").replace("\n", "")
+
+
+def test_a_level_of_nearly_0_db_gets_no_digits_of_rounding_noise():
+    assert decimals_for(METRICS["papr_db"], 9e-7) == 1
+    assert decimals_for(METRICS["nmse"], 9e-7) == 8

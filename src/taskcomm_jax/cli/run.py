@@ -89,7 +89,8 @@ def run(
             added = _midpoints(out, target, powers) if target else []
             powers = sorted([*powers, *added])
             if added:
-                typer.echo(f"Adding {', '.join(f'{power:g} dBm' for power in added)}")
+                listed = ", ".join(f"{power:g} dBm" for power in added)
+                typer.echo(f"Adding {listed}, to tell where the curves reach {target:.0%}")
         flags = ReportFlags(target_accuracy=target or None, label=_labels(out, target))
         report_sweep(out, flags._replace(width_in=_WIDTH_INCHES))
 

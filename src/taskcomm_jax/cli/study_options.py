@@ -186,18 +186,24 @@ def _empty_keys(values: Values) -> list[str]:
 
 
 def _warn_of_changes(study: "Study", runs: Collection[Values], path: Path) -> None:
-    """Say whatever will make this run differ from the one that wrote the file."""
+    """Say whatever will make this run differ from the one that wrote the file, or stop it."""
     from taskcomm_jax.io.origins import input_digest
     from taskcomm_jax.io.provenance import versions
     from taskcomm_jax.io.study_files import mentions
 
     if study.left_out:
-        warn(f"{path} does not hold {'; '.join(study.left_out)}. The rest is run without that.")
+        warn(f"{path} does not hold {'; '.join(study.left_out)}. Only the rest is computed.")
     used = {place.resolve() for run in runs for place in _paths(run)}
     for name, digest in study.inputs.items():
-        if "\0" in name or not (place := path.parent / name).exists():
-            continue  # Whatever needs it says so.
-        is_read = place.resolve() in used or not mentions(study.runs, name)
+        if "\0" in name:
+            continue
+        is_used = (place := path.parent / name).resolve() in used
+        if is_used and not place.exists():
+            raise InputError(
+                f"{path} needs the input {name}, by that path from its own folder: put it there, "
+                f"or give its path on the command line."
+            )
+        is_read = is_used or not mentions(study.runs, name)
         if is_read and (place.is_dir() or place.is_file()) and input_digest(place) != digest:
             warn(f"The input {name} has changed since {path} was written, so results may differ.")
     package = "taskcomm-jax"

@@ -105,13 +105,13 @@ def command_run() -> StudyRun | None:
 
 def read_study(path: Path) -> Study:
     """The file's contents. The command checks the settings themselves."""
+    text = _text(path)
     try:
-        settings = tomllib.loads(_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        cause = "its lists nest too deeply" if isinstance(error, RecursionError) else error
-        raise InputError(f"{path} is not valid TOML: {cause}.") from None
-    except InputError:
-        raise
+        settings = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {_explained(error, text)}.") from None
+    except RecursionError:
+        raise InputError(f"{path} is not valid TOML: its lists nest too deeply.") from None
     except ValueError:  # Python refuses a whole number of thousands of digits.
         raise InputError(f"{path} is not valid TOML: a number is too long.") from None
     record = settings.pop("record", {})
@@ -142,6 +142,14 @@ def read_study(path: Path) -> Study:
     left_out = [str(entry) for entry in record.get("left-out", [])]
     tables = record.get("versions", {}), record.get("inputs", {})
     return Study(command, [*earlier, settings], left_out, *tables)
+
+
+def _explained(error: tomllib.TOMLDecodeError, text: str) -> str:
+    """A key that is added to a file of ours is often among its defaults already."""
+    if not (place := re.fullmatch(r"Cannot overwrite a value \(at line (\d+),.*", str(error))):
+        return str(error)
+    key = text.split("\n")[int(place[1]) - 1].partition("=")[0].strip()
+    return f"{key[:60]!r} is set a second time at line {place[1]}, so remove one of the two"
 
 
 def _text(path: Path) -> str:
@@ -221,7 +229,7 @@ def save_study(
         inputs = {n: d for n, d in former.inputs.items() if mentions(earlier, n)} | inputs
         left_out = [*former.left_out, *left_out]
     elif still_needed:
-        left_out.append("what the folder held before, of which it had no study file")
+        left_out.append("the folder's earlier sweeps, which had no study file of ours")
     _write(path, Study(run.command, [*earlier, chosen], left_out, versions(), inputs), defaults)
 
 

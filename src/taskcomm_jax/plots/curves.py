@@ -79,8 +79,11 @@ class Curves:
         values = self.layout.values(x)
         numeric = is_numeric(values)
         places = {value: value if numeric else rank for rank, value in enumerate(values)}
+        # At names, the methods stand side by side. Along numbers and "off", that shift would put
+        # a steep curve above a better one.
+        is_ordered = any(is_numeric([value]) for value in values)
         for rank, (line, look) in enumerate(lines):
-            shift = 0 if numeric else _DODGE * ((rank + 0.5) / len(lines) - 0.5)
+            shift = 0 if is_ordered else _DODGE * ((rank + 0.5) / len(lines) - 0.5)
             if str(look["marker"]).startswith("$"):  # Numbers take turns, or they would overlap.
                 look = {"markevery": (rank % len(line), min(len(line), _TURNS)), **look}
             across = np.array([places[value] + shift for value in line])

@@ -1,6 +1,7 @@
 """The folder of a sweep: one writer, and a state to resume from."""
 
 import contextlib
+import functools
 import itertools
 import shutil
 import time
@@ -66,10 +67,11 @@ class Folder(contextlib.ExitStack):
 
         All is saved at the end, after an error too. The draws are saved first and alone, since
         they are the work, and the table and settings can always be made from them again.
-        `save_study` is called last, while the folder is still locked.
+        `save_study` is called once, after the first save, so that a killed sweep has a study too.
         """
         output = self._output if is_writer() else None
         next_save = time.monotonic() + _SAVE_INTERVAL_S
+        save_study_once = functools.cache(save_study)
 
         def keep(point: Point, run: Run) -> None:
             nonlocal next_save
@@ -77,6 +79,7 @@ class Folder(contextlib.ExitStack):
             if output and (started := time.monotonic()) > next_save:
                 self._save_draws(output, records)
                 spent = time.monotonic() - started
+                save_study_once()
                 next_save = started + max(_SAVE_INTERVAL_S, _WORK_PER_SAVE * spent)
 
         try:
@@ -86,7 +89,7 @@ class Folder(contextlib.ExitStack):
                 self._save_draws(output, records)
                 with output.writing() as new:
                     files.save_summaries(new, records)
-                save_study()
+                save_study_once()
 
     def _save_draws(self, output: OutputFolder, records: Records) -> None:
         output.confirm_lock()

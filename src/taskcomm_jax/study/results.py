@@ -70,7 +70,7 @@ class Results:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What made these numbers: the axes, link, methods, channel, seed and features' digest."""
+        """The axes, link, methods, channel, seed and features' digest that made these numbers."""
         return arrays.settings_of(self._records)
 
     def table(self) -> "pandas.DataFrame":

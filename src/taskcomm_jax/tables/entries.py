@@ -128,8 +128,8 @@ def rounded(entry: Entry, decimals: int, sign: str = "") -> list[str]:
 
 
 def decimals_for(metric: Metric, mean: float) -> int:
-    """Enough for two digits of a small number, unless it is a percentage."""
-    if metric.unit == "%" or not 0 < abs(mean) < 1:
+    """Enough for two digits of a small number, unless it is in % or in dB."""
+    if metric.unit in ("%", "dB") or not 0 < abs(mean) < 1:
         return metric.decimals
     return min(max(metric.decimals, 1 - math.floor(math.log10(abs(mean)))), 12)
 
