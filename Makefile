@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --quiet --editable
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4
 
-.PHONY: run test test-slow lint docs notebooks refresh-notebooks benchmark always
+.PHONY: run test test-slow lint docs reference figures notebooks refresh-notebooks benchmark always
 
 run: $(VENV)/product
 	$(BIN)/taskcomm run
@@ -27,6 +27,13 @@ lint: $(VENV)/extra-dev
 docs: $(VENV)/extra-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . $(SITE)
 	@echo "Open $(SITE)/index.html"
+
+reference: $(VENV)/product
+	$(BIN)/python docs/_site/reference.py
+
+# ONLY names parts, as in ONLY="speed recipe/digits". The work is kept in build/studies.
+figures: $(VENV)/extra-test
+	PYTHONPATH=benchmarks:tests $(BIN)/python -m manual $(ONLY)
 
 notebooks: $(VENV)/extra-dev
 	$(PYTEST) tests/run_notebooks.py

@@ -1,8 +1,8 @@
 """What impairments cost a sweep, in time, memory and compiling."""
 
 import pytest
-from cheap_radios import CHEAP, ROBUST
 from launching import COMMAND, launch, needs_linux, sweep_words
+from manual.impairments import CHEAP, ROBUST
 from sweep_cases import compilations
 from systems import mixture_data
 from timing import timed

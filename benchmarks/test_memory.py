@@ -1,10 +1,8 @@
 """A sweep's memory is flat in its draws, test samples and shapes, and its time is linear."""
 
-import dataclasses
-
-import numpy as np
 import pytest
 from launching import COMMAND, launch, needs_linux, sweep_words
+from manual.memory import with_more_tests
 from systems import mixture_data
 from timing import timed
 
@@ -20,11 +18,6 @@ data = tc.load_features(sys.argv[1])
 table = tc.sweep(data, tc.Link(), "mcr2", vary={"tx": shapes}, draws=8, progress=False).table()
 print(((table.draws == 8) & (table.failed == 0)).sum())
 """
-
-
-def with_more_tests(data, times):
-    features, labels = np.tile(data.test_features, (times, 1)), np.tile(data.test_labels, times)
-    return dataclasses.replace(data, test_features=features, test_labels=labels)
 
 
 @pytest.fixture
