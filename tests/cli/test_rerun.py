@@ -94,7 +94,7 @@ def test_several_trainings_are_remade_together_or_one_by_one():
     for seed in (0, 5):
         tc.save_features(f"z/seed-{seed}/features.npz", features(seed))
     taskcomm(f"sweep z --methods none --power-dbm 0 {SMALL} --out o")
-    assert study("o/seed-5")["features"] == "../../z/seed-5"
+    assert study("o/seed-5")["features"] == {"z": "../../z/seed-5"}
     handed_over("sweep")
     assert same("results.csv") and same("seed-5/results.csv")
 
@@ -167,6 +167,59 @@ def test_the_first_format_is_still_read():
 def test_float64_from_the_environment_is_written_down(x64):
     taskcomm(f"{SWEEP} --out o")
     assert study("o")["x64"] is True
+
+
+def test_a_method_named_after_itself_keeps_its_features():
+    tc.save_features("other.npz", CUBED)
+    Path("m.toml").write_text('features = "z.npz"\nmethods.none = "none@other.npz"')
+    taskcomm(f"sweep --config m.toml --power-dbm 0 {SMALL} --out o")
+    assert study("o")["methods"] == {"none": "none@../other.npz"}
+
+
+def test_a_folder_called_as_a_channel_model_is_no_channel_file():
+    Path("s").mkdir()
+    Path("s/m.toml").write_text('channel = "rician"\nout = "rician"')
+    Path("rician").mkdir()
+    for _ in range(2):
+        taskcomm(f"{SWEEP} --config s/m.toml")
+    assert study("s/rician")["channel"] == "rician"
+
+
+def test_an_earlier_report_may_name_what_a_later_run_adds():
+    taskcomm(f"{SWEEP} --equal-power --out o")
+    taskcomm(f"{SWEEP} --equal-power --methods random --baseline none --out o")
+    taskcomm(f"{SWEEP} --equal-power --out o")
+    Path("o/study.toml").write_text('out = "../again"\n' + Path("o/study.toml").read_text())
+    taskcomm("sweep --config o/study.toml")
+    assert sorted(tc.load_results("again").table().method) == ["none", "random"]
+    with pytest.warns(UserWarning, match="differ in methods, and the flag overrides them all"):
+        taskcomm("sweep --config o/study.toml --methods none --out one")
+
+
+def test_a_file_that_is_run_into_its_own_empty_folder_stays():
+    taskcomm(f"{SWEEP} --out o")
+    Path("theirs").mkdir()
+    shutil.copy("o/study.toml", "theirs")
+    for power in (0, 5):
+        taskcomm(f"sweep --config theirs/study.toml --power-dbm 9,{power} --out theirs")
+    assert Path("theirs/study.toml").read_bytes() == Path("o/study.toml").read_bytes()
+    assert study("theirs", "study-sweep.toml")["earlier"][0]["power-dbm"] == [9, 0]
+
+
+def test_an_error_says_which_of_its_flags_the_file_set():
+    taskcomm(f"{SWEEP} --out o")
+    np.save("h.npy", np.ones((16, 2, 4), complex))
+    with pytest.raises(tc.InputError, match=r"o/study.toml sets rx: edit it, or use --unset"):
+        taskcomm("sweep --config o/study.toml --channel h.npy --out again")
+
+
+@pytest.mark.slow
+def test_the_noise_of_a_latency_study_still_follows_the_bandwidth():
+    link = "--methods none --power-dbm 5 --slots 1 --tx 2 --rx 4 --draws 16"
+    with unoptimised_steps():
+        taskcomm(f"latency z.npz {link} --bits 2 --epochs 1 --out o")
+        handed_over("latency")
+    assert same("latency.csv") and "noise-dbm" not in study("o")
 
 
 def test_a_refused_command_leaves_no_folder():

@@ -119,6 +119,8 @@ def test_lists_and_tables_stand_for_what_is_typed():
         ("equal-power = true", "--cap-power", {"cap_power": True}),
         ("equal-power = true\nseed = 1", "--unset equal-power,--seed", {}),
         ("vary = {tx = 1, rtol = 2, rx = 3}", "--unset tx,vary.rtol", {"vary": ["rx=3"]}),
+        ('variables = ["a=1,b=2"]', "--variables b=3,c=4", {"variables": ["a=1", "b=3", "c=4"]}),
+        ('lines = ""', "", {"lines": ""}),
         ("csi-aware = false", "--csi-aware", {}),
         ("rician-factor = 3", "--vary rician-factor=0,1", {"vary": ["rician-factor=0,1"]}),
         ("vary.tx = [1, 2]", "--tx 4", {"tx": "4"}),
@@ -154,6 +156,10 @@ def test_paths_start_from_the_file_and_names_stay_names():
     (call,) = invocations("--config a,b/s.toml --methods paper,iwf@here")
     chosen = [("paper", "mcr2", None), ("iwf@here", "iwf", Path("here"))]
     assert method_specs(call.values["methods"]) == chosen
+    Path("adapted").mkdir()
+    Path("a,b/t.toml").write_text('methods = ["iwf@adapted"]')
+    (call,) = invocations("z --out o --config a,b/t.toml --methods iwf@adapted")
+    assert method_specs(call.values["methods"]) == [("iwf@adapted", "iwf", Path("adapted"))]
     for name, expected in (("digits", "digits"), ("./digits", str(Path.cwd() / "digits"))):
         Path("t.toml").write_text(f'dataset = "{name}"')
         assert invocations("--config t.toml --out o", train.train)[0].values["dataset"] == expected

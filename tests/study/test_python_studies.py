@@ -86,7 +86,7 @@ def test_files_are_named_with_the_options_that_read_them():
     results = swept(data, channel=tc.load_channels("h.npz", variable="G", layout="draws-last"))
     held = study("o")
     assert (held["features"], held["dims"], held["variables"]) == ("../z.npz", [4, 4], names)
-    assert (held["channel"], held["layout"]) == ("../h.npz", "draws-last")
+    assert (held["channel"], held["layout"]) == ({"recorded": "../h.npz"}, "draws-last")
     assert not Path("o/inputs").exists()
     assert_same(results, rerun())
 
@@ -115,7 +115,7 @@ def test_a_users_functions_are_named_and_the_rest_is_run():
         methods={"mine": scaled, "plain": "none"}, vary={"gain": [0.9, 1]}, equal_power=True,
         metrics=[missed, "log_loss"],
     )  # fmt: skip
-    left_out = ["the method 'mine' (scaled, map_classifier)", "the metric 'missed' (missed)"]
+    left_out = ["the method 'mine' (scaled)", "the metric 'missed' (missed)"]
     assert study("o")["record"]["left-out"] == left_out
     with pytest.warns(UserWarning, match="does not hold the method 'mine'"):
         again = rerun()
@@ -137,6 +137,25 @@ def test_the_study_is_there_from_the_first_save_of_the_draws(monkeypatch):
     monkeypatch.setattr(files, "save_summaries", lambda *a: (seen.append(study("o")), save(*a)))
     swept()
     assert seen == [study("o")]
+
+
+def test_names_from_dictionaries_are_kept():
+    for name, data in (("A", DATA), ("B", CUBED)):
+        tc.save_features(f"{name}/features.npz", data)
+        swept({name: tc.load_features(name + "/features.npz")}, channel={name: tc.channels.rician})
+    first = Path("o/results.csv").read_text()
+    rerun()
+    assert Path("again/results.csv").read_text() == first
+
+
+def test_a_file_of_labels_is_an_input_too():
+    tested = {"X_test": DATA.test_features, "y_test": DATA.test_labels}
+    np.savez("x.npz", X_train=DATA.train_features, **tested)
+    np.save("labels.npy", DATA.train_labels)
+    swept(tc.load_features("x.npz", dims=(4, 4), variables={"train_labels": "labels.npy"}))
+    np.save("labels.npy", DATA.train_labels[::-1])
+    with pytest.warns(UserWarning, match=r"labels\.npy has changed"):
+        rerun()
 
 
 def test_loaded_features_have_only_their_fields():

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from taskcomm_jax.cli.axis_options import AxisFlags
 from taskcomm_jax.cli.flags import flags_of
+from taskcomm_jax.cli.named_values import names_of
 from taskcomm_jax.cli.runtime import Cluster
 from taskcomm_jax.cli.study_values import Flag, to_file
 
@@ -14,16 +15,21 @@ if TYPE_CHECKING:
     from taskcomm_jax.io.study_files import Settings, StudyRun
 
 # These say where and on which machines a study runs, and so are not written down.
-_PLACES = ("out", *Cluster._fields)
+PLACES = ("out", *Cluster._fields)
 
 
 @dataclasses.dataclass(frozen=True)
 class Invocation:
-    """One call of a command. A command that takes this as a parameter gets --config."""
+    """One call of a command. A command that takes this as a parameter gets --config.
+
+    Attributes:
+        kept: a study file that its output folder's own must not replace.
+    """
 
     command: str
     flags: Mapping[str, Flag]
     values: Mapping[str, Any]
+    kept: Path | None = None
 
     def but(self, **values: Any) -> "Invocation":
         """The same with other values, as for one seed of several."""
@@ -39,33 +45,44 @@ class Invocation:
         from taskcomm_jax.io.study_files import Input, StudyRun
         from taskcomm_jax.study.study_settings import unreplaced
 
-        flags = {n: flag for n, flag in self.flags.items() if n not in (*_PLACES, *without)}
+        flags = {n: flag for n, flag in self.flags.items() if n not in (*PLACES, *without)}
         values = {name: self.values[name] for name in flags if self.values[name] is not None}
         held = {name: to_file(flags[name], value) for name, value in values.items()}
-        chosen = {name: held[name] for name in held if values[name] != flags[name].default}
+        chosen = {name: held[name] for name in held if _is_chosen(flags[name], values[name])}
         if "vary" in flags:
             chosen = _with_neutral_axes_varied(chosen)
         known = (filled or {}) | held
         defaults = {name: known[name] for name in flags if known.get(name) is not None}
         side_files = [Input.at(path) for path in self._side_files()]
-        return StudyRun(self.command, chosen, unreplaced(defaults, chosen), (), side_files)
+        defaults = unreplaced(defaults, chosen)
+        return StudyRun(self.command, chosen, defaults, also_read=side_files, kept=self.kept)
 
     def _side_files(self) -> list[Path]:
-        """The files beside the features that --variables names, such as one of labels."""
+        from taskcomm_jax.io.origins import side_files
+
         features = self.values.get("features") or []
-        files = features if isinstance(features, list) else [features]
         pairs = ",".join(self.values.get("variables") or ()).split(",")
         names = [pair.partition("=")[2].strip() for pair in pairs]
-        paths = (file.parent / name for file in files if file.is_file() for name in names)
-        return [path for path in paths if path.is_file()]
+        listed = features if isinstance(features, list) else [features]
+        return [path for one in listed for path in side_files(one, names)]
 
 
-def _with_neutral_axes_varied(chosen: "Settings") -> "Settings":
-    """--clip-db off makes a column, but the same key in a file makes none. Under `vary` it does."""
+def _is_chosen(flag: Flag, value: Any) -> bool:
+    return bool(value != flag.default or names_of(value))
+
+
+def without_neutral(settings: "Settings") -> "Settings":
+    """A filled-in default such as `clip-db = "off"` makes no axis, and needs no other flag."""
     from taskcomm_jax.study.study_settings import neutral_settings
 
     neutral = neutral_settings()
-    moved = [n for n in flags_of(AxisFlags) if n in chosen and chosen[n] == neutral.get(n)]
+    return {name: value for name, value in settings.items() if value != neutral.get(name)}
+
+
+def _with_neutral_axes_varied(chosen: "Settings") -> "Settings":
+    """A typed --clip-db off does make a column, so it goes under `vary`, where it is kept."""
+    neutral = chosen.keys() - without_neutral(chosen).keys()
+    moved = [name for name in flags_of(AxisFlags) if name in neutral]
     if not moved:
         return chosen
     vary = chosen.get("vary", {}) | {name.replace("_", "-"): chosen[name] for name in moved}

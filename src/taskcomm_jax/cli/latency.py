@@ -1,5 +1,6 @@
 """`taskcomm latency`: error rate against latency, for analogue features and for VDDIB."""
 
+import dataclasses
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -90,7 +91,11 @@ def latency(
     link = link_flags.build(len(loaded.dims), source, rx=rx, power_dbm=max(powers))
     baseline.steps.provide_shards()
     filled = sweep_defaults(link, [source], Effort(draws, None))
+    del filled["noise_dbm"]  # Its default follows --bandwidth-hz.
     study = invocation.study(filled | ({} if baseline.vddib else {"bits": PAPER_BITS}))
+    if baseline.vddib and baseline.vddib.resolve() == out.resolve():
+        left_out = [f"the training of VDDIB, whose scores are in the {_STUDY} beside it"]
+        study = dataclasses.replace(study, chosen=study.chosen | {"vddib": "."}, left_out=left_out)
     with folder.locked(), snapshots_in(out) as snapshots, runtime.started():
         tradeoff = latency_tradeoff(
             loaded, link, {one.name: one.built(feature_form.read) for one in method_specs(methods)},

@@ -140,7 +140,7 @@ def _save_study(out: Path, study: "StudyRun", numbers: list[int]) -> None:
         figures = settings["figures"]
         return bool(others & set(figures if isinstance(figures, list) else [figures]))
 
-    save_study(out, study, drew_others if others else None)
+    save_study(out, study, holds_more=bool(others), is_needed=drew_others)
 
 
 def _warn_of_unequal_power(results: dict[int, "FigureResult"]) -> None:

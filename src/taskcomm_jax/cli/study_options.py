@@ -6,6 +6,7 @@ The keys are read off the command's flags, so a new flag is a new key by itself.
 import difflib
 import functools
 import inspect
+import re
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -14,14 +15,16 @@ import typer
 from typer import Option
 
 from taskcomm_jax.cli.flags import called, flags_of, with_signature
-from taskcomm_jax.cli.invocation import Invocation
+from taskcomm_jax.cli.invocation import PLACES, Invocation, without_neutral
 from taskcomm_jax.cli.method_options import MethodList, method_specs
+from taskcomm_jax.cli.report_options import ReportFlags
+from taskcomm_jax.cli.study_changes import check_unchanged
 from taskcomm_jax.cli.study_values import Flag, WrongType, from_file
 from taskcomm_jax.cli.training_options import LossFlags
 from taskcomm_jax.errors import InputError, warn
 
 if TYPE_CHECKING:
-    from taskcomm_jax.io.study_files import Settings, Study
+    from taskcomm_jax.io.study_files import Settings
 
 Values = dict[str, Any]
 Flags = Mapping[str, Flag]
@@ -29,6 +32,12 @@ Flags = Mapping[str, Flag]
 _CONFIG = "A TOML file of settings under the flags' names. Flags override it."
 _UNSET = "Keys of --config to ignore, such as equal-power."
 _LONGEST_SHOWN = 60
+# The flags of a report that refer to what a folder holds.
+_OF_THE_WHOLE = (
+    "baseline", "target_accuracy", "only", "x", "lines", "panels", "label", "math", "style",
+)  # fmt: skip
+# A folder with one of these holds the output of a command.
+_OUTPUTS = ("draws.npz", "checkpoint", "latency.npz", "figure-??.csv", "seed-*")
 
 
 class StudyFlags(NamedTuple):
@@ -56,14 +65,22 @@ def configurable(command: Callable[..., None]) -> Callable[..., None]:
         for missing in (flag for run in runs for flag in required if flag not in run):
             context.fail(_missing(flags[missing], study.config))
         defaults = {flag.name: flag.default for flag in flags.values()}
+        # A file that a co-author runs in an empty folder keeps its author's record.
+        is_fresh = not any(any(runs[-1]["out"].glob(pattern)) for pattern in _OUTPUTS)
+        kept = study.config if is_fresh else None
         for run in runs:
-            invocation = Invocation(name, flags, defaults | run)
-            called(command, {**invocation.values, "invocation": invocation})
+            invocation = Invocation(name, flags, defaults | run, kept)
+            try:
+                called(command, {**invocation.values, "invocation": invocation})
+            except InputError as error:
+                error.args = (f"{error}{_whence(error, run.keys() - typed, study.config)}",)
+                raise
 
     # What a command needs may come from the file, so Typer must not ask for it.
     optional = [p.replace(default=None) if n in required else p for n, p in parameters.items()]
     first = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
     own = flags_of(StudyFlags).values()
+    # The help lists --config after the command's argument and --out.
     return with_signature(with_config, [first, *optional[:2], *own, *optional[2:]])
 
 
@@ -71,6 +88,13 @@ def _missing(flag: Flag, config: Path | None) -> str:
     is_argument = isinstance(flag.info, typer.models.ArgumentInfo)
     what = f"argument '{flag.name.upper()}'" if is_argument else f"option '--{flag.key}'"
     return f"Missing {what}" + (f", and {config} has no key {flag.key}." if config else ".")
+
+
+def _whence(error: InputError, from_file: Collection[str], config: Path | None) -> str:
+    """An error about a flag that nobody typed would puzzle, so say that the file set it."""
+    named = {_key(word) for word in re.findall(r"(?:--|`)([a-z][\w-]*)", str(error))}
+    keys = sorted(name.replace("_", "-") for name in named & set(from_file) - {"out"})
+    return f" {config} sets {' and '.join(keys)}: edit it, or use --unset." if keys else ""
 
 
 def _runs(options: StudyFlags, command: str, flags: Flags, typed: Values) -> list[Values]:
@@ -90,7 +114,8 @@ def _runs(options: StudyFlags, command: str, flags: Flags, typed: Values) -> lis
         held = {n: v for n, v in _by_name(settings, flags, path).items() if n not in unset}
         values = {name: _value(flags[name], value, path) for name, value in held.items()}
         varied |= set(map(_key, values.get("vary", ())))
-        runs.append(_overridden(_without_neutral(values, held), typed, unset, flags))
+        values = {name: values[name] for name in without_neutral(held)}
+        runs.append(_overridden(values, typed, unset, flags))
     for key in unset - varied - {""}:
         _flag_named(key.replace("_", "-"), flags, "--unset")
     # Of several calls from Python, one may have had nothing but the user's own functions.
@@ -99,8 +124,17 @@ def _runs(options: StudyFlags, command: str, flags: Flags, typed: Values) -> lis
         cause = f" The file could not hold {'; '.join(study.left_out)}." if study.left_out else ""
         key = next(key for run in runs for key in _empty_keys(run))
         raise InputError(f"In {path}, {key} is empty: fill it in, or give it as a flag.{cause}")
-    _warn_of_changes(study, complete, path)
-    return complete
+    check_unchanged(study, complete, path)
+    for name in typed.keys() - {*PLACES, *ReportFlags._fields}:
+        if len({repr(run.get(flags[name].key)) for run in study.runs}) > 1:
+            warn(
+                f"The runs of {path} differ in {flags[name].key}, and the flag overrides them all."
+            )
+    *earlier, last = complete
+    places = {name: value for name, value in runs[-1].items() if name in PLACES}
+    # An earlier run's report may name methods or values that only a later run adds.
+    earlier = [{n: value for n, value in run.items() if n not in _OF_THE_WHOLE} for run in earlier]
+    return [run | places for run in (*earlier, last)]
 
 
 def _by_name(settings: "Settings", flags: Flags, path: Path) -> "Settings":
@@ -144,14 +178,6 @@ def _shown(value: Any) -> str:
     return text if len(text) <= _LONGEST_SHOWN else f"{text[:_LONGEST_SHOWN]}…"
 
 
-def _without_neutral(values: Values, held: "Settings") -> Values:
-    """A filled-in default such as `clip-db = "off"` makes no axis, and needs no other flag."""
-    from taskcomm_jax.study.study_settings import neutral_settings
-
-    neutral = neutral_settings()
-    return {name: value for name, value in values.items() if held[name] != neutral.get(name)}
-
-
 def _overridden(values: Values, typed: Values, unset: set[str], flags: Flags) -> Values:
     """A flag replaces its own key, and any other that says the same in another way."""
     from taskcomm_jax.study.study_settings import ALTERNATIVES
@@ -164,14 +190,17 @@ def _overridden(values: Values, typed: Values, unset: set[str], flags: Flags) ->
         replaced |= set(LossFlags._fields)
     merged = {name: value for name, value in values.items() if name not in replaced} | typed
     for name in (name for name in values if flags[name].is_table):
-        dropped = replaced if name == "vary" else set(map(_key, typed.get(name, ())))
+        new = flags[name].entries(typed.get(name, ()))
+        dropped = replaced if name == "vary" else set(map(_key, new))
         kept = [pair for pair in values[name] if _key(pair) not in dropped]
-        merged[name] = [*kept, *typed.get(name, ())] or None
-    if "methods" in typed and "methods" in values:
+        merged[name] = [*kept, *new] or None
+    if "methods" in typed and values.get("methods"):
         # A name that the file gives to a method can be chosen by that name.
         known = {spec.name: spec for spec in method_specs(values["methods"])}
-        specs = method_specs(typed["methods"])
-        merged["methods"] = MethodList(known.get(spec.name, spec) for spec in specs)
+        merged["methods"] = MethodList(
+            spec if spec.features and spec.features.exists() else known.get(spec.name, spec)
+            for spec in method_specs(typed["methods"])
+        )
     return merged
 
 
@@ -181,43 +210,5 @@ def _key(pair: str) -> str:
 
 def _empty_keys(values: Values) -> list[str]:
     """An empty list stands where a file could not hold what a call from Python had."""
-    empty = [name.replace("_", "-") for name, value in values.items() if value in ("", [])]
+    empty = [name.replace("_", "-") for name, value in values.items() if value == []]
     return empty + [f"vary.{pair[:-1]}" for pair in values.get("vary") or () if pair.endswith("=")]
-
-
-def _warn_of_changes(study: "Study", runs: Collection[Values], path: Path) -> None:
-    """Say whatever will make this run differ from the one that wrote the file, or stop it."""
-    from taskcomm_jax.io.origins import input_digest
-    from taskcomm_jax.io.provenance import versions
-    from taskcomm_jax.io.study_files import mentions
-
-    if study.left_out:
-        warn(f"{path} does not hold {'; '.join(study.left_out)}. Only the rest is computed.")
-    used = {place.resolve() for run in runs for place in _paths(run)}
-    for name, digest in study.inputs.items():
-        if "\0" in name:
-            continue
-        is_used = (place := path.parent / name).resolve() in used
-        if is_used and not place.exists():
-            raise InputError(
-                f"{path} needs the input {name}, by that path from its own folder: put it there, "
-                f"or give its path on the command line."
-            )
-        is_read = is_used or not mentions(study.runs, name)
-        if is_read and (place.is_dir() or place.is_file()) and input_digest(place) != digest:
-            warn(f"The input {name} has changed since {path} was written, so results may differ.")
-    package = "taskcomm-jax"
-    if (then := study.versions.get(package)) not in (None, now := versions()[package]):
-        warn(f"{path} was written by {package} {then}, and this is {now}: results may differ.")
-
-
-def _paths(values: Values) -> list[Path]:
-    """Every value that could be an input's path."""
-    found: list[Any] = [spec.features for spec in method_specs(values.get("methods", ""))]
-    found += [values.get("dataset"), values.get("images"), values.get("channel")]
-    found += values.get("channel", "").split(",")
-    for value in values.values():
-        found += [
-            one for one in (value if isinstance(value, list) else [value]) if isinstance(one, Path)
-        ]
-    return [Path(one) for one in found if one]

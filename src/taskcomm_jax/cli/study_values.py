@@ -8,12 +8,13 @@ import math
 import os
 import types
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from taskcomm_jax.cli.link_options import MODELS
 from taskcomm_jax.cli.method_options import MethodList, MethodSpec, method_specs
+from taskcomm_jax.cli.named_values import NamedPaths, NamedText, names_of
 from taskcomm_jax.errors import InputError
 
 _WANTED = {
@@ -64,8 +65,18 @@ class Flag(NamedTuple):
     def takes_names(self) -> bool:
         """Whether it is text for which a number would be a slip."""
         metavar = self.info.metavar or ""
-        is_choice = metavar in ("NAME", "AXIS", "DATASET") or "|" in metavar[2:]
-        return is_choice or (isinstance(self.default, str) and self.default[:1].isalpha())
+        # A choice such as rows|columns is of words alone, unlike X|auto.
+        is_choice = "|" in metavar and metavar.islower()
+        is_name = metavar in ("NAME", "NAME|FILE", "AXIS", "DATASET")
+        return (
+            is_choice or is_name or (isinstance(self.default, str) and self.default[:1].isalpha())
+        )
+
+    def entries(self, pairs: Iterable[str]) -> list[str]:
+        """Each KEY=VALUE of a table by itself. Some flags take several at once, with commas."""
+        if self.info.metavar.endswith(",..."):
+            return [pair for text in pairs for pair in text.split(",")]
+        return list(pairs)
 
 
 class WrongType(InputError):
@@ -75,19 +86,22 @@ class WrongType(InputError):
 def from_file(flag: Flag, value: Any, folder: Path) -> Any:
     """What the command gets for this value of a study file that lies in `folder`."""
     if flag.is_table:
-        return list(_pairs(value))
+        return flag.entries(_pairs(value))
+    if value == [] and flag.kind in (str, Path):
+        return []  # The caller says what the file could not hold.
+    if isinstance(value, dict) and flag.name == "channel":
+        return NamedText(_text(flag, list(value.values()), folder), value)
+    if isinstance(value, dict) and flag.name == "features" and flag.repeats and value:
+        return NamedPaths((_single(flag, one, folder) for one in value.values()), value)
     if flag.repeats:
-        return [
-            _single(flag, one, folder) for one in (value if isinstance(value, list) else [value])
-        ]
+        listed = value if isinstance(value, list) else [value]
+        return [_single(flag, one, folder) for one in listed]
     return _single(flag, value, folder)
 
 
 def _single(flag: Flag, value: Any, folder: Path) -> Any:
     if flag.kind is str:
         return _text(flag, value, folder)
-    if flag.kind is Path and value == []:
-        return value
     accepted = {float: (float, int), Path: (str,)}.get(flag.kind, (flag.kind,))
     if type(value) not in accepted or value == "":
         raise WrongType(_WANTED[flag.kind])
@@ -116,9 +130,13 @@ def _text(flag: Flag, value: Any, folder: Path) -> str:
         if isinstance(value, str) and not os.path.lexists(_path(text, folder)):
             parts = [part.strip() for part in text.split(",")]
         paths = {part: _path(part, folder) for part in parts}
-        is_model = {p: p.lower() in MODELS and not path.exists() for p, path in paths.items()}
-        return ",".join(part if is_model[part] or not part else str(paths[part]) for part in parts)
+        return ",".join(p if not p or _is_model(p, paths[p]) else str(paths[p]) for p in parts)
     return text
+
+
+def _is_model(text: str, path: Path) -> bool:
+    """As in `ChannelFlags.sources`: a model's very name wins over a file's."""
+    return text in MODELS or (text.lower() in MODELS and not path.exists())
 
 
 def _methods(value: Any, folder: Path) -> MethodList:
@@ -174,7 +192,7 @@ def _path(text: str, folder: Path) -> Path:
     short = Path(os.path.normpath(path))
     path = short if os.path.realpath(short) == os.path.realpath(path) else path
     # Alone, "./digits" would be read as the data set of that name.
-    return path.absolute() if _is_data_set(str(path)) else path
+    return path.absolute() if _is_data_set(str(path)) or str(path) in MODELS else path
 
 
 def _is_data_set(text: str) -> bool:
@@ -186,14 +204,14 @@ def _is_data_set(text: str) -> bool:
 def to_file(flag: Flag, value: Any) -> Any:
     """A flag's value as a study file holds it, but with an `Input` for each path."""
     if flag.is_table:
-        pairs = [text.partition("=") for text in value]
+        pairs = [text.partition("=") for text in flag.entries(value)]
         if len({key for key, _, _ in pairs}) < len(pairs):
             return value
-        is_list = "A,B" in flag.info.metavar
-        return {key.strip(): _listed(text) if is_list else text for key, _, text in pairs}
+        if "A,B" not in flag.info.metavar:
+            return {key.strip(): text for key, _, text in pairs}
+        return {key.strip().lstrip("-"): _listed(text) for key, _, text in pairs}
     if flag.repeats:
-        entries = [to_file(flag._replace(repeats=False), one) for one in value]
-        return entries[0] if len(entries) == 1 else entries
+        return _listing([to_file(flag._replace(repeats=False), one) for one in value], value)
     if flag.kind is Path:
         return _input(value)
     if flag.name == "methods":
@@ -201,13 +219,19 @@ def to_file(flag: Flag, value: Any) -> Any:
     if flag.name in _DATA_SETS:
         return value if _is_data_set(value) else _input(Path(value))
     if flag.name == "channel":
-        parts = [value] if Path(value).exists() else map(str.strip, value.split(","))
-        entries = [_input(Path(part)) for part in parts]
-        return entries[0] if len(entries) == 1 else entries
-    if flag.kind is not str:
+        parts = [str(value)] if Path(value).exists() else map(str.strip, value.split(","))
+        return _listing([p if _is_model(p, Path(p)) else _input(Path(p)) for p in parts], value)
+    if flag.kind is not str or not value:
         return value
     is_list = "," in (flag.info.metavar or ",")
     return _listed(value) if is_list or not flag.takes_names else value
+
+
+def _listing(entries: list[Any], value: Any) -> Any:
+    """The entries of a flag's value: as a table if it names them."""
+    if names := names_of(value):
+        return dict(zip(names, entries, strict=True))
+    return entries[0] if len(entries) == 1 else entries
 
 
 def _input(path: Path, prefix: str = "") -> Any:
@@ -222,7 +246,7 @@ def _input(path: Path, prefix: str = "") -> Any:
 
 def _methods_to_file(value: str) -> list[str] | Mapping[str, Any]:
     specs = method_specs(value)
-    if all(spec.name == spec.method for spec in specs):
+    if all(spec.name == spec.method and spec.features is None for spec in specs):
         return [spec.name for spec in specs]
     return {
         name: _input(features, f"{method}@") if features else method

@@ -23,6 +23,7 @@ from taskcomm_jax.cli.link_options import (
     Real,
 )
 from taskcomm_jax.cli.method_options import MethodList, method_specs
+from taskcomm_jax.cli.named_values import NamedPaths, names_of
 from taskcomm_jax.cli.report import check_before_sweep, report_sweep
 from taskcomm_jax.cli.report_options import ReportFlags
 from taskcomm_jax.cli.seeds import common_trainings, output_folders, trainings_in
@@ -87,6 +88,7 @@ def sweep(
     from taskcomm_jax.study.study_settings import sweep_defaults
 
     specs = method_specs(methods)
+    names = names_of(features) or short_names(features)
     fixed = given(link_flags) | given(channel_flags.fading)
     axes = axis_flags.values()
     trainings = common_trainings(features + [one.features for one in specs if one.features])
@@ -99,7 +101,7 @@ def sweep(
         def read(path: Path) -> Any:
             return read_once(trainings_in(path).get(training, path))
 
-        data = dict(zip(short_names(features), map(read, features), strict=True))
+        data = dict(zip(names, map(read, features), strict=True))
         return data, {one.name: one.built(read) for one in specs}
 
     sweeps_by_seed = {training: inputs(training) for training in folders}
@@ -107,6 +109,10 @@ def sweep(
     devices = max(len(one.dims) for one in data.values())
     say_how_read(fixed, devices)
     channels = channel_flags.sources(link_flags.antennas(devices))
+    if renamed := names_of(channel_flags.channel):
+        if len(renamed) != len(channels):
+            raise InputError("Two names in --channel stand for the same channel.")
+        channels = dict(zip(renamed, channels.values(), strict=True))
     named = {"method": list(compared), "data": list(data), "channel": list(channels)}
     check_before_sweep(out, report_flags, axes | named)
     stack = next((one for one in channels.values() if not callable(one)), None)
@@ -137,8 +143,8 @@ def sweep(
         if trainings and is_writer():
             # The folder has grown beyond this command if that of its first seed has.
             first = own_study(folders[trainings[0]], "sweep")[1]
-            has_grown = first is not None and len(first.runs) > 1
-            save_study(out, invocation.study(filled), (lambda _: True) if has_grown else None)
+            has_grown = first is not None and (len(first.runs) > 1 or bool(first.left_out))
+            save_study(out, invocation.study(filled), holds_more=has_grown)
         report_sweep(out, report_flags)
 
 
@@ -150,7 +156,11 @@ def _of_training(invocation: Invocation, training: int) -> Invocation:
 
     specs = method_specs(invocation.values["methods"])
     methods = MethodList(s._replace(features=own(s.features)) if s.features else s for s in specs)
-    return invocation.but(features=[*map(own, invocation.values["features"])], methods=methods)
+    features = invocation.values["features"]
+    paths = [*map(own, features)]
+    # The names stay, which would otherwise be those of the seed's folders.
+    named = NamedPaths(paths, names_of(features) or short_names(features))
+    return invocation.but(features=features if paths == features else named, methods=methods)
 
 
 @contextlib.contextmanager

@@ -67,22 +67,34 @@ class Origin(NamedTuple):
     Attributes:
         source: an absolute path, or the name of a published set.
         options: the reader's arguments that were given.
+        side_files: the further files that those name.
     """
 
     source: Path | str
     options: dict[str, Any]
+    side_files: list[Path]
 
 
 # By the identity of the features or the stack, whose attributes are the user's to copy or save.
 _noted: dict[int, tuple[Origin, list[Any]]] = {}
 
 
+def side_files(features: Path, names: Iterable[str]) -> list[Path]:
+    """Those of the reader's `variables` that are files of their own, such as one of labels."""
+    folder = features if features.is_dir() else features.parent
+    places = ((folder / name, Path(name).absolute()) for name in names)
+    found = (next(filter(os.path.isfile, pair), None) for pair in places)
+    return [path for path in found if path]
+
+
 def note_origin(holder: Any, source: Path | str, **options: Any) -> None:
     """Note that these `Features`, or this stack of channels, are what `source` holds."""
+    further = []
     if isinstance(source, Path):
         source = source.absolute()
-    origin = Origin(source, {name: value for name, value in options.items() if value})
-    _noted[id(holder)] = origin, _state(holder, source)
+        further = side_files(source, options.get("variables", {}).values())
+    origin = Origin(source, {name: value for name, value in options.items() if value}, further)
+    _noted[id(holder)] = origin, _state(holder, origin)
     weakref.finalize(holder, _noted.pop, id(holder), None)
 
 
@@ -90,15 +102,15 @@ def origin_of(holder: Any) -> Origin | None:
     """The noted origin, unless the arrays or the files have changed since they were read."""
     origin, state = _noted.get(id(holder), (None, None))
     try:
-        return origin if origin and state == _state(holder, origin.source) else None
+        return origin if origin and state == _state(holder, origin) else None
     except OSError:
         return None
 
 
-def _state(holder: Any, source: Path | str) -> list[Any]:
-    files: Iterable[Path] = ()
-    if isinstance(source, Path):
-        files = sorted(_data_files(source)) if source.is_dir() else [source]
+def _state(holder: Any, origin: Origin) -> list[Any]:
+    files = list(origin.side_files)
+    if isinstance(source := origin.source, Path):
+        files += sorted(_data_files(source)) if source.is_dir() else [source]
     statuses = [(status.st_size, status.st_mtime_ns) for status in map(Path.stat, files)]
     if isinstance(holder, np.ndarray):
         stack: Any = holder

@@ -76,6 +76,7 @@ class StudyRun:
         defaults: the rest.
         left_out: in words, what a file cannot hold.
         also_read: inputs that no setting gives as a path.
+        kept: a study file that was handed over, and that must stay although we wrote it.
     """
 
     command: str
@@ -83,6 +84,7 @@ class StudyRun:
     defaults: Settings
     left_out: Sequence[str] = ()
     also_read: Sequence[Input] = ()
+    kept: Path | None = None
 
 
 _command_run: contextvars.ContextVar[StudyRun | None] = contextvars.ContextVar("run", default=None)
@@ -173,20 +175,25 @@ def _check_kind(path: Path, key: str, value: Any, kind: type) -> None:
         raise InputError(f"In {path}, {key} takes {wanted}.")
 
 
-def own_study(folder: Path, command: str) -> tuple[Path, Study | None]:
-    """Where this command's study goes in the folder, and the one that it wrote there before."""
+def own_study(folder: Path, command: str, kept: Path | None = None) -> tuple[Path, Study | None]:
+    """Where this command's study goes in the folder, and the one that it wrote there before.
+
+    The names are study.toml, study-COMMAND.toml, study-COMMAND-2.toml and so on. The last that
+    exists is replaced if it is ours, is for this command, and is not to be `kept`.
+    """
     numbered = (f"study-{command}-{number}.toml" for number in itertools.count(2))
-    free = None
-    for name in itertools.chain([STUDY_NAME, f"study-{command}.toml"], numbered):
-        if not os.path.lexists(path := folder / name):
-            if name != STUDY_NAME:
-                return free or path, None
-            free = path
-            continue
-        with contextlib.suppress(InputError, OSError):
-            if _is_sealed(_text(path)) and (study := read_study(path)).command == command:
-                return path, study
-    raise AssertionError("the names never end")
+    last = folder / STUDY_NAME
+    for name in itertools.chain([f"study-{command}.toml"], numbered):
+        if not os.path.lexists(free := folder / name):
+            break
+        last = free
+    if not os.path.lexists(last):
+        return last, None
+    with contextlib.suppress(InputError, OSError):
+        is_ours = _is_sealed(_text(last)) and not (kept and last.samefile(kept))
+        if is_ours and (study := read_study(last)).command == command:
+            return last, study
+    return free, None
 
 
 def _is_sealed(text: str) -> bool:
@@ -199,15 +206,17 @@ def _checksum(body: str) -> str:
 
 
 def save_study(
-    folder: Path, run: StudyRun, still_needed: Callable[[Settings], bool] | None = None
-) -> None:
+    folder: Path, run: StudyRun, *, holds_more: bool = False,
+    is_needed: Callable[[Settings], bool] = lambda _: True,
+) -> None:  # fmt: skip
     """Write down a run that has made files in `folder`.
 
     Args:
-        still_needed: if the folder has output that this run would not remake: given an earlier
-            run's settings, whether some of that may be its own.
+        holds_more: whether the folder has output that this run would not remake. The earlier runs
+            then stay in the file.
+        is_needed: given an earlier run's settings, whether some of that output may be its own.
     """
-    path, former = own_study(folder, run.command)
+    path, former = own_study(folder, run.command, run.kept)
     inputs: dict[str, Any] = {}
 
     def plain(value: Any) -> Any:
@@ -224,12 +233,15 @@ def save_study(
     )
     plain(list(run.also_read))
     earlier, left_out = [], list(run.left_out)
-    if still_needed and former:
-        earlier = [old for old in former.runs if old != chosen | defaults and still_needed(old)]
-        inputs = {n: d for n, d in former.inputs.items() if mentions(earlier, n)} | inputs
+    if holds_more and former:
+        earlier = [old for old in former.runs if old != chosen | defaults and is_needed(old)]
+        dropped = {
+            n for n in former.inputs if mentions(former.runs, n) and not mentions(earlier, n)
+        }
+        inputs = {n: digest for n, digest in former.inputs.items() if n not in dropped} | inputs
         left_out = [*former.left_out, *left_out]
-    elif still_needed:
-        left_out.append("the folder's earlier sweeps, which had no study file of ours")
+    elif holds_more:
+        left_out.append("the folder's earlier sweeps, whose study file was missing or edited")
     _write(path, Study(run.command, [*earlier, chosen], left_out, versions(), inputs), defaults)
 
 
@@ -264,7 +276,7 @@ def _renamed(value: Any, paths: Mapping[str, str]) -> Any:
 
 def mentions(runs: list[Settings], path: str) -> bool:
     """Whether a setting of these runs is this path."""
-    return bool(_renamed(runs, {path: "\0"}) != runs)
+    return bool(_renamed(runs, {path: f"{path}, renamed"}) != runs)
 
 
 def _relative(path: Path, folder: Path) -> str:
@@ -289,7 +301,11 @@ def _write(path: Path, study: Study, defaults: Settings | None = None) -> None:
     if defaults:
         lines += ["", "# These were left at their defaults.", *_lines(defaults)]
     for run in earlier:
-        lines += ["", "# The folder grew from this, which is run first.", "[[earlier]]"]
+        lines += [
+            "",
+            "# An earlier command in this folder, with its own settings. It runs first.",
+            "[[earlier]]",
+        ]
         lines += _lines(run)
     lines += ["", "[record]", *_lines({"format-version": _VERSION})]
     if study.left_out:

@@ -49,6 +49,7 @@ class Description:
         self._folder = folder
         self._chosen: Settings = {"features": []}
         self._left_out: list[str] = []
+        self._also_read: list[Input] = []
 
     def of_sweep(
         self, base: Setup, asked: Mapping[str, Any], claimed: Collection[str],
@@ -110,10 +111,10 @@ class Description:
             if name not in varied and value != usual.get(name):
                 self._chosen.setdefault(name, value)
         defaults = study_settings.unreplaced(settings, self._chosen)
-        return StudyRun(command, self._chosen, defaults, self._left_out)
+        return StudyRun(command, self._chosen, defaults, self._left_out, self._also_read)
 
     def _sources(self, sets: Sequence[Named]) -> list[Source]:
-        sources, options = feature_sources(sets, self._folder)
+        sources, options, self._also_read = feature_sources(sets, self._folder)
         self._chosen |= options
         for (name, _), source in zip(sets, sources, strict=True):
             if source is None:
@@ -126,13 +127,15 @@ class Description:
         senders = [Named(n, one.features) for n, one in named if listed[n] and _sends_own(one)]
         self._chosen["methods"] = []  # This keeps its place near the top of the file.
         sources = self._sources([*data, *senders])
-        self._chosen["features"] = _one_or_list([one for one in sources[: len(data)] if one])
+        self._chosen["features"] = _listing(
+            dict(zip((name for name, _ in data), sources, strict=False))
+        )
         for (name, _), source in zip(senders, sources[len(data) :], strict=True):
             prefix = f"{listed[name]}@"
             if isinstance(source, Input):
                 listed[name] = dataclasses.replace(source, prefix=prefix)
             else:
-                listed[name] = source and prefix + source
+                listed[name] = None if source is None else prefix + source
         listed = {name: value for name, value in listed.items() if value}
         self._chosen["methods"] = list(listed) if list(listed) == list(listed.values()) else listed
         return [method for name, method in named if name in listed]
@@ -143,16 +146,18 @@ class Description:
         for name in method_names() if declaration_of(method.fit) else precoders.METHODS:
             known = as_method(name)
             fields = vars(known).keys() - ({"features"} if _sends_own(method) else set())
-            if type(known) is type(method) and all(
-                vars(known)[f] is vars(method)[f] for f in fields
-            ):
+            is_alike = type(known) is type(method)
+            if is_alike and all(vars(known)[field] is vars(method)[field] for field in fields):
                 return name
-        self._left_out.append(f"the method {title} ({_names(given_functions(method).values())})")
+        functions = given_functions(method).values()
+        own = [one for one in functions if hasattr(one, "func") or not declaration_of(one)]
+        self._left_out.append(f"the method {title} ({_names(own or functions)})")
         return None
 
     def _set_channels(self, named: Sequence[Named], originals: Sequence[Any]) -> list[Any]:
         """Return the models and stacks that the file holds."""
-        held: dict[Source, Any] = {}
+        held: dict[str, Any] = {}
+        sources: dict[str, Source] = {}
         options: Settings = {}
         for (name, channel), original in zip(named, originals, strict=True):
             if callable(channel):
@@ -164,12 +169,12 @@ class Description:
             if source is None:
                 self._left_out.append(problem)
             # Each option is one flag, which serves every channel that takes it.
-            elif source in held or any(options.get(key, own[key]) != own[key] for key in own):
-                self._left_out.append(f"the channel {name!r}, whose options differ from another's")
+            elif source in sources.values() or any(options.get(k, own[k]) != own[k] for k in own):
+                self._left_out.append(f"the channel {name!r}, since all share one set of options")
             else:
-                held[source] = channel
+                held[name], sources[name] = channel, source
                 options |= own
-        self._chosen["channel"] = _one_or_list(list(held))
+        self._chosen["channel"] = _listing(sources)
         neutral = {"pick_transmitters": False} | study_settings.neutral_settings()
         self._chosen |= {key: value for key, value in options.items() if value != neutral.get(key)}
         return list(held.values())
@@ -228,6 +233,20 @@ def _names(functions: Iterable[Callable[..., Any]]) -> str:
         for one, bound in ((one, getattr(one, "keywords", None)) for one in functions)
     )
     return ", ".join(dict.fromkeys(names))
+
+
+def _listing(sources: Mapping[str, Source]) -> Any:
+    """The sources that a file holds: as a table, unless the command would give the same names."""
+    held = {name: source for name, source in sources.items() if source}
+    if all(name == _own_name(source) for name, source in held.items()):
+        return _one_or_list(list(held.values()))
+    return held
+
+
+def _own_name(source: Input | str) -> str:
+    if isinstance(source, str):
+        return source
+    return source.path.name if source.path.is_dir() else source.path.stem
 
 
 def _one_or_list(values: list[Any]) -> Any:

@@ -28,8 +28,10 @@ MOST_BYTES_COPIED = 200 * 10**6
 Source = Input | str | None
 
 
-def feature_sources(sets: Sequence[Named], folder: Path) -> tuple[list[Source], Settings]:
-    """The source of each feature set, and the options with which the command must read them."""
+def feature_sources(
+    sets: Sequence[Named], folder: Path
+) -> tuple[list[Source], Settings, list[Input]]:
+    """The source of each feature set, the options that read them, and the files that those name."""
     origins = [origin_of(data) for _, data in sets]
     options = [origin.options if origin else {} for origin in origins]
     if any(one != options[0] for one in options):
@@ -40,7 +42,8 @@ def feature_sources(sets: Sequence[Named], folder: Path) -> tuple[list[Source], 
         _source(origin) if origin else _features_copy(name, data, folder)
         for origin, (name, data) in zip(origins, sets, strict=True)
     ]
-    return sources, options[0]
+    further = [Input.at(path) for origin in origins if origin for path in origin.side_files]
+    return sources, options[0], further
 
 
 def stack_source(name: str, stack: Any, original: Any, folder: Path) -> tuple[Source, Settings]:

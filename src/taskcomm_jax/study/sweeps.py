@@ -237,7 +237,7 @@ def sweep(
                 base, asked | named, claimed, given_channels(channel, groups), shared.metrics,
                 effort, block,
             )  # fmt: skip
-            save_study(folder.path, run, (lambda _: True) if holds_more else None)
+            save_study(folder.path, run, holds_more=holds_more)
 
         try:
             with least_memory(), folder.keeping(records, write_study) as keep:
