@@ -83,7 +83,7 @@ def method_style(name: str) -> dict[str, Any]:
         "linestyle": dashes,
         # Lines are thin, and markers small and hollow, so that bands and other curves show.
         "linewidth": 1.0 if name in STYLES else 1.3,
-        "markersize": _MARKER_SIZES.get(marker, 3.5) if name in STYLES else 3.2,
+        "markersize": _MARKER_SIZES.get(marker, 3.5) if name in STYLES else 4.2,
         "markerfacecolor": "none" if name in STYLES else "auto",
     }
 
