@@ -55,6 +55,7 @@ def test_a_sweep_is_remade_to_the_byte():
     assert same("results.csv") and same("accuracy.tex") and same("accuracy.png")
 
 
+@pytest.mark.slow
 def test_the_defaults_of_a_channel_file_are_its_own():
     np.save("h.npy", np.random.default_rng(0).normal(size=(16, 4, 4)) + 0j)
     taskcomm("sweep z.npz --methods none --channel h.npy --block 16 --formats png --out o")
@@ -65,6 +66,7 @@ def test_the_defaults_of_a_channel_file_are_its_own():
     assert same("results.csv")
 
 
+@pytest.mark.slow
 def test_a_grown_folder_is_remade_whole_and_a_covering_sweep_stands_alone():
     taskcomm(f"{SWEEP} --out o")
     for _ in range(2):
@@ -80,6 +82,7 @@ def test_a_grown_folder_is_remade_whole_and_a_covering_sweep_stands_alone():
     assert same("results.csv")
 
 
+@pytest.mark.slow
 def test_a_merged_folder_is_remade_from_the_studies_of_its_parts():
     for seed in (0, 1):
         taskcomm(f"{SWEEP} --seed {seed} --out parts/{seed}")
@@ -90,6 +93,7 @@ def test_a_merged_folder_is_remade_from_the_studies_of_its_parts():
     assert same("results.csv")
 
 
+@pytest.mark.slow
 def test_several_trainings_are_remade_together_or_one_by_one():
     for seed in (0, 5):
         tc.save_features(f"z/seed-{seed}/features.npz", features(seed))
@@ -99,6 +103,7 @@ def test_several_trainings_are_remade_together_or_one_by_one():
     assert same("results.csv") and same("seed-5/results.csv")
 
 
+@pytest.mark.slow
 def test_running_a_folders_own_study_in_it_computes_nothing_new():
     taskcomm(f"{SWEEP} --loading auto --out o")
     before = Path("o/results.csv").read_bytes()
@@ -119,6 +124,7 @@ def test_a_users_file_is_never_replaced():
     assert "earlier sweeps" in study(".", "study-sweep-2.toml")["record"]["left-out"][0]
 
 
+@pytest.mark.slow
 def test_line_ends_that_git_converts_are_no_edit():
     taskcomm(f"{SWEEP} --out o")
     Path("o/study.toml").write_bytes(Path("o/study.toml").read_bytes().replace(b"\n", b"\r\n"))
@@ -142,6 +148,7 @@ def test_a_changed_input_or_release_gets_a_warning():
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_a_file_of_labels_beside_the_features_is_an_input_too():
     np.savez(
         "x.npz", X_train=DATA.train_features, X_test=DATA.test_features, y_test=DATA.test_labels
@@ -176,6 +183,7 @@ def test_a_method_named_after_itself_keeps_its_features():
     assert study("o")["methods"] == {"none": "none@../other.npz"}
 
 
+@pytest.mark.slow
 def test_a_folder_called_as_a_channel_model_is_no_channel_file():
     Path("s").mkdir()
     Path("s/m.toml").write_text('channel = "rician"\nout = "rician"')
@@ -185,6 +193,7 @@ def test_a_folder_called_as_a_channel_model_is_no_channel_file():
     assert study("s/rician")["channel"] == "rician"
 
 
+@pytest.mark.slow
 def test_an_earlier_report_may_name_what_a_later_run_adds():
     taskcomm(f"{SWEEP} --equal-power --out o")
     taskcomm(f"{SWEEP} --equal-power --methods random --baseline none --out o")
@@ -196,6 +205,7 @@ def test_an_earlier_report_may_name_what_a_later_run_adds():
         taskcomm("sweep --config o/study.toml --methods none --out one")
 
 
+@pytest.mark.slow
 def test_a_file_that_is_run_into_its_own_empty_folder_stays():
     taskcomm(f"{SWEEP} --out o")
     Path("theirs").mkdir()
@@ -228,6 +238,7 @@ def test_a_refused_command_leaves_no_folder():
     assert not Path("o").exists()
 
 
+@pytest.mark.slow
 def test_paths_hold_through_links():
     Path("../disk/deep").mkdir(parents=True)
     Path("linked").symlink_to("../disk/deep")

@@ -91,7 +91,8 @@ def test_encoders_train_by_the_papers_recipe_and_the_files_say_so(monkeypatch):
 
 def test_synthetic_figures_train_nothing(calls):
     paper("7")
-    assert not calls and len(list(Path("out").iterdir())) == 3
+    assert not calls and {path.stem for path in Path("out").iterdir()} == {"figure-07", "study"}
+    assert len(list(Path("out").glob("figure-07.*"))) == 3
 
 
 @pytest.mark.parametrize(

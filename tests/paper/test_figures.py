@@ -64,7 +64,7 @@ def by_method(table):
 
 
 def test_each_figure_has_two_pictures_and_a_stamped_table(run, tables):
-    assert len(list(run[0].iterdir())) == 24
+    assert len(list(run[0].iterdir())) == 25  # Three for each figure, and study.toml.
     for number, table in tables.items():
         with Image.open(run[0] / f"figure-{number:02}.png") as picture:
             assert picture.width > 1000 and picture.convert("L").getextrema() == (0, 255)

@@ -72,6 +72,7 @@ def test_the_command_repeats_it(options):
     assert_same(results, rerun())
 
 
+@pytest.mark.slow
 def test_files_are_named_with_the_options_that_read_them():
     np.savez(
         "z.npz",
@@ -123,6 +124,7 @@ def test_a_users_functions_are_named_and_the_rest_is_run():
     assert again.table().log_loss.item() == results.select(method="plain").table().log_loss.item()
 
 
+@pytest.mark.slow
 def test_a_call_with_only_the_users_methods_does_not_stop_the_others():
     results = swept()
     swept(methods=diagonal)
@@ -139,6 +141,7 @@ def test_the_study_is_there_from_the_first_save_of_the_draws(monkeypatch):
     assert seen == [study("o")]
 
 
+@pytest.mark.slow
 def test_names_from_dictionaries_are_kept():
     for name, data in (("A", DATA), ("B", CUBED)):
         tc.save_features(f"{name}/features.npz", data)
@@ -148,6 +151,7 @@ def test_names_from_dictionaries_are_kept():
     assert Path("again/results.csv").read_text() == first
 
 
+@pytest.mark.slow
 def test_a_file_of_labels_is_an_input_too():
     tested = {"X_test": DATA.test_features, "y_test": DATA.test_labels}
     np.savez("x.npz", X_train=DATA.train_features, **tested)

@@ -73,7 +73,8 @@ def configurable(command: Callable[..., None]) -> Callable[..., None]:
             try:
                 called(command, {**invocation.values, "invocation": invocation})
             except InputError as error:
-                error.args = (f"{error}{_whence(error, run.keys() - typed, study.config)}",)
+                if hint := _whence(error, run.keys() - typed, study.config):
+                    error.args = (f"{error} {hint}",)
                 raise
 
     # What a command needs may come from the file, so Typer must not ask for it.
@@ -94,7 +95,7 @@ def _whence(error: InputError, from_file: Collection[str], config: Path | None) 
     """An error about a flag that nobody typed would puzzle, so say that the file set it."""
     named = {_key(word) for word in re.findall(r"(?:--|`)([a-z][\w-]*)", str(error))}
     keys = sorted(name.replace("_", "-") for name in named & set(from_file) - {"out"})
-    return f" {config} sets {' and '.join(keys)}: edit it, or use --unset." if keys else ""
+    return f"{config} sets {' and '.join(keys)}: edit it, or use --unset." if keys else ""
 
 
 def _runs(options: StudyFlags, command: str, flags: Flags, typed: Values) -> list[Values]:
