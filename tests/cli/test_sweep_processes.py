@@ -30,8 +30,14 @@ folder._SAVE_INTERVAL_S = folder._WORK_PER_SAVE = 0
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def during_third_save(number):
-    calls = itertools.count(1)
-    os.fsync = lambda _: next(calls) == 5 and signal.raise_signal(number)
+    saves, save = itertools.count(1), folder.Folder._save_draws
+
+    def counted(*arguments):
+        is_third = next(saves) == 3
+        os.fsync = lambda _: is_third and signal.raise_signal(number)
+        save(*arguments)
+
+    folder.Folder._save_draws = counted
 
 {mishap}
 main()
@@ -99,6 +105,7 @@ def test_a_sweep_survives_a_kill_ctrl_c_and_a_full_disk(start, tmp_path):
 
     status, _, saved = attempt("during_third_save(signal.SIGKILL)")
     assert (status, saved) == (-signal.SIGKILL, 2)
+    assert (out / "study.toml").exists()
 
     # A kill can also cut a compiled program short.
     (entry,) = tmp_path.glob("cache/taskcomm-jax/programs/draw_channels-*")
