@@ -67,6 +67,7 @@ def test_vddib_on_images_does_as_well_as_its_bits_allow(tmp_path, monkeypatch):
         assert picture.width > 2 * picture.height
 
 
+@pytest.mark.slow
 def test_features_are_named_as_the_source_and_scores_serve_another_band(requests):
     assert "VDDIB started from the feature file" in latency("--power-dbm 5")
     narrow = load_tradeoff("out").table()

@@ -51,6 +51,7 @@ def taskcomm(words):
     return result.stdout
 
 
+@pytest.mark.slow
 def test_the_flags_of_channel_knowledge_give_what_the_python_call_gives():
     flags = "--pilots 4 --age-s 2e-3 --speed-mps 5 --carrier-hz 2e9 --robust-precoding"
     printed = taskcomm(f"sweep z.npz --out o {SMALL} --power-dbm=-5 {flags} --formats png")
@@ -161,6 +162,7 @@ def test_design_writes_precoders_that_spend_each_budget():
         assert json.loads(found["settings"].item())["tx"] == [2, 2]
 
 
+@pytest.mark.slow
 def test_run_trains_once_and_never_replaces_the_features_of_a_sweep(folder, monkeypatch):
     trained, real = [], sweeps.sweep
 

@@ -93,6 +93,7 @@ def test_saved_encoders_encode_picture_files(files):
 
 
 @unoptimised_steps()
+@pytest.mark.slow
 def test_freeze_keeps_the_weights_of_a_local_file():
     weights = seeded_weights("resnet18")
     save_file(weights, "w.safetensors")

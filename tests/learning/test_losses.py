@@ -91,6 +91,7 @@ def test_the_classifier_of_cross_entropy_is_learned_and_dropped():
 
 
 @unoptimised_steps()
+@pytest.mark.slow
 def test_an_own_loss_is_minimised_and_read_afresh_by_each_run():
     target = np.full((1, 4), 0.5, np.float32)
 

@@ -11,6 +11,8 @@ from systems import gaussian, mixture
 import taskcomm_jax as tc
 from taskcomm_jax.precoders.machinery.iterative import unrolled
 
+pytestmark = pytest.mark.slow
+
 DIMS, LINK = (4, 4), tc.Link(tx=(2, 2), rx=2, power_dbm=-3.0)
 FEATURES, LABELS = mixture(DIMS, 2, samples=32)
 CHANNEL = gaussian(np.random.default_rng(0), 2, 4) / 2
@@ -35,7 +37,6 @@ def end_to_end(solver):
     return jax.jit(jax.value_and_grad(reached, (0, 2)))
 
 
-@pytest.mark.slow
 @solvers
 def test_gradients_in_the_features_and_the_channel_match_finite_differences(solver, x64):
     rng = np.random.default_rng(1)

@@ -14,6 +14,8 @@ from systems import draws, gaussian, mixture, one_draw, small
 import taskcomm_jax as tc
 from taskcomm_jax import objectives, precoders
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 

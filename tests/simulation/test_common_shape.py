@@ -16,6 +16,8 @@ from taskcomm_jax.simulation.common_shape import common_link
 from taskcomm_jax.simulation.keys import Stream, draw_key
 from taskcomm_jax.simulation.tracing import Tracer
 
+pytestmark = pytest.mark.slow
+
 
 def own_shape(received, precoder, stats, link, channel):
     """The MAP classifier as a user's receiver, which gets the link's own antennas."""
@@ -45,7 +47,6 @@ def test_solvers_and_scoring_compile_once_and_each_row_is_its_point_alone():
             np.testing.assert_array_equal(draws_of(row, metric), draws_of(alone, metric))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "options"),
     [

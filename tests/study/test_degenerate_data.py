@@ -8,6 +8,8 @@ from sweep_cases import DATA, small_sweep
 
 from taskcomm_jax.data.features import Features
 
+pytestmark = pytest.mark.slow
+
 
 def with_columns(change):
     train, test = (change(z) for z in (DATA.train_features, DATA.test_features))

@@ -112,6 +112,7 @@ def test_names_stand_for_functions_in_a_method():
             attempt()
 
 
+@pytest.mark.slow
 def test_the_receiver_axis_reaches_every_method_that_has_the_map_classifier():
     def own(*system):
         return tc.receivers.heavy_tailed_classifier(*system)

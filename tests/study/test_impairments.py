@@ -146,6 +146,7 @@ def test_each_impairment_costs_what_it_costs_the_twin(settings):
     assert_like_the_twin(link.replace(**settings), unlike)
 
 
+@pytest.mark.slow
 def test_all_of_them_together_cost_what_they_cost_the_twin():
     assert_like_the_twin(LINK.replace(**EVERYTHING), LINK)
 

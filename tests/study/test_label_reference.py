@@ -6,6 +6,8 @@ from scipy.stats import norm
 
 import taskcomm_jax as tc
 
+pytestmark = pytest.mark.slow
+
 LINK = tc.Link(tx=(1, 1), rx=1, noise_dbm=0.0)
 
 

@@ -43,6 +43,7 @@ def test_it_meets_the_channels_and_the_noise_of_a_method(options):
     assert_same_draws(small_sweep(BOTH, **options))
 
 
+@pytest.mark.slow
 def test_slots_and_pieces_of_the_test_set_get_a_methods_noise_too(monkeypatch):
     def repeated(key, stats, link, channel):
         once = diagonal(key, stats, link, channel).reshape(2, 1, 2, 4)

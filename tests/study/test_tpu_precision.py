@@ -14,6 +14,8 @@ from taskcomm_jax.precoders.machinery.checked import BREAKDOWN, failure_warning
 from taskcomm_jax.simulation.prepared_features import PreparedFeatures
 from taskcomm_jax.simulation.training_channels import TrainingChannels
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def tpu(monkeypatch):
